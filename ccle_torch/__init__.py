@@ -1,0 +1,1 @@
+"""Conformal prediction ellipsoids for multi-output networks."""

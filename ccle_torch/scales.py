@@ -1,0 +1,167 @@
+"""Batches of invertible l x l maps C, kept in whatever structure makes them cheap.
+
+A leading dimension of 1 means that all rows share the map. `apply` and `dense` use only products, so they export.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class Scale(Protocol):
+    """One invertible map C per row."""
+
+    @property
+    def shared(self) -> bool:
+        """Whether one map serves every row."""
+
+    def apply(self, columns: Tensor) -> Tensor:
+        """C times `columns`, (m, l, j)."""
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        """C^-1 times `vectors`, (m, l)."""
+
+    def log_det(self) -> Tensor:
+        """log |det C|, (m,), or (1,) when shared."""
+
+    def dense(self) -> Tensor:
+        """C itself, (m, l, l), or (1, l, l) when shared."""
+
+    def take(self, rows: Tensor | slice) -> Scale:
+        """The maps of the chosen rows."""
+
+    def to(self, device: torch.device) -> Scale:
+        """The same maps on another device."""
+
+
+@dataclass(frozen=True)
+class TriangularScale:
+    """Lower triangular maps with a positive diagonal.
+
+    Args:
+        tril: The maps, (m, l, l) or (1, l, l); with `index`, the distinct ones.
+        index: Which map each row uses, (m,).
+    """
+
+    tril: Tensor
+    index: Tensor | None = None
+
+    @property
+    def shared(self) -> bool:
+        return self.index is None and len(self.tril) == 1
+
+    def apply(self, columns: Tensor) -> Tensor:
+        return self.dense() @ columns
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        if self.shared:
+            return torch.linalg.solve_triangular(self.tril[0].T, vectors, upper=True, left=False)
+        if self.index is None:
+            return torch.linalg.solve_triangular(self.tril, vectors[..., None], upper=False)[..., 0]
+        solved = torch.empty_like(vectors)
+        for which in self.index.unique():
+            rows = self.index == which
+            solved[rows] = TriangularScale(self.tril[which][None]).solve(vectors[rows])
+        return solved
+
+    def log_det(self) -> Tensor:
+        values = self.tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return values if self.index is None else values[self.index]
+
+    def dense(self) -> Tensor:
+        return self.tril if self.index is None else self.tril[self.index]
+
+    def take(self, rows: Tensor | slice) -> TriangularScale:
+        if self.index is not None:
+            return TriangularScale(self.tril, self.index[rows])
+        return self if self.shared else TriangularScale(self.tril[rows])
+
+    def to(self, device: torch.device) -> TriangularScale:
+        return TriangularScale(self.tril.to(device), None if self.index is None else self.index.to(device))
+
+
+@dataclass(frozen=True)
+class LowRankScale:
+    """Maps C = D (I + U U'), so that C C' is diagonal plus low rank.
+
+    Args:
+        diagonal: The positive diagonal of D, (m, l).
+        factor: U, (m, l, r), or None for a diagonal map.
+    """
+
+    diagonal: Tensor
+    factor: Tensor | None = None
+
+    @property
+    def shared(self) -> bool:
+        return False
+
+    def apply(self, columns: Tensor) -> Tensor:
+        if self.factor is not None:
+            columns = columns + self.factor @ (self.factor.mT @ columns)
+        return self.diagonal[..., None] * columns
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        vectors = vectors / self.diagonal
+        if self.factor is None:
+            return vectors
+        inner = torch.cholesky_solve(self.factor.mT @ vectors[..., None], _capacitance_root(self.factor))
+        return vectors - (self.factor @ inner)[..., 0]
+
+    def log_det(self) -> Tensor:
+        total = self.diagonal.log().sum(-1)
+        if self.factor is None:
+            return total
+        return total + 2 * _capacitance_root(self.factor).diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def dense(self) -> Tensor:
+        return self.apply(_identity(self.diagonal.shape[-1], self.diagonal))
+
+    def take(self, rows: Tensor | slice) -> LowRankScale:
+        return LowRankScale(self.diagonal[rows], None if self.factor is None else self.factor[rows])
+
+    def to(self, device: torch.device) -> LowRankScale:
+        return LowRankScale(self.diagonal.to(device), None if self.factor is None else self.factor.to(device))
+
+
+@dataclass(frozen=True)
+class ComposedScale:
+    """The product `outer` times `inner`, never multiplied out until asked."""
+
+    outer: Scale
+    inner: Scale
+
+    @property
+    def shared(self) -> bool:
+        return self.outer.shared and self.inner.shared
+
+    def apply(self, columns: Tensor) -> Tensor:
+        return self.outer.apply(self.inner.apply(columns))
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self.inner.solve(self.outer.solve(vectors))
+
+    def log_det(self) -> Tensor:
+        return self.outer.log_det() + self.inner.log_det()
+
+    def dense(self) -> Tensor:
+        return self.outer.apply(self.inner.dense())
+
+    def take(self, rows: Tensor | slice) -> ComposedScale:
+        return ComposedScale(self.outer.take(rows), self.inner.take(rows))
+
+    def to(self, device: torch.device) -> ComposedScale:
+        return ComposedScale(self.outer.to(device), self.inner.to(device))
+
+
+def _identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)[None]
+
+
+def _capacitance_root(factor: Tensor) -> Tensor:
+    """Cholesky factor of I + U'U, the small matrix in Woodbury's identity."""
+    return torch.linalg.cholesky(_identity(factor.shape[-1], factor) + factor.mT @ factor)
