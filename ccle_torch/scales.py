@@ -5,8 +5,9 @@ A leading dimension of 1 means that all rows share the map. `apply` and `dense` 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -156,6 +157,28 @@ class ComposedScale:
 
     def to(self, device: torch.device) -> ComposedScale:
         return ComposedScale(self.outer.to(device), self.inner.to(device))
+
+
+def scaled(scale: Scale | None, vectors: Tensor) -> Tensor:
+    """C times `vectors`, (m, l), with None as the identity."""
+    return vectors if scale is None else scale.apply(vectors[..., None])[..., 0]
+
+
+def composed(outer: Scale | None, inner: Scale) -> Scale:
+    """`outer` times `inner`, with None as the identity."""
+    return inner if outer is None else ComposedScale(outer, inner)
+
+
+def concatenate(parts: Sequence[Any]) -> Any:
+    """Join the per-row maps of successive chunks, which have one structure."""
+    first = parts[0]
+    if first is None or len(parts) == 1:
+        return first
+    if isinstance(first, Tensor):
+        return torch.cat(list(parts))
+    if first.shared and parts[-1].shared:  # the first chunk has many rows, so its one map serves them all
+        return first
+    return type(first)(*(concatenate([getattr(part, field.name) for part in parts]) for field in fields(first)))
 
 
 def _identity(size: int, like: Tensor) -> Tensor:

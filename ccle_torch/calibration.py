@@ -1,0 +1,114 @@
+"""CCLE on one sample of (features, residual) rows, in float64."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ccle_torch.functional import radii
+from ccle_torch.functional.chunks import row_chunks
+from ccle_torch.functional.moments import ridge_moments
+from ccle_torch.functional.ranks import conformal_rank, sort_values
+from ccle_torch.functional.windows import AdjustedQuantiles
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """All that prediction needs from n calibration rows, L being the Cholesky factor of their ridge covariance.
+
+    Args:
+        feature_mean: mean(X), (k,).
+        residual_mean: mean(R), (l,).
+        whitener: The transposed inverse of L11, (k, k).
+        slope: L21', (k, l).
+        root: L22, (l, l), the Cholesky factor of the paper's A_n.
+        scores: In ascending order, s_i for the adjusted score and |u_i|^2 + s_i for the joint one, (n,).
+        rows: u_i in the same order, (n, k); None for the joint score, which has no use for them.
+    """
+
+    feature_mean: Tensor
+    residual_mean: Tensor
+    whitener: Tensor
+    slope: Tensor
+    root: Tensor
+    scores: Tensor
+    rows: Tensor | None
+
+    @classmethod
+    def fit(
+        cls, features: Tensor, residual: Tensor, score: str, penalty: Tensor, resolution: Tensor | None = None
+    ) -> Calibration:
+        """Calibrate on features (n, k) and residuals (n, l); the other arguments are those of `ridge_moments`."""
+        (n, k), l = features.shape, residual.shape[1]
+        mean, factor = ridge_moments(features, residual, penalty, resolution)
+        identity = torch.eye(k + l, dtype=mean.dtype, device=mean.device)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False).T
+        scored = (inverse if score == "joint" else inverse[:, k:]).contiguous()
+        scores = residual.new_empty(n)
+        for chunk in row_chunks(n, k + l):
+            scores[chunk] = _squared_norms(torch.cat([features[chunk], residual[chunk]], 1).sub_(mean) @ scored)
+        scores, order = sort_values(scores)
+
+        whitener, rows = _owned(inverse[:k, :k]), None
+        if score == "adjusted":
+            rows = residual.new_empty(n, k)
+            for chunk in row_chunks(n, k):
+                torch.mm(features.index_select(0, order[chunk]) - mean[:k], whitener, out=rows[chunk])
+        blocks = (mean[:k], mean[k:], whitener, factor[k:, :k].T, factor[k:, k:])
+        feature_mean, residual_mean, whitener, slope, root = map(_owned, blocks)
+        return cls(feature_mean, residual_mean, whitener, slope, root, scores, rows)
+
+    @property
+    def n(self) -> int:
+        return self.scores.shape[0]
+
+    @cached_property
+    def quantiles(self) -> AdjustedQuantiles:
+        assert self.rows is not None
+        return AdjustedQuantiles(self.scores, self.rows)
+
+    def state(self) -> dict[str, Tensor | None]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def whiten(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The whitened features u, (m, k), and leverages h, (m,), of queries."""
+        whitened = (features - self.feature_mean) @ self.whitener
+        return whitened, _squared_norms(whitened)
+
+    def shift(self, whitened: Tensor) -> Tensor:
+        """The paper's Z_0, the linear expectation of the residual, (m, l)."""
+        return whitened @ self.slope + self.residual_mean
+
+    def squared_radius(self, whitened: Tensor, leverage: Tensor, alpha: float) -> Tensor:
+        """The paper's rho, (m,)."""
+        rank = conformal_rank(self.n, alpha)
+        if rank > self.n:
+            return torch.full_like(leverage, math.inf)
+        if self.rows is None:
+            return radii.joint_radius(self.scores[rank - 1], leverage, self.n)
+        return radii.adjusted_radius(self.quantiles.quantile(whitened, leverage, rank), leverage, self.n)
+
+    def p_value(self, whitened: Tensor, leverage: Tensor, distance: Tensor) -> Tensor:
+        """The least alpha whose set leaves out a point at this squared distance from the centre, (m,)."""
+        if self.rows is None:
+            count = self.n - torch.searchsorted(self.scores, radii.joint_threshold(distance, leverage, self.n))
+        else:
+            count = self.quantiles.count_at_least(
+                whitened, leverage, radii.adjusted_threshold(distance, leverage, self.n)
+            )
+        return (count + 1).to(distance.dtype) / (self.n + 1)
+
+
+def _squared_norms(rows: Tensor) -> Tensor:
+    if rows.requires_grad or torch.compiler.is_compiling():
+        return rows.square().sum(1)
+    return torch.linalg.vector_norm(rows, dim=1).square_()
+
+
+def _owned(block: Tensor) -> Tensor:
+    """A copy with its own storage, since saving a view saves all that it views."""
+    return block.clone(memory_format=torch.contiguous_format)

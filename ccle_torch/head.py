@@ -1,0 +1,365 @@
+"""The conformal head: tune if you like, calibrate, predict."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from typing_extensions import Self
+
+from ccle_torch import inputs, splits, storage
+from ccle_torch.adaptive import fit_tuning
+from ccle_torch.ellipsoids import Ellipsoids
+from ccle_torch.functional.ranks import round_down, rows_needed
+from ccle_torch.inputs import Array, NotCalibratedError, Rows
+from ccle_torch.pipeline import FixedMap, Pipeline
+
+OPTIONS = ("alpha", "score", "ridge", "min_volume", "adaptive", "drop_nonfinite", "max_features", "seed", "progress")
+
+
+class PredictionEllipsoid(storage.PackedModule):
+    """Turns any predictor's outputs into bias-corrected ellipsoids that hold the target with probability 1 - alpha.
+
+    P(target in head(features, prediction)) >= 1 - alpha whenever the new row and the calibration rows are
+    exchangeable, and neither the predictor nor `tune` saw the calibration rows.
+
+    Args:
+        alpha: The default miscoverage rate, in (0, 1).
+        score: "adjusted" for the paper's F set, which is never empty, or "joint" for its E set, which is unbounded
+            only when rows are too few.
+        ridge: The paper's lambda, in the data's own units; or "auto", which is unit-free: a vanishing ridge on every
+            row while rows outnumber columns 2.5 to 1, and otherwise whatever `tune` picks on a third of them.
+        min_volume: Smaller sets, empty ones included, are grown to this volume.
+        adaptive: Whether `tune` also learns a centre and a shape that depend on the input. Without a call to
+            `tune`, `calibrate` spends half of its rows on that.
+        drop_nonfinite: Whether tuning and calibration drop rows with NaN or inf, with a warning, rather than fail.
+        max_features: The most feature columns accepted.
+        seed: Seeds every split and fit. The global generators are never touched.
+        progress: Whether the adaptive fit shows a progress bar.
+    """
+
+    _kind = "PredictionEllipsoid"
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        score: Literal["adjusted", "joint"] = "adjusted",
+        ridge: float | Literal["auto"] = "auto",
+        min_volume: float = 0.0,
+        adaptive: bool = False,
+        *,
+        drop_nonfinite: bool = False,
+        max_features: int = 2048,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> None:
+        super().__init__()
+        self.alpha = inputs.check_alpha(alpha)
+        self.score: str = inputs.check_choice("score", score, ("adjusted", "joint"))
+        automatic = isinstance(ridge, str) and ridge == "auto"
+        self.ridge = ridge if automatic else inputs.check_non_negative("ridge", ridge, '"auto" or a finite number >= 0')
+        self.min_volume = inputs.check_non_negative("min_volume", min_volume)
+        self.adaptive: bool = inputs.check_choice("adaptive", adaptive, (True, False))
+        self.drop_nonfinite: bool = inputs.check_choice("drop_nonfinite", drop_nonfinite, (True, False))
+        self.max_features = inputs.check_count("max_features", max_features)
+        self.seed = inputs.check_count("seed", seed, least=0)
+        self.progress: bool = inputs.check_choice("progress", progress, (True, False))
+        self._tuned: FixedMap | None = None
+        self._tuning_sketch: Tensor | None = None
+        self._pipeline: Pipeline | None = None
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self._pipeline is not None
+
+    @property
+    def calibration_rows(self) -> int:
+        """The paper's n, summed over groups: the rows that calibrated the head, less any it dropped or tuned on."""
+        return sum(calibration.n for calibration in self._pipeline.calibrations) if self._pipeline else 0
+
+    @property
+    def tuning_report(self) -> dict[str, Any] | None:
+        """What tuning chose, for reading; None if there was none."""
+        fixed = self._pipeline.fixed if self._pipeline else self._tuned
+        return dict(fixed.tuning.report) if fixed and fixed.tuning else None
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def tune(
+        self,
+        features: Array | None,
+        prediction: Array,
+        target: Array,
+        holdout: tuple[Array | None, ...] | None = None,
+        *,
+        scale: Array | None = None,
+        covariance: Array | None = None,
+    ) -> Self:
+        """Choose what makes the sets small, on rows that are NOT calibration rows. Discards any calibration.
+
+        Args:
+            features: X, (n, ...), or None.
+            prediction: (n, ...); the network's training rows will do.
+            target: Shaped as the prediction.
+            holdout: A (features, prediction, target) triple that the network was not fitted on, to choose and
+                stop by. With `scale` or `covariance`, its own comes fourth.
+            scale: As in `calibrate`.
+            covariance: As in `calibrate`.
+        """
+        rows = self._read_labelled(features, prediction, target, None, scale, covariance)
+        if len(rows) < splits.LEAST_TUNING_ROWS:
+            raise ValueError(f"`tune` needs at least {splits.LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
+        held = None if holdout is None else self._read_holdout(holdout, rows)
+        tuned = self._fit_map(rows, held)
+        sketch = splits.sketch(torch.cat([_hashes(part) for part in (rows, held) if part is not None]))
+        self._tuned, self._tuning_sketch, self._pipeline = tuned, sketch, None
+        return self
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def calibrate(
+        self,
+        features: Array | None,
+        prediction: Array,
+        target: Array,
+        groups: Array | None = None,
+        *,
+        scale: Array | None = None,
+        covariance: Array | None = None,
+    ) -> Self:
+        """Calibrate on rows that neither the predictor nor `tune` has seen. A failed call changes nothing.
+
+        Args:
+            features: X, (n, ...), flattened to k columns; None means k = 0.
+            prediction: (n,), (n, l) or (n, horizon, d).
+            target: Shaped as the prediction.
+            groups: An integer or string for each row, (n,), for coverage within each group.
+            scale: The network's own standard deviations, (n,) or shaped as the prediction.
+            covariance: The network's own covariances, (n, l, l).
+        """
+        rows = self._read_labelled(features, prediction, target, groups, scale, covariance)
+        if self._tuned is not None and self._tuning_sketch is not None:
+            self._tuned.check(rows, "tuned")
+            if splits.repeats_rows(self._tuning_sketch, _hashes(rows)):
+                _warn(
+                    "Calibration rows repeat rows given to `tune`, which voids the coverage guarantee. "
+                    "Tune and calibrate on disjoint rows."
+                )
+        pipeline = self._fit_pipeline(rows)
+        _warn_of_few_rows(pipeline, self.alpha)
+        _warn_of_many_columns(pipeline, self)
+        self._pipeline = pipeline
+        return self
+
+    def forward(
+        self,
+        features: Array | None,
+        prediction: Array,
+        alpha: float | None = None,
+        groups: Array | None = None,
+        *,
+        scale: Array | None = None,
+        covariance: Array | None = None,
+    ) -> Ellipsoids:
+        """The set for each row, at any alpha. The other arguments are as in `calibrate`."""
+        alpha = inputs.check_alpha(self.alpha if alpha is None else alpha)
+        pipeline, rows = self._read_queries(features, prediction, None, groups, scale, covariance)
+        _warn_of_few_rows(pipeline, alpha, rows)
+        return pipeline.sets(rows, alpha, self.min_volume)
+
+    @torch.no_grad()
+    def p_value(
+        self,
+        features: Array | None,
+        prediction: Array,
+        target: Array,
+        groups: Array | None = None,
+        *,
+        scale: Array | None = None,
+        covariance: Array | None = None,
+    ) -> Tensor:
+        """Conformal p-values, (m,): a target is in its set exactly when its p-value exceeds alpha."""
+        pipeline, rows = self._read_queries(features, prediction, _required(target), groups, scale, covariance)
+        _warn_of_few_rows(pipeline, self.alpha, rows)
+        p = round_down(pipeline.p_value(rows, self.min_volume), inputs.result_dtype(rows.original))
+        return p.to(rows.original.device)
+
+    def leverage(self, features: Array | None, prediction: Array, groups: Array | None = None) -> Tensor:
+        """The squared Mahalanobis distance h of each row's features from the calibration rows', (m,).
+
+        It averages about k, and far larger values mark outliers. Tuning bounds and drops features, which mutes it.
+        """
+        pipeline, rows = self._read_queries(features, prediction, None, groups, None, None, any_spread=True)
+        return pipeline.leverage(rows).to(inputs.result_dtype(rows.original)).to(rows.original.device)
+
+    def ball(self, prediction: Array, alpha: float | None = None, groups: Array | None = None) -> Ellipsoids:
+        """The baseline: split conformal balls on the residual's norm, from the same calibration rows."""
+        alpha = inputs.check_alpha(self.alpha if alpha is None else alpha)
+        rows = Rows.read(None, prediction, groups=groups)
+        pipeline = self._pipeline_on(rows.prediction.device)
+        pipeline.fixed.check_outputs(rows, "calibrated")
+        _refuse_nonfinite(rows)
+        _warn_of_few_rows(pipeline, alpha, rows)
+        return pipeline.ball(rows, alpha)
+
+    def extra_repr(self) -> str:
+        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in OPTIONS[:5])
+        return f"{options}, calibration_rows={self.calibration_rows}"
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in OPTIONS}
+
+    def _state(self) -> dict[str, Any]:
+        pipeline = self._pipeline and self._pipeline.state()
+        if pipeline and self._tuned:
+            pipeline["fixed"] = None  # it is the tuned map, stored once
+        return {
+            "options": self._options(),
+            "tuned": self._tuned and self._tuned.state(),
+            "tuning_sketch": self._tuning_sketch,
+            "pipeline": pipeline,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        tuned, stored = state["tuned"] and FixedMap.from_state(state["tuned"]), state["pipeline"]
+        pipeline = stored and Pipeline.from_state({**stored, "fixed": stored["fixed"] or state["tuned"]})
+        self.__dict__.update(state["options"], _tuned=tuned, _tuning_sketch=state["tuning_sketch"], _pipeline=pipeline)
+
+    def _pipeline_on(self, device: torch.device) -> Pipeline:
+        if self._pipeline is None:
+            raise NotCalibratedError(
+                "The head is not calibrated. Call `head.calibrate(features, prediction, target)` first, and again "
+                "after `tune`; or run `trainer.fit` or `trainer.validate` with `CCLECallback` and validation data."
+            )
+        pipeline = self._pipeline.to(device)
+        if pipeline is not self._pipeline:
+            self._pipeline = pipeline
+        return pipeline
+
+    def _fit_pipeline(self, rows: Rows) -> Pipeline:
+        """Calibrate on checked rows, first spending some on tuning if that is both needed and still to do."""
+        fixed = self._tuned or FixedMap.identity(rows)
+        codes = rows.groups.codes if rows.groups else None
+        counts = [len(rows)] if codes is None else codes.bincount().tolist()
+        columns = fixed.width + rows.prediction.shape[1]
+        crowded = self.ridge == "auto" and splits.is_crowded(counts, columns, self.alpha)
+        if self._tuned is None and (self.adaptive or crowded):
+            spare = splits.spare_rows(len(rows), codes, 1 / 2 if self.adaptive else 1 / 3, self.alpha, self.seed)
+            if spare.sum() >= splits.LEAST_TUNING_ROWS:
+                tuning_rows, rows = rows.take(spare), rows.take(~spare)
+                fixed = self._fit_map(tuning_rows, None, len(rows) // len(counts))
+            elif crowded:
+                fixed = replace(fixed, use_features=False)
+        return Pipeline.fit(fixed, rows, self.score, self.ridge)
+
+    def _fit_map(self, rows: Rows, holdout: Rows | None, calibration_rows: int | None = None) -> FixedMap:
+        fixed = FixedMap.identity(rows)
+
+        def table(part: Rows) -> tuple[Tensor, Tensor, Tensor]:
+            return part.features.double().cpu(), part.prediction.double().cpu(), fixed.standardise(part)[1].cpu()
+
+        tuning = fit_tuning(
+            table(rows),
+            None if holdout is None else table(holdout),
+            alpha=self.alpha,
+            score=self.score,
+            ridge=self.ridge,
+            adaptive=self.adaptive,
+            calibration_rows=calibration_rows,
+            seed=self.seed,
+            progress=self.progress,
+        )
+        return replace(fixed, tuning=tuning)
+
+    def _read_labelled(self, features: Any, prediction: Any, target: Any, *others: Any) -> Rows:
+        rows = Rows.read(features, prediction, _required(target), *others)
+        inputs.check_width(rows.features.shape[1], self.max_features)
+        if found := rows.nonfinite():
+            bad, description = found
+            if not self.drop_nonfinite or bad.all():
+                remedy = "Fix them." if bad.all() else "Fix those rows, or drop them with `drop_nonfinite=True`."
+                raise ValueError(f"{description}. {remedy}")
+            _warn(f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones.")
+            rows = rows.take(~bad)
+        if not len(rows):
+            raise ValueError(
+                f"`prediction` has 0 rows. Pass at least {rows_needed(self.alpha)} for alpha={self.alpha}."
+            )
+        return rows
+
+    def _read_holdout(self, holdout: Any, rows: Rows) -> Rows:
+        names = ("features", "prediction", "target", *([rows.spread] if rows.spread else []))
+        if not isinstance(holdout, tuple | list) or len(holdout) != len(names):
+            came = f"{len(holdout)} items" if isinstance(holdout, tuple | list) else type(holdout).__name__
+            raise ValueError(f"`holdout` must be a tuple ({', '.join(names)}), got {came}.")
+        parts = dict(zip(names, holdout, strict=True))
+        try:
+            held = self._read_labelled(*holdout[:3], None, parts.get("scale"), parts.get("covariance"))
+            FixedMap.identity(rows).check(held, "asked to tune")
+        except ValueError as error:
+            raise ValueError(f"In `holdout`: {error}") from error
+        return held
+
+    def _read_queries(self, *arguments: Any, any_spread: bool = False) -> tuple[Pipeline, Rows]:
+        rows = Rows.read(*arguments)
+        pipeline = self._pipeline_on(rows.prediction.device)
+        (replace(pipeline.fixed, spread=None) if any_spread else pipeline.fixed).check(rows, "calibrated")
+        _refuse_nonfinite(rows)
+        return pipeline, rows
+
+
+def _required(target: Any) -> Any:
+    if target is None:
+        raise ValueError("`target` must be a tensor or array shaped as the prediction, got None.")
+    return target
+
+
+def _hashes(rows: Rows) -> Tensor:
+    assert rows.target is not None
+    return splits.row_hashes(rows.features, rows.target)
+
+
+def _refuse_nonfinite(rows: Rows) -> None:
+    if found := rows.nonfinite():
+        raise ValueError(f"{found[1]}. Such rows have no set: fix them or leave them out.")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=4)
+
+
+def _warn_of_few_rows(pipeline: Pipeline, alpha: float, queries: Rows | None = None) -> None:
+    needed = rows_needed(alpha)
+    consequence = f"too few for alpha={alpha}, so sets are unbounded. Give at least {needed} rows, or a larger alpha."
+    if pipeline.labels is None:
+        if (n := pipeline.calibrations[0].n) < needed:
+            _warn(f"{n} calibration rows are {consequence}")
+        return
+    counts = {label: part.n for label, part in zip(pipeline.labels, pipeline.calibrations, strict=True)}
+    asked = pipeline.labels if queries is None else queries.groups.labels if queries.groups else []
+    if small := [label for label in asked if counts.get(label, 0) < needed]:
+        named = [f"{label!r} ({f'{counts[label]} rows' if label in counts else 'unseen'})" for label in small[:5]]
+        more = f" and {len(small) - 5} more" if len(small) > 5 else ""
+        _warn(f"In `groups`, the calibration rows of group {', '.join(named)}{more} are {consequence}")
+
+
+def _warn_of_many_columns(pipeline: Pipeline, head: PredictionEllipsoid) -> None:
+    fixed, n = pipeline.fixed, max(calibration.n for calibration in pipeline.calibrations)
+    if fixed.tuning is not None or n < rows_needed(head.alpha):
+        return
+    k, l = pipeline.calibrations[0].slope.shape
+    if head.adaptive:
+        _warn(f"{n} rows are too few to share with `adaptive=True`, so sets have one shape. Call `tune` on other rows.")
+    elif not fixed.use_features and fixed.width >= n:
+        _warn(
+            f"`features` is ignored: {n} rows are too few to choose among {fixed.width} columns. "
+            "Call `tune` on other rows first, or give more rows."
+        )
+    elif head.ridge in ("auto", 0) and k + l >= n - 1:
+        _warn(
+            f"{n} calibration rows cannot fit {k} features and {l} outputs without a ridge, so sets are unbounded or "
+            f'degenerate. Use `ridge="auto"` with `tune` on other rows, a positive `ridge`, or over {k + l + 1} rows.'
+        )
