@@ -1,0 +1,112 @@
+"""The features left to CCLE's own regression, and the bound that keeps its sets finite.
+
+The tuned shift already removes the linear bias that the tuning rows reveal. Calibration rows can refine it, at the
+price of leverage (the paper's trade-off in k), so features are kept only where the gain is expected to be larger.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ccle_torch.adaptive.regression import LinearFit, principal_directions
+from ccle_torch.adaptive.sample import Sample
+
+_MAX_KEPT = 128
+
+
+@dataclass(frozen=True)
+class Projection:
+    """CCLE's features: standardised inputs times `matrix`, pulled back into a ball. Their ridge is the identity.
+
+    Args:
+        matrix: The projection, (k + l, k').
+        radius: The ball's radius.
+    """
+
+    matrix: Tensor
+    radius: float
+
+
+def safe_radius(calibration_rows: int, outputs: int, alpha: float) -> float:
+    """A radius for the features, under an identity ridge, within which no calibration rows make a set unbounded.
+
+    A set is unbounded when j = floor(alpha (n + 1)) rows have t q'_i >= n. The mean of t q'_i is at most
+    l + (1 + h)(1 + l) / n, so by Markov's inequality that cannot happen while this is below j; and features within
+    radius B have leverage h <= 4 B^2.
+    """
+    spare = math.floor(alpha * (calibration_rows + 1) - 1e-9) - outputs
+    return 0.499 * math.sqrt(max(spare * calibration_rows / (1 + outputs) - 1, 0))
+
+
+def choose_projection(
+    sample: Sample,
+    fit: LinearFit,
+    *,
+    alpha: float,
+    score: str,
+    ridge: float | str,
+    strength: float,
+    calibration_rows: int,
+    least_gain: float,
+    generator: torch.Generator,
+) -> Projection:
+    """The projection with the smallest expected sets; it has no columns unless it gains `least_gain` in log size.
+
+    With `ridge="auto"` the features' ridge is the precision that the tuning rows left on the slope, so that shift and
+    calibration together are one ridge regression on all rows. A numeric ridge is the user's, in the data's units.
+    """
+    outputs = sample.residual.shape[1]
+    nothing = Projection(sample.inputs.new_zeros(sample.inputs.shape[1], 0), 1.0)
+    radius = safe_radius(calibration_rows, outputs, alpha)
+    if radius == 0 or ridge == 0 or 0.5 * math.log1p(fit.uncertainty) <= least_gain:
+        return nothing
+    inputs = sample.inputs[fit.first_row :, fit.columns]
+    inputs = inputs - inputs.mean(0)
+    count, width = inputs.shape
+    variances, directions = principal_directions(inputs / math.sqrt(count), generator)
+    if count <= width <= _MAX_KEPT:
+        # The rows span only some directions. All are kept, and those not seen are taken to vary like a column.
+        unseen = torch.linalg.qr(directions, mode="complete").Q[:, len(variances) :]
+        directions = torch.cat([unseen, directions], 1)
+        variances = torch.cat([variances.new_zeros(unseen.shape[1]), variances])
+    variances, directions = variances[-_MAX_KEPT:], directions[:, -_MAX_KEPT:]
+    doubt = width / (width + count)
+    expected = (1 - doubt) * variances + doubt * variances.mean()
+    precision = count * (variances + fit.ridge)
+
+    if isinstance(ridge, str):
+        penalty = precision / calibration_rows
+        penalty = torch.maximum(penalty, _least_penalty(expected, penalty, radius))
+        matrix = directions / penalty.sqrt()
+    else:
+        own_units = directions * sample.gain[fit.columns, None]
+        values, vectors = torch.linalg.eigh(ridge * own_units.T @ own_units)
+        if values[0] <= 1e-12 * values[-1]:
+            return nothing
+        matrix, penalty = directions @ (vectors / values.sqrt()), vectors.square() @ values
+        if 2 * (expected / penalty).sum() > radius**2:
+            return nothing
+
+    # Error variances relative to the noise: before calibration, and after it has corrected a share of each direction.
+    share = expected / (expected + penalty)
+    before = expected / precision
+    after = before * (1 - share).square() + share.square() / calibration_rows
+    gain = 0.5 * math.log((1 + before.sum()) / (1 + after.sum()))
+    quantile = (outputs + 2 * math.sqrt(outputs)) / (1 + strength)
+    # The joint score spends radius on the features themselves; the adjusted one only on their leverage.
+    cost = share.sum() / calibration_rows if score == "adjusted" else (2 * share.square().sum()).sqrt()
+    if gain - 0.5 * math.log1p(cost / quantile) <= least_gain:
+        return nothing
+    full = matrix.new_zeros(sample.inputs.shape[1], matrix.shape[1])
+    return Projection(full.index_copy(0, fit.columns, matrix), radius)
+
+
+def _least_penalty(variances: Tensor, penalty: Tensor, radius: float) -> Tensor:
+    """The penalty, proportional to each direction's variance, above which ordinary rows lie inside the radius."""
+    levels = torch.logspace(-6, 6, 97, dtype=variances.dtype)[:, None] * variances
+    lengths = (variances / torch.maximum(penalty, levels)).sum(1)
+    return levels[min(int((1.5 * lengths > radius**2).sum()), len(levels) - 1)]
