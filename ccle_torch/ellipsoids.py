@@ -50,8 +50,14 @@ class Ellipsoids:
         self.prediction = prediction.to(inputs.result_dtype(prediction))
 
     @classmethod
-    def _from_root(cls, center: Tensor, root: Scale, squared_radius: Tensor, prediction: Tensor) -> Ellipsoids:
-        """From flat float64 parts, with matrix = root root'."""
+    def _from_root(
+        cls, center: Tensor, root: Scale, squared_radius: Tensor, prediction: Tensor, min_volume: float = 0.0
+    ) -> Ellipsoids:
+        """From flat float64 parts, with matrix = root root', growing any set smaller than `min_volume`."""
+        if min_volume:
+            squared_radius = squared_radius.maximum(
+                radii.radius_for_volume(min_volume, root.log_det(), center.shape[1])
+            )
         sets = cls.__new__(cls)
         sets._set(center, root, squared_radius, prediction)
         return sets
@@ -182,8 +188,7 @@ class Ellipsoids:
             raise ValueError("`outputs` names every output, which leaves no section. Use `contains` instead.")
         j = len(known)
         revealed = self._read("values", values, (len(self), j))
-        if (bad := inputs.nonfinite_rows(revealed)) is not None:
-            raise ValueError(f"{inputs.describe_nonfinite('values', bad)}. Reveal only outputs that are known.")
+        inputs.refuse_nonfinite("values", revealed)
         root = self._of_roots(lambda root: _triangular(root[:, known + rest]))
         whitened = TriangularScale(root[:, :j, :j]).solve(revealed - self._center[:, known])
         center = self._center[:, rest] + (root[:, j:, :j] @ whitened[..., None])[..., 0]

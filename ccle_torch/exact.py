@@ -7,7 +7,8 @@ from ccle_torch import inputs
 from ccle_torch.functional.chunks import row_chunks
 from ccle_torch.functional.moments import ridge_moments
 from ccle_torch.functional.ranks import round_down
-from ccle_torch.inputs import Array, Rows
+from ccle_torch.inputs import Array
+from ccle_torch.rows import Rows
 from ccle_torch.pipeline import FixedMap
 
 
@@ -35,15 +36,14 @@ def exact_p_value(
     """
     inputs.check_choice("score", score, ("adjusted", "joint"))
     ridge = inputs.check_non_negative("ridge", ridge)
-    if not isinstance(calibration, tuple | list) or len(calibration) != 3 or calibration[2] is None or target is None:
-        raise ValueError("`calibration` must be a tuple (features, prediction, target), and `target` must be given.")
-    known, queries = Rows.read(*calibration), Rows.read(features, prediction, target)
+    if not isinstance(calibration, tuple | list) or len(calibration) != 3 or calibration[2] is None:
+        raise ValueError("`calibration` must be a tuple (features, prediction, target).")
+    known, queries = Rows.read(*calibration), Rows.read(features, prediction, inputs.required_target(target))
     FixedMap.identity(known).check(queries, "calibrated")
     if not len(known):
         raise ValueError("`calibration` has 0 rows. Pass at least one.")
-    for name, part in (("In `calibration`, ", known), ("", queries)):
-        if found := part.nonfinite():
-            raise ValueError(f"{name}{found[1]}. Fix those rows or leave them out.")
+    known.refuse_nonfinite()
+    queries.refuse_nonfinite()
 
     (n, k), residual = known.features.shape, known.residual()
     mean, factor = ridge_moments(known.features, residual, residual.new_full((k + residual.shape[1],), ridge).diag())

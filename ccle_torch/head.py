@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -10,11 +9,12 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ccle_torch import inputs, splits, storage
+from ccle_torch import inputs, notices, splits, storage
 from ccle_torch.adaptive import fit_tuning
 from ccle_torch.ellipsoids import Ellipsoids
 from ccle_torch.functional.ranks import round_down, rows_needed
-from ccle_torch.inputs import Array, NotCalibratedError, Rows
+from ccle_torch.inputs import Array, NotCalibratedError
+from ccle_torch.rows import Rows
 from ccle_torch.pipeline import FixedMap, Pipeline
 
 OPTIONS = ("alpha", "score", "ridge", "min_volume", "adaptive", "drop_nonfinite", "max_features", "seed", "progress")
@@ -110,12 +110,7 @@ class PredictionEllipsoid(storage.PackedModule):
             covariance: As in `calibrate`.
         """
         rows = self._read_labelled(features, prediction, target, None, scale, covariance)
-        if len(rows) < splits.LEAST_TUNING_ROWS:
-            raise ValueError(f"`tune` needs at least {splits.LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
-        held = None if holdout is None else self._read_holdout(holdout, rows)
-        tuned = self._fit_map(rows, held)
-        sketch = splits.sketch(torch.cat([_hashes(part) for part in (rows, held) if part is not None]))
-        self._tuned, self._tuning_sketch, self._pipeline = tuned, sketch, None
+        self._tune(rows, None if holdout is None else self._read_holdout(holdout, rows))
         return self
 
     @torch.inference_mode(False)
@@ -140,18 +135,7 @@ class PredictionEllipsoid(storage.PackedModule):
             scale: The network's own standard deviations, (n,) or shaped as the prediction.
             covariance: The network's own covariances, (n, l, l).
         """
-        rows = self._read_labelled(features, prediction, target, groups, scale, covariance)
-        if self._tuned is not None and self._tuning_sketch is not None:
-            self._tuned.check(rows, "tuned")
-            if splits.repeats_rows(self._tuning_sketch, _hashes(rows)):
-                _warn(
-                    "Calibration rows repeat rows given to `tune`, which voids the coverage guarantee. "
-                    "Tune and calibrate on disjoint rows."
-                )
-        pipeline = self._fit_pipeline(rows)
-        _warn_of_few_rows(pipeline, self.alpha)
-        _warn_of_many_columns(pipeline, self)
-        self._pipeline = pipeline
+        self._calibrate(self._read_labelled(features, prediction, target, groups, scale, covariance))
         return self
 
     def forward(
@@ -167,7 +151,7 @@ class PredictionEllipsoid(storage.PackedModule):
         """The set for each row, at any alpha. The other arguments are as in `calibrate`."""
         alpha = inputs.check_alpha(self.alpha if alpha is None else alpha)
         pipeline, rows = self._read_queries(features, prediction, None, groups, scale, covariance)
-        _warn_of_few_rows(pipeline, alpha, rows)
+        notices.few_rows(pipeline, alpha, rows)
         return pipeline.sets(rows, alpha, self.min_volume)
 
     @torch.no_grad()
@@ -182,8 +166,10 @@ class PredictionEllipsoid(storage.PackedModule):
         covariance: Array | None = None,
     ) -> Tensor:
         """Conformal p-values, (m,): a target is in its set exactly when its p-value exceeds alpha."""
-        pipeline, rows = self._read_queries(features, prediction, _required(target), groups, scale, covariance)
-        _warn_of_few_rows(pipeline, self.alpha, rows)
+        pipeline, rows = self._read_queries(
+            features, prediction, inputs.required_target(target), groups, scale, covariance
+        )
+        notices.few_rows(pipeline, self.alpha, rows)
         p = round_down(pipeline.p_value(rows, self.min_volume), inputs.result_dtype(rows.original))
         return p.to(rows.original.device)
 
@@ -201,8 +187,8 @@ class PredictionEllipsoid(storage.PackedModule):
         rows = Rows.read(None, prediction, groups=groups)
         pipeline = self._pipeline_on(rows.prediction.device)
         pipeline.fixed.check_outputs(rows, "calibrated")
-        _refuse_nonfinite(rows)
-        _warn_of_few_rows(pipeline, alpha, rows)
+        rows.refuse_nonfinite()
+        notices.few_rows(pipeline, alpha, rows)
         return pipeline.ball(rows, alpha)
 
     def extra_repr(self) -> str:
@@ -238,6 +224,26 @@ class PredictionEllipsoid(storage.PackedModule):
         if pipeline is not self._pipeline:
             self._pipeline = pipeline
         return pipeline
+
+    def _tune(self, rows: Rows, held: Rows | None) -> None:
+        if len(rows) < splits.LEAST_TUNING_ROWS:
+            raise ValueError(f"`tune` needs at least {splits.LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
+        tuned = self._fit_map(rows, held)
+        sketch = splits.sketch(torch.cat([_hashes(part) for part in (rows, held) if part is not None]))
+        self._tuned, self._tuning_sketch, self._pipeline = tuned, sketch, None
+
+    def _calibrate(self, rows: Rows) -> None:
+        if self._tuned is not None and self._tuning_sketch is not None:
+            self._tuned.check(rows, "tuned")
+            if splits.repeats_rows(self._tuning_sketch, _hashes(rows)):
+                notices.warn(
+                    "Calibration rows repeat rows given to `tune`, which voids the coverage guarantee. "
+                    "Tune and calibrate on disjoint rows."
+                )
+        pipeline = self._fit_pipeline(rows)
+        notices.few_rows(pipeline, self.alpha)
+        notices.many_columns(pipeline, self.alpha, self.ridge, self.adaptive)
+        self._pipeline = pipeline
 
     def _fit_pipeline(self, rows: Rows) -> Pipeline:
         """Calibrate on checked rows, first spending some on tuning if that is both needed and still to do."""
@@ -275,14 +281,16 @@ class PredictionEllipsoid(storage.PackedModule):
         return replace(fixed, tuning=tuning)
 
     def _read_labelled(self, features: Any, prediction: Any, target: Any, *others: Any) -> Rows:
-        rows = Rows.read(features, prediction, _required(target), *others)
+        rows = Rows.read(features, prediction, inputs.required_target(target), *others)
         inputs.check_width(rows.features.shape[1], self.max_features)
         if found := rows.nonfinite():
             bad, description = found
             if not self.drop_nonfinite or bad.all():
                 remedy = "Fix them." if bad.all() else "Fix those rows, or drop them with `drop_nonfinite=True`."
                 raise ValueError(f"{description}. {remedy}")
-            _warn(f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones.")
+            notices.warn(
+                f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones."
+            )
             rows = rows.take(~bad)
         if not len(rows):
             raise ValueError(
@@ -307,59 +315,10 @@ class PredictionEllipsoid(storage.PackedModule):
         rows = Rows.read(*arguments)
         pipeline = self._pipeline_on(rows.prediction.device)
         (replace(pipeline.fixed, spread=None) if any_spread else pipeline.fixed).check(rows, "calibrated")
-        _refuse_nonfinite(rows)
+        rows.refuse_nonfinite()
         return pipeline, rows
-
-
-def _required(target: Any) -> Any:
-    if target is None:
-        raise ValueError("`target` must be a tensor or array shaped as the prediction, got None.")
-    return target
 
 
 def _hashes(rows: Rows) -> Tensor:
     assert rows.target is not None
     return splits.row_hashes(rows.features, rows.target)
-
-
-def _refuse_nonfinite(rows: Rows) -> None:
-    if found := rows.nonfinite():
-        raise ValueError(f"{found[1]}. Such rows have no set: fix them or leave them out.")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=4)
-
-
-def _warn_of_few_rows(pipeline: Pipeline, alpha: float, queries: Rows | None = None) -> None:
-    needed = rows_needed(alpha)
-    consequence = f"too few for alpha={alpha}, so sets are unbounded. Give at least {needed} rows, or a larger alpha."
-    if pipeline.labels is None:
-        if (n := pipeline.calibrations[0].n) < needed:
-            _warn(f"{n} calibration rows are {consequence}")
-        return
-    counts = {label: part.n for label, part in zip(pipeline.labels, pipeline.calibrations, strict=True)}
-    asked = pipeline.labels if queries is None else queries.groups.labels if queries.groups else []
-    if small := [label for label in asked if counts.get(label, 0) < needed]:
-        named = [f"{label!r} ({f'{counts[label]} rows' if label in counts else 'unseen'})" for label in small[:5]]
-        more = f" and {len(small) - 5} more" if len(small) > 5 else ""
-        _warn(f"In `groups`, the calibration rows of group {', '.join(named)}{more} are {consequence}")
-
-
-def _warn_of_many_columns(pipeline: Pipeline, head: PredictionEllipsoid) -> None:
-    fixed, n = pipeline.fixed, max(calibration.n for calibration in pipeline.calibrations)
-    if fixed.tuning is not None or n < rows_needed(head.alpha):
-        return
-    k, l = pipeline.calibrations[0].slope.shape
-    if head.adaptive:
-        _warn(f"{n} rows are too few to share with `adaptive=True`, so sets have one shape. Call `tune` on other rows.")
-    elif not fixed.use_features and fixed.width >= n:
-        _warn(
-            f"`features` is ignored: {n} rows are too few to choose among {fixed.width} columns. "
-            "Call `tune` on other rows first, or give more rows."
-        )
-    elif head.ridge in ("auto", 0) and k + l >= n - 1:
-        _warn(
-            f"{n} calibration rows cannot fit {k} features and {l} outputs without a ridge, so sets are unbounded or "
-            f'degenerate. Use `ridge="auto"` with `tune` on other rows, a positive `ridge`, or over {k + l + 1} rows.'
-        )

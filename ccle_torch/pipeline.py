@@ -18,7 +18,7 @@ from ccle_torch.ellipsoids import Ellipsoids
 from ccle_torch.functional import radii
 from ccle_torch.functional.chunks import row_chunks
 from ccle_torch.functional.ranks import conformal_rank, sort_values
-from ccle_torch.inputs import Label, Rows
+from ccle_torch.rows import Label, Rows
 from ccle_torch.scales import Scale, TriangularScale, composed, concatenate, scaled
 
 
@@ -182,9 +182,7 @@ class Pipeline:
             center[chunk] = anchor + scaled(scale, shift)
             scales += [scale] if scale else []
         root = composed(concatenate(scales) if scales else None, self.roots(positions))
-        if min_volume:
-            squared_radius = squared_radius.maximum(radii.radius_for_volume(min_volume, root.log_det(), l))
-        return Ellipsoids._from_root(center, root, squared_radius, _as_given(rows))
+        return Ellipsoids._from_root(center, root, squared_radius, _as_given(rows), min_volume)
 
     def p_value(self, rows: Rows, min_volume: float) -> Tensor:
         assert rows.target is not None

@@ -181,10 +181,21 @@ def concatenate(parts: Sequence[Any]) -> Any:
     return type(first)(*(concatenate([getattr(part, field.name) for part in parts]) for field in fields(first)))
 
 
+def exportable_cholesky(matrices: Tensor) -> Tensor:
+    """The Cholesky factors of (m, l, l) matrices, column by column while exporting: ONNX has no such operator."""
+    if not torch.compiler.is_compiling():
+        return torch.linalg.cholesky(matrices)
+    columns, below = [], matrices.new_ones(matrices.shape[1:]).tril()
+    for j in range(matrices.shape[1]):
+        columns.append(matrices[:, :, j] * below[:, j] / matrices[:, j, j, None].sqrt())
+        matrices = matrices - columns[-1][:, :, None] * columns[-1][:, None, :]
+    return torch.stack(columns, 2)
+
+
 def _identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)[None]
 
 
 def _capacitance_root(factor: Tensor) -> Tensor:
     """Cholesky factor of I + U'U, the small matrix in Woodbury's identity."""
-    return torch.linalg.cholesky(_identity(factor.shape[-1], factor) + factor.mT @ factor)
+    return exportable_cholesky(_identity(factor.shape[-1], factor) + factor.mT @ factor)

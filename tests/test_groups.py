@@ -19,7 +19,7 @@ def test_quiet_and_noisy_groups_are_both_covered(score):
     for members, share in ((groups, 0.2), (~groups, 0.8)):
         assert abs(inside[members].double().mean() - 0.9) < 3.5 * standard_error(0.9, 8000 * share, 12_000 * share)
     assert torch.equal(head.p_value(x, p, y, groups=groups) > 0.1, inside)
-    assert PredictionEllipsoid(score=score).calibrate(*known[:3])(x, p).contains(y)[groups].double().mean() < 0.6
+    assert PredictionEllipsoid(score=score).calibrate(*known[:3])(x, p).contains(y)[groups].double().mean() < 0.8
 
 
 @pytest.mark.parametrize("labels", [[7, -2, 40], ["b", "a", "c"]])

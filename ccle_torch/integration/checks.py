@@ -1,0 +1,74 @@
+"""Checks on a Trainer's set-up for what is unsupported or voids the guarantee."""
+
+from typing import Any
+
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from ccle_torch.integration.sources import Source
+
+
+def _is_a(value: Any, *names: str) -> bool:
+    """By name, because `lightning` and `pytorch_lightning` each have their own classes."""
+    return any(kind.__name__ in names for kind in type(value).__mro__)
+
+
+def checkpoint_callbacks(trainer: Any) -> list[Any]:
+    return [callback for callback in trainer.callbacks if _is_a(callback, "ModelCheckpoint")]
+
+
+def check_strategy(trainer: Any) -> None:
+    strategy = trainer.strategy
+    if not _is_a(strategy, "SingleDeviceStrategy", "DDPStrategy") or _is_a(
+        strategy, "DeepSpeedStrategy", "XLAStrategy"
+    ):
+        raise ValueError(
+            f"CCLECallback does not support `strategy` {type(strategy).__name__}: it needs each rank to hold the whole "
+            "model. Train without the callback, then calibrate with `trainer.validate` on one device or with DDP."
+        )
+
+
+def may_skip_ranks(trainer: Any, model: Any) -> bool:
+    """Whether a rank may have an empty loader, and so run no validation or test hook while the others wait."""
+    option = "allow_zero_length_dataloader_with_multiple_devices"
+    return trainer.world_size > 1 and any(getattr(owner, option, False) for owner in (model, trainer.datamodule))
+
+
+def selection_warning(trainer: Any, index: int | None, several: bool) -> str | None:
+    """A warning if the calibration rows help to choose the weights.
+
+    Args:
+        trainer: The Trainer, about to fit.
+        index: Which validation loader calibrates; None for a separate one.
+        several: Whether there are other validation loaders.
+    """
+    choosers = [(type(c).__name__, c.monitor) for c in trainer.callbacks if _is_a(c, "EarlyStopping")]
+    choosers += [(type(c).__name__, c.monitor) for c in checkpoint_callbacks(trainer) if c.save_top_k != 0]
+    plateaus = [c for c in trainer.lr_scheduler_configs if isinstance(c.scheduler, ReduceLROnPlateau)]
+    for name, monitor in [*choosers, *(("ReduceLROnPlateau", config.monitor) for config in plateaus)]:
+        if monitor is None or monitor in ("step", "epoch") or monitor.startswith("train"):
+            continue
+        elsewhere = several and "/dataloader_idx_" in monitor and not monitor.endswith(f"/dataloader_idx_{index}")
+        if monitor.startswith("ccle/") or (index is not None and not elsewhere):
+            return (
+                f"{name} monitors {monitor!r}, so the calibration rows also help to choose the weights, and the "
+                "coverage guarantee is no longer exact. Monitor a figure from other rows and pass these as "
+                "`calibration_loader` (a loader, or the index of a validation loader), or finish with "
+                "`trainer.validate` on fresh rows."
+            )
+    return None
+
+
+def overlap_warning(training: Source | None, calibration: Source) -> str | None:
+    """A warning if the calibration loader reads the very data set that trains the model."""
+    loaders = [training.loader if training else None, calibration.loader]
+    datasets = [getattr(loader, "dataset", None) for loader in loaders]
+    whole = all(
+        type(getattr(loader, "sampler", None)).__name__ in ("SequentialSampler", "RandomSampler", "DistributedSampler")
+        for loader in loaders
+    )
+    if datasets[0] is None or datasets[0] is not datasets[1] or not whole:
+        return None
+    return (
+        "The calibration rows are the training rows, whose errors are too small, so the sets have no coverage "
+        "guarantee. Validate on other rows, or pass them as `calibration_loader`."
+    )

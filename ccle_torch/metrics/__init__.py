@@ -1,0 +1,6 @@
+"""torchmetrics classes over `Ellipsoids`. All take `(sets, target)` first, so one `MetricCollection` can hold them."""
+
+from ccle_torch.metrics.conditional import CoverageByGroup, CoverageBySize, WorstSlabCoverage
+from ccle_torch.metrics.marginal import Coverage, Volume
+
+__all__ = ["Coverage", "CoverageByGroup", "CoverageBySize", "Volume", "WorstSlabCoverage"]

@@ -1,0 +1,166 @@
+"""Figures over `Ellipsoids`. Needs matplotlib, the `plots` extra. Each function returns the axes it drew on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+
+from ccle_torch import inputs
+from ccle_torch.ellipsoids import Ellipsoids
+from ccle_torch.functional.ranks import conformal_rank
+from ccle_torch.inputs import Array
+
+try:
+    from matplotlib.axes import Axes
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("`ccle_torch.plots` needs matplotlib. Run `pip install matplotlib`.") from error
+
+__all__ = ["plot_bands", "plot_coverage", "plot_sets"]
+
+_SET, _RAW, _BALL, _TRUTH = "#0072B2", "#D55E00", "#8C8C8C", "black"
+
+
+def plot_sets(
+    sets: Ellipsoids,
+    target: Array | None = None,
+    ball: Ellipsoids | None = None,
+    outputs: Sequence[int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each set with its raw prediction and corrected centre. Empty and unbounded sets get no outline.
+
+    Args:
+        sets: A few sets, such as `sets[:5]`.
+        target: Their truths.
+        ball: Their baseline, from `head.ball`.
+        outputs: Up to three flattened outputs to draw the sets' shadows on; by default the first three. One is
+            drawn against the row.
+        ax: Axes to draw on, with `projection="3d"` for three outputs.
+    """
+    l = math.prod(sets.prediction.shape[1:])
+    outputs = list(range(min(l, 3)) if outputs is None else outputs)
+    if len(outputs) not in (1, 2, 3):
+        raise ValueError(f"`outputs` must name one, two or three outputs, got {outputs}.")
+    axes: Any = ax or _new_axes("3d" if len(outputs) == 3 else None)
+    shadows = sets.project(outputs)
+    if ball is not None:
+        _outline(axes, ball.project(outputs), _BALL, "ball", filled=False)
+    _outline(axes, shadows, _SET, "prediction set", filled=True)
+    raw, center = _points(shadows.prediction), _points(shadows.center)
+    axes.plot(*_segments(raw, center).T, color=_RAW, linewidth=0.8)
+    axes.plot(*raw.T, "o", color=_RAW, markersize=4, label="raw prediction")
+    axes.plot(*center.T, "o", color=_SET, markersize=4, label="corrected centre")
+    if target is not None:
+        truth = _points(_flat_target(target, sets)[:, outputs])
+        axes.plot(*_segments(center, truth).T, ":", color=_TRUTH, linewidth=0.6)
+        axes.plot(*truth.T, "x", color=_TRUTH, markersize=6, label="truth")
+    names = ["row"] * (len(outputs) == 1) + [f"output {output}" for output in outputs]
+    axes.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
+    if ball is not None and len(outputs) > 1:  # a ball should look like one
+        axes.set_aspect("equal", adjustable="datalim")
+    axes.legend(loc="upper left", fontsize="small")
+    return axes
+
+
+def plot_bands(sets: Ellipsoids, target: Array | None = None, variable: int = 0, ax: Axes | None = None) -> Axes:
+    """Draw one set's simultaneous intervals along its forecast horizon.
+
+    Args:
+        sets: One set, such as `sets[i]`, whose prediction is shaped (1, horizon) or (1, horizon, d).
+        target: Its truth.
+        variable: Which of the d variables to draw.
+        ax: Axes to draw on.
+    """
+    if len(sets) != 1:
+        raise ValueError(f"`sets` must hold one set, got {len(sets)}. Pass `sets[i]`.")
+    horizon, d = math.prod(sets.prediction.shape[1:2]), math.prod(sets.prediction.shape[2:])
+    if inputs.check_count("variable", variable, least=0) >= d:
+        raise ValueError(f"`variable` must be below {d}, the number of variables, got {variable}.")
+
+    def along(values: torch.Tensor) -> np.ndarray:
+        return _numpy(values).reshape(horizon, d)[:, variable]
+
+    ax, steps = ax or _new_axes(), np.arange(1, horizon + 1)
+    lower, upper = sets.bounds()
+    ax.fill_between(steps, along(lower), along(upper), color=_SET, alpha=0.2, linewidth=0, label="simultaneous band")
+    ax.plot(steps, along(sets.prediction), "o--", color=_RAW, markersize=4, label="raw prediction")
+    ax.plot(steps, along(sets.center), "o-", color=_SET, markersize=4, label="corrected centre")
+    if target is not None:
+        ax.plot(steps, along(_flat_target(target, sets)), "x", color=_TRUTH, label="truth")
+    ax.set(xlabel="steps ahead", xticks=steps[:: math.ceil(horizon / 12)])
+    ax.legend(fontsize="small")
+    return ax
+
+
+def plot_coverage(p_values: Array, calibration_rows: int, ax: Axes | None = None) -> Axes:
+    """Draw achieved against nominal coverage, with the band in which chance keeps 95% of runs at each level.
+
+    Args:
+        p_values: `head.p_value` of test rows, (m,).
+        calibration_rows: `head.calibration_rows`; the band allows for the sampling of both kinds of rows.
+        ax: Axes to draw on.
+    """
+    values, n = _numpy(inputs.as_tensor("p_values", p_values)), inputs.check_count("calibration_rows", calibration_rows)
+    if values.ndim != 1 or not len(values) or not ((values >= 0) & (values <= 1)).all():
+        raise ValueError(f"`p_values` must be a non-empty vector of values in [0, 1], got shape {values.shape}.")
+    alphas = np.arange(1, 100) / 100
+    ranks = np.array([conformal_rank(n, float(alpha)) for alpha in alphas])
+    hits = stats.betabinom.ppf([[0.025], [0.975]], len(values), ranks, np.maximum(n + 1 - ranks, 1))
+    low, high = np.where(ranks > n, 1.0, hits / len(values))
+    ax = ax or _new_axes()
+    ax.fill_between(1 - alphas, low, high, color=_BALL, alpha=0.3, linewidth=0, label="95% sampling band")
+    ax.plot([0, 1], [0, 1], color=_TRUTH, linewidth=0.6)
+    ax.plot(1 - alphas, (values > alphas[:, None]).mean(1), color=_SET, label="achieved")
+    ax.set(xlabel="nominal coverage", ylabel="achieved coverage", xlim=(0, 1), ylim=(0, 1))
+    ax.legend(loc="upper left", fontsize="small")
+    return ax
+
+
+def _new_axes(projection: str | None = None) -> Axes:
+    from matplotlib import pyplot  # only here, so that drawing on given axes never selects a backend
+
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def _numpy(values: torch.Tensor) -> np.ndarray:
+    return values.detach().cpu().double().numpy()
+
+
+def _points(values: torch.Tensor) -> np.ndarray:
+    """Coordinates to draw, a single output getting its row as the first."""
+    points = _numpy(values)
+    return np.column_stack([np.arange(len(points)), points]) if points.shape[1] == 1 else points
+
+
+def _flat_target(target: Array, sets: Ellipsoids) -> torch.Tensor:
+    return sets._read("target", target, sets.prediction.shape)
+
+
+def _segments(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """One line with a gap after each segment."""
+    return np.stack([start, end, np.full_like(start, np.nan)], 1).reshape(-1, start.shape[1])
+
+
+def _outline(ax: Any, sets: Ellipsoids, color: str, label: str, filled: bool) -> None:
+    rows = (~(sets.is_empty | sets.is_unbounded)).nonzero()[:, 0]
+    proper = sets[rows]
+    if sets.prediction.shape[1] == 1:
+        lower, upper = (_numpy(side[:, 0]) for side in proper.bounds())
+        ax.vlines(_numpy(rows), lower, upper, color=color, linewidth=9 if filled else 2, alpha=0.3, label=label)
+        return
+    axes = _numpy(proper.principal_axes() * proper.semi_axes()[:, None])
+    around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 97), np.linspace(0, np.pi, 25))
+    sphere = np.stack([np.cos(around) * np.sin(down), np.sin(around) * np.sin(down), np.cos(down)], -1)
+    for position, (center, spans) in enumerate(zip(_numpy(proper.center), axes, strict=True)):
+        name = None if position else label
+        if len(center) == 2:
+            curve = center + sphere[12, :, :2] @ spans.T
+            ax.fill(*curve.T, facecolor=(color, 0.15 if filled else 0), edgecolor=color, linewidth=1, label=name)
+        else:
+            surface = (center + sphere @ spans.T).transpose(2, 0, 1)
+            ax.plot_wireframe(*surface, rstride=3, cstride=8, color=color, linewidth=0.7 if filled else 0.3, label=name)

@@ -1,0 +1,104 @@
+"""Two gloo processes on loopback against one process."""
+
+import pytest
+import torch
+from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
+
+from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
+from tests.ddp_scenarios import REPEATED, sign
+from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, loader, predict, trainer
+from tests.processes import run_python
+
+pytestmark = pytest.mark.xdist_group("distributed")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("ddp")
+    run_python("-m", "tests.ddp_scenarios", cwd=path)
+    return path
+
+
+def outcome(folder, name):
+    """Rank zero's model, head and results, once both ranks are seen to hold the same head."""
+    first, second = (torch.load(folder / f"rank{rank}.pt")[name] for rank in (0, 1))
+    torch.testing.assert_close(first["head"], second["head"], rtol=0, atol=0)
+    assert first.get("test") == second.get("test")
+    model, head = Model(), PredictionEllipsoid()
+    model.load_state_dict(first["weights"])
+    head.load_state_dict(first["head"])
+    return model, head, first
+
+
+@pytest.mark.parametrize(
+    "name", ["padded", "repeated", "unsharded", "uneven", "empty first", "empty loader", "separate", "groups", "fit"]
+)
+def test_two_ranks_give_the_head_of_one_process(folder, name):
+    model, head, results = outcome(folder, name)
+    x, y = REPEATED if name == "repeated" else VAL
+    groups = sign if name == "groups" else lambda x: None
+    expected = PredictionEllipsoid().calibrate(x, predict(model, x), y, groups=groups(x))
+    assert head.calibration_rows == 101
+    assert_same_sets(*(h(TEST[0], predict(model, TEST[0]), groups=groups(TEST[0])) for h in (head, expected)))
+    assert "duplicated" not in results["warnings"]
+
+
+@pytest.mark.parametrize("name", ["fit", "adaptive"])
+def test_test_metrics_count_each_row_once(folder, name):
+    model, head, results = outcome(folder, name)
+    sets = head(TEST[0], predict(model, TEST[0]))
+    assert head.adaptive == (name == "adaptive")
+    assert results["test"]["ccle/test_coverage"] == pytest.approx(sets.contains(TEST[1]).float().mean().item())
+    assert results["test"]["ccle/test_volume"] == pytest.approx(sets.volume().mean().item(), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("error:.*stale")
+def test_checkpoints_hold_the_head_of_rank_zeros_weights(folder):
+    for step in (3, 6):
+        (path,) = (folder / "fit").glob(f"*step={step}.ckpt")
+        assert_fresh(load_calibrated(Model, path))
+    (path,) = (folder / "adaptive").glob("*step=6.ckpt")
+    model, head, _ = outcome(folder, "adaptive")
+    assert_same_sets(load_calibrated(Model, path).predict_sets(TEST[0]), head(TEST[0], predict(model, TEST[0])))
+
+
+def test_duplicates_that_cannot_be_removed_warn(folder):
+    assert "duplicated across ranks" in outcome(folder, "overlapping")[2]["warnings"]
+
+
+def test_one_ranks_bad_row_fails_both_together(folder):
+    for rank in (0, 1):
+        assert "first in row 51" in torch.load(folder / f"rank{rank}.pt")["failure"]["error"]
+
+
+@pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])
+def test_the_parent_can_predict(strategy, tmp_path):
+    script = f"""
+import warnings
+from tests.lightning_tools import assert_fresh, fitted
+if __name__ == "__main__":
+    warnings.filterwarnings("error", ".*stale")
+    model, _ = fitted(strategy={strategy!r}, devices=2, max_steps=3)
+    assert_fresh(model)
+    print("rows", model.prediction_ellipsoid.calibration_rows)
+"""
+    (tmp_path / "parent.py").write_text(script)
+    assert "rows 101" in run_python("parent.py")
+
+
+@pytest.mark.parametrize("strategy", [FSDPStrategy, ModelParallelStrategy])
+def test_sharded_strategies_are_refused_by_name(strategy):
+    runner = trainer(CCLECallback())
+    runner._accelerator_connector.strategy = strategy()  # Lightning itself builds no FSDP Trainer on the CPU
+    with pytest.raises(ValueError, match=f"does not support `strategy` {strategy.__name__}"):
+        runner.callbacks[0].setup(runner, Model(), "fit")
+
+
+def test_an_unsharded_stream_with_several_workers_warns():
+    class Rows(torch.utils.data.IterableDataset):
+        def __iter__(self):
+            return zip(*VAL, strict=True)
+
+    batches = torch.utils.data.DataLoader(Rows(), batch_size=50, num_workers=2, multiprocessing_context="fork")
+    with pytest.warns(UserWarning, match="loader workers"):
+        trainer(CCLECallback(), max_epochs=1).fit(Model(), loader(TRAIN), batches)
