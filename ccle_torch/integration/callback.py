@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from lightning.pytorch import Callback
+from lightning_utilities.core import rank_zero
 from torch import Tensor
 from typing_extensions import override
 
@@ -28,7 +29,10 @@ from ccle_torch.integration.run import Run
 if TYPE_CHECKING:
     _StandaloneCallback = object
 else:
+    _logger = rank_zero.log
     from pytorch_lightning import Callback as _StandaloneCallback
+
+    rank_zero.log = _logger  # that import diverts Lightning's messages from the logger that the user configured
 
 
 class CCLECallback(Callback, _StandaloneCallback):

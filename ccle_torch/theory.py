@@ -1,0 +1,190 @@
+"""The paper's closed forms for n -> infinity, for Gaussian rows unless stated.
+
+`covariance` is that of V = (X, R), (k + l, k + l), with the k features first, and `mean` is V's mean, (k + l,).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import integrate, optimize, special, stats
+from torch import Tensor
+
+from ccle_torch import inputs
+from ccle_torch.ellipsoids import Ellipsoids
+from ccle_torch.functional.radii import log_unit_ball
+from ccle_torch.functional.ranks import conformal_rank
+from ccle_torch.inputs import Array
+
+__all__ = [
+    "adjusted_volume",
+    "ball_volume",
+    "empty_probability",
+    "error_covariance",
+    "joint_volume_moment",
+    "largest_safe_ridge",
+    "limiting_sets",
+    "rows_for_bounded_sets",
+    "tradeoff",
+]
+
+
+def limiting_sets(
+    covariance: Array,
+    features: Array,
+    alpha: float = 0.1,
+    score: str = "adjusted",
+    ridge: float = 0.0,
+    mean: Array | None = None,
+    quantile: float | None = None,
+) -> Ellipsoids:
+    """The limiting sets for the residual: centre Z_0, matrix A and squared radius q - h (joint) or q (adjusted).
+
+    Args:
+        covariance: Sigma.
+        features: X of the queries, (m, k).
+        alpha: The miscoverage rate.
+        score: "adjusted" or "joint".
+        ridge: The paper's lambda.
+        mean: By default zero.
+        quantile: The score's 1 - alpha quantile q, for rows that are not Gaussian.
+    """
+    x = inputs.flatten_rows(inputs.as_tensor("features", features)).detach().cpu().double().numpy()
+    k = x.shape[1]
+    sigma, mu = _read(covariance, k, mean)
+    inputs.check_choice("score", score, ("adjusted", "joint"))
+    slope, matrix = _conditional(sigma, k, ridge)
+    q = _score_quantile(sigma, k, alpha, score, ridge) if quantile is None else quantile
+    centred = x - mu[:k]
+    leverage = (centred * np.linalg.solve(sigma[:k, :k] + ridge * np.eye(k), centred.T).T).sum(1)
+    squared_radius = q - leverage * (score == "joint")
+    return Ellipsoids(centred @ slope.T + mu[k:], matrix, squared_radius, np.zeros((len(x), len(matrix))))
+
+
+def joint_volume_moment(covariance: Array, k: int, alpha: float = 0.1, order: float = 1.0) -> float:
+    """E[Vol^order] of the joint set at ridge 0, by Kummer's function."""
+    sigma, _ = _read(covariance, k)
+    l, order = len(sigma) - k, inputs.check_non_negative("order", order)
+    q, power = stats.chi2.isf(inputs.check_alpha(alpha), k + l), order * l / 2
+    log_shape = order * (log_unit_ball(l) + _log_det(_conditional(sigma, k, 0.0)[1]) / 2)
+    log_radial = (k / 2 + power) * math.log(q) - k / 2 * math.log(2) + math.lgamma(power + 1)
+    log_radial += math.log(special.hyp1f1(k / 2, k / 2 + power + 1, -q / 2)) - math.lgamma(k / 2 + power + 1)
+    return float(np.exp(log_shape + log_radial))
+
+
+def empty_probability(k: int, l: int, alpha: float = 0.1) -> float:
+    """The probability that the joint set is empty at ridge 0: P(chi2(k) > the 1 - alpha quantile of chi2(k + l))."""
+    q = stats.chi2.isf(inputs.check_alpha(alpha), inputs.check_count("k", k, least=0) + inputs.check_count("l", l))
+    return float(stats.chi2.sf(q, k)) if k else 0.0
+
+
+def adjusted_volume(covariance: Array, k: int, alpha: float = 0.1, ridge: float = 0.0) -> float:
+    """The volume of the adjusted set, the same for every query."""
+    _read(covariance, k)
+    return float(limiting_sets(covariance, np.zeros((1, k)), alpha, "adjusted", ridge).volume())
+
+
+def ball_volume(covariance: Array, k: int, alpha: float = 0.1, mean: Array | None = None) -> float:
+    """The volume of the ball whose radius is the 1 - alpha quantile of |R|."""
+    sigma, mu = _read(covariance, k, mean)
+    values, vectors = np.linalg.eigh(sigma[k:, k:])
+    q = _quadratic_quantile(values, (vectors.T @ mu[k:]) ** 2, alpha)
+    return float(np.exp(log_unit_ball(len(values)) + len(values) / 2 * math.log(q)))
+
+
+def error_covariance(covariance: Array, k: int, ridge: float = 0.0) -> np.ndarray:
+    """The covariance M of the corrected predictor's error, (l, l), for any rows with a covariance."""
+    sigma, _ = _read(covariance, k)
+    error = np.hstack([-_conditional(sigma, k, ridge)[0], np.eye(len(sigma) - k)])
+    return error @ sigma @ error.T
+
+
+def tradeoff(covariance: Array, k: int, alpha: float = 0.1, ridge: float = 0.0, dof: float = math.inf) -> float:
+    """c(k, l) (det A / det Cov(R))^(1/l). At 1 or below, no joint set is larger than the ball.
+
+    More features shrink the determinant but raise c, the ratio of the quantiles of the squared norm in k + l and in
+    l dimensions. Rows are Student-t with `dof` degrees of freedom, the default being Gaussian.
+    """
+    sigma, _ = _read(covariance, k)
+    l, alpha = len(sigma) - k, inputs.check_alpha(alpha)
+    if dof != math.inf and not inputs.check_non_negative("dof", dof, "a positive number"):
+        raise ValueError("`dof` must be a positive number, got 0.")
+    wide, narrow = (stats.chi2.isf(alpha, d) if dof == math.inf else d * stats.f.isf(alpha, d, dof) for d in (k + l, l))
+    return float(wide / narrow * math.exp((_log_det(_conditional(sigma, k, ridge)[1]) - _log_det(sigma[k:, k:])) / l))
+
+
+def largest_safe_ridge(covariance: Array, k: int, alpha: float = 0.1, dof: float = math.inf) -> float:
+    """The paper's lambda_0, at which `tradeoff` reaches 1."""
+    if (start := tradeoff(covariance, k, alpha, 0.0, dof)) > 1:
+        raise ValueError(
+            f"No ridge is safe for this `covariance`: `tradeoff` is {start:.3g} at ridge 0, above 1. "
+            'Use fewer features, or `score="adjusted"`.'
+        )
+    top = float(np.trace(_read(covariance, k)[0][k:, k:]))
+    return optimize.brentq(lambda ridge: tradeoff(covariance, k, alpha, ridge, dof) - 1, 0, top, xtol=1e-15 * top)
+
+
+def rows_for_bounded_sets(k: int, l: int, alpha: float = 0.1) -> int:
+    """The least n with n > p + 1 and alpha >= (p + 1)/(n + 1), p = k + l: then joint sets are bounded on any data."""
+    p, alpha = inputs.check_count("k", k, least=0) + inputs.check_count("l", l), inputs.check_alpha(alpha)
+    n = max(p + 2, int((p + 1) / alpha) - 2)
+    while n + 1 - conformal_rank(n, alpha) < p + 1:
+        n += 1
+    return n
+
+
+def _read(covariance: Any, k: int, mean: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def array(name: str, values: Any) -> Tensor:
+        return inputs.as_tensor(name, values).detach().cpu().double()
+
+    sigma = array("covariance", covariance)
+    if sigma.shape != (len(sigma), len(sigma)) or inputs.check_count("k", k, least=0) >= len(sigma):
+        raise ValueError(f"`covariance` must be square with more than k = {k} rows, got shape {tuple(sigma.shape)}.")
+    inputs.cholesky("covariance", sigma[None])
+    mu = sigma.new_zeros(len(sigma)) if mean is None else array("mean", mean)
+    if mu.shape != (len(sigma),):
+        raise ValueError(f"`mean` must have shape {(len(sigma),)}, features first, got {tuple(mu.shape)}.")
+    return sigma.numpy(), mu.numpy()
+
+
+def _conditional(sigma: np.ndarray, k: int, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+    """The slope of R on X and the Schur complement, under the ridge."""
+    ridged = sigma + inputs.check_non_negative("ridge", ridge) * np.eye(len(sigma))
+    slope = np.linalg.solve(ridged[:k, :k], ridged[:k, k:]).T
+    return slope, ridged[k:, k:] - slope @ ridged[:k, k:]
+
+
+def _log_det(matrix: np.ndarray) -> float:
+    return float(np.linalg.slogdet(matrix)[1])
+
+
+def _score_quantile(sigma: np.ndarray, k: int, alpha: float, score: str, ridge: float) -> float:
+    if score == "joint":
+        spread, metric = sigma, sigma + ridge * np.eye(len(sigma))
+    else:
+        spread, metric = error_covariance(sigma, k, ridge), _conditional(sigma, k, ridge)[1]
+    if ridge == 0:
+        return float(stats.chi2.isf(inputs.check_alpha(alpha), len(metric)))
+    weights = np.linalg.eigvals(np.linalg.solve(metric, spread)).real
+    return _quadratic_quantile(weights, np.zeros_like(weights), alpha)
+
+
+def _quadratic_quantile(variances: np.ndarray, squared_means: np.ndarray, alpha: float) -> float:
+    """The 1 - alpha quantile of a sum of squared independent normals, by inverting its characteristic function."""
+    alpha, unit = inputs.check_alpha(alpha), math.sqrt((2 * variances**2 + 4 * variances * squared_means).sum())
+    variances, squared_means = variances / unit, squared_means / unit
+
+    def transform(u: float) -> complex:
+        factor = 1 - 2j * u * variances
+        return complex(np.exp((1j * u * squared_means / factor - np.log(factor) / 2).sum()) / u)
+
+    def excess(t: float) -> float:
+        body = integrate.quad(lambda u: (transform(u) * np.exp(-1j * u * t)).imag, 0, 20, limit=1000)[0]
+        cosine = integrate.quad(lambda u: transform(u).imag, 20, np.inf, weight="cos", wvar=t)[0]
+        sine = integrate.quad(lambda u: transform(u).real, 20, np.inf, weight="sin", wvar=t)[0]
+        return 0.5 + (body + cosine - sine) / math.pi - alpha
+
+    # Below: the widest term alone, and Cantelli's inequality. Above: the tail bound of Laurent and Massart.
+    center, tail = (variances + squared_means).sum(), -math.log(alpha)
+    low = max(0.9 * variances.max() * stats.chi2.isf(alpha, 1), center - math.sqrt(alpha / (1 - alpha)))
+    return unit * optimize.brentq(excess, low, center + math.sqrt(2 * tail) + 2 * variances.max() * tail, rtol=1e-10)
