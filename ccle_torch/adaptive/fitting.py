@@ -1,16 +1,40 @@
-"""The order in which tuning makes its choices."""
+"""The order in which tuning makes its choices: the centre, the scale, then the ridges and features left to CCLE."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
 
 import torch
+from torch import Tensor
+from tqdm import tqdm
 
-from ccle_torch.adaptive.projection import choose_projection
-from ccle_torch.adaptive.regression import fit_linear
-from ccle_torch.adaptive.sample import Rows, gather_sample
-from ccle_torch.adaptive.shapes import fit_residual_ridge
+from ccle_torch.adaptive.centres import EXPERTS, Centre, fit_centre, linear_centre
+from ccle_torch.adaptive.encoding import encode, fit_encoder
+from ccle_torch.adaptive.network import corrected_inputs
+from ccle_torch.adaptive.projection import choose_features
+from ccle_torch.adaptive.regression import LinearFit, fit_linear
+from ccle_torch.adaptive.sample import Rows, Sample, gather_sample, typical_size
+from ccle_torch.adaptive.shapes import ResidualRidge, fit_residual_ridge
+from ccle_torch.adaptive.training import CHECKS, fit_ensemble
 from ccle_torch.adaptive.tuning import Report, Tuning
+
+_LEAST_ADAPTIVE_JUDGES = 20
+_MOST_ASSUMED_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """A centre, perhaps a local scale, the ridge that suits the errors they leave, and the held-out log size."""
+
+    centre: Centre
+    ridge: ResidualRidge
+    log_size: float
+    scale: dict[str, Any] | None = None
+    varying: tuple[str, ...] = ()
 
 
 def fit_tuning(
@@ -25,44 +49,129 @@ def fit_tuning(
     seed: int,
     progress: bool,
 ) -> Tuning:
-    """Choose the map and the ridge that make the sets smallest on held-out rows."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+    """Choose the map and the ridge that make the sets smallest on held-out rows.
+
+    Args:
+        rows: Features (n, k), prediction (n, l) and residual (n, l): finite, float64, on the CPU, n >= 4.
+        holdout: The same for rows that the network was not fitted on; None cross-validates on `rows`.
+        alpha: The miscoverage level to make the sets small at.
+        score: "adjusted" or "joint".
+        ridge: "auto", or the paper's lambda in the data's own units.
+        adaptive: Whether to learn a nonlinear centre and a local scale.
+        calibration_rows: How many rows will calibrate, if known.
+        seed: Decides every random choice; the global generators are not used.
+        progress: Whether the adaptive fit shows a bar.
+    """
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with on_cpu, torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
         generator = torch.Generator().manual_seed(seed)
         sample = gather_sample(rows, holdout, generator)
-        expected = calibration_rows or max(sample.holdout_rows or sample.judges, math.ceil(2 / alpha))
-        fit, constant = fit_linear(sample, alpha, generator)
-        residual = fit_residual_ridge(fit.errors, sample.judges, sample.target_spread, alpha, expected)
-        projection = choose_projection(
-            sample,
-            fit,
-            alpha=alpha,
-            score=score,
-            ridge=ridge,
-            strength=residual.strength,
-            calibration_rows=expected,
-            least_gain=0.002 if calibration_rows else 0.03,
-            generator=generator,
+        assumed = max(min(sample.holdout_rows or sample.judges, _MOST_ASSUMED_ROWS), math.ceil(2 / alpha))
+        expected = calibration_rows or assumed
+        fit, linear_gain = fit_linear(sample, alpha, generator)
+        choice = linear = _with_one_shape(sample, linear_centre(sample, fit), fit.errors, alpha, expected)
+        # Keeping features on a guess of the calibration rows takes a clear gain.
+        least_gain = 0.002 if calibration_rows else 0.02
+        features, feature_gain = choose_features(
+            sample, fit, alpha, score, ridge, linear.ridge.strength, expected, least_gain, generator
         )
-        unit = sample.unit
-        block = residual.strength * residual.shape * unit * unit[:, None]
-        if not isinstance(ridge, str):
-            block = ridge * torch.eye(len(unit), dtype=unit.dtype)
-        kept = projection.matrix.shape[1]
-        spread = torch.where(sample.gain > 0, 1 / sample.gain, 0.0)
-        reach = 1000.0 if fit.log_size < constant.log_size - 0.3 else 2.0
-        report: Report = {"mode": "tuned", "features_kept": kept, "residual_ridge": residual.strength}
+        if adaptive and sample.judges >= _LEAST_ADAPTIVE_JUDGES and sample.gain.any():
+            with tqdm(total=EXPERTS + CHECKS, desc="Tuning the sets", leave=False, disable=not progress) as bar:
+                learned = _adapt(sample, fit, linear, alpha, expected, generator, bar)
+            if learned.log_size < linear.log_size - feature_gain:
+                choice, features = learned, None
+
+        kept = 0 if features is None else features["projection"].shape[1]
+        report = _describe(sample, fit, choice, kept, ridge, math.exp(choice.log_size - linear.log_size - linear_gain))
+        corrects = bool(len(fit.columns) or choice.centre.names or choice.scale)
         return Tuning(
-            inputs={
-                "lower": sample.mean + reach * spread * sample.inputs.amin(0),
-                "upper": sample.mean + reach * spread * sample.inputs.amax(0),
-                "mean": sample.mean,
-                "gain": sample.gain,
-            },
-            shift={"slope": fit.slope * unit, "intercept": sample.offset + fit.intercept * unit}
-            if len(fit.columns)
-            else None,
-            features={"projection": projection.matrix, "radius": unit.new_tensor(projection.radius)},
-            local=None,
-            penalty=torch.block_diag(torch.eye(kept, dtype=unit.dtype), block),
+            # A strong linear bias is trusted far beyond the rows seen; a weak one is not extrapolated.
+            inputs=sample.standardisation(reach=1000.0 if linear_gain > 0.3 else 1.0),
+            centre=choice.centre.model if corrects else None,
+            scale=choice.scale,
+            features=features,
+            penalty=_penalty(sample, choice, kept, ridge),
             report=report,
         )
+
+
+def _with_one_shape(sample: Sample, centre: Centre, errors: Tensor, alpha: float, expected: int) -> _Choice:
+    ridge = fit_residual_ridge(errors, sample.judges, sample.target_spread, alpha, expected)
+    return _Choice(centre, ridge, ridge.log_size)
+
+
+def _adapt(
+    sample: Sample,
+    fit: LinearFit,
+    linear: _Choice,
+    alpha: float,
+    expected: int,
+    generator: torch.Generator,
+    bar: tqdm,
+) -> _Choice:
+    """The learned centre, then a local scale, each only where the judges' sets get smaller."""
+    centre = fit_centre(sample, fit, alpha, generator, bar.update)
+    best = _with_one_shape(sample, centre, centre.errors, alpha, expected) if centre.names else linear
+    # Errors that are far too small may still show where the noise is larger, or may mislead: try with and without.
+    starts = [0, sample.first_judge] if fit.first_row or sample.understates(centre.errors) else [0]
+    bar.total = EXPERTS + CHECKS * len(starts)
+    local = min(
+        (_with_local_scale(sample, centre, start, alpha, expected, generator, bar.update) for start in starts),
+        key=lambda choice: choice.log_size,
+    )
+    return local if local.log_size < best.log_size - 1.5 / sample.judges else best
+
+
+def _with_local_scale(
+    sample: Sample,
+    centre: Centre,
+    start: int,
+    alpha: float,
+    expected: int,
+    generator: torch.Generator,
+    advance: Callable[[], object],
+) -> _Choice:
+    """An ensemble trained on the centre's errors from row `start` on."""
+    l, split = len(sample.unit), sample.first_judge
+    shift = sample.offset + (sample.residual - centre.errors) * sample.unit
+    corrected = (sample.inputs[:, -l:] * sample.spread[-l:] + shift - sample.offset) / sample.unit
+    gain = 1 / (corrected.std(0) + 1e-6) / sample.unit
+    link = {"prediction": sample.spread[-l:] * gain, "shift": gain, "offset": -sample.offset * gain}
+    inputs = corrected_inputs(link, sample.inputs, shift)[start:]
+
+    errors = centre.errors[split:] - centre.errors[split:].mean(0)
+    if start < split:
+        seen = centre.errors[:split] - centre.errors[:split].mean(0)
+        errors = torch.cat([seen * typical_size(errors) / typical_size(seen), errors])
+    encoder = fit_encoder(inputs, errors, generator)[0]
+    ensemble = fit_ensemble(encode(encoder, inputs), errors, sample.judges, alpha, generator, advance)
+    ridge = fit_residual_ridge(ensemble.z, len(ensemble.z), torch.ones_like(sample.unit), alpha, expected)
+    model = {"link": link, "encoder": encoder, "layers": ensemble.layers, **ensemble.frame.stored(sample.unit)}
+    return _Choice(centre, ridge, ridge.log_size + ensemble.log_scale, model, tuple(ensemble.parts))
+
+
+def _penalty(sample: Sample, choice: _Choice, kept: int, ridge: float | str) -> Tensor:
+    """The identity for the features, whose projection is scaled to make it so, and the ridge on z."""
+    unit = sample.unit
+    if not isinstance(ridge, str):
+        block = ridge * torch.eye(len(unit), dtype=unit.dtype)
+    else:
+        block = choice.ridge.strength * choice.ridge.shape * (1 if choice.scale else unit * unit[:, None])
+    return torch.block_diag(torch.eye(kept, dtype=unit.dtype), block)
+
+
+def _describe(sample: Sample, fit: LinearFit, choice: _Choice, kept: int, ridge: float | str, size: float) -> Report:
+    linear = ["linear"] if len(fit.columns) else []
+    report: Report = {
+        "mode": "adaptive" if choice.scale or choice.centre.names else "tuned",
+        "tuning_rows": len(sample.residual),
+        "judging_rows": sample.judges,
+        "centre": linear + choice.centre.names,
+        "network_adapts": list(choice.varying),
+        "features_kept": kept,
+        "residual_ridge": float(f"{choice.ridge.strength:.3g}") if isinstance(ridge, str) else float(ridge),
+        "size_vs_uncorrected": float(f"{size:.3g}"),
+    }
+    if linear:
+        report |= {"linear_columns": len(fit.columns), "linear_ridge": fit.ridge}
+    return report

@@ -6,8 +6,9 @@ price of leverage (the paper's trade-off in k), so features are kept only where 
 
 from __future__ import annotations
 
+import bisect
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,19 +17,6 @@ from ccle_torch.adaptive.regression import LinearFit, principal_directions
 from ccle_torch.adaptive.sample import Sample
 
 _MAX_KEPT = 128
-
-
-@dataclass(frozen=True)
-class Projection:
-    """CCLE's features: standardised inputs times `matrix`, pulled back into a ball. Their ridge is the identity.
-
-    Args:
-        matrix: The projection, (k + l, k').
-        radius: The ball's radius.
-    """
-
-    matrix: Tensor
-    radius: float
 
 
 def safe_radius(calibration_rows: int, outputs: int, alpha: float) -> float:
@@ -42,10 +30,9 @@ def safe_radius(calibration_rows: int, outputs: int, alpha: float) -> float:
     return 0.499 * math.sqrt(max(spare * calibration_rows / (1 + outputs) - 1, 0))
 
 
-def choose_projection(
+def choose_features(
     sample: Sample,
     fit: LinearFit,
-    *,
     alpha: float,
     score: str,
     ridge: float | str,
@@ -53,14 +40,25 @@ def choose_projection(
     calibration_rows: int,
     least_gain: float,
     generator: torch.Generator,
-) -> Projection:
-    """The projection with the smallest expected sets; it has no columns unless it gains `least_gain` in log size.
+) -> tuple[dict[str, Any] | None, float]:
+    """The `features` of a `Tuning`, scaled so that their ridge is the identity, and their expected gain in log size.
 
-    With `ridge="auto"` the features' ridge is the precision that the tuning rows left on the slope, so that shift and
+    With `ridge="auto"` that ridge is the precision that the tuning rows left on the slope, so that shift and
     calibration together are one ridge regression on all rows. A numeric ridge is the user's, in the data's units.
+
+    Args:
+        sample: The tuning rows.
+        fit: Their linear fit.
+        alpha: The miscoverage level.
+        score: "adjusted" or "joint".
+        ridge: "auto" or the user's lambda.
+        strength: The residual ridge's weight against the calibration covariance.
+        calibration_rows: How many rows are expected to calibrate.
+        least_gain: The gain below which no features are kept.
+        generator: The source of the sketch that very wide inputs need.
     """
     outputs = sample.residual.shape[1]
-    nothing = Projection(sample.inputs.new_zeros(sample.inputs.shape[1], 0), 1.0)
+    nothing = None, 0.0
     radius = safe_radius(calibration_rows, outputs, alpha)
     if radius == 0 or ridge == 0 or 0.5 * math.log1p(fit.uncertainty) <= least_gain:
         return nothing
@@ -99,10 +97,14 @@ def choose_projection(
     quantile = (outputs + 2 * math.sqrt(outputs)) / (1 + strength)
     # The joint score spends radius on the features themselves; the adjusted one only on their leverage.
     cost = share.sum() / calibration_rows if score == "adjusted" else (2 * share.square().sum()).sqrt()
-    if gain - 0.5 * math.log1p(cost / quantile) <= least_gain:
+    gain -= 0.5 * math.log1p(cost / quantile)
+    if gain <= least_gain:
         return nothing
-    full = matrix.new_zeros(sample.inputs.shape[1], matrix.shape[1])
-    return Projection(full.index_copy(0, fit.columns, matrix), radius)
+    projection = matrix.new_zeros(sample.inputs.shape[1], matrix.shape[1]).index_copy(0, fit.columns, matrix)
+    # A radius no wider than ordinary rows need is safe for fewer calibration rows than expected.
+    radius = min(radius, 3 * (expected / penalty).sum().sqrt().item())
+    least_rows = bisect.bisect_left(range(calibration_rows), radius, key=lambda n: safe_radius(n, outputs, alpha))
+    return {"projection": projection, "radius": matrix.new_tensor([radius]), "least_rows": least_rows}, gain
 
 
 def _least_penalty(variances: Tensor, penalty: Tensor, radius: float) -> Tensor:

@@ -41,8 +41,8 @@ class LinearFit:
     log_size: float
 
 
-def fit_linear(sample: Sample, alpha: float, generator: torch.Generator) -> tuple[LinearFit, LinearFit]:
-    """The best of the ridge fits and a constant, and that constant.
+def fit_linear(sample: Sample, alpha: float, generator: torch.Generator) -> tuple[LinearFit, float]:
+    """The best of the ridge fits and a constant, and the log size that it gains over the constant.
 
     The candidates differ in their ridge, in their columns (all, or a screened few) and in their rows (all, or the
     holdout alone, since a network's residuals on its own training rows can hide its bias).
@@ -50,7 +50,7 @@ def fit_linear(sample: Sample, alpha: float, generator: torch.Generator) -> tupl
     constant = _fit_constant(sample, alpha)
     varying = sample.gain.nonzero()[:, 0]
     if sample.judges < 4 or not len(varying):
-        return constant, constant
+        return constant, 0.0
     best = constant
     for first_row in sorted({0, sample.first_judge}):
         inputs, residual = sample.inputs[first_row:], sample.residual[first_row:]
@@ -65,14 +65,19 @@ def fit_linear(sample: Sample, alpha: float, generator: torch.Generator) -> tupl
         # The best of many noisy estimates flatters itself, so a richer fit has to win by a margin.
         if fit is not None and fit.log_size < best.log_size - 1.5 / sample.judges:
             best = fit
-    return best, constant
+    return best, constant.log_size - best.log_size
+
+
+def _judged(sample: Sample) -> slice:
+    """The rows on which the many ridges are compared: the judges, or enough of them."""
+    return slice(-min(sample.judges, MAX_HOLDOUT_ROWS, 200 + 100_000 // len(sample.unit)), None)
 
 
 def _fit_constant(sample: Sample, alpha: float) -> LinearFit:
     inputs, judges = sample.inputs.shape[1], sample.judges
     intercept = sample.residual[sample.first_judge :].mean(0)
     errors = (sample.residual - intercept) * (judges / max(judges - 1, 1))
-    size = log_size(errors[-min(judges, MAX_HOLDOUT_ROWS) :], alpha).item()
+    size = log_size(errors[_judged(sample)], alpha).item()
     slope = errors.new_zeros(inputs, errors.shape[1])
     return LinearFit(slope, intercept, errors, 0, torch.arange(0), math.inf, 0.0, size)
 
@@ -96,8 +101,7 @@ def _fit_ridge(
 
     # With as many directions as rows, a vanishing ridge leaves errors of 0 / 0.
     ridges = [ridge for ridge in _RIDGES if ridge >= 1e-3 or len(variances) < len(inputs) - 2]
-    judged = slice(-min(sample.judges, MAX_HOLDOUT_ROWS), None)
-    path = torch.stack([leave_one_out(ridge, judged)[0] for ridge in ridges])
+    path = torch.stack([leave_one_out(ridge, _judged(sample))[0] for ridge in ridges])
     sizes = log_size(path - path.mean(1, keepdim=True), alpha)
     # Among sizes equal to rounding take the first, so that a change of units cannot change the choice.
     choice = int((sizes <= sizes.min() + 1e-6).nonzero()[0])

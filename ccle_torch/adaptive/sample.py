@@ -48,9 +48,21 @@ class Sample:
         return len(self.residual) - self.first_judge
 
     @property
-    def features(self) -> int:
-        """The number k of feature columns."""
-        return self.inputs.shape[1] - self.residual.shape[1]
+    def spread(self) -> Tensor:
+        """The inputs' standard deviations in their own units, (k + l,)."""
+        return torch.where(self.gain > 0, 1 / self.gain, 0.0)
+
+    def standardisation(self, reach: float) -> dict[str, Tensor]:
+        """How new inputs are standardised, after clipping to `reach` times the range seen on each side of the mean."""
+        lower, upper = (self.mean + reach * self.spread * edge for edge in self.inputs.aminmax(dim=0))
+        return {"lower": lower, "upper": upper, "mean": self.mean, "gain": self.gain}
+
+    def understates(self, errors: Tensor) -> bool:
+        """Whether the errors (n, l) of the rows before the judges are less than half the size of the judges'."""
+        if not self.first_judge:
+            return False
+        seen, unseen = errors[: self.first_judge], errors[self.first_judge :]
+        return bool((typical_size(unseen - unseen.mean(0)) / typical_size(seen - seen.mean(0))).log().mean() > 0.7)
 
 
 def gather_sample(rows: Rows, holdout: Rows | None, generator: torch.Generator) -> Sample:

@@ -28,10 +28,12 @@ class ResidualRidge:
     Args:
         shape: A robust stand-in for the errors' covariance, (l, l).
         strength: Its weight against the calibration covariance.
+        log_size: The held-out log volume^(1/l) of the sets, up to a constant.
     """
 
     shape: Tensor
     strength: float
+    log_size: float
 
 
 def fit_residual_ridge(
@@ -49,7 +51,7 @@ def fit_residual_ridge(
     outputs = errors.shape[1]
     if judges < 2 * _FOLDS:
         variance = errors[-judges:].square().mean(0) + _JITTER
-        return ResidualRidge(torch.diag(variance), min(0.1, judges / calibration_rows / 4))
+        return ResidualRidge(torch.diag(variance), min(0.1, judges / calibration_rows / 4), 0.0)
     limit = max(_MAX_ENTRIES // outputs, 4 * outputs)
     errors = errors[-limit:]
     honest = errors[-min(judges, MAX_HOLDOUT_ROWS) :]
@@ -62,16 +64,18 @@ def fit_residual_ridge(
     strengths = errors.new_tensor(_STRENGTHS)
     fold = torch.arange(len(honest)) % _FOLDS
     covariance = honest.T @ honest / len(honest)
-    scores = [
-        _replay(honest[fold == which], covariance, len(honest), shapes, strengths, calibration_rows)
-        for which in range(_FOLDS)
-        for shapes in [_candidate_shapes(others, honest[fold != which], ball, alpha)]
-    ]
+    scores = []
+    for which in range(_FOLDS):
+        shapes = _candidate_shapes(others, honest[fold != which], ball, alpha)
+        scores.append(_replay(honest[fold == which], covariance, len(honest), shapes, strengths, calibration_rows))
     sizes = log_radius(torch.cat(scores, -1), alpha)
     weights = torch.softmax(-(sizes * min(len(honest), 1000) * outputs**0.5).flatten(), 0).view_as(sizes)
-    shape = torch.einsum("c,cij->ij", weights.sum(1), _candidate_shapes(others, honest, ball, alpha))
+    # A shape that did well only at a negligible strength has not been tested, and gets a negligible share.
+    shares = weights @ (strengths / (1 + strengths))
+    shape = torch.einsum("c,cij->ij", shares / shares.sum(), _candidate_shapes(others, honest, ball, alpha))
     strength = (weights.sum(0) @ strengths.log()).exp().item()
-    return ResidualRidge((shape + shape.T) / 2 * size * size[:, None], strength)
+    log_size = ((weights * sizes).sum() + size.log().mean()).item()
+    return ResidualRidge((shape + shape.T) / 2 * size * size[:, None], strength, log_size)
 
 
 def _rescale(others: Tensor, honest: Tensor) -> Tensor:
@@ -107,7 +111,6 @@ def smallest_shape(errors: Tensor, alpha: float) -> Tensor:
     for _ in range(3 if count < 50 else 8):
         scores, order = squared_distances(errors, shape)[0].sort()
         weights = band / (scores + 1e-3 * (band @ scores) + 1e-14)
-        # The scale is that of the rows in the band; about half of it is a covariance's.
         shape = (errors[order].T * (weights / weights.sum())) @ errors[order]
         shape = (1 - shrinkage) * shape + torch.diag(shrinkage * shape.diagonal() + 1e-12)
     return shape

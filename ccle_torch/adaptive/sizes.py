@@ -43,13 +43,16 @@ def student_weights(scores: Tensor) -> Tensor:
     return weights / weights.mean(-1, keepdim=True)
 
 
-def robust_distances(residual: Tensor) -> tuple[Tensor, Tensor]:
-    """Squared distances of residuals (..., m, l) under a quick robust shape, and that shape's log det / 2l."""
+def robust_distances(residual: Tensor, thorough: bool = False) -> tuple[Tensor, Tensor]:
+    """Squared distances of residuals (..., m, l) under a quick robust shape, and that shape's log det / 2l.
+
+    For many outputs the shape is diagonal, unless `thorough`.
+    """
     count, outputs = residual.shape[-2:]
     size = typical_size(residual)
     residual = residual / size[..., None, :]
     scores, log_scale = residual.square().sum(-1), size.log().mean(-1)
-    if not 1 < outputs <= _MAX_CORRELATED_OUTPUTS:
+    if outputs == 1 or (outputs > _MAX_CORRELATED_OUTPUTS and not thorough):
         return scores, log_scale
     shape = (residual * student_weights(scores)[..., None]).mT @ residual / count
     shrinkage = (outputs / (outputs + count)) ** 2 + 1e-8
@@ -58,10 +61,10 @@ def robust_distances(residual: Tensor) -> tuple[Tensor, Tensor]:
     return scores, log_scale + log_det
 
 
-def log_size(residual: Tensor, alpha: float) -> Tensor:
+def log_size(residual: Tensor, alpha: float, thorough: bool = False) -> Tensor:
     """log volume^(1/l), up to a constant, of one ellipsoid around 0 that holds 1 - alpha of residuals (..., m, l).
 
     The window of ranks is broad: centres are compared with it, and a better centre helps at every level.
     """
-    scores, log_scale = robust_distances(residual)
+    scores, log_scale = robust_distances(residual, thorough)
     return log_scale + 0.5 * (scores.sort().values + 1e-14).log() @ rank_weights(scores.shape[-1], alpha, 1.0)
