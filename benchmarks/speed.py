@@ -34,7 +34,10 @@ def rows(n: int, k: int, l: int, heavy: bool = False) -> tuple[Tensor, Tensor, T
 
 
 def prediction_work(n: int, k: int, l: int, score: str = "adjusted", heavy: bool = False, vary: bool = False) -> Work:
-    head, (x, prediction, _) = PredictionEllipsoid(score=score).calibrate(*rows(n, k, l, heavy)), rows(QUERIES, k, l, heavy)
+    head, (x, prediction, _) = (
+        PredictionEllipsoid(score=score).calibrate(*rows(n, k, l, heavy)),
+        rows(QUERIES, k, l, heavy),
+    )
     alphas = itertools.cycle(np.linspace(0.05, 0.15, 499) if vary else [0.1])
     return lambda: head(x, prediction, alpha=next(alphas))
 
@@ -90,13 +93,23 @@ def cases() -> Iterator[Row]:
 
     many, table = rows(10**5, 64, 8), torch.randn(10**5, 72, dtype=torch.float64)
     head = PredictionEllipsoid()
-    yield "calibrate, n = 10^5, k = 64, over the Gram product", "5", lambda: head.calibrate(*many), lambda: table.T @ table
+    yield (
+        "calibrate, n = 10^5, k = 64, over the Gram product",
+        "5",
+        lambda: head.calibrate(*many),
+        lambda: table.T @ table,
+    )
 
     x, prediction, target = rows(10**4, 6, 3)
     head.calibrate(x, prediction, target)
     arrays = x.numpy(), (target - prediction).numpy(), x[0].numpy()
     torch.testing.assert_close(head(x[:1], prediction[:1]).squared_radius.item(), float(looped_radius(*arrays)))
-    yield "one query, k = 6, over a numpy loop", "0.02", lambda: head(x[:1], prediction[:1]), lambda: looped_radius(*arrays)
+    yield (
+        "one query, k = 6, over a numpy loop",
+        "0.02",
+        lambda: head(x[:1], prediction[:1]),
+        lambda: looped_radius(*arrays),
+    )
     for total, target_ratio in ((10_000, "1.15"), (2000, "")):
         works = (fit_work(with_callback, total, 20) for with_callback in (True, False))
         yield f"fit, {total} rows, 20 epochs, over one without the callback", target_ratio, *works

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, fields
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,8 @@ from ccle_torch.functional.chunks import row_chunks
 from ccle_torch.functional.moments import ridge_moments
 from ccle_torch.functional.ranks import conformal_rank, sort_values
 from ccle_torch.functional.windows import AdjustedQuantiles
+
+_FEW_COLUMNS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,8 @@ class Calibration:
 
         whitener, rows = _owned(inverse[:k, :k]), None
         if score == "adjusted":
-            rows = residual.new_empty(n, k)
+            # numpy asks for huge pages, which makes filling a large block several times cheaper.
+            rows = torch.from_numpy(np.empty((n, k))) if residual.is_cpu else residual.new_empty(n, k)
             for chunk in row_chunks(n, k):
                 torch.mm(features.index_select(0, order[chunk]) - mean[:k], whitener, out=rows[chunk])
         blocks = (mean[:k], mean[k:], whitener, factor[k:, :k].T, factor[k:, k:])
@@ -76,12 +80,14 @@ class Calibration:
 
     def whiten(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The whitened features u, (m, k), and leverages h, (m,), of queries."""
-        whitened = (features - self.feature_mean) @ self.whitener
+        centred = features - self.feature_mean
+        # Few columns multiply and sum fastest when each is contiguous.
+        whitened = (self.whitener.T @ centred.T).T if centred.shape[1] <= _FEW_COLUMNS else centred @ self.whitener
         return whitened, _squared_norms(whitened)
 
     def shift(self, whitened: Tensor) -> Tensor:
         """The paper's Z_0, the linear expectation of the residual, (m, l)."""
-        return whitened @ self.slope + self.residual_mean
+        return (self.slope.T @ whitened.T + self.residual_mean[:, None]).T
 
     def squared_radius(self, whitened: Tensor, leverage: Tensor, alpha: float) -> Tensor:
         """The paper's rho, (m,)."""
@@ -104,7 +110,7 @@ class Calibration:
 
 
 def _squared_norms(rows: Tensor) -> Tensor:
-    if rows.requires_grad or torch.compiler.is_compiling():
+    if rows.requires_grad or torch.compiler.is_compiling() or not rows.is_contiguous():
         return rows.square().sum(1)
     return torch.linalg.vector_norm(rows, dim=1).square_()
 

@@ -8,8 +8,8 @@ from ccle_torch.functional.chunks import row_chunks
 from ccle_torch.functional.moments import ridge_moments
 from ccle_torch.functional.ranks import round_down
 from ccle_torch.inputs import Array
-from ccle_torch.rows import Rows
 from ccle_torch.pipeline import FixedMap
+from ccle_torch.rows import Rows
 
 
 @torch.no_grad()

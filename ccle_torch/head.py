@@ -14,8 +14,8 @@ from ccle_torch.adaptive import fit_tuning
 from ccle_torch.ellipsoids import Ellipsoids
 from ccle_torch.functional.ranks import round_down, rows_needed
 from ccle_torch.inputs import Array, NotCalibratedError
-from ccle_torch.rows import Rows
 from ccle_torch.pipeline import FixedMap, Pipeline
+from ccle_torch.rows import Rows
 
 OPTIONS = ("alpha", "score", "ridge", "min_volume", "adaptive", "drop_nonfinite", "max_features", "seed", "progress")
 

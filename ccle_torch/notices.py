@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 
 from ccle_torch.functional.ranks import rows_needed
-from ccle_torch.rows import Rows
 from ccle_torch.pipeline import Pipeline
+from ccle_torch.rows import Rows
 
 
 def warn(message: str) -> None:

@@ -243,9 +243,9 @@ def _calibrate(fixed: FixedMap, rows: Rows, score: str, ridge: float | str) -> C
         columns = features.shape[1] + residual.shape[1]
         penalty = residual.new_full((columns,), 0.0 if isinstance(ridge, str) else ridge).diag()
     # No axis may be thinner than the rounding of its own centre, or membership would be decided by that rounding.
-    largest = torch.maximum(rows.prediction.amax(0).double(), -rows.prediction.amin(0).double())
+    magnitude = torch.linalg.vector_norm(rows.prediction, dim=0, dtype=torch.float64) / math.sqrt(len(rows))
     unscaled = fixed.tuning is None and fixed.spread is None
-    return Calibration.fit(features, residual, score, penalty, 1e-14 * largest if unscaled else None)
+    return Calibration.fit(features, residual, score, penalty, 1e-14 * magnitude if unscaled else None)
 
 
 def _as_given(rows: Rows) -> Tensor:

@@ -24,7 +24,9 @@ def joint_threshold(distance: Tensor, leverage: Tensor, n: int) -> Tensor:
     return (1 / (1 / (distance + 1 + leverage) + 1 / n) - 1).clamp_max((n - 1) * _SATURATED)
 
 
-def adjusted_scores(scores: Tensor, rows: Tensor, queries: Tensor, leverage: Tensor, n: int) -> Tensor:
+def adjusted_scores(
+    scores: Tensor, rows: Tensor, queries: Tensor, leverage: Tensor, n: int, by_row: bool = False
+) -> Tensor:
     """s_i + (1 + u.u_i)^2 / (n + 1 + h) for every query and row, (..., m, w).
 
     Args:
@@ -33,8 +35,9 @@ def adjusted_scores(scores: Tensor, rows: Tensor, queries: Tensor, leverage: Ten
         queries: u, (..., m, k).
         leverage: h, (..., m).
         n: The number of calibration rows, of which these w may be a part.
+        by_row: Whether to lay the result out with each row's scores contiguous, rather than each query's.
     """
-    products = (queries @ rows.mT).add_(1)
+    products = ((rows @ queries.mT).mT if by_row else queries @ rows.mT).add_(1)
     if products.requires_grad or torch.compiler.is_compiling():
         return scores[..., None, :] + products.square() / (n + 1 + leverage[..., None])
     return torch.addcdiv(scores[..., None, :], products.square_(), n + 1 + leverage[..., None], out=products)

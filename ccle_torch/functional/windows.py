@@ -20,13 +20,14 @@ from torch import Tensor
 
 from ccle_torch.functional.chunks import row_chunks
 from ccle_torch.functional.radii import adjusted_scores
-from ccle_torch.functional.ranks import kth_smallest
+from ccle_torch.functional.ranks import kth_largest_of_few, kth_smallest
 
 _TIER_RATIO = 4.0  # between successive leverage caps
 _LIKELY = 20.0  # a row is likely to matter when its gap to s_r is under this many times its typical a_i
 _LEAST_SCREEN = 32  # fewer rows are cheaper to score than to check
 # The check's relative error, even where float32 products are set to run in bfloat16 (three roundings of 2^-8).
 _SCREEN_ERROR = 2.0**-6
+_MOST_INSERTIONS = 120  # beyond this, partitioning each query's scores beats inserting row by row
 _MAX_CACHED = 32
 _MAX_CACHED_ELEMENTS = 2**22
 
@@ -72,7 +73,7 @@ class AdjustedQuantiles:
         # The first cap admits nearly all queries of light-tailed data, yet heavy tails do not drag it up.
         sample = self.norms[:: max(1, self.n // 2048)].square()
         common, rare = (float(kth_smallest(sample, math.ceil(share * len(sample)))) for share in (0.9, 0.999))
-        self.cap = max(min(3 * common, 1.2 * rare), 1.0)
+        self.cap = max(min(3 * common, 1.2 * rare), 1.0) + 10
         self._cache: dict[tuple[int, float, bool], Window] = {}
 
     def __reduce__(self) -> tuple[type[AdjustedQuantiles], tuple[Tensor, Tensor]]:
@@ -80,7 +81,7 @@ class AdjustedQuantiles:
 
     def quantile(self, queries: Tensor, leverage: Tensor, rank: int) -> Tensor:
         """q' for whitened queries (m, k) with leverages (m,); a lower bound where that already makes a set unbounded."""
-        if self.k == 0:
+        if self.k == 0 or not len(queries):
             return (self.scores[rank - 1] + 1 / (self.n + 1)).expand(len(queries))
         if queries.requires_grad:
             return self._differentiable_quantile(queries, leverage, rank)
@@ -123,6 +124,9 @@ class AdjustedQuantiles:
 
     def _tiers(self, leverage: Tensor, pending: Tensor, rank: int) -> Iterator[tuple[Tensor, Window]]:
         """The pending queries by leverage, each with its sure window, less those that s_r alone makes unbounded."""
+        if float(leverage[pending].max()) <= self.cap * _TIER_RATIO and len(pending) <= 64:  # not worth sorting out
+            yield pending, self._window(rank, self.cap * _TIER_RATIO, likely=False)
+            return
         pending = pending[(self.n + 1 + leverage[pending]) * self.scores[rank - 1] < self.n**2]
         levels = ((leverage[pending] / self.cap).clamp_min(1).log() / math.log(_TIER_RATIO)).ceil()
         for level in levels.unique().tolist():
@@ -145,13 +149,15 @@ class AdjustedQuantiles:
         """The window's answer for each query, and whether its check passed."""
         quantile = torch.empty_like(leverage)
         width = len(window.scores)
-        for chunk in row_chunks(len(queries), width, least=max(1, min(32, 2**20 // width))):
-            scores = adjusted_scores(window.scores, window.rows, queries[chunk], leverage[chunk], self.n)
-            quantile[chunk] = kth_smallest(scores, window.rank)
+        from_top = width - window.rank + 1
+        narrow = from_top * width <= min(_MOST_INSERTIONS, len(queries) // 40)
+        for chunk in row_chunks(len(queries), width, least=2**14 if narrow else max(1, min(32, 2**20 // width))):
+            scores = adjusted_scores(window.scores, window.rows, queries[chunk], leverage[chunk], self.n, narrow)
+            quantile[chunk] = kth_largest_of_few(scores.T, from_top) if narrow else kth_smallest(scores, window.rank)
         settled = quantile <= window.ceiling
         if window.screen is not None:
             reach = (1 + leverage).sqrt() * (_SCREEN_ERROR * window.screen_norm)
-            for chunk in row_chunks(len(queries), window.screen.shape[1] // 2, least=128):
+            for chunk in row_chunks(len(queries), window.screen.shape[1] // 2, least=256):
                 products = torch.addmm(window.screen[0], queries[chunk].float(), window.screen[1:])
                 reach[chunk] += products.abs_().amax(1)
             settled &= reach <= 1
@@ -173,8 +179,8 @@ class AdjustedQuantiles:
         below, above = self._undecided(rank, cap)
         gap = self.scores[rank - 1] - self.scores[below]
         typical = (1 + self.norms[below].square() * min(cap / self.k, 1.5)) / (self.n + 1)
-        passing = int((gap < typical).sum())  # about how many rows a query lifts past s_r
-        wanted = passing + math.ceil(4 * math.sqrt(passing)) + 2
+        passing = float((gap / typical / 2)[:-1].sqrt().erfc().sum())  # how many rows a query should lift past s_r
+        wanted = math.ceil(passing + 3 * math.sqrt(passing)) + 1
         ceiling = float(self.scores[rank + wanted]) if wanted < above else math.inf
         far = gap > _LIKELY * typical
         if int(far.sum()) < _LEAST_SCREEN:
@@ -183,7 +189,7 @@ class AdjustedQuantiles:
         screen /= (gap[far, None] * (self.n + 1)).sqrt()
         longest = float(torch.linalg.vector_norm(screen, dim=1).max())
         window = self._gather(below[~far], rank, min(wanted, above))
-        return replace(window, ceiling=ceiling, screen=screen.float().T, screen_norm=longest)
+        return replace(window, ceiling=ceiling, screen=screen.float().T.contiguous(), screen_norm=longest)
 
     def _undecided(self, rank: int, cap: float) -> tuple[Tensor, int]:
         """The positions up to rank r whose score can reach s_r, and how many rows after r can lie below q'."""

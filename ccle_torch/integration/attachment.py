@@ -13,14 +13,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from ccle_torch import notices, storage
 from ccle_torch.ellipsoids import Ellipsoids
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.inputs import Array, NotCalibratedError
 from ccle_torch.integration import weights
-from ccle_torch.integration.reader import Reader
+from ccle_torch.integration.reader import Reader, leaves
 
 CHECKPOINT_KEY = "ccle_torch"
 _ATTRIBUTE = "_ccle_attachment"
@@ -98,7 +97,7 @@ def predict_sets(model: nn.Module, x: Any, alpha: float | None = None, groups: A
         groups: Each row's group, if the callback was given `groups`.
     """
     attachment = calibrated_attachment(model)
-    wanted = torch.is_grad_enabled() and any(isinstance(leaf, Tensor) and leaf.requires_grad for leaf in tree_leaves(x))
+    wanted = torch.is_grad_enabled() and any(isinstance(leaf, Tensor) and leaf.requires_grad for leaf in leaves(x))
     with torch.set_grad_enabled(wanted):
         return attachment.head(**attachment.reader.run(model, x), alpha=alpha, groups=groups)
 
@@ -174,7 +173,7 @@ def _on_load(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
 
 def match_precision(model: nn.Module, attachment: Attachment) -> bool:
     """Cast the model to the precision that it was calibrated at, and say whether that changed it."""
-    differs = attachment.dtype is not None and weights.common_dtype(model) != attachment.dtype
+    differs = attachment.dtype is not None and weights.Placement.of(model).dtype != attachment.dtype
     if differs:
         model.to(attachment.dtype)
     return differs

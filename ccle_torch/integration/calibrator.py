@@ -125,7 +125,7 @@ class Calibrator:
 
         with torch.inference_mode(False), torch.no_grad():
             head, evaluation, fingerprint = ranks.on_rank_zero(trainer, work)
-        return Attachment(head, self.reader, fingerprint, weights.common_dtype(model)), evaluation
+        return Attachment(head, self.reader, fingerprint, weights.Placement.of(model).dtype), evaluation
 
     def _tune(self, columns: Columns, training: list[Shard], fingerprint: int | None) -> _Tuned | None:
         """Tune on training rows with a third of the calibration loader's as holdout, or else on half of those."""

@@ -13,6 +13,7 @@ from torch.utils.data import BatchSampler, DistributedSampler, IterableDataset
 
 from ccle_torch import inputs
 from ccle_torch.integration import weights
+from ccle_torch.integration.randomness import PreservedRandomness
 from ccle_torch.integration.reader import Reader, cloned
 from ccle_torch.integration.sources import Source
 from ccle_torch.rows import Rows
@@ -46,14 +47,16 @@ class Collector:
         self.reader, self.max_features, self.source = reader, max_features, source
         self.error: Exception | None = None
         self._batches: list[Columns] = []
-        self._pending: tuple[Any, Any, Any] | None = None
+        self._pending: tuple[Any, ...] | None = None
         self._fingerprint: int | None = None
+        self._randomness: PreservedRandomness | None = None
+        self._placement: weights.Placement | None = None
 
     def begin(self, model: nn.Module, batch: Any) -> None:
         """Copy the batch before the user's step can write to it."""
         if self.error is None:
             try:
-                self._pending = cloned(self.reader.split(model, batch))
+                self._pending = tuple(map(cloned, self.reader.split(model, batch)))
             except Exception as error:
                 self.error = error
 
@@ -62,7 +65,8 @@ class Collector:
         pending, self._pending = self._pending, None
         if pending is not None:
             try:
-                with torch.no_grad(), weights.preserved_randomness(model.device):
+                self._randomness = self._randomness or PreservedRandomness(model.device)
+                with torch.no_grad(), self._randomness:
                     self._add(model, *pending)
             except Exception as error:
                 self.error = error
@@ -98,10 +102,11 @@ class Collector:
         return Shard(columns, None, self._fingerprint, max(1, loader.num_workers) if streamed else 1)
 
     def _add(self, model: nn.Module, model_inputs: Any, target: Any, groups: Any) -> None:
-        columns = self.reader.run(model, model_inputs)
-        target = inputs.as_tensor("target", target)
-        inputs.match_shape("target", target, columns["prediction"].shape)
-        columns["target"] = self.reader.in_original_units(model, target.reshape(columns["prediction"].shape))
+        self._placement = self._placement or weights.Placement.of(model)
+        columns = self.reader.run(model, model_inputs, self._placement)
+        target, shape = inputs.as_tensor("target", target), columns["prediction"].shape
+        target = target if target.shape == shape else inputs.match_shape("target", target, shape).reshape(shape)
+        columns["target"] = self.reader.in_original_units(model, target)
         if not self._batches:
             inputs.check_width(Rows.read(**columns, groups=groups).features.shape[1], self.max_features)
             self._fingerprint = weights.fingerprint(weights.current_weights(model))

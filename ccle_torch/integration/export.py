@@ -39,7 +39,7 @@ def freeze(model: nn.Module, alpha: float | None = None, head: PredictionEllipso
         head, reader = attachment.head, attachment.reader
     else:
         reader = Reader()
-    pipeline = head._pipeline_on(inputs.compute_device(weights.device_of(model) or torch.device("cpu")))
+    pipeline = head._pipeline_on(inputs.compute_device(weights.Placement.of(model).device or torch.device("cpu")))
     alpha = inputs.check_alpha(head.alpha if alpha is None else alpha)
     if any(isinstance(label, str) for label in pipeline.labels or ()):
         raise ValueError("`groups` were strings, which an exported graph cannot take. Calibrate with integer groups.")

@@ -109,19 +109,14 @@ class Reader:
             raise ValueError(f"`unpack` must return (inputs, target), got {_describe(pair)}.")
         return pair[0], pair[1], groups
 
-    def run(self, model: nn.Module, model_inputs: Any) -> dict[str, Any]:
+    def run(self, model: nn.Module, model_inputs: Any, placement: weights.Placement | None = None) -> dict[str, Any]:
         """`apply` in evaluation mode, on inputs brought to the model's device and precision."""
-        dtype, device = weights.common_dtype(model), weights.device_of(model)
-
-        def convert(values: Any) -> Tensor:
-            tensor = values if isinstance(values, Tensor) else inputs.as_tensor("x", values)
-            return tensor.to(device, dtype if tensor.is_floating_point() else None)
-
-        converted = apply_to_collection(model_inputs, (Tensor, np.ndarray), convert)
+        placement = placement or weights.Placement.of(model)
+        converted = apply_to_collection(model_inputs, (Tensor, np.ndarray), placement.convert)
         # A hook added to a compiled layer never fires.
         uncompiled = "torch._dynamo" in sys.modules and self._layer(model) is not None
         with (
-            weights.evaluating(model, dtype, device),
+            placement.evaluating(),
             torch.compiler.set_stance("force_eager") if uncompiled else nullcontext(),
         ):
             return self.apply(model, converted)
@@ -143,7 +138,7 @@ class Reader:
                 f"The model's prediction is {_describe(prediction)}, not a tensor. "
                 "Pick it out with `prediction=`: a key, an index or a function of the output."
             )
-        first = next((leaf for leaf in tree_leaves(model_inputs) if isinstance(leaf, Tensor) and leaf.ndim), None)
+        first = next((leaf for leaf in leaves(model_inputs) if isinstance(leaf, Tensor) and leaf.ndim), None)
         if not torch.compiler.is_compiling() and first is not None and len(first) == 1 and prediction.shape[:1] != (1,):
             prediction = prediction[None]  # a bare `squeeze()` took the row dimension of a batch of one
         columns = {"prediction": self.in_original_units(model, prediction)}
@@ -171,7 +166,7 @@ class Reader:
             return _function(model, "features", self.features)(model_inputs)
         if isinstance(model_inputs, Mapping):  # the order of keys must not decide the order of columns
             model_inputs = [model_inputs[key] for key in sorted(model_inputs)]
-        blocks = [inputs.flatten_rows(leaf) for leaf in tree_leaves(model_inputs) if isinstance(leaf, Tensor)]
+        blocks = [inputs.flatten_rows(leaf) for leaf in leaves(model_inputs) if isinstance(leaf, Tensor)]
         if not blocks or any(block.shape[0] != blocks[0].shape[0] for block in blocks):
             raise ValueError(
                 f'`features="input"` needs tensors with one entry per row, got {_describe(model_inputs)}. '
@@ -213,8 +208,12 @@ class Reader:
         return Reader(**copy.deepcopy(self._options(), memo))
 
 
+def leaves(values: Any) -> list[Any]:
+    return [values] if isinstance(values, Tensor) else tree_leaves(values)
+
+
 def cloned(values: Any) -> Any:
-    return values.clone() if isinstance(values, Tensor) else apply_to_collection(values, Tensor, Tensor.clone)
+    return None if values is None else apply_to_collection(values, Tensor, Tensor.clone)
 
 
 def _unpack_by_convention(batch: Any, groups: Picker, labelled: bool) -> tuple[Any, Any]:
@@ -268,7 +267,7 @@ def _function(model: nn.Module, option: str, value: Any) -> Function:
 
 
 def _first(output: Any) -> Tensor:
-    return next(leaf for leaf in tree_leaves(output) if isinstance(leaf, Tensor))
+    return next(leaf for leaf in leaves(output) if isinstance(leaf, Tensor))
 
 
 def _accepts(signature: inspect.Signature, arguments: Any, keywords: Any) -> bool:

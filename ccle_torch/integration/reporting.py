@@ -34,7 +34,7 @@ def log_figures(
     tensors = {name: torch.tensor(value, dtype=torch.float32) for name, value in figures.items()}
     if in_loop:
         for name, value in tensors.items():
-            model.log(name, value, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
+            model.log(name, value, sync_dist=trainer.world_size > 1, reduce_fx="max", add_dataloader_idx=False)
         return
     trainer.callback_metrics.update(tensors)
     for logger in trainer.loggers:
@@ -80,6 +80,6 @@ def _picture(evaluation: Evaluation) -> np.ndarray:
     sets, balls, target = evaluation.examples
     canvas = FigureCanvasAgg(Figure(figsize=(5.6, 4.4), dpi=90))
     ax = canvas.figure.add_axes((0.13, 0.12, 0.84, 0.85))
-    plots.plot_sets(sets, target, balls, ax=ax)
+    plots.plot_sets(sets, target, balls, [0, 1][: target[0].numel()], ax)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()

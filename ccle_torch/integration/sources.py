@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, IterableDataset
 
-from ccle_torch.integration.weights import preserved_randomness
+from ccle_torch.integration.randomness import PreservedRandomness
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Source:
         owners = (loader, getattr(loader, "sampler", None))
         generators = [g for owner in owners if isinstance(g := getattr(owner, "generator", None), torch.Generator)]
         stage = trainer.state.stage
-        with preserved_randomness(model.device, *generators):
+        with PreservedRandomness(model.device, *generators):
             trainer.validating = True  # the user's transfer hooks may ask, to decide on augmentation
             try:
                 limit = None if self.batches == math.inf else int(self.batches)
@@ -97,7 +97,7 @@ def requested_sources(trainer: Any, model: Any, stage: str) -> list[Source]:
     if loop._combined_loader is not None:
         loaders = _flattened(loop._combined_loader)
     else:
-        with preserved_randomness(model.device):
+        with PreservedRandomness(model.device):
             loaders = _flattened(loop._data_source.dataloader())
     limit = trainer.limit_test_batches if stage == "test" else trainer.limit_val_batches
     return [Source(loader, _limited(loader, limit), index) for index, loader in enumerate(loaders)]
@@ -107,7 +107,7 @@ def named_source(trainer: Any, model: Any, name: str) -> Source:
     """The loader that a method of the data module or the model returns."""
     for owner in (trainer.datamodule, model):
         if callable(method := getattr(owner, name, None)):
-            with preserved_randomness(model.device):
+            with PreservedRandomness(model.device):
                 return Source(method())
     raise ValueError(f"`calibration_loader={name!r}` names no method of the data module or the model.")
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import random
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ccle_torch import inputs
 from ccle_torch.storage import checksum
 
 _PROBED_TENSORS = 8
@@ -43,27 +43,13 @@ def signature(model: nn.Module) -> list[Any]:
 
     Version counters see every in-place operation except those on `.data`, which a sample of values is there for.
     """
-    modules = list(model.modules())
-    parameters = [p for module in modules for p in module._parameters.values() if p is not None]
-    buffers = [b for module in modules for b in module._buffers.values() if b is not None]
+    parameters, buffers = _tensors(model.modules())
     tensors = [t for t in (*parameters, *buffers) if t.layout == torch.strided and not nn.parameter.is_lazy(t)]
     marks: list[Any] = [(t.data_ptr(), 0 if t.is_inference() else t._version) for t in tensors]
     for tensor in tensors[:: -max(1, len(tensors) // _PROBED_TENSORS)]:
         if tensor.is_contiguous() and not tensor.is_quantized:
             marks.append(tensor.detach().view(-1)[:: tensor.numel() // _PROBED_VALUES + 1].tolist())
     return marks
-
-
-def common_dtype(model: nn.Module) -> torch.dtype | None:
-    """The dtype of the floating-point parameters, if they agree on one."""
-    dtypes = {parameter.dtype for parameter in model.parameters() if parameter.is_floating_point()}
-    return dtypes.pop() if len(dtypes) == 1 else None
-
-
-def device_of(model: nn.Module) -> torch.device | None:
-    tensor = next(model.parameters(), None)
-    tensor = next(model.buffers(), None) if tensor is None else tensor
-    return None if tensor is None else tensor.device
 
 
 @contextmanager
@@ -81,40 +67,57 @@ def swapped(model: nn.Module, weights: Mapping[str, Tensor]) -> Iterator[None]:
             tensor.data = data
 
 
-@contextmanager
-def evaluating(model: nn.Module, dtype: torch.dtype | None, device: torch.device | None) -> Iterator[None]:
-    """Evaluation mode at the weights' own precision: the one way that both calibration and prediction run a model."""
-    modules, default = list(model.modules()), torch.get_default_dtype()
-    training = [module for module in modules if module.training]
-    kind = "cpu" if device is None else device.type
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-        if dtype not in (None, default):  # for tensors that `forward` creates, as Lightning does
-            torch.set_default_dtype(dtype)
-            stack.callback(torch.set_default_dtype, default)
-        if training:
-            model.eval()
+@dataclass(frozen=True)
+class Placement:
+    """Where and how a model computes.
+
+    Args:
+        modules: The model and all below it.
+        dtype: That of its floating-point parameters, if they agree on one.
+        device: That of its first parameter or buffer.
+    """
+
+    modules: list[nn.Module]
+    dtype: torch.dtype | None
+    device: torch.device | None
+
+    @classmethod
+    def of(cls, model: nn.Module) -> Placement:
+        modules = list(model.modules())
+        parameters, buffers = _tensors(modules)
+        dtypes = {parameter.dtype for parameter in parameters if parameter.is_floating_point()}
+        device = next((tensor.device for tensor in (*parameters, *buffers)), None)
+        return cls(modules, dtypes.pop() if len(dtypes) == 1 else None, device)
+
+    def convert(self, values: Any) -> Tensor:
+        tensor = values if isinstance(values, Tensor) else inputs.as_tensor("x", values)
+        return tensor.to(self.device, self.dtype if tensor.is_floating_point() else None)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Evaluation mode at the weights' own precision: how both calibration and prediction run a model."""
+        training, default = [module for module in self.modules if module.training], torch.get_default_dtype()
+        kind = "cpu" if self.device is None else self.device.type
+        autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         try:
-            yield
+            if self.dtype not in (None, default):  # for tensors that `forward` creates, as Lightning does
+                torch.set_default_dtype(self.dtype)
+            if training:
+                self.modules[0].eval()
+            with torch.autocast(kind, enabled=False) if autocast else nullcontext():
+                yield
         finally:
+            if self.dtype not in (None, default):
+                torch.set_default_dtype(default)
             for module in training:
                 module.training = True
 
 
-@contextmanager
-def preserved_randomness(device: torch.device, *generators: torch.Generator) -> Iterator[None]:
-    """Put back every random state that a forward pass or a data loader can draw from."""
-    backend = None if device.type == "cpu" else torch.get_device_module(device)
-    on_device = backend and backend.get_rng_state(device)
-    states = [(generator, generator.get_state()) for generator in (torch.default_generator, *generators)]
-    python, numpy = random.getstate(), np.random.get_state()
-    try:
-        yield
-    finally:
-        for generator, state in states:
-            generator.set_state(state)
-        if backend:
-            backend.set_rng_state(on_device, device)
-        random.setstate(python)
-        np.random.set_state(numpy)
+def _tensors(modules: Iterable[nn.Module]) -> tuple[list[Tensor], list[Tensor]]:
+    """Parameters and buffers, without the names and deduplication that make `parameters()` slow."""
+    parameters: list[Tensor] = []
+    buffers: list[Tensor] = []
+    for module in modules:
+        parameters += [tensor for tensor in module._parameters.values() if tensor is not None]
+        buffers += [tensor for tensor in module._buffers.values() if tensor is not None]
+    return parameters, buffers

@@ -31,7 +31,7 @@ class Evaluation:
         figures: A value for each of `KEYS`.
         rows: How many rows were measured.
         sizes: Each set's volume^(1/l).
-        examples: A few sets, with their balls and targets, on at most two outputs.
+        examples: A few sets, with their balls and targets.
     """
 
     figures: dict[str, float]
@@ -98,6 +98,6 @@ def _measure(head: PredictionEllipsoid, pairs: Iterable[tuple[Pipeline, Rows]]) 
     ratio = float(torch.tensor(figures["size"], dtype=torch.float64) / volume_statistics(ball)["size"])
     figures |= {"coverage": coverage, "size_vs_ball": math.inf if figures["size"] == math.inf else ratio}
     figures |= {"rmse_raw": math.sqrt(raw), "rmse_corrected": math.sqrt(corrected)}
-    shown, outputs = slice(_PICTURED_ROWS), [0, 1][: target.shape[1]]
-    examples = (sets[shown].project(outputs), balls[shown].project(outputs), target[shown, outputs])
+    shown = torch.arange(min(_PICTURED_ROWS, len(sets)))
+    examples = (sets[shown], balls[shown], target[shown].reshape(len(shown), *sets.prediction.shape[1:]))
     return Evaluation(figures, count, torch.cat(sizes), examples)

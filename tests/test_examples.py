@@ -1,0 +1,59 @@
+"""Every example, and the Python in the README."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.processes import ROOT
+from tests.reference import standard_error
+
+
+def covers(coverage, *counts):
+    return abs(coverage - 0.9) < 3.5 * standard_error(0.9, *counts)
+
+
+def check_quick_start(names):
+    events = EventAccumulator(names["trainer"].logger.log_dir).Reload()
+    assert len(events.Scalars("ccle/val_coverage")) == len(events.Scalars("ccle/val_volume")) == 20
+    x, y = names["test"][:]
+    coverage = names["model"].predict_sets(x).contains(y).float().mean().item()
+    assert events.Scalars("ccle/test_coverage")[0].value == pytest.approx(coverage)
+    assert covers(coverage, len(names["validation"]), len(x))
+
+
+def check_biased_network(names):
+    sets, y = names["sets"], names["y"]
+    assert (y - sets.center).norm() < 0.5 * (y - sets.prediction).norm()
+    assert Path("biased_network.png").exists()
+
+
+def check_black_box(names):
+    assert covers(
+        names["restored"](names["features"], names["prediction"]).contains(names["target"]).double().mean(), 100, 102
+    )
+
+
+def check_image_features(names):
+    assert covers(names["trainer"].callback_metrics["ccle/test_coverage"], 449, 449)
+
+
+def check_forecasting_under_drift(names):
+    assert names["fixed"].double().mean() < 0.8
+    assert abs(torch.cat(names["hits"]).double().mean() - 0.9) < 0.015
+    assert Path("forecast_bands.png").exists()
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
+def test_example(name):
+    globals()[f"check_{name}"](runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__"))
+
+
+def test_the_readmes_code():
+    names = {}
+    torch.manual_seed(0)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)), names)
+    assert covers(names["sets"].contains(names["y"]).float().mean(), 2000, 2000)
