@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import codecs
 import sys
+import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command on these arguments, by default the process's."""
     given = list(sys.argv[1:] if arguments is None else arguments)
     if given and given[0] in _LIGHTNING_COMMANDS:
-        _run_lightning(None if arguments is None else given)
+        _run_lightning(given)
         return
     parser = argparse.ArgumentParser(prog="ccle-torch", description="Conformal prediction ellipsoids for Lightning.")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -62,6 +65,27 @@ class _CLI(LightningCLI):
         return trainer
 
 
-def _run_lightning(arguments: list[str] | None) -> None:
+def _run_lightning(arguments: list[str]) -> None:
     sys.path.append(str(Path.cwd()))  # for the user's own classes
-    _CLI(args=arguments, parser_kwargs={"prog": "ccle-torch"})
+    split = [
+        part for given in arguments for part in (given.split("=", 1) if given.startswith("--config=") else [given])
+    ]
+    decoded = [_config(given) if flag in ("--config", "-c") else given for flag, given in pairwise(["", *split])]
+    warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+    _CLI(args=decoded, parser_kwargs={"prog": "ccle-torch"})
+
+
+def _config(path: str) -> str:
+    """The path of an ASCII file, and otherwise its text: the parser itself reads only the locale's encoding."""
+    if not Path(path).is_file():  # the parser explains, or reads a pipe or a URL
+        return path
+    content = Path(path).read_bytes()
+    if not content.strip():
+        sys.exit(f"ccle-torch: error: --config {path} is empty. `ccle-torch fit --print_config` gives a start.")
+    if content.isascii():
+        return path
+    try:
+        return content.decode("utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        sys.exit(f"ccle-torch: error: line {line} of --config {path} is not UTF-8. Save the file as UTF-8.")

@@ -215,10 +215,10 @@ class Ellipsoids:
         elif isinstance(index, slice):
             rows = torch.tensor(range(len(self))[index], dtype=torch.int64)
         else:
-            rows = torch.atleast_1d(torch.as_tensor(index, device="cpu"))
-            rows = rows if rows.numel() or rows.dtype == torch.bool else rows.long()
-            if isinstance(index, tuple) or rows.ndim != 1:
+            chosen = torch.atleast_1d(torch.as_tensor(index, device="cpu"))
+            if isinstance(index, tuple) or chosen.ndim != 1:
                 raise IndexError("Ellipsoids are indexed by row only. Use `project` to choose outputs.")
+            rows = chosen if len(chosen) else chosen.long()
         return self._from_root(
             self._center[rows], self._root.take(rows), self._squared_radius[rows], self.prediction[rows]
         )

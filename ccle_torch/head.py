@@ -138,6 +138,7 @@ class PredictionEllipsoid(storage.PackedModule):
         self._calibrate(self._read_labelled(features, prediction, target, groups, scale, covariance))
         return self
 
+    @torch.compiler.disable  # it selects rows by value, which cannot be traced; `freeze` gives a graph
     def forward(
         self,
         features: Array | None,
@@ -154,6 +155,7 @@ class PredictionEllipsoid(storage.PackedModule):
         notices.few_rows(pipeline, alpha, rows)
         return pipeline.sets(rows, alpha, self.min_volume)
 
+    @torch.compiler.disable
     @torch.no_grad()
     def p_value(
         self,
@@ -286,8 +288,8 @@ class PredictionEllipsoid(storage.PackedModule):
         if found := rows.nonfinite():
             bad, description = found
             if not self.drop_nonfinite or bad.all():
-                remedy = "Fix them." if bad.all() else "Fix those rows, or drop them with `drop_nonfinite=True`."
-                raise ValueError(f"{description}. {remedy}")
+                remedy = "Fix those rows, or drop them with `drop_nonfinite=True`."
+                raise ValueError(f"{description}. {'Check the model and the data.' if bad.all() else remedy}")
             notices.warn(
                 f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones."
             )

@@ -39,7 +39,7 @@ class OnlineEllipsoid(storage.PackedModule):
         super().__init__()
         if not isinstance(head, PredictionEllipsoid):
             raise ValueError(
-                f"`head` must be a PredictionEllipsoid, such as `model.prediction_ellipsoid`, got {type(head).__name__}."
+                f"`head` must be a PredictionEllipsoid, like `model.prediction_ellipsoid`, got {type(head).__name__}."
             )
         self.__dict__["head"] = head  # not a child: its state is packed with this module's, and loads with it or not
         self.rate = inputs.check_non_negative("rate", rate)

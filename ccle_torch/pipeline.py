@@ -243,13 +243,14 @@ def _calibrate(fixed: FixedMap, rows: Rows, score: str, ridge: float | str) -> C
         columns = features.shape[1] + residual.shape[1]
         penalty = residual.new_full((columns,), 0.0 if isinstance(ridge, str) else ridge).diag()
     # No axis may be thinner than the rounding of its own centre, or membership would be decided by that rounding.
-    magnitude = torch.linalg.vector_norm(rows.prediction, dim=0, dtype=torch.float64) / math.sqrt(len(rows))
+    magnitude = torch.linalg.vector_norm(rows.prediction.double(), dim=0) / math.sqrt(len(rows))
     unscaled = fixed.tuning is None and fixed.spread is None
     return Calibration.fit(features, residual, score, penalty, 1e-14 * magnitude if unscaled else None)
 
 
 def _as_given(rows: Rows) -> Tensor:
-    return rows.prediction.reshape(len(rows), *rows.original.shape[1:]).to(rows.original.device)
+    prediction = rows.prediction.reshape(len(rows), *rows.original.shape[1:])
+    return prediction.to(inputs.result_dtype(rows.original)).to(rows.original.device)
 
 
 def _moved(state: dict[str, Any], device: torch.device) -> dict[str, Any]:

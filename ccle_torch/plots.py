@@ -63,7 +63,7 @@ def plot_sets(
     axes.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
     if ball is not None and len(outputs) > 1:  # a ball should look like one
         axes.set_aspect("equal", adjustable="datalim")
-    axes.legend(loc="upper left", fontsize="small")
+    axes.legend(loc="best", fontsize="small")
     return axes
 
 

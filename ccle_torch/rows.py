@@ -92,7 +92,8 @@ class Rows:
         )
         inputs.check_rows("features", len(features), m)
         if target is not None:
-            target = inputs.match_shape("target", inputs.as_tensor("target", target), prediction.shape).to(device)
+            target = inputs.match_shape("target", inputs.as_tensor("target", target), prediction.shape)
+            target = _arithmetic(target).to(device)
         if scale is not None and covariance is not None:
             raise ValueError("Both `scale` and `covariance` were given. Pass one of them.")
         if scale is not None:
@@ -111,7 +112,9 @@ class Rows:
             groups = Groups.read(groups)
             inputs.check_rows("groups", len(groups.codes), m)
         original = prediction.new_empty(0, *prediction.shape[1:])
-        return cls(features.to(device), flat.to(device), target, scale, covariance, groups, original)
+        return cls(
+            _arithmetic(features).to(device), _arithmetic(flat).to(device), target, scale, covariance, groups, original
+        )
 
     def __len__(self) -> int:
         return self.prediction.shape[0]
@@ -162,3 +165,9 @@ class Rows:
     def _columns(self) -> dict[str, Tensor]:
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "original"}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+
+def _arithmetic(values: Tensor) -> Tensor:
+    """torch cannot subtract booleans or wide unsigned integers."""
+    awkward = values.dtype in (torch.bool, torch.uint16, torch.uint32, torch.uint64)
+    return values.cpu().double() if awkward else values

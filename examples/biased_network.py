@@ -20,12 +20,10 @@ L.Trainer(callbacks=[CCLECallback(alpha=0.1)], **quiet).validate(model, data, ve
 x, y = data.test.tensors
 sets, head = model.predict_sets(x), model.prediction_ellipsoid
 ball = head.ball(sets.prediction)
-print(
-    f"RMSE {(y - sets.prediction).square().mean().sqrt():.3f} raw, {(y - sets.center).square().mean().sqrt():.3f} corrected"
-)
-print(
-    f"coverage {sets.contains(y).float().mean():.3f}, at {sets.size().mean() / ball.size().mean():.2f} of the ball's size"
-)
+raw, corrected = ((y - point).square().mean().sqrt() for point in (sets.prediction, sets.center))
+relative = sets.size().mean() / ball.size().mean()
+print(f"RMSE {raw:.3f} raw, {corrected:.3f} corrected")
+print(f"coverage {sets.contains(y).float().mean():.3f}, at {relative:.2f} of the ball's size")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), width_ratios=[3, 2], layout="constrained")
 plot_sets(sets[:4], y[:4], ball[:4], ax=left)

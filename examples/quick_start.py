@@ -49,7 +49,5 @@ model = load_calibrated(Forecaster, trainer.checkpoint_callback.best_model_path)
 x, y = test[:3]
 lower, upper = model.predict_sets(x).bounds()
 for low, high, truth in zip(lower, upper, y, strict=True):
-    print(
-        f"high {low[0]:.1f} to {high[0]:.1f} (was {truth[0]:.1f}), low {low[1]:.1f} to {high[1]:.1f} (was {truth[1]:.1f})"
-    )
+    print(*(f"{name} {low[j]:.1f} to {high[j]:.1f} (was {truth[j]:.1f})" for j, name in enumerate(["high", "low"])))
 print(f"To see the curves: tensorboard --logdir {trainer.logger.log_dir}")

@@ -114,7 +114,7 @@ def test_saved_and_final_heads_are_never_stale(schedule, averaging, first):
     model, _ = fitted(*callbacks, ModelCheckpoint(save_top_k=-1, **saving), **{"max_epochs": 3} | options)
     assert_fresh(model)
     for path in saved_files():
-        assert_fresh(load_calibrated(Model, path, weights_only=averaging is not swa))
+        assert_fresh(load_calibrated(Model, path))
 
 
 @pytest.mark.parametrize("averaging", [None, ema])
@@ -261,14 +261,19 @@ def test_precision(precision):
 
 @pytest.mark.parametrize("whole", [True, False])
 def test_compiled_models_with_hidden_features(whole):
-    model = Model()
+    class Predicting(Model):
+        def predict_step(self, batch, batch_idx):
+            return self.predict_sets(batch[0])
+
+    model = Predicting()
     if whole:
         model = torch.compile(model, backend="eager")
     else:
         model.net.compile(backend="eager")
-    fitted(CCLECallback(features="net.2"), model=model)
+    _, runner = fitted(CCLECallback(features="net.2"), model=model)
     plain, _ = fitted(CCLECallback(features="net.2"))
     assert_same_sets(model.predict_sets(TEST[0]), plain.predict_sets(TEST[0]))
+    assert_same_sets(runner.predict(model, loader(TEST, 300))[0], plain.predict_sets(TEST[0]))
 
 
 def test_gradients_and_training_after_validate():

@@ -18,7 +18,6 @@ SHORT = ["--data.rows=600", "--trainer.max_epochs=2", "--trainer.enable_progress
 
 @pytest.fixture(autouse=True)
 def _as_a_command(monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["ccle-torch"])
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # so that it is unset again afterwards
 
@@ -52,7 +51,7 @@ def test_each_config_fits(config):
     assert model.prediction_ellipsoid.calibration_rows == (400 if config == "adaptive.yaml" else 600)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_windows_files_and_exponents_through_all_three_commands(encoding, capsys):
     Path("c.yaml").write_bytes((CONFIGS / "hidden_features.yaml").read_text().replace("\n", "\r\n").encode(encoding))
     main(["fit", "--config", "c.yaml", *SHORT])
@@ -74,3 +73,12 @@ def test_a_misspelt_key_is_named(right, wrong, capsys):
     with pytest.raises(SystemExit):
         main(["fit", "--config", "c.yaml"])
     assert wrong.strip(":") in capsys.readouterr().err.split("error:")[-1]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [(b"\n# caf\xe9", r"line 2 of --config c\.yaml"), (b"\r\n", "is empty")]
+)
+def test_unreadable_configs_say_why(content, message):
+    Path("c.yaml").write_bytes(content)
+    with pytest.raises(SystemExit, match=message):
+        main(["fit", "--config=c.yaml"])

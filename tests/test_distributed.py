@@ -9,8 +9,6 @@ from tests.ddp_scenarios import REPEATED, sign
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, loader, predict, trainer
 from tests.processes import run_python
 
-pytestmark = pytest.mark.xdist_group("distributed")
-
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):

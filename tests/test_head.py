@@ -160,6 +160,20 @@ def test_integer_features_lists_and_reversed_arrays():
     torch.testing.assert_close(sets.squared_radius, expected.squared_radius)
 
 
+@pytest.mark.parametrize("dtype", [bool, np.uint16, np.int32])
+def test_whole_number_columns(dtype):
+    columns = [(column > 0.5).astype(dtype) for column in table(60)]
+    floats = [column.astype(float) for column in columns]
+    sets, expected = (PredictionEllipsoid().calibrate(*given)(*given[:2]) for given in (columns, floats))
+    torch.testing.assert_close(sets.center, expected.center.float())
+
+
+def test_a_compiled_head():
+    x, p, y = (torch.tensor(column) for column in table(300))
+    head = PredictionEllipsoid().calibrate(x, p, y)
+    torch.testing.assert_close(torch.compile(head, backend="aot_eager")(x, p).radius, head(x, p).radius)
+
+
 def test_min_volume_grows_small_and_empty_sets_only():
     x, p, y = table(200)
     plain = PredictionEllipsoid(score="joint").calibrate(x, p, y)(2 * x, p)

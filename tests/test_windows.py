@@ -34,6 +34,15 @@ def test_pruned_radius_equals_the_full_scan(noise, n, k, l):
         np.testing.assert_allclose(radius, scanned_radius(x, y - p, queries, alpha), rtol=1e-8)
 
 
+@pytest.mark.parametrize("noise", reference.NOISES)
+def test_large_batches_of_narrow_windows(noise):
+    (x, p, y), (queries, predictions, _) = split(table(6500, 2, 2, noise=noise), 1500)
+    head = PredictionEllipsoid(ridge=0.0).calibrate(x, p, y)
+    for alpha in (0.01, 0.1):
+        radius = head(queries, predictions, alpha=alpha).squared_radius
+        np.testing.assert_allclose(radius, scanned_radius(x, y - p, queries, alpha), rtol=1e-8)
+
+
 def test_low_precision_products_change_nothing():
     x, p, y = table(3000, k=64)
     head = PredictionEllipsoid().calibrate(x, p, y)

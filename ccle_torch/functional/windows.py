@@ -80,7 +80,7 @@ class AdjustedQuantiles:
         return type(self), (self.scores, self.rows)
 
     def quantile(self, queries: Tensor, leverage: Tensor, rank: int) -> Tensor:
-        """q' for whitened queries (m, k) with leverages (m,); a lower bound where that already makes a set unbounded."""
+        """q' for whitened queries (m, k) with leverages (m,); may be a lower bound for unbounded sets."""
         if self.k == 0 or not len(queries):
             return (self.scores[rank - 1] + 1 / (self.n + 1)).expand(len(queries))
         if queries.requires_grad:

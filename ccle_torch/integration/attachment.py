@@ -19,7 +19,8 @@ from ccle_torch.ellipsoids import Ellipsoids
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.inputs import Array, NotCalibratedError
 from ccle_torch.integration import weights
-from ccle_torch.integration.reader import Reader, leaves
+from ccle_torch.integration.lookup import leaves
+from ccle_torch.integration.reader import Reader
 
 CHECKPOINT_KEY = "ccle_torch"
 _ATTRIBUTE = "_ccle_attachment"
@@ -87,6 +88,7 @@ def detach(model: nn.Module) -> None:
         vars(model).pop(name, None)
 
 
+@torch.compiler.disable
 def predict_sets(model: nn.Module, x: Any, alpha: float | None = None, groups: Array | None = None) -> Ellipsoids:
     """Run the model in evaluation mode and return its corrected predictions with their sets.
 

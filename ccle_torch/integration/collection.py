@@ -13,8 +13,9 @@ from torch.utils.data import BatchSampler, DistributedSampler, IterableDataset
 
 from ccle_torch import inputs
 from ccle_torch.integration import weights
+from ccle_torch.integration.lookup import cloned
 from ccle_torch.integration.randomness import PreservedRandomness
-from ccle_torch.integration.reader import Reader, cloned
+from ccle_torch.integration.reader import Reader
 from ccle_torch.integration.sources import Source
 from ccle_torch.rows import Rows
 

@@ -80,7 +80,7 @@ class _Frozen(nn.Module):
             if groups is None or positions is None or labels is None:
                 shift, squared_radius = calibration.shift(whitened), radius(whitened, leverage)
                 continue
-            members = groups == labels[position]
+            members = groups == int(labels[position])
             positions = torch.where(members, position, positions)
             shift = torch.where(members[:, None], calibration.shift(whitened), shift)
             squared_radius = torch.where(members, radius(whitened, leverage * members), squared_radius)

@@ -45,7 +45,7 @@ def load_calibrated(model_class: type[Model], path: str | PathLike[str], **kwarg
             f"`load_calibrated({model_class.__name__}, path, {', '.join(f'{name}=...' for name in missing)})`."
         )
     others = {name: value for name, value in kwargs.items() if name not in functions}
-    model = model_class.load_from_checkpoint(path, **others)
+    model = cast(Any, model_class).load_from_checkpoint(path, **others)
     if match_precision(model, attachment):
         model.load_state_dict(checkpoint["state_dict"], strict=False)  # the first load rounded them
     attach(model, attachment)

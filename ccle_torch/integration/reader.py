@@ -5,26 +5,21 @@ from __future__ import annotations
 import copy
 import inspect
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from ccle_torch import inputs
-from ccle_torch.integration import weights
-
-Function: TypeAlias = Callable[..., Any]
-Picker: TypeAlias = int | str | Function | None
+from ccle_torch.integration import lookup, weights
+from ccle_torch.integration.lookup import Function, Picker, cloned, leaves
 
 BATCH_OPTIONS = ("unpack", "groups")  # these read batches, so `predict_sets` works without them
-_INPUT_KEYS = ("x", "input", "inputs", "features", "image", "images", "data")
-_TARGET_KEYS = ("y", "target", "targets", "label", "labels")
 
 
 @dataclass(frozen=True)
@@ -77,7 +72,7 @@ class Reader:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], functions: Mapping[str, Any]) -> Reader:
-        given = {name: functions.get(name) or MissingFunction(name) for name in state["functions"]}
+        given: dict[str, Any] = {name: functions.get(name) or MissingFunction(name) for name in state["functions"]}
         return cls(**state["values"], **given)
 
     def functions(self) -> dict[str, Any]:
@@ -92,21 +87,21 @@ class Reader:
         for option in ("features", "unpack", "forward", "inverse_transform"):
             name = getattr(self, option)
             if isinstance(name, str) and not (option == "features" and name in ("input", "prediction", "none")):
-                _find(model, option, name)
+                lookup.find(model, option, name)
 
     def split(self, model: nn.Module, batch: Any, labelled: bool = True) -> tuple[Any, Any, Any]:
         """A batch's inputs, target and groups. Unless `labelled`, a batch may be the inputs alone."""
-        groups = None if self.groups is None else _pick("groups", self.groups, batch)
+        groups = None if self.groups is None else lookup.pick("groups", self.groups, batch)
         if not labelled and self.unpack is None and isinstance(batch, Tensor | tuple | list):
             return batch if isinstance(batch, Tensor) else batch[0], None, groups
         if isinstance(self.unpack, list | tuple):
-            target = _pick("unpack", self.unpack[1], batch) if labelled else None
-            return _pick("unpack", self.unpack[0], batch), target, groups
+            target = lookup.pick("unpack", self.unpack[1], batch) if labelled else None
+            return lookup.pick("unpack", self.unpack[0], batch), target, groups
         if self.unpack is None:
-            return *_unpack_by_convention(batch, self.groups, labelled), groups
-        pair = _function(model, "unpack", self.unpack)(batch)
+            return *lookup.unpack_by_convention(batch, self.groups, labelled), groups
+        pair = lookup.function(model, "unpack", self.unpack)(batch)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ValueError(f"`unpack` must return (inputs, target), got {_describe(pair)}.")
+            raise ValueError(f"`unpack` must return (inputs, target), got {lookup.describe(pair)}.")
         return pair[0], pair[1], groups
 
     def run(self, model: nn.Module, model_inputs: Any, placement: weights.Placement | None = None) -> dict[str, Any]:
@@ -132,10 +127,10 @@ class Reader:
         finally:
             if hook is not None:
                 hook.remove()
-        prediction = output if self.prediction is None else _pick("prediction", self.prediction, output)
+        prediction = output if self.prediction is None else lookup.pick("prediction", self.prediction, output)
         if not isinstance(prediction, Tensor):
             raise ValueError(
-                f"The model's prediction is {_describe(prediction)}, not a tensor. "
+                f"The model's prediction is {lookup.describe(prediction)}, not a tensor. "
                 "Pick it out with `prediction=`: a key, an index or a function of the output."
             )
         first = next((leaf for leaf in leaves(model_inputs) if isinstance(leaf, Tensor) and leaf.ndim), None)
@@ -144,7 +139,7 @@ class Reader:
         columns = {"prediction": self.in_original_units(model, prediction)}
         for name in ("scale", "covariance"):
             if (picker := getattr(self, name)) is not None:
-                columns[name] = _pick(name, picker, output)
+                columns[name] = lookup.pick(name, picker, output)
         if layer is not None and not captured:
             raise ValueError(f"`features={self.features!r}` names a layer that the forward pass never calls.")
         features = captured[-1] if captured else self._features(model, model_inputs, columns["prediction"])
@@ -154,7 +149,7 @@ class Reader:
         if self.inverse_transform is None:
             return values
         values = values.to(inputs.result_dtype(values), copy=True)
-        original = _function(model, "inverse_transform", self.inverse_transform)(values)
+        original = lookup.function(model, "inverse_transform", self.inverse_transform)(values)
         return inputs.as_tensor("inverse_transform", original).to(values.device)
 
     def _features(self, model: nn.Module, model_inputs: Any, prediction: Tensor) -> Any:
@@ -163,13 +158,13 @@ class Reader:
         if self.features == "prediction":
             return prediction
         if self.features != "input":
-            return _function(model, "features", self.features)(model_inputs)
+            return lookup.function(model, "features", self.features)(model_inputs)
         if isinstance(model_inputs, Mapping):  # the order of keys must not decide the order of columns
             model_inputs = [model_inputs[key] for key in sorted(model_inputs)]
         blocks = [inputs.flatten_rows(leaf) for leaf in leaves(model_inputs) if isinstance(leaf, Tensor)]
         if not blocks or any(block.shape[0] != blocks[0].shape[0] for block in blocks):
             raise ValueError(
-                f'`features="input"` needs tensors with one entry per row, got {_describe(model_inputs)}. '
+                f'`features="input"` needs tensors with one entry per row, got {lookup.describe(model_inputs)}. '
                 'Name a hidden layer in `features`, or use "prediction", a function or None.'
             )
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
@@ -177,12 +172,13 @@ class Reader:
     def _layer(self, model: nn.Module) -> nn.Module | None:
         if not isinstance(self.features, str) or self.features in ("input", "prediction", "none"):
             return None
-        found = _find(model, "features", self.features)
+        found = lookup.find(model, "features", self.features)
         return found if isinstance(found, nn.Module) else None
 
     def _call(self, model: nn.Module, model_inputs: Any) -> Any:
-        function = model if self.forward is None else _find(model, "forward", self.forward)
-        arguments, keywords = (model_inputs,), {}
+        function = model if self.forward is None else lookup.find(model, "forward", self.forward)
+        arguments: Any = (model_inputs,)
+        keywords: Any = {}
         if isinstance(model_inputs, tuple | list | Mapping):
             signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
             spread = ((), model_inputs) if isinstance(model_inputs, Mapping) else (model_inputs, {})
@@ -208,64 +204,6 @@ class Reader:
         return Reader(**copy.deepcopy(self._options(), memo))
 
 
-def leaves(values: Any) -> list[Any]:
-    return [values] if isinstance(values, Tensor) else tree_leaves(values)
-
-
-def cloned(values: Any) -> Any:
-    return None if values is None else apply_to_collection(values, Tensor, Tensor.clone)
-
-
-def _unpack_by_convention(batch: Any, groups: Picker, labelled: bool) -> tuple[Any, Any]:
-    if isinstance(batch, tuple | list):
-        taken = groups % len(batch) if isinstance(groups, int) else None
-        if len(items := [item for position, item in enumerate(batch) if position != taken]) == 2:
-            return items[0], items[1]
-    elif isinstance(batch, Mapping):
-        targets = [key for key in batch if str(key).lower() in _TARGET_KEYS]
-        others = [key for key in batch if key not in targets and key != groups]
-        named = [key for key in others if str(key).lower() in _INPUT_KEYS] or others
-        if len(named) == 1 and (len(targets) == 1 or not labelled):
-            return batch[named[0]], batch[targets[0]] if labelled else None
-    raise ValueError(
-        f"Cannot tell the inputs from the target in a batch that is {_describe(batch)}. Pass `unpack`: a pair of "
-        "keys or indices, such as `unpack=(0, 2)`, or a function from the batch to (inputs, target)."
-    )
-
-
-def _pick(option: str, picker: Any, container: Any) -> Any:
-    if callable(picker):
-        return picker(container)
-    try:
-        if isinstance(container, Tensor):
-            raise TypeError
-        by_attribute = isinstance(picker, str) and not isinstance(container, Mapping)
-        return getattr(container, picker) if by_attribute else container[picker]
-    except (AttributeError, LookupError, TypeError) as error:
-        raise ValueError(
-            f"`{option}` asks for {picker!r} from {_describe(container)}. Give one of its keys, or a function."
-        ) from error
-
-
-def _find(model: nn.Module, option: str, name: str) -> Any:
-    """The submodule or method at a dotted path."""
-    found: Any = model
-    for part in name.split("."):
-        found = getattr(found, part, None)
-    if not callable(found):
-        layers = [path for path, _ in model.named_modules() if path]
-        builtin = '"input", "prediction", None, ' if option == "features" else ""
-        raise ValueError(
-            f"`{option}={name!r}` names nothing in {type(model).__name__}. Give {builtin}a method's name, or one of "
-            f"its layers: {', '.join(layers[:30])}{', ...' if len(layers) > 30 else ''}."
-        )
-    return found
-
-
-def _function(model: nn.Module, option: str, value: Any) -> Function:
-    return _find(model, option, value) if isinstance(value, str) else value
-
-
 def _first(output: Any) -> Tensor:
     return next(leaf for leaf in leaves(output) if isinstance(leaf, Tensor))
 
@@ -276,10 +214,3 @@ def _accepts(signature: inspect.Signature, arguments: Any, keywords: Any) -> boo
     except TypeError:
         return False
     return True
-
-
-def _describe(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return f"a dict with keys {list(value)}"
-    size = f" of {len(value)} items" if isinstance(value, tuple | list) else ""
-    return f"a {type(value).__name__}{size}"

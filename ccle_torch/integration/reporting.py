@@ -51,8 +51,8 @@ def report_test(trainer: Any, head: PredictionEllipsoid, evaluations: dict[int, 
             print(f"CCLE on {where}\n{textwrap.indent(evaluation.summary(head.alpha), '  ')}")
         if evaluation.is_too_low(head.alpha, head.calibration_rows):
             notices.warn(
-                f"Coverage on {where} is {evaluation.figures['coverage']:.3f}, too far below {1 - head.alpha:.3f} to be "
-                "chance: these rows differ from the calibration rows, or those were used in training. Calibrate on "
+                f"Coverage on {where} is {evaluation.figures['coverage']:.3f}, too far below {1 - head.alpha:.3f} to "
+                "be chance: these rows differ from the calibration rows, or those were used in training. Calibrate on "
                 "fresh rows like these, or use `OnlineEllipsoid` if the data drift."
             )
 

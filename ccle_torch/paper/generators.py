@@ -12,7 +12,12 @@ from ccle_torch.inputs import Array
 
 Seed: TypeAlias = int | np.random.Generator | None
 
-_MATERN_POLYNOMIALS = {0.5: [1.0], 1.5: [1, 1], 2.5: [1, 1, 1 / 3], 3.5: [1, 1, 2 / 5, 1 / 15]}
+_MATERN_POLYNOMIALS: dict[float, list[float]] = {
+    0.5: [1.0],
+    1.5: [1, 1],
+    2.5: [1, 1, 1 / 3],
+    3.5: [1, 1, 2 / 5, 1 / 15],
+}
 
 
 def matern_covariance(size: int = 9, smoothness: float = 1.5, length_scale: float = 5.0) -> Tensor:
@@ -36,7 +41,7 @@ def cauchy(n: int, dispersion: Array, seed: Seed = None) -> Tensor:
 
 
 def inverted_dirichlet(n: int, a: Sequence[float], b: float, seed: Seed = None) -> Tensor:
-    """Rows with density proportional to prod(v_i^(a_i - 1)) / (1 + sum(v))^(b + sum(a)): Gamma(a_i) over one Gamma(b)."""
+    """Gamma(a_i) draws over one Gamma(b), of density prod(v_i^(a_i - 1)) / (1 + sum(v))^(b + sum(a)) up to scale."""
     rng = np.random.default_rng(seed)
     numerators = rng.standard_gamma(_positive("a", a), (n, len(a)))
     return torch.from_numpy(numerators / rng.standard_gamma(_positive("b", [b]), (n, 1)))

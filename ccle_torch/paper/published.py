@@ -16,7 +16,7 @@ VOLUME_BY_K = {
     3.5: (1.61, 0.125, 0.0369, 0.0237, 0.0221, 0.0229, 0.0241),
 }
 
-# By calibration rows and method: these quantiles of the mean volume, its mean and deviation, and unbounded sets in 10^5.
+# By calibration rows and method: these quantiles of the mean volume, its mean, its deviation, unbounded sets in 10^5.
 LEVELS = (0.1, 0.25, 0.5, 0.75, 0.95, 0.99, 1.0)
 CAUCHY_QUANTILES = {
     (500, "adjusted"): (3.6e2, 3.9e2, 4.3e2, 2.4e4, inf, inf, inf, inf, inf, 36),
