@@ -23,16 +23,22 @@ from ccle_torch.adaptive.training import CHECKS, fit_ensemble
 from ccle_torch.adaptive.tuning import Report, Tuning
 
 _LEAST_ADAPTIVE_JUDGES = 20
-_MOST_ASSUMED_ROWS = 2000
 
 
 @dataclass(frozen=True)
 class _Choice:
-    """A centre, perhaps a local scale, the ridge that suits the errors they leave, and the held-out log size."""
+    """A centre, perhaps a local scale, and the ridge that suits the errors they leave.
+
+    Args:
+        log_size: The logarithm of the judges' mean size.
+        loss: Halfway between that and their mean log size. One shape for all rows buys a small mean by missing the
+            noisy rows, and the mean log size holds that against it.
+    """
 
     centre: Centre
     ridge: ResidualRidge
     log_size: float
+    loss: float
     scale: dict[str, Any] | None = None
     varying: tuple[str, ...] = ()
 
@@ -66,8 +72,7 @@ def fit_tuning(
     with on_cpu, torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
         generator = torch.Generator().manual_seed(seed)
         sample = gather_sample(rows, holdout, generator)
-        assumed = max(min(sample.holdout_rows or sample.judges, _MOST_ASSUMED_ROWS), math.ceil(2 / alpha))
-        expected = calibration_rows or assumed
+        expected = calibration_rows or sample.likely_calibration_rows(alpha)
         fit, linear_gain = fit_linear(sample, alpha, generator)
         choice = linear = _with_one_shape(sample, linear_centre(sample, fit), fit.errors, alpha, expected)
         # Keeping features on a guess of the calibration rows takes a clear gain.
@@ -75,10 +80,10 @@ def fit_tuning(
         features, feature_gain = choose_features(
             sample, fit, alpha, score, ridge, linear.ridge.strength, expected, least_gain, generator
         )
-        if adaptive and sample.judges >= _LEAST_ADAPTIVE_JUDGES and sample.gain.any():
+        if adaptive and sample.judges >= _LEAST_ADAPTIVE_JUDGES and sample.gain.any() and not sample.is_blind:
             with tqdm(total=EXPERTS + CHECKS, desc="Tuning the sets", leave=False, disable=not progress) as bar:
                 learned = _adapt(sample, fit, linear, alpha, expected, generator, bar)
-            if learned.log_size < linear.log_size - feature_gain:
+            if learned.loss < linear.loss - feature_gain:
                 choice, features = learned, None
 
         kept = 0 if features is None else features["projection"].shape[1]
@@ -86,7 +91,7 @@ def fit_tuning(
         corrects = bool(len(fit.columns) or choice.centre.names or choice.scale)
         return Tuning(
             # A strong linear bias is trusted far beyond the rows seen; a weak one is not extrapolated.
-            inputs=sample.standardisation(reach=1000.0 if linear_gain > 0.3 else 1.0),
+            inputs=sample.standardisation(reach=1000.0 if linear_gain > 0.3 or sample.is_blind else 1.0),
             centre=choice.centre.model if corrects else None,
             scale=choice.scale,
             features=features,
@@ -97,7 +102,7 @@ def fit_tuning(
 
 def _with_one_shape(sample: Sample, centre: Centre, errors: Tensor, alpha: float, expected: int) -> _Choice:
     ridge = fit_residual_ridge(errors, sample.judges, sample.target_spread, alpha, expected)
-    return _Choice(centre, ridge, ridge.log_size)
+    return _Choice(centre, ridge, ridge.log_size, ridge.log_size)
 
 
 def _adapt(
@@ -117,9 +122,9 @@ def _adapt(
     bar.total = EXPERTS + CHECKS * len(starts)
     local = min(
         (_with_local_scale(sample, centre, start, alpha, expected, generator, bar.update) for start in starts),
-        key=lambda choice: choice.log_size,
+        key=lambda choice: choice.loss,
     )
-    return local if local.log_size < best.log_size - 1.5 / sample.judges else best
+    return local if local.loss < best.loss - 1.5 / sample.judges else best
 
 
 def _with_local_scale(
@@ -147,17 +152,27 @@ def _with_local_scale(
     ensemble = fit_ensemble(encode(encoder, inputs), errors, sample.judges, alpha, generator, advance)
     ridge = fit_residual_ridge(ensemble.z, len(ensemble.z), torch.ones_like(sample.unit), alpha, expected)
     model = {"link": link, "encoder": encoder, "layers": ensemble.layers, **ensemble.frame.stored(sample.unit)}
-    return _Choice(centre, ridge, ridge.log_size + ensemble.log_scale, model, tuple(ensemble.parts))
+    log_size = ridge.log_size + ensemble.log_scales.exp().mean().log().item()
+    mean_log_size = ridge.log_size + ensemble.log_scales.mean().item()
+    return _Choice(centre, ridge, log_size, (log_size + mean_log_size) / 2, model, tuple(ensemble.parts))
 
 
 def _penalty(sample: Sample, choice: _Choice, kept: int, ridge: float | str) -> Tensor:
     """The identity for the features, whose projection is scaled to make it so, and the ridge on z."""
     unit = sample.unit
+    # No axis may be thinner than the rounding of its own centre.
+    floor = sample.resolution
+    if choice.scale:
+        root = choice.scale["root"]
+        floor = floor / (root.diagonal() if root.ndim == 2 else root)
     if not isinstance(ridge, str):
         block = ridge * torch.eye(len(unit), dtype=unit.dtype)
+    elif sample.is_blind and not sample.first_judge:
+        # Residuals that are all zero give no scale; the targets' own is the only one there is.
+        block = (1e-4 * sample.target_spread * unit).square().diag()
     else:
         block = choice.ridge.strength * choice.ridge.shape * (1 if choice.scale else unit * unit[:, None])
-    return torch.block_diag(torch.eye(kept, dtype=unit.dtype), block)
+    return torch.block_diag(torch.eye(kept, dtype=unit.dtype), block + floor.square().diag())
 
 
 def _describe(sample: Sample, fit: LinearFit, choice: _Choice, kept: int, ridge: float | str, size: float) -> Report:

@@ -60,9 +60,12 @@ def choose_features(
     outputs = sample.residual.shape[1]
     nothing = None, 0.0
     radius = safe_radius(calibration_rows, outputs, alpha)
-    if radius == 0 or ridge == 0 or 0.5 * math.log1p(fit.uncertainty) <= least_gain:
+    # Where the tuning rows cannot show the bias, finding it is left to the calibration rows.
+    blind = sample.is_blind and bool(sample.gain.any())
+    if radius == 0 or ridge == 0 or (not blind and 0.5 * math.log1p(fit.uncertainty) <= least_gain):
         return nothing
-    inputs = sample.inputs[fit.first_row :, fit.columns]
+    columns = sample.gain.nonzero()[:, 0] if blind else fit.columns
+    inputs = sample.inputs[0 if blind else fit.first_row :, columns]
     inputs = inputs - inputs.mean(0)
     count, width = inputs.shape
     variances, directions = principal_directions(inputs / math.sqrt(count), generator)
@@ -74,19 +77,19 @@ def choose_features(
     variances, directions = variances[-_MAX_KEPT:], directions[:, -_MAX_KEPT:]
     doubt = width / (width + count)
     expected = (1 - doubt) * variances + doubt * variances.mean()
-    precision = count * (variances + fit.ridge)
+    precision = expected if blind else count * (variances + fit.ridge)
 
     if isinstance(ridge, str):
         penalty = precision / calibration_rows
         penalty = torch.maximum(penalty, _least_penalty(expected, penalty, radius))
         matrix = directions / penalty.sqrt()
     else:
-        own_units = directions * sample.gain[fit.columns, None]
+        own_units = directions * sample.gain[columns, None]
         values, vectors = torch.linalg.eigh(ridge * own_units.T @ own_units)
         if values[0] <= 1e-12 * values[-1]:
             return nothing
         matrix, penalty = directions @ (vectors / values.sqrt()), vectors.square() @ values
-        if 2 * (expected / penalty).sum() > radius**2:
+        if _long_row(expected / penalty) > radius:
             return nothing
 
     # Error variances relative to the noise: before calibration, and after it has corrected a share of each direction.
@@ -100,9 +103,9 @@ def choose_features(
     gain -= 0.5 * math.log1p(cost / quantile)
     if gain <= least_gain:
         return nothing
-    projection = matrix.new_zeros(sample.inputs.shape[1], matrix.shape[1]).index_copy(0, fit.columns, matrix)
+    projection = matrix.new_zeros(sample.inputs.shape[1], matrix.shape[1]).index_copy(0, columns, matrix)
     # A radius no wider than ordinary rows need is safe for fewer calibration rows than expected.
-    radius = min(radius, 3 * (expected / penalty).sum().sqrt().item())
+    radius = min(radius, 2 * _long_row(expected / penalty).item())
     least_rows = bisect.bisect_left(range(calibration_rows), radius, key=lambda n: safe_radius(n, outputs, alpha))
     return {"projection": projection, "radius": matrix.new_tensor([radius]), "least_rows": least_rows}, gain
 
@@ -110,5 +113,10 @@ def choose_features(
 def _least_penalty(variances: Tensor, penalty: Tensor, radius: float) -> Tensor:
     """The penalty, proportional to each direction's variance, above which ordinary rows lie inside the radius."""
     levels = torch.logspace(-6, 6, 97, dtype=variances.dtype)[:, None] * variances
-    lengths = (variances / torch.maximum(penalty, levels)).sum(1)
-    return levels[min(int((1.5 * lengths > radius**2).sum()), len(levels) - 1)]
+    too_long = _long_row(variances / torch.maximum(penalty, levels)) > radius
+    return levels[min(int(too_long.sum()), len(levels) - 1)]
+
+
+def _long_row(variances: Tensor) -> Tensor:
+    """A length that Gaussian rows with these variances (..., d) seldom exceed: three deviations up in its square."""
+    return (variances.sum(-1) + 3 * (2 * variances.square().sum(-1)).sqrt()).sqrt()

@@ -62,6 +62,8 @@ def fit_linear(sample: Sample, alpha: float, generator: torch.Generator) -> tupl
             fits = [_fit_ridge(sample, first_row, columns, weights, alpha, generator) for columns in choices]
             fit = min(fits if fit is None else [fit, *fits], key=lambda candidate: candidate.log_size)
             errors = fit.errors
+            if fit.log_size > constant.log_size - 0.05:
+                break  # the errors, and so the weights, have hardly changed
         # The best of many noisy estimates flatters itself, so a richer fit has to win by a margin.
         if fit is not None and fit.log_size < best.log_size - 1.5 / sample.judges:
             best = fit

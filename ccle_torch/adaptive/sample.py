@@ -28,6 +28,7 @@ class Sample:
         offset: What was subtracted from the residuals, (l,).
         unit: The residuals' typical size, (l,).
         target_spread: The targets' standard deviation in that unit, (l,).
+        resolution: A length safely above the rounding error of each target, in its own units, (l,).
         first_judge: Rows from here on judge every choice; earlier ones may have been seen by the network.
         holdout_rows: How many of the last rows are the holdout.
     """
@@ -39,6 +40,7 @@ class Sample:
     offset: Tensor
     unit: Tensor
     target_spread: Tensor
+    resolution: Tensor
     first_judge: int
     holdout_rows: int
 
@@ -46,6 +48,17 @@ class Sample:
     def judges(self) -> int:
         """How many rows judge."""
         return len(self.residual) - self.first_judge
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the rows cannot reveal a bias: the network memorised them, and next to no others were given."""
+        return self.judges < 8 if self.first_judge else bool(self.residual.abs().max() < 1e-3)
+
+    def likely_calibration_rows(self, alpha: float) -> int:
+        """A cautious guess for when nobody says: as many as the holdout, or as the rows when there is none."""
+        rows = len(self.residual)
+        guess = max(self.holdout_rows, min(rows // 3, 200)) if self.holdout_rows else rows
+        return max(min(guess, 2000), math.ceil(2 / alpha))
 
     @property
     def spread(self) -> Tensor:
@@ -92,6 +105,7 @@ def gather_sample(rows: Rows, holdout: Rows | None, generator: torch.Generator) 
         offset=offset,
         unit=unit,
         target_spread=(target_spread / unit).clamp_min(1e-3),
+        resolution=_ROUNDING * (prediction.abs().amax(0) + unit * residual.abs().amax(0) + offset.abs()),
         first_judge=0 if trusted else seen,
         holdout_rows=len(residual) - seen,
     )

@@ -106,7 +106,7 @@ def smallest_shape(errors: Tensor, alpha: float) -> Tensor:
     """
     count, outputs = errors.shape
     band = rank_weights(count, alpha, 3 * (outputs / count) ** (1 / 3))
-    shrinkage = (outputs / (outputs + 1 / band.square().sum().item())) ** 2 + _JITTER
+    shrinkage = (outputs / (outputs + 1 / band.square().sum().item())) ** 3 + _JITTER
     shape = torch.diag(typical_size(errors).square())
     for _ in range(3 if count < 50 else 8):
         scores, order = squared_distances(errors, shape)[0].sort()

@@ -37,14 +37,14 @@ class Ensemble:
         layers: The members' weights, as `predict_scale` takes them.
         frame: The global shape that their outputs modify.
         z: The judges' standardised errors, (m, l).
-        log_scale: The logarithm of the judges' mean det(C)^(1/l).
+        log_scales: Their log det(C) / l, (m,).
         parts: What varies with the input.
     """
 
     layers: Layers
     frame: Frame
     z: Tensor
-    log_scale: float
+    log_scales: Tensor
     parts: list[str]
 
 
@@ -72,6 +72,11 @@ def fit_ensemble(
     judges = min(judges, MAX_HOLDOUT_ROWS)
     fold = torch.where(torch.arange(count) >= count - judges, torch.arange(count) % _MEMBERS, -1)
     layers = _train(frame, coordinates.float(), divided.float(), fold, alpha, generator, advance)
+    for values in layers[-1].values():
+        # Move what the log scales have in common to the common one, so that size and shape can be weighed apart.
+        common = values[..., l + 1 : 2 * l + 1].mean(-1, keepdim=True)
+        values[..., l : l + 1] += common
+        values[..., l + 1 : 2 * l + 1] -= common
 
     outputs = _held_out(layers, coordinates[-judges:], fold[-judges:])
     mean = outputs.mean(0)
@@ -80,8 +85,7 @@ def fit_ensemble(
     last = {"weight": layers[-1]["weight"] * gains, "bias": mean + (layers[-1]["bias"] - mean) * gains}
     for values in last.values():
         values[..., :l] = values[..., :l] @ frame.mixing.T
-    mean_scale = frame.log_scale + log_scale.exp().mean().log().item()
-    return Ensemble([*layers[:-1], last], frame, z @ frame.mixing.T, mean_scale, parts)
+    return Ensemble([*layers[:-1], last], frame, z @ frame.mixing.T, frame.log_scale + log_scale, parts)
 
 
 def size_loss(z: Tensor, log_scale: Tensor, alpha: float) -> Tensor:
@@ -163,17 +167,33 @@ def _train(
 def _choose_gains(
     frame: Frame, mean: Tensor, variation: Tensor, divided: Tensor, alpha: float
 ) -> tuple[Tensor, list[str]]:
-    """The share of each output's variation to keep, by held-out mean size, and the names of the parts that stay."""
+    """A factor on each output's variation, chosen on the judges, and the names of the parts that still vary."""
     l = divided.shape[1]
-    part = torch.tensor([0] * l + [1] + [2 if l > 1 else 1] * (len(mean) - l - 1))
+    part = torch.tensor([0] * l + [1] + [2] * (len(mean) - l - 1))
+
+    def standardise(levels: list[float]) -> tuple[Tensor, Tensor]:
+        z, log_scale = frame.standardise(mean + variation * mean.new_tensor(levels)[part], divided)
+        return z - z.mean(0), log_scale
 
     def log_mean_size(levels: list[float]) -> float:
-        z, log_scale = frame.standardise(mean + variation * mean.new_tensor(levels)[part], divided)
-        return (log_radius((z - z.mean(0)).square().sum(1), alpha) + log_scale.exp().mean().log()).item()
+        z, log_scale = standardise(levels)
+        return (log_radius(z.square().sum(1), alpha) + log_scale.exp().mean().log()).item()
 
-    # The size always varies in full: damping it would shrink the average set by covering noisy rows less often.
+    def local_loss(levels: list[float]) -> float:
+        z, log_scale = standardise(levels)
+        log_distance = 0.5 * (z.square().sum(1) + 1e-14).log()
+        outside = max(alpha, 0.2)
+        boundary = log_distance.quantile(1 - outside)
+        return (log_scale + boundary + (log_distance - boundary).relu() / outside).mean().item()
+
+    # Mean size would favour damping the size, which covers noisy rows less often; a pinball loss evens coverage out.
+    # Early stopping leaves the size too flat more often than too steep.
     levels = [1.0, 1.0, 1.0]
-    for index in (0, 2):
-        levels = min(([*levels[:index], level, *levels[index + 1 :]] for level in (0.0, 0.5, 1.0)), key=log_mean_size)
+    for index, choices, criterion in [
+        (0, (0.0, 0.5, 1.0), log_mean_size),
+        (2, (0.0, 0.5, 1.0) if l > 1 else (0.0,), log_mean_size),
+        (1, (0.8, 1.0, 1.15, 1.3, 1.5, 1.8), local_loss),
+    ]:
+        levels = min(([*levels[:index], level, *levels[index + 1 :]] for level in choices), key=criterion)
     parts = [name for name, level in zip(("centre", "size", "shape"), levels, strict=True) if level]
     return mean.new_tensor(levels)[part], parts
