@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -124,13 +124,16 @@ class Pipeline:
     @classmethod
     def fit(cls, fixed: FixedMap, rows: Rows, score: str, ridge: float | str) -> Pipeline:
         fixed = FixedMap.from_state(_moved(fixed.state(), rows.prediction.device)) if fixed.tuning else fixed
-        parts, labels = [rows], None
-        if rows.groups is not None:
-            present = rows.groups.codes.unique().tolist()
-            parts = [rows.take(rows.groups.codes == code) for code in present]
-            labels = [rows.groups.labels[code] for code in present]
-        ball_scores = [sort_values(part.residual().square_().sum(1))[0] for part in parts]
-        return cls(fixed, labels, [_calibrate(fixed, part, score, ridge) for part in parts], ball_scores)
+        parts: Iterable[Rows] = [rows]
+        labels, calibrations, ball_scores = None, [], []
+        if (groups := rows.groups) is not None:
+            present = groups.codes.unique().tolist()
+            parts = (rows.take(groups.codes == code) for code in present)  # one group's copy at a time
+            labels = [groups.labels[code] for code in present]
+        for part in parts:
+            ball_scores.append(sort_values(part.residual().square_().sum(1))[0])
+            calibrations.append(_calibrate(fixed, part, score, ridge))
+        return cls(fixed, labels, calibrations, ball_scores)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Pipeline:
@@ -238,7 +241,7 @@ class Pipeline:
 def _calibrate(fixed: FixedMap, rows: Rows, score: str, ridge: float | str) -> Calibration:
     features, residual = fixed.standardise(rows)
     if fixed.tuning is not None:
-        penalty = fixed.tuning.penalty
+        penalty = fixed.tuning.penalty_for(len(rows))
     else:
         columns = features.shape[1] + residual.shape[1]
         penalty = residual.new_full((columns,), 0.0 if isinstance(ridge, str) else ridge).diag()

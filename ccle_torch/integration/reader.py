@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import sys
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
@@ -109,7 +108,7 @@ class Reader:
         placement = placement or weights.Placement.of(model)
         converted = apply_to_collection(model_inputs, (Tensor, np.ndarray), placement.convert)
         # A hook added to a compiled layer never fires.
-        uncompiled = "torch._dynamo" in sys.modules and self._layer(model) is not None
+        uncompiled = self._layer(model) is not None
         with (
             placement.evaluating(),
             torch.compiler.set_stance("force_eager") if uncompiled else nullcontext(),
