@@ -106,7 +106,7 @@ def test_exported_graphs_match_eager_mode(name):
 
     batch = torch.export.Dim("batch")
     program = torch.export.export(Map(), (x[:5], prediction[:5]), dynamic_shapes=[{0: batch}] * 2)
-    torch.onnx.export(program, f="map.onnx", dynamo=True, optimize=False, verbose=False)
+    torch.onnx.export(program, f="map.onnx", dynamo=True, verbose=False)
     session = onnxruntime.InferenceSession("map.onnx")
     for rows in (1, 600):
         given = x[:rows], prediction[:rows]
