@@ -122,7 +122,7 @@ def neighbours(split: Split, alpha: float) -> Sets:
     tree, residual, count = KDTree(known.x), known.residual, max(len(known.x) // 20, 2)
 
     def shapes(part: Part) -> NDArray:
-        local = np.stack([covariance(residual[rows]) for rows in tree.query(part.x, count)[1]])
+        local = np.stack([covariance(residual[rows]) for rows in np.asarray(tree.query(part.x, count)[1])])
         return 0.95 * local + 0.05 * covariance(residual)
 
     return ellipsoids(split, alpha, shapes)
@@ -132,7 +132,7 @@ def ccle(split: Split, alpha: float, tuned: bool, adaptive: bool) -> Sets:
     training, holdout, calibration, test = (tuple(map(torch.from_numpy, part)) for part in split)
     head = PredictionEllipsoid(alpha, adaptive=adaptive, progress=False)
     if tuned:
-        head.tune(*training, holdout=holdout)
+        head.tune(training[0], training[1], training[2], holdout)
     sets = head.calibrate(*calibration)(*test[:2])
     return sets.contains(test[2]).numpy(), (sets.log_volume() / test[2].shape[1]).exp().numpy()
 
