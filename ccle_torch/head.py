@@ -31,7 +31,7 @@ class PredictionEllipsoid(storage.PackedModule):
         score: "adjusted" for the paper's F set, which is never empty, or "joint" for its E set, which is unbounded
             only when rows are too few.
         ridge: The paper's lambda, in the data's own units; or "auto", which is unit-free: a vanishing ridge on every
-            row while rows outnumber columns 2.5 to 1, and otherwise whatever `tune` picks on a third of them.
+            row while rows outnumber columns 2 to 1, and otherwise whatever `tune` picks on a third of them.
         min_volume: Smaller sets, empty ones included, are grown to this volume.
         adaptive: Whether `tune` also learns a centre and a shape that depend on the input. Without a call to
             `tune`, `calibrate` spends half of its rows on that.
@@ -175,13 +175,23 @@ class PredictionEllipsoid(storage.PackedModule):
         p = round_down(pipeline.p_value(rows, self.min_volume), inputs.result_dtype(rows.original))
         return p.to(rows.original.device)
 
-    def leverage(self, features: Array | None, prediction: Array, groups: Array | None = None) -> Tensor:
+    def leverage(self, features: Array, groups: Array | None = None) -> Tensor:
         """The squared Mahalanobis distance h of each row's features from the calibration rows', (m,).
 
-        It averages about k, and far larger values mark outliers. Tuning bounds and drops features, which mutes it.
+        It averages about k, and far larger values mark outliers. Only an untuned head has it.
         """
-        pipeline, rows = self._read_queries(features, prediction, None, groups, None, None, any_spread=True)
-        return pipeline.leverage(rows).to(inputs.result_dtype(rows.original)).to(rows.original.device)
+        features = inputs.as_tensor("features", features)
+        pipeline = self._pipeline_on(inputs.compute_device(features.device))
+        if pipeline.fixed.tuning is not None or not pipeline.fixed.use_features:
+            raise ValueError(
+                "`leverage` needs all the features, and this head was tuned to bound or drop them. Calibrate a second "
+                "head without `tune` or `adaptive`, with a positive `ridge` if there are fewer than two rows a column."
+            )
+        unused = features.new_zeros(()).expand(len(features), *pipeline.fixed.shape)
+        rows = Rows.read(features, unused, groups=groups)
+        replace(pipeline.fixed, spread=None).check(rows, "calibrated")
+        rows.refuse_nonfinite()
+        return pipeline.leverage(rows).to(inputs.result_dtype(features)).to(features.device)
 
     def ball(self, prediction: Array, alpha: float | None = None, groups: Array | None = None) -> Ellipsoids:
         """The baseline: split conformal balls on the residual's norm, from the same calibration rows."""
@@ -313,10 +323,10 @@ class PredictionEllipsoid(storage.PackedModule):
             raise ValueError(f"In `holdout`: {error}") from error
         return held
 
-    def _read_queries(self, *arguments: Any, any_spread: bool = False) -> tuple[Pipeline, Rows]:
+    def _read_queries(self, *arguments: Any) -> tuple[Pipeline, Rows]:
         rows = Rows.read(*arguments)
         pipeline = self._pipeline_on(rows.prediction.device)
-        (replace(pipeline.fixed, spread=None) if any_spread else pipeline.fixed).check(rows, "calibrated")
+        pipeline.fixed.check(rows, "calibrated")
         rows.refuse_nonfinite()
         return pipeline, rows
 

@@ -100,7 +100,7 @@ class OnlineEllipsoid(storage.PackedModule):
         growth = (2 * sets._squared_radius.new_tensor(log_factors)).exp()
         squared_radius = growth * sets._squared_radius
         if self.head.score == "joint":  # rho + h is what scales, so that empty sets can fill again
-            leverage = self.head.leverage(features, prediction, options.get("groups")).to(growth)
+            leverage = self.head._pipeline_on(growth.device).leverage(Rows.read(features, prediction, **options))
             squared_radius = squared_radius + torch.where(leverage.isfinite(), (growth - 1) * leverage, 0.0)
         return Ellipsoids._from_root(sets._center, sets._root, squared_radius, sets.prediction, self.head.min_volume)
 

@@ -19,7 +19,7 @@ def shuffled(n: int, seed: int) -> Tensor:
 
 def is_crowded(counts: list[int], columns: int, alpha: float) -> bool:
     """Whether some group with enough rows for alpha has too few to estimate a covariance without a ridge."""
-    return any(rows_needed(alpha) <= count < 2.5 * columns for count in counts)
+    return any(rows_needed(alpha) <= count < 2 * columns for count in counts)
 
 
 def spare_rows(n: int, codes: Tensor | None, share: float, alpha: float, seed: int) -> Tensor:

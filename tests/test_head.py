@@ -225,7 +225,9 @@ def test_leverage_is_the_mahalanobis_distance():
     x, p, y = table(100)
     centred = 3 * x - x.mean(0)
     expected = np.einsum("ij,jk,ik->i", centred, np.linalg.inv(np.cov(x.T, ddof=0)), centred)
-    np.testing.assert_allclose(PredictionEllipsoid().calibrate(x, p, y).leverage(3 * x, p), expected)
+    np.testing.assert_allclose(PredictionEllipsoid().calibrate(x, p, y).leverage(3 * x), expected)
+    with pytest.raises(ValueError, match="second head"):
+        PredictionEllipsoid().tune(*table(100, seed=1)).calibrate(x, p, y).leverage(x)
 
 
 @scores

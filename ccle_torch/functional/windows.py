@@ -73,7 +73,8 @@ class AdjustedQuantiles:
         # The first cap admits nearly all queries of light-tailed data, yet heavy tails do not drag it up.
         sample = self.norms[:: max(1, self.n // 2048)].square()
         common, rare = (float(kth_smallest(sample, math.ceil(share * len(sample)))) for share in (0.9, 0.999))
-        self.cap = max(min(3 * common, 1.2 * rare), 1.0) + 10
+        unseen = self.n / max(self.n - self.k, self.n / 2)  # a new row's leverage exceeds a fitted one's by this much
+        self.cap = min(3 * common, rare) * unseen + 12
         self._cache: dict[tuple[int, float, bool], Window] = {}
 
     def __reduce__(self) -> tuple[type[AdjustedQuantiles], tuple[Tensor, Tensor]]:
