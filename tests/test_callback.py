@@ -230,6 +230,13 @@ def test_options_that_do_not_fit_are_refused_before_training(model, options, mes
     assert runner.global_step == 0
 
 
+def test_options_found_wrong_only_after_training_do_not_cost_the_run():
+    runner = trainer(CCLECallback(max_features=2), ModelCheckpoint(), max_epochs=1, num_sanity_val_steps=0)
+    with pytest.warns(UserWarning, match="Calibration failed.*hidden layer"):
+        runner.fit(Model(), loader(TRAIN), (batch for batch in loader(VAL)))
+    assert torch.load(runner.checkpoint_callback.best_model_path)["global_step"] == 4
+
+
 def test_missing_steps_say_what_to_do():
     model = Model()
     with pytest.raises(ValueError, match="Pass validation data"):
@@ -240,7 +247,13 @@ def test_missing_steps_say_what_to_do():
         trainer(CCLECallback()).test(Model(), loader(TEST))
     with pytest.raises(ValueError, match="Pass `unpack`"):
         validated(Passive(), loader((*VAL, VAL[1])))
-    for option in ({"features": 3}, {"unpack": (0, 1, 2)}, {"calibrate_on": "end"}, {"calibration_loader": -1}):
+    for option in (
+        {"features": 3},
+        {"unpack": (0, 1, 2)},
+        {"calibrate_on": "end"},
+        {"calibration_loader": -1},
+        {"calibration_loader": iter([])},
+    ):
         with pytest.raises(ValueError, match=f"`{next(iter(option))}` must be"):
             CCLECallback(**option)
 
@@ -300,7 +313,7 @@ def test_low_test_coverage_warns_and_each_loader_is_measured(recwarn):
     results = runner.test(model, [loader(TEST), loader((TEST[0], TEST[1] + 1))], verbose=False)
     (warning,) = [str(warning.message) for warning in recwarn if "chance" in str(warning.message)]
     assert "test loader 1" in warning
-    assert results[0]["ccle/test_coverage"] > 0.8 > results[0]["ccle/test_coverage/dataloader_idx_1"]
+    assert results[0]["ccle/test_coverage"] > 0.8 > results[0]["ccle/test_coverage/loader_1"]
 
 
 @pytest.mark.parametrize("columns", [TEST, TEST[:1]])
@@ -343,6 +356,16 @@ def test_tuning_runs_once_on_other_rows_and_reaches_checkpoints(options, monkeyp
         assert head.adaptive == ("adaptive" in options)
         head.calibrate(val[0][kept], predict(loaded, val[0][kept]), val[1][kept])
         assert_same_sets(loaded.predict_sets(TEST[0]), head(TEST[0], predict(loaded, TEST[0])), 1e-3)
+
+
+def test_validating_other_weights_tunes_again_on_the_training_rows():
+    saving = ModelCheckpoint(monitor="val_loss", mode="max")
+    model, runner = fitted(CCLECallback(tune=True), saving, max_epochs=3)
+    report = model.prediction_ellipsoid.tuning_report
+    runner.validate(model, loader(VAL), ckpt_path="best", verbose=False)
+    head = model.prediction_ellipsoid
+    assert head.tuning_report != report
+    assert (head.tuning_report["tuning_rows"], head.calibration_rows) == (128 + 33, 68)
 
 
 def test_adaptive_validate_splits_its_rows():

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ccle_torch import notices, splits
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.integration import ranks, sources, weights
+from ccle_torch.integration import ranks, weights
 from ccle_torch.integration.attachment import Attachment
 from ccle_torch.integration.collection import Collector, Columns, Shard, take
 from ccle_torch.integration.reader import Reader
@@ -51,10 +51,11 @@ class Calibrator:
     def __init__(self, options: dict[str, Any], reader: Reader) -> None:
         self.options, self.reader = options, reader
         self.source: Source | None = None
+        self.training: Source | None = None  # the Trainer forgets its own at the next `validate` or `test`
         self.tuned: _Tuned | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "source": None}
+        return {**vars(self), "source": None, "training": None}
 
     def collector(self, source: Source, reader: Reader | None = None) -> Collector:
         return Collector(reader or self.reader, self.options["max_features"], source)
@@ -108,8 +109,8 @@ class Calibrator:
             return tune and not reusable
 
         retune, training = ranks.on_rank_zero(trainer, needs_tuning), []
-        if retune and (source := sources.training_source(trainer)) is not None:
-            collector = self.collector(source).replay(trainer, model, _TRAINING_ROWS / trainer.world_size)
+        if retune and self.training is not None:
+            collector = self.collector(self.training).replay(trainer, model, _TRAINING_ROWS / trainer.world_size)
             training = ranks.gathered(trainer, collector.shard())
 
         def work() -> tuple[PredictionEllipsoid, Evaluation | None, int | None]:

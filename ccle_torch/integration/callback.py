@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -101,6 +101,11 @@ class CCLECallback(Callback, _StandaloneCallback):
             seed=seed,
             progress=progress,
         )
+        if isinstance(calibration_loader, Iterator):
+            raise ValueError(
+                f"`calibration_loader` must be readable more than once, got a {type(calibration_loader).__name__}. "
+                "Pass a DataLoader or a list of batches."
+            )
         if not isinstance(calibration_loader, Iterable | None) and not hasattr(calibration_loader, "__getitem__"):
             inputs.check_count("calibration_loader", calibration_loader, least=0)
         self._reader = Reader(features, unpack, prediction, scale, covariance, groups, forward, inverse_transform)

@@ -28,7 +28,7 @@ def log_figures(
         in_loop: Whether this is an epoch-end hook; `model.log` raises anywhere later.
         index: Which test loader it was; those after the first get a suffix.
     """
-    suffix = f"/dataloader_idx_{index}" if index else ""
+    suffix = f"/loader_{index}" if index else ""
     figures = {f"ccle/{stage}_{key}{suffix}": evaluation.figures[key] if evaluation else math.nan for key in KEYS}
     # Given floats, `log` would round to the default dtype, which may be half precision.
     tensors = {name: torch.tensor(value, dtype=torch.float32) for name, value in figures.items()}

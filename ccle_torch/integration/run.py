@@ -43,12 +43,12 @@ class Run:
         self.evaluations: dict[int, Evaluation] = {}  # the latest, by loader
         self._collectors: dict[int, Collector] = {}
         self._replayed: set[int] = set()
-        self._readable = False  # whether any batch has been read, which shows that the options fit the model
+        self._strict = True  # errors in reading raise until a batch has been read or training has begun
         self._measured: int | None = None  # the fingerprint whose figures were logged last
         self._saved: tuple[int, Attachment | None] | None = None
         self._several = False
         if self.training:
-            calibrator.source = calibrator.tuned = None
+            calibrator.source = calibrator.training = calibrator.tuned = None
 
     def check_data(self) -> None:
         if not self.separate and not sources.has_validation_data(self.trainer):
@@ -60,13 +60,14 @@ class Run:
     def start_training(self) -> None:
         """Refuse options that do not fit the data before any training is spent, and warn of what voids coverage."""
         source = self._source()
-        if not self._readable and source.indexed:
+        if self._strict and source.indexed:
             error = self.calibrator.collector(source).replay(self.trainer, self.model, most_rows=1).error
             if isinstance(error, ValueError):
                 raise error
-            self._readable = error is None
+        self._strict = False
         self._warn(checks.selection_warning(self.trainer, None if self.separate else source.index, self._several))
-        self._warn(checks.overlap_warning(sources.training_source(self.trainer), source))
+        self.calibrator.training = sources.training_source(self.trainer)
+        self._warn(checks.overlap_warning(self.calibrator.training, source))
 
     def start_validation(self) -> None:
         self._collectors, self._replayed = {}, set()
@@ -98,9 +99,9 @@ class Run:
             self._replayed.add(index)
             collector.replay(self.trainer, self.model)
         collector.finish(self.model)
-        if collector.error is not None and not self._readable:
+        if collector.error is not None and self._strict:
             raise collector.error
-        self._readable = True
+        self._strict = False
 
     def end_validation(self) -> None:
         collectors, self._collectors = list(self._collectors.values()), {}
@@ -150,10 +151,8 @@ class Run:
         return self.calibrator.from_replay(*arguments, **keywords)
 
     def _calibrate(self, method: Callable[..., Outcome], in_loop: bool) -> None:
-        attachment, evaluation = self._attempt(method, measure=True, fatal=self.trainer.state.fn != "fit") or (
-            None,
-            None,
-        )
+        outcome = self._attempt(method, measure=True, fatal=self.trainer.state.fn != "fit")
+        attachment, evaluation = outcome or (None, None)
         if attachment is not None:
             attach(self.model, attachment)
             self._measured = attachment.fingerprint
