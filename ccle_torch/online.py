@@ -61,7 +61,8 @@ class OnlineEllipsoid(storage.PackedModule):
     def forward(self, features: Array | None, prediction: Array, **row_options: Array | None) -> Ellipsoids:
         """The sets for now. `row_options` are the head's `groups`, `scale` and `covariance`."""
         sets = self._sets(features, prediction, [self._log_factor], row_options)
-        self._issued.update(dict.fromkeys(_keys(features, prediction), (self._log_factor, self.rows_seen)))
+        keys = _keys(Rows.read(features, prediction))
+        self._issued.update(dict.fromkeys(keys, (self._log_factor, self.rows_seen)))
         for key in list(itertools.islice(self._issued, max(0, len(self._issued) - _REMEMBERED_ROWS))):
             del self._issued[key]
         return sets
@@ -76,7 +77,7 @@ class OnlineEllipsoid(storage.PackedModule):
         rows.refuse_nonfinite()
         if not len(rows):
             return
-        keys, now = _keys(features, prediction), (self._log_factor, self.rows_seen)
+        keys, now = _keys(rows), (self._log_factor, self.rows_seen)
         factors, issued_at = zip(*(self._issued.get(key, now) for key in keys), strict=True)
         misses = int((~self._sets(features, prediction, list(factors), row_options).contains(target)).sum())
         in_flight = len(rows) + self.rows_seen - sum(issued_at) / len(rows)
@@ -124,6 +125,5 @@ class OnlineEllipsoid(storage.PackedModule):
         self._issued = dict(zip(state["issued_keys"].tolist(), issued, strict=True))
 
 
-def _keys(features: Any, prediction: Any) -> list[int]:
-    rows = Rows.read(features, prediction)
+def _keys(rows: Rows) -> list[int]:
     return splits.row_hashes(rows.features, rows.prediction).tolist()

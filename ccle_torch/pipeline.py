@@ -245,10 +245,11 @@ def _calibrate(fixed: FixedMap, rows: Rows, score: str, ridge: float | str) -> C
     else:
         columns = features.shape[1] + residual.shape[1]
         penalty = residual.new_full((columns,), 0.0 if isinstance(ridge, str) else ridge).diag()
-    # No axis may be thinner than the rounding of its own centre, or membership would be decided by that rounding.
-    magnitude = torch.linalg.vector_norm(rows.prediction.double(), dim=0) / math.sqrt(len(rows))
-    unscaled = fixed.tuning is None and fixed.spread is None
-    return Calibration.fit(features, residual, score, penalty, 1e-14 * magnitude if unscaled else None)
+    resolution = None
+    if fixed.tuning is None and fixed.spread is None:
+        # No axis may be thinner than the rounding of its own centre, or membership would be decided by that rounding.
+        resolution = 1e-14 * (torch.linalg.vector_norm(rows.prediction.double(), dim=0) / math.sqrt(len(rows)))
+    return Calibration.fit(features, residual, score, penalty, resolution)
 
 
 def _as_given(rows: Rows) -> Tensor:

@@ -55,10 +55,11 @@ def fit_residual_ridge(
     limit = max(_MAX_ENTRIES // outputs, 4 * outputs)
     errors = errors[-limit:]
     honest = errors[-min(judges, MAX_HOLDOUT_ROWS) :]
-    size = typical_size(honest - honest.mean(0))
     others = errors[: -len(honest)]
-    others = _rescale((others - others.mean(0)) / size, (honest - honest.mean(0)) / size)
-    honest = (honest - honest.mean(0)) / size
+    honest = honest - honest.mean(0)
+    size = typical_size(honest)
+    honest = honest / size
+    others = _rescale((others - others.mean(0)) / size, honest)
     ball = (spread / size).square()
 
     strengths = errors.new_tensor(_STRENGTHS)

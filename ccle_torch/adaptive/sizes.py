@@ -23,10 +23,13 @@ def rank_weights(count: int, alpha: float, width: float) -> Tensor:
     return torch.softmax(-0.5 * ((levels - peak) / width).square(), 0)
 
 
-def log_radius(scores: Tensor, alpha: float) -> Tensor:
-    """Half the logarithm of a smoothed 1 - alpha quantile of squared distances (..., m); wider for fewer rows."""
+def log_radius(scores: Tensor, alpha: float, width: float | None = None) -> Tensor:
+    """Half the logarithm of a smoothed 1 - alpha quantile of squared distances (..., m).
+
+    `width` is that of `rank_weights`; by default it is wider for fewer rows.
+    """
     count = scores.shape[-1]
-    weights = rank_weights(count, alpha, 3 / count ** (1 / 3)).to(scores.dtype)
+    weights = rank_weights(count, alpha, width or 3 / count ** (1 / 3)).to(scores.dtype)
     return 0.5 * (scores.sort().values + 1e-14).log() @ weights
 
 
@@ -67,4 +70,4 @@ def log_size(residual: Tensor, alpha: float, thorough: bool = False) -> Tensor:
     The window of ranks is broad: centres are compared with it, and a better centre helps at every level.
     """
     scores, log_scale = robust_distances(residual, thorough)
-    return log_scale + 0.5 * (scores.sort().values + 1e-14).log() @ rank_weights(scores.shape[-1], alpha, 1.0)
+    return log_scale + log_radius(scores, alpha, width=1.0)

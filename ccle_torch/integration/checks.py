@@ -7,20 +7,18 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from ccle_torch.integration.sources import Source
 
 
-def _is_a(value: Any, *names: str) -> bool:
+def is_a(value: Any, *names: str) -> bool:
     """By name, because `lightning` and `pytorch_lightning` each have their own classes."""
     return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
 def checkpoint_callbacks(trainer: Any) -> list[Any]:
-    return [callback for callback in trainer.callbacks if _is_a(callback, "ModelCheckpoint")]
+    return [callback for callback in trainer.callbacks if is_a(callback, "ModelCheckpoint")]
 
 
 def check_strategy(trainer: Any) -> None:
     strategy = trainer.strategy
-    if not _is_a(strategy, "SingleDeviceStrategy", "DDPStrategy") or _is_a(
-        strategy, "DeepSpeedStrategy", "XLAStrategy"
-    ):
+    if not is_a(strategy, "SingleDeviceStrategy", "DDPStrategy") or is_a(strategy, "DeepSpeedStrategy", "XLAStrategy"):
         raise ValueError(
             f"CCLECallback does not support `strategy` {type(strategy).__name__}: it needs each rank to hold the whole "
             "model. Train without the callback, then calibrate with `trainer.validate` on one device or with DDP."
@@ -41,7 +39,7 @@ def selection_warning(trainer: Any, index: int | None, several: bool) -> str | N
         index: Which validation loader calibrates; None for a separate one.
         several: Whether there are other validation loaders.
     """
-    choosers = [(type(c).__name__, c.monitor) for c in trainer.callbacks if _is_a(c, "EarlyStopping")]
+    choosers = [(type(c).__name__, c.monitor) for c in trainer.callbacks if is_a(c, "EarlyStopping")]
     choosers += [(type(c).__name__, c.monitor) for c in checkpoint_callbacks(trainer) if c.save_top_k != 0]
     plateaus = [c for c in trainer.lr_scheduler_configs if isinstance(c.scheduler, ReduceLROnPlateau)]
     for name, monitor in [*choosers, *(("ReduceLROnPlateau", config.monitor) for config in plateaus)]:

@@ -12,6 +12,7 @@ import torch
 
 from ccle_torch import notices
 from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.integration.checks import is_a
 from ccle_torch.metrics.evaluation import KEYS, Evaluation
 
 
@@ -62,7 +63,7 @@ def log_pictures(trainer: Any, stage: str, evaluation: Evaluation) -> None:
     if not trainer.is_global_zero:
         return
     for logger in trainer.loggers:
-        if not any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__):
+        if not is_a(logger, "TensorBoardLogger"):
             continue
         if len(sizes := evaluation.sizes[evaluation.sizes.isfinite()]):
             logger.experiment.add_histogram(f"ccle/{stage}_sizes", sizes, trainer.global_step, bins=30)

@@ -23,8 +23,7 @@ def current_weights(model: nn.Module, overrides: Mapping[str, Any] | None = None
     for name, live in model.state_dict(keep_vars=True).items():
         if isinstance(live, Tensor) and not nn.parameter.is_lazy(live):
             other = overrides.get(name) if overrides else None
-            usable = isinstance(other, Tensor) and other.shape == live.shape
-            weights[name] = other.to(live) if isinstance(other, Tensor) and usable else live.detach()
+            weights[name] = other.to(live) if isinstance(other, Tensor) and other.shape == live.shape else live.detach()
     return weights
 
 
