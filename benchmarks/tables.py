@@ -28,7 +28,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.functional.ranks import conformal_rank
+from ccle_torch.conformal.ranks import conformal_rank
 
 Table = Mapping[str, NDArray]
 

@@ -1,13 +1,19 @@
 """Conformal prediction ellipsoids for multi-output networks."""
 
-from ccle_torch.ellipsoids import Ellipsoids
-from ccle_torch.exact import exact_p_value
-from ccle_torch.forecasting import residual_windows
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ccle_torch.data.forecasting import residual_windows
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.integration.callback import CCLECallback
-from ccle_torch.integration.export import freeze
-from ccle_torch.integration.loading import CCLEMixin, load_calibrated
 from ccle_torch.online import OnlineEllipsoid
+from ccle_torch.pipeline.exact import exact_p_value
+from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.storage import old_paths
+
+if TYPE_CHECKING:
+    from ccle_torch.integration.callback import CCLECallback
+    from ccle_torch.integration.checkpoints.loading import CCLEMixin, load_calibrated
+    from ccle_torch.integration.export import freeze
 
 __all__ = [
     "CCLECallback",
@@ -20,3 +26,23 @@ __all__ = [
     "load_calibrated",
     "residual_windows",
 ]
+
+# Imported on first use: Lightning takes longer to import than torch, and the head alone does not need it.
+_INTEGRATION = {
+    "CCLECallback": "callback",
+    "CCLEMixin": "checkpoints.loading",
+    "freeze": "export",
+    "load_calibrated": "checkpoints.loading",
+}
+
+old_paths.install()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _INTEGRATION:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.integration.{_INTEGRATION[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,18 +10,22 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ccle_torch import inputs, notices, splits, storage
-from ccle_torch.adaptive import fit_tuning
-from ccle_torch.ellipsoids import Ellipsoids
-from ccle_torch.functional.ranks import round_down, rows_needed
-from ccle_torch.inputs import Array, NotCalibratedError
-from ccle_torch.pipeline import FixedMap, Pipeline
-from ccle_torch.rows import Rows
+from ccle_torch.conformal.ranks import rows_needed
+from ccle_torch.data import inputs, splits
+from ccle_torch.data.inputs import Array, NotCalibratedError
+from ccle_torch.data.rows import Rows
+from ccle_torch.data.warn import warn
+from ccle_torch.pipeline import notices
+from ccle_torch.pipeline.calibrated import FixedMap, Pipeline
+from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.sets.rounding import round_down
+from ccle_torch.storage import packing
+from ccle_torch.tuning import fit_tuning
 
 OPTIONS = ("alpha", "score", "ridge", "min_volume", "adaptive", "drop_nonfinite", "max_features", "seed", "progress")
 
 
-class PredictionEllipsoid(storage.PackedModule):
+class PredictionEllipsoid(packing.PackedModule):
     """Turns any predictor's outputs into bias-corrected ellipsoids that hold the target with probability 1 - alpha.
 
     P(target in head(features, prediction)) >= 1 - alpha whenever the new row and the calibration rows are
@@ -93,7 +98,7 @@ class PredictionEllipsoid(storage.PackedModule):
         features: Array | None,
         prediction: Array,
         target: Array,
-        holdout: tuple[Array | None, ...] | None = None,
+        holdout: tuple[Array | None, ...] | Mapping[str, Array | None] | None = None,
         *,
         scale: Array | None = None,
         covariance: Array | None = None,
@@ -248,7 +253,7 @@ class PredictionEllipsoid(storage.PackedModule):
         if self._tuned is not None and self._tuning_sketch is not None:
             self._tuned.check(rows, "tuned")
             if splits.repeats_rows(self._tuning_sketch, _hashes(rows)):
-                notices.warn(
+                warn(
                     "Calibration rows repeat rows given to `tune`, which voids the coverage guarantee. "
                     "Tune and calibrate on disjoint rows."
                 )
@@ -300,9 +305,7 @@ class PredictionEllipsoid(storage.PackedModule):
             if not self.drop_nonfinite or bad.all():
                 remedy = "Fix those rows, or drop them with `drop_nonfinite=True`."
                 raise ValueError(f"{description}. {'Check the model and the data.' if bad.all() else remedy}")
-            notices.warn(
-                f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones."
-            )
+            warn(f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones.")
             rows = rows.take(~bad)
         if not len(rows):
             raise ValueError(
@@ -312,6 +315,8 @@ class PredictionEllipsoid(storage.PackedModule):
 
     def _read_holdout(self, holdout: Any, rows: Rows) -> Rows:
         names = ("features", "prediction", "target", *([rows.spread] if rows.spread else []))
+        if isinstance(holdout, Mapping):
+            holdout = [holdout.get(name) for name in names]
         if not isinstance(holdout, tuple | list) or len(holdout) != len(names):
             came = f"{len(holdout)} items" if isinstance(holdout, tuple | list) else type(holdout).__name__
             raise ValueError(f"`holdout` must be a tuple ({', '.join(names)}), got {came}.")

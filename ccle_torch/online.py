@@ -8,18 +8,19 @@ from typing import Any
 
 import torch
 
-from ccle_torch import inputs, splits, storage
-from ccle_torch.ellipsoids import Ellipsoids
+from ccle_torch.data import inputs, splits
+from ccle_torch.data.inputs import Array
+from ccle_torch.data.rows import Rows
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.inputs import Array
-from ccle_torch.rows import Rows
+from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.storage import packing
 
 _STABLE_ROWS = 50  # a full step for more rows in flight than this would overshoot
 _REMEMBERED_ROWS = 100_000
 _LIMIT = 50.0  # on the log of the factor
 
 
-class OnlineEllipsoid(storage.PackedModule):
+class OnlineEllipsoid(packing.PackedModule):
     """Scales a head's radii by a factor that grows after misses and shrinks after hits.
 
     Each row moves log(factor) by step (miss - alpha). With batches and delays of steady size the step is constant, so

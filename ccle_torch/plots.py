@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from scipy import stats
 
-from ccle_torch import inputs
-from ccle_torch.ellipsoids import Ellipsoids
-from ccle_torch.functional.ranks import conformal_rank
-from ccle_torch.inputs import Array
+from ccle_torch.conformal.ranks import conformal_rank
+from ccle_torch.data import inputs
+from ccle_torch.data.inputs import Array
+from ccle_torch.sets.ellipsoids import Ellipsoids
 
 try:
     from matplotlib.axes import Axes

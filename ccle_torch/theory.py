@@ -10,11 +10,11 @@ import numpy as np
 from scipy import integrate, optimize, special, stats
 from torch import Tensor
 
-from ccle_torch import inputs
-from ccle_torch.ellipsoids import Ellipsoids
-from ccle_torch.functional.radii import log_unit_ball
-from ccle_torch.functional.ranks import conformal_rank
-from ccle_torch.inputs import Array
+from ccle_torch.conformal.ranks import conformal_rank
+from ccle_torch.data import inputs
+from ccle_torch.data.inputs import Array
+from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.sets.volumes import log_unit_ball
 
 __all__ = [
     "adjusted_volume",

@@ -11,20 +11,22 @@ from lightning_utilities.core import rank_zero
 from torch import Tensor
 from typing_extensions import override
 
-from ccle_torch import inputs
-from ccle_torch.ellipsoids import Ellipsoids
+from ccle_torch.data import inputs
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.integration import checks, handover, reporting, sources
-from ccle_torch.integration.attachment import (
+from ccle_torch.integration import checks, reporting
+from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.calibrator import Calibrator
+from ccle_torch.integration.distribution import spawn
+from ccle_torch.integration.loaders import sources
+from ccle_torch.integration.model.attachment import (
     Attachment,
     attach,
     attachment_of,
     calibrated_attachment,
     matching_attachment,
 )
-from ccle_torch.integration.calibrator import Calibrator
-from ccle_torch.integration.reader import Reader
 from ccle_torch.integration.run import Run
+from ccle_torch.sets.ellipsoids import Ellipsoids
 
 if TYPE_CHECKING:
     _StandaloneCallback = object
@@ -197,7 +199,7 @@ class CCLECallback(Callback, _StandaloneCallback):
         if self._log_pictures and 0 in run.evaluations:
             reporting.log_pictures(trainer, "test" if stage == "test" else "val", run.evaluations[0])
         if stage in ("fit", "validate"):
-            handover.send_to_parent(trainer, pl_module)
+            spawn.send_to_parent(trainer, pl_module)
 
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:

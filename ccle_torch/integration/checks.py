@@ -4,7 +4,7 @@ from typing import Any
 
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from ccle_torch.integration.sources import Source
+from ccle_torch.integration.loaders.sources import Source
 
 
 def is_a(value: Any, *names: str) -> bool:

@@ -10,17 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ccle_torch import inputs, notices
-from ccle_torch.calibration import Calibration
-from ccle_torch.functional import radii
-from ccle_torch.functional.ranks import conformal_rank
-from ccle_torch.functional.windows import Window
+from ccle_torch.conformal import radii
+from ccle_torch.conformal.pruning import Window
+from ccle_torch.conformal.ranks import conformal_rank
+from ccle_torch.conformal.step import Calibration
+from ccle_torch.data import inputs
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.integration import weights
-from ccle_torch.integration.attachment import calibrated_attachment, detach
-from ccle_torch.integration.reader import Reader
-from ccle_torch.pipeline import Pipeline
-from ccle_torch.scales import LowRankScale, Scale, TriangularScale, composed, exportable_cholesky, scaled
+from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.model import weights
+from ccle_torch.integration.model.attachment import calibrated_attachment, detach
+from ccle_torch.pipeline import notices
+from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.sets import volumes
+from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed, exportable_cholesky, scaled
 
 
 def freeze(model: nn.Module, alpha: float | None = None, head: PredictionEllipsoid | None = None) -> nn.Module:
@@ -87,7 +89,7 @@ class _Frozen(nn.Module):
 
         root = composed(scale, self.pipeline.roots(positions))
         if self.min_volume:
-            least = radii.radius_for_volume(self.min_volume, root.log_det(), flat.shape[1])
+            least = volumes.radius_for_volume(self.min_volume, root.log_det(), flat.shape[1])
             squared_radius = squared_radius.maximum(least)
         dense, dtype = root.dense(), inputs.result_dtype(prediction)
         center = (anchor + scaled(scale, shift)).reshape(prediction.shape)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ccle_torch import notices
+from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.checks import is_a
 from ccle_torch.metrics.evaluation import KEYS, Evaluation
@@ -51,7 +51,7 @@ def report_test(trainer: Any, head: PredictionEllipsoid, evaluations: dict[int, 
         if trainer.test_loop.verbose:
             print(f"CCLE on {where}\n{textwrap.indent(evaluation.summary(head.alpha), '  ')}")
         if evaluation.is_too_low(head.alpha, head.calibration_rows):
-            notices.warn(
+            warn(
                 f"Coverage on {where} is {evaluation.figures['coverage']:.3f}, too far below {1 - head.alpha:.3f} to "
                 "be chance: these rows differ from the calibration rows, or those were used in training. Calibrate on "
                 "fresh rows like these, or use `OnlineEllipsoid` if the data drift."

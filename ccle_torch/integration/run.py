@@ -8,13 +8,16 @@ from typing import Any
 
 from torch import Tensor
 
-from ccle_torch import notices
-from ccle_torch.integration import checks, ranks, reporting, sources, weights
-from ccle_torch.integration.amending import amend_checkpoints
-from ccle_torch.integration.attachment import Attachment, attach, attachment_of, calibrated_attachment
+from ccle_torch.data.warn import warn
+from ccle_torch.integration import checks, reporting
 from ccle_torch.integration.calibrator import Calibrator
-from ccle_torch.integration.collection import Collector
-from ccle_torch.integration.sources import Source
+from ccle_torch.integration.checkpoints.rewriting import amend_checkpoints
+from ccle_torch.integration.distribution import collectives
+from ccle_torch.integration.loaders import sources
+from ccle_torch.integration.loaders.collection import Collector
+from ccle_torch.integration.loaders.sources import Source
+from ccle_torch.integration.model import weights
+from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of, calibrated_attachment
 from ccle_torch.metrics.evaluation import Evaluation
 
 Outcome = tuple[Attachment, Evaluation | None]
@@ -200,8 +203,8 @@ class Run:
         return separate or (sources.rounds_batches(self.trainer) and source.repeatable)
 
     def _fingerprint(self, wanted: Mapping[str, Tensor]) -> int:
-        return ranks.from_rank_zero(self.trainer, weights.fingerprint(wanted))
+        return collectives.from_rank_zero(self.trainer, weights.fingerprint(wanted))
 
     def _warn(self, message: str | None) -> None:
         if message is not None and self.trainer.is_global_zero:
-            notices.warn(message)
+            warn(message)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from scipy import stats
 from torch import Tensor
 
-from ccle_torch import splits
-from ccle_torch.ellipsoids import Ellipsoids
-from ccle_torch.functional.ranks import conformal_rank, rows_needed
+from ccle_torch.conformal.ranks import conformal_rank, rows_needed
+from ccle_torch.data import splits
+from ccle_torch.data.rows import Rows
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.metrics.functional import VOLUME_STATISTICS, volume_statistics, volume_sums
-from ccle_torch.pipeline import Pipeline
-from ccle_torch.rows import Rows
+from ccle_torch.pipeline import notices
+from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.sets.ellipsoids import Ellipsoids
 
 KEYS = ("coverage", *VOLUME_STATISTICS, "size_vs_ball", "rmse_raw", "rmse_corrected")
 _FALSE_ALARMS = 0.005
@@ -63,20 +65,29 @@ class Evaluation:
         return bool(stats.betabinom.cdf(hits, self.rows, rank, calibration_rows + 1 - rank) < _FALSE_ALARMS)
 
 
-def evaluate(head: PredictionEllipsoid, rows: Rows) -> Evaluation:
-    """Measure a calibrated head on new rows."""
+def check_columns(head: PredictionEllipsoid, columns: Mapping[str, Any]) -> Rows:
+    """The arguments of `calibrate` as rows, or the error that `calibrate` would raise for them."""
+    names = ("features", "prediction", "target", "groups", "scale", "covariance")
+    return head._read_labelled(*(columns.get(name) for name in names))
+
+
+def evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any]) -> Evaluation:
+    """Measure a calibrated head on new rows, given as the arguments of `calibrate`."""
+    rows = check_columns(head, columns)
     pipeline = head._pipeline_on(rows.prediction.device)
     pipeline.fixed.check(rows, "calibrated")
+    notices.few_rows(pipeline, head.alpha, rows)
     return _measure(head, [(pipeline, rows)])
 
 
-def cross_evaluate(head: PredictionEllipsoid, rows: Rows) -> Evaluation | None:
+def cross_evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any]) -> Evaluation | None:
     """Measure each calibration row by a head like this one, calibrated on the other folds; None for a single row."""
+    rows = check_columns(head, columns)
     if len(rows) < 2:
         return None
     # Halving the rows only matters when they are few.
-    columns, groups = rows.features.shape[1] + rows.prediction.shape[1], len(rows.groups.labels) if rows.groups else 1
-    count = 2 if len(rows) >= groups * 10 * (columns + rows_needed(head.alpha)) else min(5, len(rows))
+    width, groups = rows.features.shape[1] + rows.prediction.shape[1], len(rows.groups.labels) if rows.groups else 1
+    count = 2 if len(rows) >= groups * 10 * (width + rows_needed(head.alpha)) else min(5, len(rows))
     folds = splits.shuffled(len(rows), head.seed) % count
     pairs = ((head._fit_pipeline(rows.take(folds != fold)), rows.take(folds == fold)) for fold in range(count))
     return _measure(head, pairs)

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccle_torch import inputs
-from ccle_torch.ellipsoids import Ellipsoids
+from ccle_torch.data import inputs
+from ccle_torch.sets.ellipsoids import Ellipsoids
 
 VOLUME_STATISTICS = ("volume", "log_volume", "size", "empty_rate", "unbounded_rate")
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ccle_torch import inputs
-from ccle_torch.ellipsoids import Ellipsoids
+from ccle_torch.data import inputs
 from ccle_torch.metrics import functional
+from ccle_torch.sets.ellipsoids import Ellipsoids
 
 
 class Coverage(Metric):

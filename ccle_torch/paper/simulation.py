@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ccle_torch.functional import radii
-from ccle_torch.functional.moments import ridge_moments
-from ccle_torch.functional.ranks import conformal_rank, kth_smallest
+from ccle_torch.conformal import radii
+from ccle_torch.conformal.moments import ridge_moments
+from ccle_torch.conformal.ranks import conformal_rank, kth_smallest
+from ccle_torch.sets import volumes
 
 METHODS = ("joint", "adjusted", "ball")
 Draw = Callable[[int, np.random.Generator], Tensor]
@@ -46,7 +47,7 @@ def batched_sets(known: Tensor, queries: Tensor, k: int, alpha: float) -> tuple[
     squared_radius = torch.stack([joint, radii.adjusted_radius(quantile, leverage, n), ball], 2)
     distances = torch.stack([distance, distance, queries[..., k:].square().sum(2)], 2)
     log_det = factor.diagonal(dim1=1, dim2=2)[:, k:].log().sum(1)[:, None, None] * known.new_tensor([1, 1, 0])
-    return distances <= squared_radius, radii.log_volume(squared_radius, log_det, l).exp()
+    return distances <= squared_radius, volumes.log_volume(squared_radius, log_det, l).exp()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,0 @@
-"""What `PredictionEllipsoid.tune` learns: a fixed map and a fixed ridge that precede CCLE."""
-
-from ccle_torch.adaptive.fitting import fit_tuning
-from ccle_torch.adaptive.tuning import Tuning
-
-__all__ = ["Tuning", "fit_tuning"]

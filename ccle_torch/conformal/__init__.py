@@ -1,0 +1,1 @@
+"""The paper's step, its pruned radius, and ranks plain and weighted."""

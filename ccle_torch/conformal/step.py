@@ -1,0 +1,120 @@
+"""CCLE on one sample of (features, residual) rows, in float64."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ccle_torch.conformal import radii
+from ccle_torch.conformal.moments import ridge_moments
+from ccle_torch.conformal.pruning import AdjustedQuantiles
+from ccle_torch.conformal.ranks import conformal_rank, sort_values
+from ccle_torch.data.chunks import row_chunks
+
+_FEW_COLUMNS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """All that prediction needs from n calibration rows, L being the Cholesky factor of their ridge covariance.
+
+    Args:
+        feature_mean: mean(X), (k,).
+        residual_mean: mean(R), (l,).
+        whitener: The transposed inverse of L11, (k, k).
+        slope: L21', (k, l).
+        root: L22, (l, l), the Cholesky factor of the paper's A_n.
+        scores: In ascending order, s_i for the adjusted score and |u_i|^2 + s_i for the joint one, (n,).
+        rows: u_i in the same order, (n, k); None for the joint score, which has no use for them.
+    """
+
+    feature_mean: Tensor
+    residual_mean: Tensor
+    whitener: Tensor
+    slope: Tensor
+    root: Tensor
+    scores: Tensor
+    rows: Tensor | None
+
+    @classmethod
+    def fit(
+        cls, features: Tensor, residual: Tensor, score: str, penalty: Tensor, resolution: Tensor | None = None
+    ) -> Calibration:
+        """Calibrate on features (n, k) and residuals (n, l); the other arguments are those of `ridge_moments`."""
+        (n, k), l = features.shape, residual.shape[1]
+        mean, factor = ridge_moments(features, residual, penalty, resolution)
+        identity = torch.eye(k + l, dtype=mean.dtype, device=mean.device)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False).T
+        scored = (inverse if score == "joint" else inverse[:, k:]).contiguous()
+        scores = residual.new_empty(n)
+        for chunk in row_chunks(n, k + l):
+            scores[chunk] = _squared_norms(torch.cat([features[chunk], residual[chunk]], 1).sub_(mean) @ scored)
+        scores, order = sort_values(scores)
+
+        whitener, rows = _owned(inverse[:k, :k]), None
+        if score == "adjusted":
+            # numpy asks for huge pages, which makes filling a large block several times cheaper.
+            rows = torch.from_numpy(np.empty((n, k))) if residual.is_cpu else residual.new_empty(n, k)
+            for chunk in row_chunks(n, k):
+                torch.mm(features.index_select(0, order[chunk]) - mean[:k], whitener, out=rows[chunk])
+        blocks = (mean[:k], mean[k:], whitener, factor[k:, :k].T, factor[k:, k:])
+        feature_mean, residual_mean, whitener, slope, root = map(_owned, blocks)
+        return cls(feature_mean, residual_mean, whitener, slope, root, scores, rows)
+
+    @property
+    def n(self) -> int:
+        return self.scores.shape[0]
+
+    @cached_property
+    def quantiles(self) -> AdjustedQuantiles:
+        assert self.rows is not None
+        return AdjustedQuantiles(self.scores, self.rows)
+
+    def state(self) -> dict[str, Tensor | None]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def whiten(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The whitened features u, (m, k), and leverages h, (m,), of queries."""
+        centred = features - self.feature_mean
+        # Few columns multiply and sum fastest when each is contiguous.
+        whitened = (self.whitener.T @ centred.T).T if centred.shape[1] <= _FEW_COLUMNS else centred @ self.whitener
+        return whitened, _squared_norms(whitened)
+
+    def shift(self, whitened: Tensor) -> Tensor:
+        """The paper's Z_0, the linear expectation of the residual, (m, l)."""
+        return (self.slope.T @ whitened.T + self.residual_mean[:, None]).T
+
+    def squared_radius(self, whitened: Tensor, leverage: Tensor, alpha: float) -> Tensor:
+        """The paper's rho, (m,)."""
+        rank = conformal_rank(self.n, alpha)
+        if rank > self.n:
+            return torch.full_like(leverage, math.inf)
+        if self.rows is None:
+            return radii.joint_radius(self.scores[rank - 1], leverage, self.n)
+        return radii.adjusted_radius(self.quantiles.quantile(whitened, leverage, rank), leverage, self.n)
+
+    def p_value(self, whitened: Tensor, leverage: Tensor, distance: Tensor) -> Tensor:
+        """The least alpha whose set leaves out a point at this squared distance from the centre, (m,)."""
+        if self.rows is None:
+            count = self.n - torch.searchsorted(self.scores, radii.joint_threshold(distance, leverage, self.n))
+        else:
+            count = self.quantiles.count_at_least(
+                whitened, leverage, radii.adjusted_threshold(distance, leverage, self.n)
+            )
+        return (count + 1).to(distance.dtype) / (self.n + 1)
+
+
+def _squared_norms(rows: Tensor) -> Tensor:
+    if rows.requires_grad or torch.compiler.is_compiling() or not rows.is_contiguous():
+        return rows.square().sum(1)
+    return torch.linalg.vector_norm(rows, dim=1).square_()
+
+
+def _owned(block: Tensor) -> Tensor:
+    """A copy with its own storage, since saving a view saves all that it views."""
+    return block.clone(memory_format=torch.contiguous_format)

@@ -1,0 +1,1 @@
+"""Checked rows, frames and splits."""

@@ -1,0 +1,1 @@
+"""Reading the head's arguments out of batches and an unmodified model."""

@@ -1,0 +1,1 @@
+"""Heads in checkpoints and in files of their own."""

@@ -1,0 +1,1 @@
+"""Several processes: collectives, and the way back from spawned ranks."""

@@ -1,0 +1,1 @@
+"""Finding loaders, and collecting rows from them."""

@@ -1,0 +1,1 @@
+"""Geometry alone: ellipsoids, intervals, unions and structured scales."""

@@ -1,0 +1,1 @@
+"""The stored format, and all that files from earlier releases need."""

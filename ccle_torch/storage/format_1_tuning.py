@@ -1,0 +1,1 @@
+"""Tunings as format 1 stored them."""

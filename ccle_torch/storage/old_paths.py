@@ -1,0 +1,57 @@
+"""Where earlier releases kept things. Pickles, saved configs and users' imports name these paths for good."""
+
+from __future__ import annotations
+
+import sys
+from functools import partial
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_PACKAGE = "ccle_torch."
+
+# For each former module, the present modules in which its names are looked up, in order.
+_MOVED = {
+    "adaptive": (),
+    "adaptive.tuning": ("storage.format_1_tuning", "tuning.tuning"),
+    "calibration": ("conformal.step",),
+    "ellipsoids": ("sets.ellipsoids",),
+    "exact": ("pipeline.exact",),
+    "forecasting": ("data.forecasting",),
+    "functional": (),
+    "functional.windows": ("conformal.pruning",),
+    "inputs": ("data.inputs",),
+    "integration.attachment": ("integration.model.attachment",),
+    "integration.loading": ("integration.checkpoints.loading",),
+    "integration.reader": ("integration.batches.reader",),
+    "scales": ("sets.scales",),
+}
+
+
+def find(homes: tuple[str, ...], name: str) -> Any:
+    """The first `name` in these modules of the package. They are imported only now, so Lightning is only if needed."""
+    for home in () if name.startswith("__") else homes:
+        if hasattr(module := import_module(_PACKAGE + home), name):
+            return getattr(module, name)
+    raise AttributeError(name)
+
+
+class _Finder(MetaPathFinder, Loader):
+    def find_spec(self, fullname: str, path: Any = None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if not fullname.startswith(_PACKAGE) or fullname.removeprefix(_PACKAGE) not in _MOVED:
+            return None
+        return ModuleSpec(fullname, self, is_package=True)
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = partial(find, _MOVED[module.__name__.removeprefix(_PACKAGE)])
+
+
+def install() -> None:
+    """Make the former modules importable."""
+    sys.meta_path.append(_Finder())
+    # This former module is now a package.
+    vars(import_module(_PACKAGE + "pipeline"))["__getattr__"] = lambda name: find(
+        ("pipeline.calibrated",) if name in ("FixedMap", "Pipeline") else (), name
+    )

@@ -1,0 +1,64 @@
+"""The base of everything that is stored inside a head."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from torch import Tensor
+from typing_extensions import Self
+
+Tree = TypeVar("Tree")
+
+
+class Part:
+    """A dataclass of tensors, JSON values, other parts, and lists or dicts of those, which stores and moves itself.
+
+    Subclass it as `class Trees(Part, stored_as="trees")`. That name and the fields' names are the stored format; the
+    class's own name and module are not, even in pickles. A new field needs a default, so that older files still open.
+    """
+
+    stored_as: ClassVar[str]
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls, stored_as: str | None = None, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if stored_as is not None:
+            if _KINDS.get(stored_as, cls).__qualname__ != cls.__qualname__:
+                raise TypeError(f"{_KINDS[stored_as].__name__} is already stored as {stored_as!r}.")
+            cls.stored_as, _KINDS[stored_as] = stored_as, cls
+
+    def members(self) -> dict[str, Any]:
+        """The fields, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def to(self, device: torch.device) -> Self:
+        """The same part with its tensors on another device."""
+        return map_tensors(self, lambda tensor: tensor.to(device))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return build, (self.stored_as, self.members())
+
+
+_KINDS: dict[str, type[Part]] = {}
+
+
+def build(kind: str, members: Mapping[str, Any]) -> Part:
+    """The part stored under this name."""
+    return _KINDS[kind](**members)
+
+
+def map_tensors(node: Tree, function: Callable[[Tensor], Tensor]) -> Tree:
+    """A copy of nested parts, lists and dicts, with `function` applied to each tensor."""
+    mapped: Any = node
+    if isinstance(node, Tensor):
+        mapped = function(node)
+    elif isinstance(node, Part):
+        mapped = type(node)(**map_tensors(node.members(), function))
+    elif isinstance(node, dict):
+        mapped = {key: map_tensors(child, function) for key, child in node.items()}
+    elif isinstance(node, list | tuple):
+        mapped = type(node)(map_tensors(child, function) for child in node)
+    return mapped

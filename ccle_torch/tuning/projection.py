@@ -1,0 +1,122 @@
+"""The features left to CCLE's own regression, and the bound that keeps its sets finite.
+
+The tuned shift already removes the linear bias that the tuning rows reveal. Calibration rows can refine it, at the
+price of leverage (the paper's trade-off in k), so features are kept only where the gain is expected to be larger.
+"""
+
+from __future__ import annotations
+
+import bisect
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ccle_torch.tuning.regression import LinearFit, principal_directions
+from ccle_torch.tuning.sample import Sample
+
+_MAX_KEPT = 128
+
+
+def safe_radius(calibration_rows: int, outputs: int, alpha: float) -> float:
+    """A radius for the features, under an identity ridge, within which no calibration rows make a set unbounded.
+
+    A set is unbounded when j = floor(alpha (n + 1)) rows have t q'_i >= n. The mean of t q'_i is at most
+    l + (1 + h)(1 + l) / n, so by Markov's inequality that cannot happen while this is below j; and features within
+    radius B have leverage h <= 4 B^2.
+    """
+    spare = math.floor(alpha * (calibration_rows + 1) - 1e-9) - outputs
+    return 0.499 * math.sqrt(max(spare * calibration_rows / (1 + outputs) - 1, 0))
+
+
+def choose_features(
+    sample: Sample,
+    fit: LinearFit,
+    alpha: float,
+    score: str,
+    ridge: float | str,
+    strength: float,
+    calibration_rows: int,
+    least_gain: float,
+    generator: torch.Generator,
+) -> tuple[dict[str, Any] | None, float]:
+    """The `features` of a `Tuning`, scaled so that their ridge is the identity, and their expected gain in log size.
+
+    With `ridge="auto"` that ridge is the precision that the tuning rows left on the slope, so that shift and
+    calibration together are one ridge regression on all rows. A numeric ridge is the user's, in the data's units.
+
+    Args:
+        sample: The tuning rows.
+        fit: Their linear fit.
+        alpha: The miscoverage level.
+        score: "adjusted" or "joint".
+        ridge: "auto" or the user's lambda.
+        strength: The residual ridge's weight against the calibration covariance.
+        calibration_rows: How many rows are expected to calibrate.
+        least_gain: The gain below which no features are kept.
+        generator: The source of the sketch that very wide inputs need.
+    """
+    outputs = sample.residual.shape[1]
+    nothing = None, 0.0
+    radius = safe_radius(calibration_rows, outputs, alpha)
+    # Where the tuning rows cannot show the bias, finding it is left to the calibration rows.
+    blind = sample.is_blind and bool(sample.gain.any())
+    if radius == 0 or ridge == 0 or (not blind and 0.5 * math.log1p(fit.uncertainty) <= least_gain):
+        return nothing
+    columns = sample.gain.nonzero()[:, 0] if blind else fit.columns
+    inputs = sample.inputs[0 if blind else fit.first_row :, columns]
+    inputs = inputs - inputs.mean(0)
+    count, width = inputs.shape
+    variances, directions = principal_directions(inputs / math.sqrt(count), generator)
+    if count <= width <= _MAX_KEPT:
+        # The rows span only some directions. All are kept, and those not seen are taken to vary like a column.
+        unseen = torch.linalg.qr(directions, mode="complete").Q[:, len(variances) :]
+        directions = torch.cat([unseen, directions], 1)
+        variances = torch.cat([variances.new_zeros(unseen.shape[1]), variances])
+    variances, directions = variances[-_MAX_KEPT:], directions[:, -_MAX_KEPT:]
+    doubt = width / (width + count)
+    expected = (1 - doubt) * variances + doubt * variances.mean()
+    precision = expected if blind else count * (variances + fit.ridge)
+
+    if isinstance(ridge, str):
+        penalty = precision / calibration_rows
+        penalty = torch.maximum(penalty, _least_penalty(expected, penalty, radius))
+        matrix = directions / penalty.sqrt()
+    else:
+        own_units = directions * sample.gain[columns, None]
+        values, vectors = torch.linalg.eigh(ridge * own_units.T @ own_units)
+        if values[0] <= 1e-12 * values[-1]:
+            return nothing
+        matrix, penalty = directions @ (vectors / values.sqrt()), vectors.square() @ values
+        if _long_row(expected / penalty) > radius:
+            return nothing
+
+    # Error variances relative to the noise: before calibration, and after it has corrected a share of each direction.
+    share = expected / (expected + penalty)
+    before = expected / precision
+    after = before * (1 - share).square() + share.square() / calibration_rows
+    gain = 0.5 * math.log((1 + before.sum()) / (1 + after.sum()))
+    quantile = (outputs + 2 * math.sqrt(outputs)) / (1 + strength)
+    # The joint score spends radius on the features themselves; the adjusted one only on their leverage.
+    cost = share.sum() / calibration_rows if score == "adjusted" else (2 * share.square().sum()).sqrt()
+    gain -= 0.5 * math.log1p(cost / quantile)
+    if gain <= least_gain:
+        return nothing
+    projection = matrix.new_zeros(sample.inputs.shape[1], matrix.shape[1]).index_copy(0, columns, matrix)
+    # A radius no wider than ordinary rows need is safe for fewer calibration rows than expected.
+    radius = min(radius, 2 * _long_row(expected / penalty).item())
+    least_rows = bisect.bisect_left(range(calibration_rows), radius, key=lambda n: safe_radius(n, outputs, alpha))
+    return {"projection": projection, "radius": matrix.new_tensor([radius]), "least_rows": least_rows}, gain
+
+
+def _least_penalty(variances: Tensor, penalty: Tensor, radius: float) -> Tensor:
+    """The penalty, proportional to each direction's variance, above which ordinary rows lie inside the radius."""
+    levels = torch.logspace(-6, 6, 97, dtype=variances.dtype)[:, None] * variances
+    too_long = _long_row(variances / torch.maximum(penalty, levels)) > radius
+    return levels[min(int(too_long.sum()), len(levels) - 1)]
+
+
+def _long_row(variances: Tensor) -> Tensor:
+    """A length that Gaussian rows with these variances (..., d) seldom exceed: three deviations up in its square."""
+    return (variances.sum(-1) + 3 * (2 * variances.square().sum(-1)).sqrt()).sqrt()

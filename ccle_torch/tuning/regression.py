@@ -1,0 +1,157 @@
+"""The linear part of the bias: robust ridge regression, chosen by leave-one-out set size."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ccle_torch.tuning.sample import MAX_HOLDOUT_ROWS, Sample
+from ccle_torch.tuning.sizes import log_size, robust_distances, student_weights
+
+_RIDGES = (30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
+_MAX_SCREENED = 24
+_MAX_DIRECTIONS = 512
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """A ridge regression of the sample's residuals on its inputs.
+
+    Args:
+        slope: Coefficients, (k + l, l).
+        intercept: The constant term, (l,).
+        errors: Leave-one-out errors of the rows from `first_row` on.
+        first_row: The first row of the sample that was fitted.
+        columns: The input columns used; empty when no linear bias was found.
+        ridge: The penalty, relative to a column's variance.
+        uncertainty: The variance that estimating the slope adds to a new error, relative to the noise.
+        log_size: The held-out log size of the errors.
+    """
+
+    slope: Tensor
+    intercept: Tensor
+    errors: Tensor
+    first_row: int
+    columns: Tensor
+    ridge: float
+    uncertainty: float
+    log_size: float
+
+
+def fit_linear(sample: Sample, alpha: float, generator: torch.Generator) -> tuple[LinearFit, float]:
+    """The best of the ridge fits and a constant, and the log size that it gains over the constant.
+
+    The candidates differ in their ridge, in their columns (all, or a screened few) and in their rows (all, or the
+    holdout alone, since a network's residuals on its own training rows can hide its bias).
+    """
+    constant = _fit_constant(sample, alpha)
+    varying = sample.gain.nonzero()[:, 0]
+    if sample.judges < 4 or not len(varying):
+        return constant, 0.0
+    best = constant
+    for first_row in sorted({0, sample.first_judge}):
+        inputs, residual = sample.inputs[first_row:], sample.residual[first_row:]
+        fit, errors = None, residual - residual.mean(0)
+        for _ in range(2):
+            weights = student_weights(robust_distances(errors)[0])
+            screened = _screen(inputs, residual, weights)
+            choices = [varying, screened] if 0 < len(screened) < len(varying) else [varying]
+            fits = [_fit_ridge(sample, first_row, columns, weights, alpha, generator) for columns in choices]
+            fit = min(fits if fit is None else [fit, *fits], key=lambda candidate: candidate.log_size)
+            errors = fit.errors
+            if fit.log_size > constant.log_size - 0.05:
+                break  # the errors, and so the weights, have hardly changed
+        # The best of many noisy estimates flatters itself, so a richer fit has to win by a margin.
+        if fit is not None and fit.log_size < best.log_size - 1.5 / sample.judges:
+            best = fit
+    return best, constant.log_size - best.log_size
+
+
+def _judged(sample: Sample) -> slice:
+    """The rows on which the many ridges are compared: the judges, or enough of them."""
+    return slice(-min(sample.judges, MAX_HOLDOUT_ROWS, 200 + 100_000 // len(sample.unit)), None)
+
+
+def _fit_constant(sample: Sample, alpha: float) -> LinearFit:
+    inputs, judges = sample.inputs.shape[1], sample.judges
+    intercept = sample.residual[sample.first_judge :].mean(0)
+    errors = (sample.residual - intercept) * (judges / max(judges - 1, 1))
+    size = log_size(errors[_judged(sample)], alpha).item()
+    slope = errors.new_zeros(inputs, errors.shape[1])
+    return LinearFit(slope, intercept, errors, 0, torch.arange(0), math.inf, 0.0, size)
+
+
+def _fit_ridge(
+    sample: Sample, first_row: int, columns: Tensor, weights: Tensor, alpha: float, generator: torch.Generator
+) -> LinearFit:
+    """The best ridge for these rows and columns; one decomposition gives every ridge's leave-one-out errors."""
+    inputs, residual = sample.inputs[first_row:, columns], sample.residual[first_row:]
+    share = weights / weights.sum()
+    input_mean, residual_mean = share @ inputs, share @ residual
+    inputs, residual = inputs - input_mean, residual - residual_mean
+    variances, directions = principal_directions(inputs * share.sqrt()[:, None], generator)
+    scores = inputs @ directions
+    moments = scores.T @ (share[:, None] * residual)
+
+    def leave_one_out(ridge: float, rows: slice) -> tuple[Tensor, Tensor]:
+        inverse = 1 / (variances + ridge)
+        slack = (1 - share[rows] * (1 + scores[rows].square() @ inverse)).clamp_min(1e-12)
+        return (residual[rows] - scores[rows] @ (inverse[:, None] * moments)) / slack[:, None], slack
+
+    # With as many directions as rows, a vanishing ridge leaves errors of 0 / 0.
+    ridges = [ridge for ridge in _RIDGES if ridge >= 1e-3 or len(variances) < len(inputs) - 2]
+    path = torch.stack([leave_one_out(ridge, _judged(sample))[0] for ridge in ridges])
+    sizes = log_size(path - path.mean(1, keepdim=True), alpha)
+    # Among sizes equal to rounding take the first, so that a change of units cannot change the choice.
+    choice = int((sizes <= sizes.min() + 1e-6).nonzero()[0])
+    ridge = ridges[choice]
+    errors, slack = leave_one_out(ridge, slice(None))
+    coefficients = directions @ (moments / (variances + ridge)[:, None])
+    slope = inputs.new_zeros(sample.inputs.shape[1], residual.shape[1]).index_copy(0, columns, coefficients)
+    intercept = residual_mean - input_mean @ coefficients
+    uncertainty = (1 / slack.mean() - 1).item()
+    return LinearFit(slope, intercept, errors, first_row, columns, ridge, uncertainty, round(sizes[choice].item(), 6))
+
+
+def principal_directions(matrix: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The leading nonzero eigenvalues (d,) and eigenvectors (k, d) of M'M, for M of shape (n, k), largest last."""
+    count, width = matrix.shape
+    if min(count, width) > 2 * _MAX_DIRECTIONS:
+        sketch = torch.randn(count, _MAX_DIRECTIONS, generator=generator, dtype=matrix.dtype)
+        basis = torch.linalg.qr(matrix.T @ sketch).Q
+        values, vectors = principal_directions(matrix @ basis, generator)
+        return values, basis @ vectors
+    values, vectors = torch.linalg.eigh(matrix @ matrix.T if count < width else matrix.T @ matrix)
+    kept = values > 1e-11 * values[-1].clamp_min(1e-11)
+    values, vectors = values[kept], vectors[:, kept]
+    return values, matrix.T @ (vectors / values.sqrt()) if count < width else vectors
+
+
+def _screen(inputs: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
+    """Columns taken one by one while the best explains more of some output than the best of as many noise columns."""
+    inputs, residual, weights = inputs[-2000:], residual[-2000:], weights[-2000:]
+    share = weights / weights.sum()
+    inputs, residual = ((block - share @ block) * share.sqrt()[:, None] for block in (inputs, residual))
+    count, outputs = residual.shape
+    threshold = math.log(4 * inputs.shape[1] * outputs)
+    cross, input_left, residual_left = inputs.T @ residual, inputs.square().sum(0), residual.square().sum(0)
+    basis = inputs.new_zeros(count, 0)
+    chosen: list[int] = []
+    for step in range(min(_MAX_SCREENED, count // 3)):
+        explained = (cross.square() / (input_left[:, None] + 1e-9) / (residual_left + 1e-12)).amax(1)
+        column = int((explained >= explained.max() - 1e-9).nonzero()[0])
+        # A noise column's squared correlation exceeds c with probability below (1 - c)^(dof / 2).
+        if explained[column] <= -math.expm1(-2 * threshold / (count - step - 2)):
+            break
+        chosen.append(column)
+        direction = inputs[:, column] - basis @ (basis.T @ inputs[:, column])
+        direction = direction / direction.norm()
+        basis = torch.cat([basis, direction[:, None]], 1)
+        on_inputs, on_residual = direction @ inputs, direction @ residual
+        cross = cross - on_inputs[:, None] * on_residual
+        input_left = (input_left - on_inputs.square()).clamp_min(0)
+        residual_left = (residual_left - on_residual.square()).clamp_min(0)
+    return torch.tensor(sorted(chosen), dtype=torch.long)

@@ -1,0 +1,74 @@
+"""The pruned order statistic against a scan of every row."""
+
+import numpy as np
+import pytest
+import torch
+
+from ccle_torch import PredictionEllipsoid
+from ccle_torch.conformal import pruning
+from tests import reference
+from tests.reference import split, table
+
+
+def scanned_radius(x, r, queries, alpha):
+    n, k = x.shape
+    rows = np.hstack([x, r]) - np.hstack([x, r]).mean(0)
+    factor = np.linalg.qr(rows / np.sqrt(n), mode="r").T
+    whitened, u = np.linalg.solve(factor, rows.T).T, np.linalg.solve(factor[:k, :k], (queries - x.mean(0)).T).T
+    h = (u**2).sum(1)
+    scores = (whitened[:, k:] ** 2).sum(1) + (1 + u @ whitened[:, :k].T) ** 2 / (n + 1 + h[:, None])
+    q, t = np.sort(scores, 1)[:, reference.rank(n, alpha) - 1], (n + 1 + h) / n
+    return np.where(t * q >= n, np.inf, t**2 * q / (1 - t * q / n))
+
+
+@pytest.mark.parametrize("noise", reference.NOISES)
+@pytest.mark.parametrize(("n", "k", "l"), [(40, 2, 1), (4000, 2, 1), (4000, 6, 3), (3000, 64, 4), (900, 150, 2)])
+def test_pruned_radius_equals_the_full_scan(noise, n, k, l):
+    (x, p, y), (queries, _, _) = split(table(n + 300, k, l, noise=noise), n)
+    # Queries along calibration rows attain the Cauchy-Schwarz bound, and so defeat the likely window.
+    along = x[np.arange(300) % n] * np.geomspace(0.5, 3, 300)[:, None]
+    queries = np.vstack([queries, queries[:100] * np.geomspace(1, 1e3, 100)[:, None], along])
+    head = PredictionEllipsoid(ridge=0.0).calibrate(x, p, y)
+    for alpha in (0.025, 0.1, 0.5, 0.98):
+        radius = head(queries, np.zeros((len(queries), l)), alpha=alpha).squared_radius
+        np.testing.assert_allclose(radius, scanned_radius(x, y - p, queries, alpha), rtol=1e-8)
+
+
+@pytest.mark.parametrize("noise", reference.NOISES)
+def test_large_batches_of_narrow_windows(noise):
+    (x, p, y), (queries, predictions, _) = split(table(6500, 2, 2, noise=noise), 1500)
+    head = PredictionEllipsoid(ridge=0.0).calibrate(x, p, y)
+    for alpha in (0.01, 0.1):
+        radius = head(queries, predictions, alpha=alpha).squared_radius
+        np.testing.assert_allclose(radius, scanned_radius(x, y - p, queries, alpha), rtol=1e-8)
+
+
+def test_low_precision_products_change_nothing():
+    x, p, y = table(3000, k=64)
+    head = PredictionEllipsoid().calibrate(x, p, y)
+    with torch.autocast("cpu", torch.bfloat16):
+        radius = head(x[:500], p[:500]).squared_radius
+    np.testing.assert_allclose(radius, scanned_radius(x, y - p, x[:500], 0.1), rtol=1e-10)
+
+
+def test_work_per_query_does_not_grow_with_n(monkeypatch):
+    scored, original = [], pruning.adjusted_scores
+
+    def counting(scores, rows, queries, *others):
+        scored[-1] += len(scores) * len(queries)
+        return original(scores, rows, queries, *others)
+
+    monkeypatch.setattr(pruning, "adjusted_scores", counting)
+    for n in (3000, 300_000):
+        known, (x, p, _) = split(table(n + 1000, 6, 3), n)
+        scored.append(0)
+        PredictionEllipsoid().calibrate(*known)(x, p)
+    assert 0 < max(scored) < 40 * 1000
+
+
+def test_the_cache_stays_bounded_as_alpha_changes():
+    x, p, y = table(2000)
+    head = PredictionEllipsoid().calibrate(x, p, y)
+    for alpha in np.linspace(0.01, 0.9, 200):
+        head(x[:5], p[:5], alpha=alpha)
+    assert 0 < len(head._pipeline.calibrations[0].quantiles._cache) <= 32
