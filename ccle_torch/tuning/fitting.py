@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ccle_torch.storage.format_1_tuning import migrate
+from ccle_torch.tuning.base import Examples, Settings
 from ccle_torch.tuning.centres import EXPERTS, Centre, fit_centre, linear_centre
 from ccle_torch.tuning.encoding import encode, fit_encoder
 from ccle_torch.tuning.network import corrected_inputs
@@ -19,6 +21,7 @@ from ccle_torch.tuning.projection import choose_features
 from ccle_torch.tuning.regression import LinearFit, fit_linear
 from ccle_torch.tuning.sample import Rows, Sample, gather_sample, typical_size
 from ccle_torch.tuning.shapes import ResidualRidge, fit_residual_ridge
+from ccle_torch.tuning.table import TableTuning
 from ccle_torch.tuning.training import CHECKS, fit_ensemble
 from ccle_torch.tuning.tuning import Report, Tuning
 
@@ -41,6 +44,18 @@ class _Choice:
     loss: float
     scale: dict[str, Any] | None = None
     varying: tuple[str, ...] = ()
+
+
+def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> TableTuning:
+    """Choose the map and the ridge that make the sets smallest on held-out rows."""
+
+    def columns(part: Examples) -> Rows:
+        return part.features.double(), part.prediction.double(), part.residual
+
+    options = {name: value for name, value in vars(settings).items() if name != "components"}
+    tuning = migrate(fit_tuning(columns(examples), None if holdout is None else columns(holdout), **options).state())
+    assert isinstance(tuning, TableTuning)
+    return tuning
 
 
 def fit_tuning(
