@@ -166,14 +166,13 @@ class AdjustedQuantiles:
 
     def _window(self, rank: int, cap: float, likely: bool) -> Window:
         key = (rank, cap, likely)
-        window = self._cache.pop(key, None)
+        window = self._cache.get(key)
         if window is None:
             window = self._likely_window(rank, cap) if likely else self.sure_window(rank, cap)
             kept = list(self._cache.items())[-(_MAX_CACHED - 1) :]
             while sum(old.copied_elements for _, old in kept) > _MAX_CACHED_ELEMENTS:
                 kept.pop(0)
-            self._cache = dict(kept)
-        self._cache[key] = window  # the most recently used comes last
+            self._cache = {**dict(kept), key: window}  # replaced whole, as other threads may be reading it
         return window
 
     def _likely_window(self, rank: int, cap: float) -> Window:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,12 +15,13 @@ from ccle_torch.conformal.moments import ridge_moments
 from ccle_torch.conformal.pruning import AdjustedQuantiles
 from ccle_torch.conformal.ranks import conformal_rank, sort_values
 from ccle_torch.data.chunks import row_chunks
+from ccle_torch.storage.parts import Part
 
 _FEW_COLUMNS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Calibration(Part, stored_as="calibration"):
     """All that prediction needs from n calibration rows, L being the Cholesky factor of their ridge covariance.
 
     Args:
@@ -76,7 +77,7 @@ class Calibration:
         return AdjustedQuantiles(self.scores, self.rows)
 
     def state(self) -> dict[str, Tensor | None]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return self.members()
 
     def whiten(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The whitened features u, (m, k), and leverages h, (m,), of queries."""
