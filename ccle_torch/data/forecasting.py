@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs
+from ccle_torch.data import frames, inputs
 from ccle_torch.data.inputs import Array
 
 
@@ -26,7 +26,10 @@ def residual_windows(
     Returns:
         Features (m, past, d), prediction (m, horizon, d) and target (m, horizon, d), without d if `series` has none.
     """
-    series, forecast = inputs.as_tensor("series", series), inputs.as_tensor("forecast", forecast)
+    frames.check_indexes(series=series, forecast=forecast)
+    forecast = frames.aligned("forecast", forecast, frames.column_names(series), strict=False)
+    series = inputs.subtractable(inputs.as_tensor("series", series))
+    forecast = inputs.subtractable(inputs.as_tensor("forecast", forecast))
     past, horizon = inputs.check_count("past", past, least=0), inputs.check_count("horizon", horizon)
     by_origin = (len(series), horizon, *series.shape[1:])
     if forecast.shape not in (series.shape, by_origin):

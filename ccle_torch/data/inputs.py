@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ccle_torch.data import arrays
+
 Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 
 
@@ -69,18 +71,9 @@ def result_dtype(like: Tensor) -> torch.dtype:
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
-    """A real tensor with a row dimension, sharing memory with `value` where it can."""
+    """A real tensor with a row dimension, sharing memory with `value` where it can. Missing values become NaN."""
     if not isinstance(value, Tensor):
-        try:
-            array = np.asarray(value)
-            if array.dtype == object and array.ndim:
-                array = array.astype(np.float64)
-            unusable = not array.flags.writeable or any(stride < 0 for stride in array.strides)
-            value = torch.from_numpy(array.copy() if unusable else array)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(
-                f"`{name}` must be a tensor or numeric array with one entry per row, got {type(value).__name__}."
-            ) from error
+        value = torch.from_numpy(arrays.read_numbers(name, value))
     if value.ndim == 0 or value.is_complex():
         raise ValueError(
             f"`{name}` must be real with one entry per row, got {value.dtype} of shape {tuple(value.shape)}. "
@@ -90,11 +83,55 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 
 def as_labels(groups: Any) -> np.ndarray:
-    """A copy of group labels, whether they came as a tensor, an array or a list."""
+    """A copy of group labels, whether they came as a tensor, an array, a series or a list."""
     if isinstance(groups, Tensor):
         groups = groups.detach().cpu()
         groups = (groups.double() if groups.is_floating_point() else groups).numpy()
-    return np.array(groups)
+    return arrays.read_labels("groups", groups)
+
+
+def as_mask(name: str, value: Any) -> Tensor:
+    """A boolean tensor with a row dimension, from booleans or from zeros and ones."""
+    values = as_tensor(name, value)
+    if values.dtype == torch.bool:
+        return values
+    mask = values == 1
+    if (bad := ~flatten_rows(mask | (values == 0)).all(1)).any():
+        raise ValueError(
+            f"`{name}` must hold only True and False, or 1 and 0, but has other or missing values in {int(bad.sum())} "
+            f"rows, first in row {int(bad.nonzero()[0])}. Pass True where the target is observed."
+        )
+    return mask
+
+
+def as_selector(index: Any, length: int) -> slice | Tensor:
+    """What picks these of `length` rows from a tensor and keeps its row dimension: a slice, or a vector on the CPU.
+
+    Positions and booleans may come in any container. A missing boolean selects nothing, as in pandas and polars.
+    """
+    if isinstance(index, slice):
+        return index if (index.step or 1) > 0 else torch.tensor(range(length)[index], dtype=torch.int64, device="cpu")
+    chosen = np.atleast_1d(index.detach().cpu().numpy() if isinstance(index, Tensor) else index)
+    if isinstance(index, tuple) or chosen.ndim != 1:
+        raise IndexError("Sets are indexed by row only. Use `project` or `bounds` to choose outputs.")
+    if chosen.dtype == object or np.ma.is_masked(chosen):
+        known = ~(np.ma.getmaskarray(chosen) | arrays.is_missing(np.asarray(chosen)))
+        entries = np.array(np.asarray(chosen)[known].tolist())
+        if entries.dtype == bool or not len(entries):
+            known[known] = entries
+            chosen = known
+        else:
+            chosen = entries if known.all() else np.full(len(chosen), np.nan)
+    if chosen.dtype.kind not in "biu" and len(chosen):
+        raise IndexError(f"Rows are chosen by integer positions, none missing, or by booleans, got {chosen.dtype}.")
+    return torch.from_numpy(np.array(chosen, bool if chosen.dtype == bool else np.int64))
+
+
+def subtractable(values: Tensor) -> Tensor:
+    """The same numbers in a dtype whose differences do not wrap around, as those of unsigned integers do."""
+    if values.is_floating_point():
+        return values
+    return values.cpu().double() if values.dtype == torch.uint64 else values.long()
 
 
 def flatten_rows(values: Tensor) -> Tensor:
