@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,11 +14,43 @@ from ccle_torch.data import inputs
 from ccle_torch.data.chunks import row_chunks
 from ccle_torch.data.inputs import Array
 from ccle_torch.sets import volumes
-from ccle_torch.sets.rounding import round_down
+from ccle_torch.sets.batch import Batch, read_points
+from ccle_torch.sets.rounding import definite, round_down, round_up
 from ccle_torch.sets.scales import Scale, TriangularScale
 
+MATRIX_OUTPUTS = 4096  # one l x l matrix is then 128 MB, and its SVD takes about a minute
+_REDRAWS = 32  # of points that rounding to float32 puts outside a thin set
 
-class Ellipsoids:
+
+class Geometry(NamedTuple):
+    """Ellipsoids as the package computes with them: flat, in float64, with matrix = root root'.
+
+    Args:
+        mask: The outputs that each set is for, (m, l), or None. The root is the identity on the others.
+    """
+
+    center: Tensor
+    root: Scale
+    squared_radius: Tensor
+    mask: Tensor | None = None
+
+    @property
+    def dimension(self) -> int | Tensor:
+        return self.center.shape[1] if self.mask is None else self.mask.sum(1, dtype=torch.float64)
+
+    def log_volume(self) -> Tensor:
+        return volumes.log_volume(self.squared_radius, self.root.log_det(), self.dimension)
+
+    def squared_distance(self, points: Tensor) -> Tensor:
+        offsets = points - self.center
+        return self.root.solve(offsets if self.mask is None else offsets.where(self.mask, 0.0)).square().sum(1)
+
+    def take(self, rows: Tensor | slice) -> Geometry:
+        mask = None if self.mask is None else self.mask[rows]
+        return Geometry(self.center[rows], self.root.take(rows), self.squared_radius[rows], mask)
+
+
+class Ellipsoids(Batch):
     """A batch of m sets {y : (y - center)' matrix^-1 (y - center) <= squared_radius}.
 
     The sets are held and tested in float64. Members come back on the prediction's device, as float64 if the
@@ -30,6 +62,8 @@ class Ellipsoids:
         squared_radius: The paper's rho, (m,): negative when empty, inf when unbounded.
         prediction: What the network said, shaped as `center`, which is also its default.
     """
+
+    _mask: Tensor | None = None
 
     def __init__(self, center: Array, matrix: Array, squared_radius: Array, prediction: Array | None = None) -> None:
         center = inputs.as_tensor("center", center)
@@ -43,24 +77,9 @@ class Ellipsoids:
         rho = inputs.as_tensor("squared_radius", squared_radius).to(device).double()
         if rho.shape != (m,) or rho.isnan().any():
             raise ValueError(f"`squared_radius` must have shape {(m,)} and no NaN, got shape {tuple(rho.shape)}.")
-        self._set(flat, TriangularScale(inputs.cholesky("matrix", matrix.reshape(-1, l, l))), rho, prediction)
-
-    def _set(self, center: Tensor, root: Scale, squared_radius: Tensor, prediction: Tensor) -> None:
-        self._center, self._root, self._squared_radius = center, root, squared_radius
+        self._center, self._squared_radius = flat, rho
+        self._root: Scale = TriangularScale(inputs.cholesky("matrix", matrix.reshape(-1, l, l)))
         self.prediction = prediction.to(inputs.result_dtype(prediction))
-
-    @classmethod
-    def _from_root(
-        cls, center: Tensor, root: Scale, squared_radius: Tensor, prediction: Tensor, min_volume: float = 0.0
-    ) -> Ellipsoids:
-        """From flat float64 parts, with matrix = root root', growing any set smaller than `min_volume`."""
-        if min_volume:
-            squared_radius = squared_radius.maximum(
-                volumes.radius_for_volume(min_volume, root.log_det(), center.shape[1])
-            )
-        sets = cls.__new__(cls)
-        sets._set(center, root, squared_radius, prediction)
-        return sets
 
     @property
     def center(self) -> Tensor:
@@ -69,8 +88,14 @@ class Ellipsoids:
 
     @property
     def matrix(self) -> Tensor:
-        """The paper's A_n, (m, l, l); an expanded view when all rows share it."""
-        return self._present(self._of_roots(lambda root: root @ root.mT)).expand(len(self), -1, -1)
+        """The paper's A_n, (m, l, l); an expanded view when all rows share it. Masked outputs get the identity."""
+        matrices = self._of_roots("matrix", lambda root: definite(root @ root.mT, self.prediction.dtype))
+        return self._present(matrices).expand(len(self), -1, -1)
+
+    @property
+    def mask(self) -> Tensor | None:
+        """True for the outputs that were asked for, shaped as the prediction; None when all were."""
+        return None if self._mask is None else self._mask.to(self.prediction.device).reshape(self.prediction.shape)
 
     @property
     def squared_radius(self) -> Tensor:
@@ -93,64 +118,74 @@ class Ellipsoids:
         return (self._squared_radius == math.inf).to(self.prediction.device)
 
     def contains(self, y: Array) -> Tensor:
-        """Whether each set holds its row of `y`, (m,). A row with NaN is in no set."""
-        points = self._read("y", y, self.prediction.shape)
-        inside = (self._squared_distance(points) <= self._squared_radius) | (self._squared_radius == math.inf)
-        return (inside & ~points.isnan().any(1)).to(self.prediction.device)
+        """Whether each set holds its row of `y`, (m,). NaN is in no set, unless its output was not asked for."""
+        points, parts, inside = read_points(self, "y", y), parts_of(self), []
+        points = points if self._mask is None else points.where(self._mask, self._center)
+        for rows in self._chunks():
+            chosen = parts.take(rows)
+            within = chosen.squared_distance(points[rows]) <= chosen.squared_radius
+            inside.append((within | (chosen.squared_radius == math.inf)) & ~points[rows].isnan().any(1))
+        return torch.cat(inside).to(self.prediction.device)
 
     def log_volume(self) -> Tensor:
         """The log of each volume, (m,): -inf when empty, inf when unbounded."""
-        return self._present(self._log_volume())
+        return self._present(parts_of(self).log_volume())
 
     def volume(self) -> Tensor:
         """Each volume, (m,). With many outputs it can overflow or underflow, unlike `log_volume`."""
-        return self._present(self._log_volume().exp())
+        return self._present(parts_of(self).log_volume().exp())
 
     def size(self) -> Tensor:
         """volume^(1/l), the side of a cube of the same volume, (m,)."""
-        return self._present((self._log_volume() / self._center.shape[1]).exp())
+        parts = parts_of(self)
+        return self._present((parts.log_volume() / parts.dimension).exp())
 
     def semi_axes(self) -> Tensor:
         """The lengths of the semi-axes, longest first, (m, l)."""
-        lengths = self._of_roots(torch.linalg.svdvals).clamp_min(torch.finfo(torch.float64).tiny)
+        lengths = self._of_axes("semi_axes", torch.linalg.svdvals).clamp_min(torch.finfo(torch.float64).tiny)
         return self._present(self._radius()[:, None] * lengths)
 
     def principal_axes(self) -> Tensor:
         """Unit directions of the semi-axes, (m, l, l): `[i, :, j]` goes with `semi_axes()[i, j]`."""
-        return self._present(self._of_roots(lambda root: torch.linalg.svd(root).U)).expand(len(self), -1, -1)
+        axes = self._of_axes("principal_axes", lambda root: torch.linalg.svd(root).U)
+        return self._present(axes).expand(len(self), -1, -1)
 
     def eccentricity(self) -> Tensor:
         """sqrt(1 - (shortest axis / longest axis)^2), 0 for a ball, (m,). It depends on the matrix alone."""
-        lengths = self._of_roots(torch.linalg.svdvals)
+        lengths = self._of_axes("eccentricity", torch.linalg.svdvals)
         return self._present((1 - (lengths[:, -1] / lengths[:, 0]).square()).clamp_min(0).sqrt()).expand(len(self))
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        """The tightest box around each set: simultaneous intervals for all outputs, shaped as the prediction.
+        """The tightest box around each set, shaped as the prediction. An empty set gives its centre twice.
 
-        An empty set gives its centre twice.
+        It is wider than `intervals`, many times so with many outputs.
         """
-        reach = self._radius()[:, None] * self._of_roots(lambda root: torch.linalg.vector_norm(root, dim=2))
-        dtype, shape = self.prediction.dtype, self.prediction.shape
-        lower, upper = round_down(self._center - reach, dtype), -round_down(-self._center - reach, dtype)
-        empty, center = self._squared_radius[:, None] < 0, self._center.to(dtype)
-        lower, upper = (self._present(torch.where(empty, center, side)).reshape(shape) for side in (lower, upper))
+        parts, radius, dtype, sides = parts_of(self), self._radius(), self.prediction.dtype, []
+        common = self._root.deviations() if self._root.shared else None
+        for rows in self._chunks():
+            center, root, squared_radius, mask = parts.take(rows)
+            reach = radius[rows, None] * (root.deviations() if common is None else common)
+            empty = squared_radius[:, None] < 0
+            if mask is not None:
+                reach, empty = reach.where(mask, math.inf), empty & mask
+            pair = torch.stack([round_down(center - reach, dtype), round_up(center + reach, dtype)])
+            sides.append(torch.where(empty, center.to(dtype), pair))
+        lower, upper = self._present(torch.cat(sides, 1)).reshape(2, *self.prediction.shape)
         return lower, upper
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """Points drawn uniformly from each set, (count, *prediction.shape)."""
+        """Points drawn uniformly from each set, (count, *prediction.shape). Masked outputs stay at the centre."""
         count = inputs.check_count("count", count, least=0)
         if (improper := self.is_empty | self.is_unbounded).any():
             raise ValueError(
                 f"{int(improper.sum())} sets are empty or unbounded and have no uniform distribution. "
                 "Sample from `sets[~(sets.is_empty | sets.is_unbounded)]`."
             )
-        m, l = self._center.shape
-        # The first l coordinates of a point on the sphere in l + 2 dimensions are uniform in the ball.
-        source = self._center.device if generator is None else generator.device
-        normal = torch.randn(m, l + 2, count, dtype=torch.float64, device=source, generator=generator)
-        ball = (normal[:, :l] / torch.linalg.vector_norm(normal, dim=1, keepdim=True)).to(self._center.device)
-        points = self._center[..., None] + self._radius()[:, None, None] * self._root.apply(ball)
-        return self._present(points.permute(2, 0, 1)).reshape(count, *self.prediction.shape)
+        parts = parts_of(self)
+        points = self._center.new_empty(count, *self._center.shape, dtype=self.prediction.dtype)
+        for rows in self._chunks(count):
+            points[:, rows] = _draw(parts.take(rows), count, generator, points.dtype)
+        return self._present(points).reshape(count, *self.prediction.shape)
 
     def project(self, outputs: int | Sequence[int] | Array) -> Ellipsoids:
         """The sets' shadows on some outputs, or their images under a linear map. Coverage carries over.
@@ -164,14 +199,18 @@ class Ellipsoids:
         unit = weights / torch.linalg.vector_norm(weights, dim=1, keepdim=True)
         flat = int(torch.linalg.matrix_rank(unit, rtol=1e-7)) < len(weights)
 
-        def mapped(root: Tensor) -> Tensor:
-            image = weights @ root
+        def mapped(root: Scale) -> Tensor:
+            image = root.apply_transposed(weights.T[None]).mT
             thickness = 1e-6 * torch.linalg.vector_norm(image, dim=2).diag_embed()
             return _triangular(torch.cat([image, thickness], 2) if flat else image)
 
-        prediction = self._present(self._flat_prediction() @ weights.T)
-        root = TriangularScale(self._of_roots(mapped))
-        return self._from_root(self._center @ weights.T, root, self._squared_radius, prediction)
+        chunks = [slice(None)] if self._root.shared else self._chunks(len(weights))
+        root = TriangularScale(torch.cat([mapped(self._root.take(rows)) for rows in chunks]))
+        squared_radius = self._squared_radius
+        if self._mask is not None:  # nothing is known of an output that was not asked for
+            squared_radius = squared_radius.masked_fill((~self._mask & weights.any(0)).any(1), math.inf)
+        prediction = inputs.flatten_rows(self.prediction).to(weights.device).double() @ weights.T
+        return from_parts(self._center @ weights.T, root, squared_radius, self._present(prediction))
 
     def section(self, outputs: int | Sequence[int] | Array, values: Array) -> Ellipsoids:
         """The sets left for the other outputs once some are revealed; empty where the values are already outside.
@@ -183,48 +222,30 @@ class Ellipsoids:
             values: Their values, (m, j).
         """
         known = self._read_positions(outputs)
-        rest = [position for position in range(self._center.shape[1]) if position not in known]
+        rest = sorted(set(range(self._center.shape[1])) - set(known))
         if not rest:
             raise ValueError("`outputs` names every output, which leaves no section. Use `contains` instead.")
         j = len(known)
-        revealed = self._read("values", values, (len(self), j))
+        revealed = read_points(self, "values", values, (len(self), j))
+        if self._mask is not None:
+            revealed = revealed.where(self._mask[:, known], self._center[:, known])
         inputs.refuse_nonfinite("values", revealed)
-        root = self._of_roots(lambda root: _triangular(root[:, known + rest]))
+        root = self._of_roots("section", lambda root: _triangular(root[:, known + rest]))
         whitened = TriangularScale(root[:, :j, :j]).solve(revealed - self._center[:, known])
         center = self._center[:, rest] + (root[:, j:, :j] @ whitened[..., None])[..., 0]
         squared_radius = self._squared_radius - whitened.square().sum(1)
-        prediction = inputs.flatten_rows(self.prediction)[:, rest]
-        return self._from_root(center, TriangularScale(root[:, j:, j:]), squared_radius, prediction)
+        prediction, mask = inputs.flatten_rows(self.prediction), None if self._mask is None else self._mask[:, rest]
+        return from_parts(center, TriangularScale(root[:, j:, j:]), squared_radius, prediction[:, rest], mask=mask)
 
     def to(self, *args: Any, **kwargs: Any) -> Ellipsoids:
-        """The same sets with members on another device or in another precision, as in `Tensor.to`."""
         prediction = self.prediction.to(*args, **kwargs)
         device = inputs.compute_device(prediction.device)
-        return self._from_root(
-            self._center.to(device), self._root.to(device), self._squared_radius.to(device), prediction
-        )
+        moved = self._center.to(device), self._root.to(device), self._squared_radius.to(device)
+        return from_parts(*moved, prediction, mask=None if self._mask is None else self._mask.to(device))
 
-    def __len__(self) -> int:
-        return self._center.shape[0]
-
-    def __getitem__(self, index: int | slice | Array) -> Ellipsoids:
-        """The chosen rows as a batch; an integer gives a batch of one."""
-        rows: slice | Tensor
-        if isinstance(index, slice) and (index.step or 1) > 0:
-            rows = index
-        elif isinstance(index, slice):
-            rows = torch.tensor(range(len(self))[index], dtype=torch.int64)
-        else:
-            chosen = torch.atleast_1d(torch.as_tensor(index, device="cpu"))
-            if isinstance(index, tuple) or chosen.ndim != 1:
-                raise IndexError("Ellipsoids are indexed by row only. Use `project` to choose outputs.")
-            rows = chosen if len(chosen) else chosen.long()
-        return self._from_root(
-            self._center[rows], self._root.take(rows), self._squared_radius[rows], self.prediction[rows]
-        )
-
-    def __iter__(self) -> Iterator[Ellipsoids]:
-        return (self[row : row + 1] for row in range(len(self)))
+    def _take(self, rows: Tensor | slice) -> Ellipsoids:
+        center, root, squared_radius, mask = parts_of(self).take(rows)
+        return from_parts(center, root, squared_radius, self.prediction[rows], mask=mask)
 
     def __repr__(self) -> str:
         sizes = self.size().detach()[~self.is_unbounded]
@@ -234,36 +255,37 @@ class Ellipsoids:
             f"{int(self.is_empty.sum())} empty, {int(self.is_unbounded.sum())} unbounded)"
         )
 
-    def _present(self, values: Tensor) -> Tensor:
-        return values.to(self.prediction.dtype).to(self.prediction.device)
-
-    def _flat_prediction(self) -> Tensor:
-        return inputs.flatten_rows(self.prediction).to(self._center.device).double()
-
     def _radius(self) -> Tensor:
         # The inner `where` keeps NaN out of the gradients of empty and unbounded sets.
         proper = (self._squared_radius > 0) & (self._squared_radius < math.inf)
         limit = self._squared_radius.detach().clamp_min(0)
         return torch.where(proper, torch.where(proper, self._squared_radius, 1.0).sqrt(), limit)
 
-    def _log_volume(self) -> Tensor:
-        return volumes.log_volume(self._squared_radius, self._root.log_det(), self._center.shape[1])
+    def _chunks(self, columns: int = 1) -> list[slice]:
+        """Rows in chunks large enough to amortise a shared root, which may be factored for each."""
+        return list(row_chunks(len(self), self._center.shape[1] * columns // 16, least=1))
 
-    def _squared_distance(self, points: Tensor) -> Tensor:
-        return self._root.solve(points - self._center).square().sum(1)
-
-    def _of_roots(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+    def _of_roots(self, member: str, function: Callable[[Tensor], Tensor]) -> Tensor:
         """`function` of the dense roots: once if they are shared, else a chunk of rows at a time."""
+        if (l := self._center.shape[1]) > MATRIX_OUTPUTS:
+            raise ValueError(
+                f"`{member}` needs an l x l matrix, and these sets have l = {l} outputs, above the limit of "
+                f"{MATRIX_OUTPUTS}. Use `project` to choose some first; `contains`, `size` and `bounds` need no matrix."
+            )
         if self._root.shared:
             return function(self._root.dense())
-        chunks = row_chunks(len(self), self._center.shape[1] ** 2, least=1)
-        return torch.cat([function(self._root.take(rows).dense()) for rows in chunks])
+        return torch.cat([function(self._root.take(rows).dense()) for rows in row_chunks(len(self), l**2, least=1)])
+
+    def _of_axes(self, member: str, function: Callable[[Tensor], Tensor]) -> Tensor:
+        if self._mask is not None:
+            raise ValueError(f"`{member}` is not defined for masked sets. Use `project` on the outputs asked for.")
+        return self._of_roots(member, function)
+
+    def _log_volume(self) -> Tensor:
+        return parts_of(self).log_volume()
 
     def _read(self, name: str, values: Array, shape: Sequence[int]) -> Tensor:
-        values = inputs.as_tensor(name, values)
-        if len(self) == 1 and values.shape == tuple(shape[1:]):  # as in sets[i].contains(y[i])
-            values = values[None]
-        return inputs.match_shape(name, values, shape, "sets").to(self._center.device).double()
+        return read_points(self, name, values, shape)
 
     def _read_positions(self, outputs: Any) -> list[int]:
         l = self._center.shape[1]
@@ -280,14 +302,73 @@ class Ellipsoids:
         l = self._center.shape[1]
         given = inputs.as_tensor("outputs", [outputs] if isinstance(outputs, numbers.Integral) else outputs)
         if given.ndim == 1 and not given.is_floating_point():
-            return torch.eye(l, dtype=torch.float64, device=self._center.device)[self._read_positions(given.tolist())]
+            positions = torch.tensor(self._read_positions(given.tolist()), device=self._center.device)
+            _check_projection(len(positions))
+            return self._center.new_zeros(len(positions), l).scatter_(1, positions[:, None], 1.0)
         weights = torch.atleast_2d(given).to(self._center.device).double()
         if weights.shape[1:] != (l,) or not len(weights) or not weights.isfinite().all() or not weights.any(1).all():
             raise ValueError(
                 f"`outputs` as a linear map must have shape (j, {l}), finite entries and no row of zeros, "
                 f"got shape {tuple(given.shape)}."
             )
+        _check_projection(len(weights))
         return weights
+
+
+def from_parts(
+    center: Tensor,
+    root: Scale,
+    squared_radius: Tensor,
+    prediction: Tensor,
+    min_volume: float = 0.0,
+    mask: Tensor | None = None,
+) -> Ellipsoids:
+    """Ellipsoids from the members of a `Geometry`, growing any set smaller than `min_volume`."""
+    if min_volume:
+        dimension = Geometry(center, root, squared_radius, mask).dimension
+        squared_radius = squared_radius.maximum(volumes.radius_for_volume(min_volume, root.log_det(), dimension))
+    sets = Ellipsoids.__new__(Ellipsoids)
+    sets._center, sets._root, sets._squared_radius, sets._mask = center, root, squared_radius, mask
+    sets.prediction = prediction.to(inputs.result_dtype(prediction))
+    return sets
+
+
+def parts_of(sets: Ellipsoids) -> Geometry:
+    return Geometry(sets._center, sets._root, sets._squared_radius, sets._mask)
+
+
+def uniform_in_ball(mask: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    """Points of the unit ball in the dimensions where `mask` (m, l) holds, (m, l, count)."""
+    (m, l), source = mask.shape, mask.device if generator is None else generator.device
+    # The first l coordinates of a point on the sphere in l + 2 dimensions are uniform in the ball.
+    normal = torch.randn(m, l + 2, count, dtype=torch.float64, device=source, generator=generator).to(mask.device)
+    normal[:, :l] *= mask[..., None]
+    return normal[:, :l] / torch.linalg.vector_norm(normal, dim=1, keepdim=True)
+
+
+def _draw(parts: Geometry, count: int, generator: torch.Generator | None, dtype: torch.dtype) -> Tensor:
+    """Uniform points, (count, m, l), that are still inside once rounded to `dtype`."""
+    mask = torch.ones_like(parts.center, dtype=torch.bool) if parts.mask is None else parts.mask
+    radius = parts.squared_radius.clamp_min(torch.finfo(torch.float64).tiny).sqrt()[:, None, None]
+    points = parts.center[..., None] + radius * parts.root.apply(uniform_in_ball(mask, count, generator))
+    points = points.permute(2, 0, 1).to(dtype)
+    if dtype == torch.float64 or not points.numel():
+        return points
+    which, rows = torch.ones_like(points[..., 0], dtype=torch.bool).nonzero().T
+    for _ in range(_REDRAWS):
+        batches = row_chunks(len(rows), mask.shape[1] ** 2 // 16, least=8)
+        distance = torch.cat([parts.take(rows[b]).squared_distance(points[which[b], rows[b]]) for b in batches])
+        outside = distance > parts.squared_radius[rows]
+        which, rows = which[outside], rows[outside]
+        if not len(rows):
+            break
+        points[which, rows] = _draw(parts.take(rows), 1, generator, torch.float64)[0].to(dtype)
+    return points
+
+
+def _check_projection(outputs: int) -> None:
+    if outputs > MATRIX_OUTPUTS:
+        raise ValueError(f"`outputs` asks for {outputs} outputs, and `project` gives at most {MATRIX_OUTPUTS}.")
 
 
 def _triangular(roots: Tensor) -> Tensor:
