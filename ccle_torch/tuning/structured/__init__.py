@@ -1,0 +1,6 @@
+"""Tuning for many outputs, such as horizons, images and fields, where a dense covariance cannot be estimated."""
+
+from ccle_torch.tuning.structured.fitting import fit
+from ccle_torch.tuning.structured.policy import accepts_features, applies, spare_share
+
+__all__ = ["accepts_features", "applies", "fit", "spare_share"]

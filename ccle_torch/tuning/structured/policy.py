@@ -1,0 +1,37 @@
+"""When the structured tuning serves. Shapes and counts alone decide, so the guarantee is not touched."""
+
+import math
+
+from ccle_torch.tuning.base import Settings
+
+# Up to this many outputs are a table, whatever the rows: a list of them, or a grid, whose axes tell more.
+_TABLE_OUTPUTS, _TABLE_GRID_OUTPUTS = 32, 16
+# With this many rows an output, a dense covariance costs about 1% in size.
+_DENSE_ROWS_PER_OUTPUT = 50
+# Past this many outputs the dense methods are slow, however many rows there are.
+_MOST_DENSE_OUTPUTS = 128
+# A site's channels are the columns of a regression, which is solved densely.
+_MOST_CHANNELS = 1024
+
+
+def applies(shape: tuple[int, ...], feature_shape: tuple[int, ...], rows: int, settings: Settings) -> bool:
+    """Whether outputs of this shape are too many, for this many rows, to be treated as a table."""
+    outputs, is_grid = math.prod(shape), sum(length > 1 for length in shape) > 1
+    if outputs <= (_TABLE_GRID_OUTPUTS if is_grid else _TABLE_OUTPUTS):
+        return False
+    return outputs > _MOST_DENSE_OUTPUTS or rows < _DENSE_ROWS_PER_OUTPUT * outputs
+
+
+def accepts_features(feature_shape: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether the features lie on the outputs' grid, where they are read site by site however many they are."""
+    return math.prod(shape) > _MOST_DENSE_OUTPUTS and any(
+        sites > 1 and math.prod(feature_shape) <= _MOST_CHANNELS * sites
+        for ours, theirs in ((shape, feature_shape), (shape[::-1], feature_shape[::-1]))
+        for count in range(1, len(shape) + 1)
+        for sites in [math.prod(ours[:count]) if tuple(ours[:count]) == tuple(theirs[:count]) else 1]
+    )
+
+
+def spare_share(rows: int, settings: Settings) -> float:
+    """The share of calibration rows to fit on when there was no `tune`."""
+    return 0.5
