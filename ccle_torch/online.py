@@ -12,7 +12,7 @@ from ccle_torch.data import inputs, splits
 from ccle_torch.data.inputs import Array
 from ccle_torch.data.rows import Rows
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.sets.ellipsoids import Ellipsoids, from_parts
 from ccle_torch.storage import packing
 
 _STABLE_ROWS = 50  # a full step for more rows in flight than this would overshoot
@@ -104,7 +104,7 @@ class OnlineEllipsoid(packing.PackedModule):
         if self.head.score == "joint":  # rho + h is what scales, so that empty sets can fill again
             leverage = self.head._pipeline_on(growth.device).leverage(Rows.read(features, prediction, **options))
             squared_radius = squared_radius + torch.where(leverage.isfinite(), (growth - 1) * leverage, 0.0)
-        return Ellipsoids._from_root(sets._center, sets._root, squared_radius, sets.prediction, self.head.min_volume)
+        return from_parts(sets._center, sets._root, squared_radius, sets.prediction, self.head.min_volume)
 
     def _state(self) -> dict[str, Any]:
         return {

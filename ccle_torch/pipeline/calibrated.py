@@ -17,7 +17,7 @@ from ccle_torch.data import inputs
 from ccle_torch.data.chunks import row_chunks
 from ccle_torch.data.rows import Label, Rows
 from ccle_torch.sets import volumes
-from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.sets.ellipsoids import Ellipsoids, from_parts
 from ccle_torch.sets.scales import Scale, TriangularScale, composed, concatenate, scaled
 from ccle_torch.tuning import Tuning
 
@@ -185,7 +185,7 @@ class Pipeline:
             center[chunk] = anchor + scaled(scale, shift)
             scales += [scale] if scale else []
         root = composed(concatenate(scales) if scales else None, self.roots(positions))
-        return Ellipsoids._from_root(center, root, squared_radius, _as_given(rows), min_volume)
+        return from_parts(center, root, squared_radius, _as_given(rows), min_volume)
 
     def p_value(self, rows: Rows, min_volume: float) -> Tensor:
         assert rows.target is not None
@@ -220,7 +220,7 @@ class Pipeline:
         by_group = center.new_tensor([*levels, math.inf]) * (1 + 1e-14)
         identity = TriangularScale(torch.eye(center.shape[1], dtype=center.dtype, device=center.device)[None])
         squared_radius = by_group[0].repeat(len(rows)) if positions is None else by_group[positions]
-        return Ellipsoids._from_root(center, identity, squared_radius, _as_given(rows))
+        return from_parts(center, identity, squared_radius, _as_given(rows))
 
     def roots(self, positions: Tensor | None) -> TriangularScale:
         """Each row's L22; the identity for an unseen group."""

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from ccle_torch import Ellipsoids, PredictionEllipsoid
+from ccle_torch.sets.ellipsoids import from_parts
 from ccle_torch.sets.scales import ComposedScale, LowRankScale, TriangularScale
 from tests.reference import standard_error, table
 
@@ -25,7 +26,7 @@ def sets(request):
         "by group": TriangularScale(roots[:2], torch.tensor([0, 1, 1, 0, 1])),
         "low rank": ComposedScale(LowRankScale(random(5, 3).exp(), random(5, 3, 2)), TriangularScale(roots[:1])),
     }[request.param]
-    return Ellipsoids._from_root(random(5, 3, seed=2), root, random(5, seed=3).exp(), random(5, 3, seed=4))
+    return from_parts(random(5, 3, seed=2), root, random(5, seed=3).exp(), random(5, 3, seed=4))
 
 
 def distances(sets, points):
