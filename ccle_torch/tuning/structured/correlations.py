@@ -1,0 +1,106 @@
+"""The covariance along one axis: an autoregression, a full matrix or a blend, as cross-validation chooses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ccle_torch.sets.axes import Axis, AxisRoot
+from ccle_torch.tuning.structured.sample import Sample, folds, leave_out
+from ccle_torch.tuning.structured.selection import best
+
+_ORDERS = (1, 2, 4, 8, 16, 32)
+_SHARES = (0.0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
+_RIDGES = (0.0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
+# Keeps every matrix positive definite, and so bounds how thin a set can be along one axis.
+_JITTER = 1e-8
+# A missing value is drawn given this many of those before it.
+_COMPLETION_ORDER = 8
+
+
+def fit_axis(sample: Sample, axis: Axis, generator: torch.Generator, prior: AxisRoot | None) -> AxisRoot:
+    """The root of the covariance of the sample's fibres, whose other axes are already white."""
+    fibres = axis.fibres(sample.values)
+    present = torch.ones(fibres.shape[:2], dtype=torch.bool)
+    if sample.mask is not None or axis.length % axis.block:
+        seen = axis.fibres(sample.seen())
+        fibres, present = _completed(fibres, seen, generator), seen.any(2)
+    parts = folds(len(sample))
+    held = torch.stack([fibres[part].flatten(0, 1).T @ fibres[part].flatten(0, 1) for part in parts])
+    counts = leave_out(torch.stack([present[part].sum().double() for part in parts])).clamp_min(1)
+    scatter = leave_out(held) / counts[:, None, None]
+    # Working on correlations keeps the choices free of each position's units.
+    spread = scatter[-1].diagonal().sqrt()
+    spread = torch.where(spread > 0, spread, 1.0)
+    units, identity = spread[:, None] * spread, torch.eye(axis.block, dtype=spread.dtype)
+    held, scatter = held / units, scatter / units
+    scatter = scatter + (_JITTER + (scatter.diagonal(dim1=1, dim2=2) == 0)).diag_embed()
+
+    def choose(make: Callable[[int], Tensor], count: int) -> Tensor:
+        return make(best([_loss(make(position)[:-1], held) for position in range(count)]))
+
+    def blend(first: Tensor, second: Tensor, shares: tuple[float, ...]) -> Tensor:
+        return choose(lambda position: first.lerp(second, shares[position]), len(shares))
+
+    orders = [order for order in _ORDERS if order < axis.block]
+    simple = [identity.expand_as(scatter), _exchangeable(scatter)]
+    simple += [_autoregression(scatter, order, stationary) for order in orders for stationary in (True, False)]
+    covariance = blend(choose(simple.__getitem__, len(simple)), scatter, _SHARES)
+    if prior is not None:
+        known = prior.root / torch.linalg.vector_norm(prior.root, dim=1, keepdim=True)
+        covariance = blend(covariance, known @ known.T, _SHARES)
+    covariance = blend(covariance, identity, _RIDGES)[-1] + _JITTER * identity
+    return AxisRoot.of(axis, covariance * units / spread.log().mean().mul(2).exp())
+
+
+def _loss(covariances: Tensor, held: Tensor) -> float:
+    """Twice the log size that each fold's covariance gives on that fold's scatter matrix, whatever their scales."""
+    roots, failed = torch.linalg.cholesky_ex(covariances)
+    if failed.any():
+        return torch.inf
+    volumes = roots.diagonal(dim1=1, dim2=2).log().mean(1).mul(2).exp()
+    return float(((torch.cholesky_inverse(roots) * held).sum((1, 2)) @ volumes).log())
+
+
+def _exchangeable(scatter: Tensor) -> Tensor:
+    """One correlation for every pair of positions."""
+    size = scatter.shape[1]
+    diagonal = scatter.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
+    common = (scatter.sum((1, 2), keepdim=True) / size - diagonal) / (size - 1)
+    return common + (diagonal - common) * torch.eye(size, dtype=scatter.dtype)
+
+
+def _autoregression(scatter: Tensor, order: int, stationary: bool) -> Tensor:
+    """The covariance under which a position depends on the `order` before it, by the same slopes if `stationary`."""
+    size = scatter.shape[1]
+    windows = scatter.unfold(1, order + 1, 1).unfold(2, order + 1, 1).diagonal(dim1=1, dim2=2).permute(0, 3, 1, 2)
+    roots = torch.linalg.cholesky_ex(windows.mean(1, keepdim=True) if stationary else windows).L
+    inverses = torch.linalg.solve_triangular(roots, torch.eye(order + 1, dtype=scatter.dtype), upper=False)
+    whitener = torch.zeros_like(scatter)
+    whitener[:, :order, :order] = inverses[:, 0, :order, :order]
+    starts = torch.arange(size - order)[:, None]
+    whitener[:, starts + order, starts + torch.arange(order + 1)] = inverses[:, :, -1]
+    root = torch.linalg.solve_triangular(whitener, torch.eye(size, dtype=scatter.dtype), upper=False)
+    return root @ root.mT
+
+
+def _completed(fibres: Tensor, seen: Tensor, generator: torch.Generator) -> Tensor:
+    """Fibres with each gap drawn from its regression on the positions before. Those with no value stay zero.
+
+    Zeros or pairwise counts would hide the strong correlations that matter most.
+    """
+    values, known = fibres.flatten(0, 1).T.clone(memory_format=torch.contiguous_format), seen.flatten(0, 1).T
+    present = known.any(0)
+    for position in (~known & present).any(1).nonzero()[:, 0].tolist():
+        gaps, count = ~known[position] & present, int(known[position].sum())
+        order = min(_COMPLETION_ORDER, position, count // _COMPLETION_ORDER)
+        window = values[position - order : position + 1]
+        moments = (window * known[position]) @ window.T / max(count, 1)
+        moments += (_JITTER * moments.diagonal() + (moments.diagonal() == 0)).diag()
+        root = torch.linalg.cholesky(moments)
+        innovations = torch.randn(order + 1, len(gaps), dtype=values.dtype, generator=generator)
+        innovations[:-1] = torch.linalg.solve_triangular(root[:-1, :-1], window[:-1], upper=False)
+        values[position] = torch.where(gaps, root[-1] @ innovations, values[position])
+    return values.T.reshape(fibres.shape)

@@ -1,0 +1,82 @@
+"""Residuals with their mask, and the folds and weights that every estimate here uses."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+FOLDS = 4
+# Rows beyond this quantile of length count as if they lay on it, so that a few wild rows do not set the shape.
+_HEAVY_QUANTILE = 0.5
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows in their given order, in which neighbours may be overlapping windows.
+
+    Args:
+        values: (n, l), float64, and 0 where not observed.
+        mask: True where observed, (n, l) or (1, l); None when everywhere.
+        shape: The shape of one row.
+    """
+
+    values: Tensor
+    mask: Tensor | None
+    shape: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: slice | Tensor) -> Sample:
+        mask = self.mask if self.mask is None or len(self.mask) == 1 else self.mask[rows]
+        return replace(self, values=self.values[rows], mask=mask)
+
+    def holding(self, values: Tensor) -> Sample:
+        """Other values under the same mask. It takes them over."""
+        return replace(self, values=values if self.mask is None else values.masked_fill_(~self.mask, 0))
+
+    def seen(self) -> Tensor:
+        """The mask, as a view of shape (n, l)."""
+        return (torch.tensor(True) if self.mask is None else self.mask).expand(self.values.shape)
+
+    def row_counts(self) -> Tensor:
+        """How many outputs each row has, (n,)."""
+        if self.mask is None:
+            return self.values.new_full((len(self),), self.values.shape[1])
+        return self.mask.count_nonzero(1).double().expand(len(self))
+
+    def output_counts(self) -> Tensor:
+        """How many rows each output has, (l,)."""
+        if self.mask is None:
+            return self.values.new_full(self.values.shape[1:], len(self))
+        return self.mask.count_nonzero(0).double() * (len(self) if len(self.mask) == 1 else 1)
+
+    def row_lengths(self) -> Tensor:
+        """The root mean square of each row, (n,)."""
+        return torch.linalg.vector_norm(self.values, dim=1) / self.row_counts().clamp_min(1).sqrt()
+
+    def tempering(self) -> Tensor:
+        """The factors, (n, 1), that shorten heavy rows."""
+        lengths = self.row_lengths()[:, None]
+        if not lengths.any():
+            return torch.ones_like(lengths)
+        return (lengths[lengths > 0].quantile(_HEAVY_QUANTILE) / lengths).clamp_max(1)
+
+
+def folds(rows: int) -> list[slice]:
+    """Contiguous folds, since random ones would put a window's near copies on both sides."""
+    count = min(FOLDS, rows)
+    return [slice(*ends) for ends in itertools.pairwise(rows * fold // count for fold in range(count + 1))]
+
+
+def leave_out(totals: Tensor) -> Tensor:
+    """From each fold's sums, (folds, ...), those of all folds but that one, and lastly those of all."""
+    return torch.tensordot(1 - torch.eye(len(totals) + 1, len(totals), dtype=totals.dtype), totals, 1)
+
+
+def thinned(rows: int, most: int) -> slice:
+    """At most `most` evenly spaced rows."""
+    return slice(0, rows, max(1, -(-rows // max(most, 1))))

@@ -1,0 +1,41 @@
+"""The one measure by which candidates are compared: the size of the set that they would give on held-out rows."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ccle_torch.sets.structured import StructuredScale
+from ccle_torch.tuning.structured.sample import Sample
+
+# A single order statistic is too noisy to choose by, so ranks within about this many normal deviations are averaged.
+_RANK_SPREAD = 0.6
+_TINY = 1e-150
+
+
+def log_threshold(scores: Tensor, alpha: float) -> Tensor:
+    """A smoothed log of the 1 - alpha quantile of non-negative scores, (..., n), along their last dimension."""
+    count = scores.shape[-1]
+    positions = torch.special.ndtri((torch.arange(count, dtype=scores.dtype) + 0.5) / count)
+    wanted = torch.special.ndtri(scores.new_tensor(1 - alpha))
+    weights = (-0.5 * ((positions - wanted) / _RANK_SPREAD).square()).softmax(0)
+    ordered = scores.sort().values
+    # Rows with no error at all would otherwise outweigh the rest.
+    floor = 1e-3 * ordered[..., weights.argmax(), None] + _TINY
+    return ordered.maximum(floor).log() @ weights
+
+
+def log_size(scale: StructuredScale, held: Sample, alpha: float) -> float:
+    """The log of the mean size, up to a constant, of the sets that `scale` gives when these rows are ranked."""
+    scale = scale if held.mask is None else scale.restricted(held.mask)
+    lengths = held.holding(scale.solve(held.values)).row_lengths()
+    log_sides = scale.log_det().expand(len(held)).sum() / held.row_counts().sum().clamp_min(1)
+    return float(log_threshold(lengths, alpha) + log_sides)
+
+
+def best(losses: Tensor | list[float], margin: float = 0.0) -> int:
+    """The position of the least loss. The first candidate is the default, which others must beat by `margin`."""
+    losses = torch.as_tensor(losses, dtype=torch.float64).nan_to_num(torch.inf)
+    # Rounding must not decide between equal candidates, or a change of units would change the choice.
+    winner = int((losses <= losses.min() + 1e-9).int().argmax())
+    return winner if losses[winner] < losses[0] - margin else 0
