@@ -1,14 +1,19 @@
-"""Runs on two gloo processes over loopback. `python -m tests.ddp_scenarios` writes each rank's results to a file."""
+"""Runs on two gloo processes over loopback.
+
+`python -m tests.ddp_scenarios [name ...]` writes each rank's results to a file.
+"""
 
 import math
+import sys
 import warnings
 
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, WeightedRandomSampler
 
 from ccle_torch import CCLECallback
+from ccle_torch.integration.distribution import collectives
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, data, loader, trainer
 
 REPEATED = tuple(torch.cat([column[:60], column[:41]]) for column in VAL)
@@ -23,6 +28,20 @@ class Stream(IterableDataset):
     def __iter__(self):
         rows = slice(*self.bounds[dist.get_rank()])
         return zip(VAL[0][rows], VAL[1][rows], strict=True)
+
+
+class Augmented(Dataset):
+    """All of VAL on each rank, with noise of that rank's own in the inputs and perhaps the targets."""
+
+    def __init__(self, target_noise):
+        self.target_noise = target_noise
+
+    def __len__(self):
+        return len(VAL[0])
+
+    def __getitem__(self, row):
+        noise = torch.randn(5, generator=torch.Generator().manual_seed(2 * row + dist.get_rank()))
+        return VAL[0][row] + 0.05 * noise[:3], VAL[1][row] + self.target_noise * noise[3:]
 
 
 class Quiet(Model):
@@ -76,6 +95,39 @@ def failure_on_one_rank():
         return {"error": str(error)}
 
 
+def capped(**options):
+    callback = CCLECallback(**options)
+    callback._calibrator.max_rows = 40
+    return callback
+
+
+def own_loader(dataset):
+    return validate(DataLoader(dataset, batch_size=16), use_distributed_sampler=False)
+
+
+def own_half():
+    return own_loader(TensorDataset(*(column[:100].chunk(2)[dist.get_rank()] for column in VAL)))
+
+
+def parcel(rank):
+    """Tensors and arrays of every awkward kind, large and small."""
+    large = torch.arange(30_000.0).reshape(-1, 3) + rank
+    kinds = [large, large.bfloat16(), large > 9, large.T, large[:, 1], large[:1, 1], large[:0], large[0, 0]]
+    return {"tensors": [*kinds, large[:1].expand(9000, 3)], "array": large.numpy(), "labels": ["a", None]}
+
+
+def transport():
+    runner, rank = two_ranks(), dist.get_rank()
+    runner.validate(Quiet(), loader(VAL), verbose=False)
+    gathered = collectives.to_rank_zero(runner, lambda: parcel(rank))
+    results = {"parcels": collectives.on_rank_zero(runner, gathered)}
+    try:
+        collectives.from_rank_zero(runner, lambda: "does not pickle")
+    except ValueError as error:
+        results["error"] = str(error)
+    return results
+
+
 SCENARIOS = {
     "padded": lambda: validate(loader(VAL)),
     "repeated": lambda: validate(loader(REPEATED)),
@@ -89,14 +141,21 @@ SCENARIOS = {
     "fit": lambda: fit("fit", CCLECallback(), max_steps=7),
     "adaptive": lambda: fit("adaptive", CCLECallback(adaptive=True, progress=False), data(301, 5), max_steps=6),
     "failure": failure_on_one_rank,
+    "capped": lambda: validate(loader(VAL, 7), callback=capped()),
+    "capped copies": lambda: validate(loader(TEST), callback=capped(calibration_loader=loader(VAL))),
+    "augmented inputs": lambda: own_loader(Augmented(0.0)),
+    "augmented targets": lambda: own_loader(Augmented(0.05)),
+    "own halves": own_half,
+    "weighted": lambda: validate(loader(VAL, sampler=WeightedRandomSampler(VAL[0][:, 0].exp(), 101))),
+    "transport": transport,
 }
 
 if __name__ == "__main__":
     results = {}
-    for name, scenario in SCENARIOS.items():
+    for name in sys.argv[1:] or SCENARIOS:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            results[name] = scenario()
+            results[name] = SCENARIOS[name]()
         results[name]["warnings"] = " ".join(str(warning.message) for warning in caught)
         if model := results[name].pop("model", None):
             results[name] |= {"head": model.prediction_ellipsoid.state_dict(), "weights": model.state_dict()}

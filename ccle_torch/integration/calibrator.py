@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -15,14 +15,18 @@ from ccle_torch.data.rows import Groups
 from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.distribution import collectives
-from ccle_torch.integration.loaders.collection import Collector, Columns, Shard, take
+from ccle_torch.integration.distribution import collectives, merging
+from ccle_torch.integration.loaders.collection import Collector, Shard
+from ccle_torch.integration.loaders.columns import Columns, resized, shapes_of, take
+from ccle_torch.integration.loaders.reservoir import RowLimit, check_max_rows
+from ccle_torch.integration.loaders.samplers import sampler_warning
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import Attachment
 from ccle_torch.metrics.evaluation import Evaluation, check_columns, cross_evaluate, evaluate
 
 _TRAINING_ROWS = 50_000  # the most that tuning reads
+_UNUSABLE = "Training rows cannot be used for tuning, so half of the calibration rows are: {}"
 
 
 @dataclass(frozen=True)
@@ -48,28 +52,38 @@ class Calibrator:
     Args:
         options: The head's.
         reader: How to read batches and the model.
+        max_rows: The callback's option.
     """
 
-    def __init__(self, options: dict[str, Any], reader: Reader) -> None:
-        self.options, self.reader = options, reader
+    max_rows: int | Literal["auto"] | None = "auto"
+    _inspected: tuple[Any, str | None] | None = None  # a loader, and what is wrong with its sampler
+
+    def __init__(
+        self, options: dict[str, Any], reader: Reader, max_rows: int | Literal["auto"] | None = "auto"
+    ) -> None:
+        self.options, self.reader, self.max_rows = options, reader, check_max_rows(max_rows)
         self.source: Source | None = None
         self.training: Source | None = None  # the Trainer forgets its own at the next `validate` or `test`
         self.tuned: _Tuned | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "source": None, "training": None}
+        return {**vars(self), "source": None, "training": None, "_inspected": None}
 
     def collector(self, source: Source, reader: Reader | None = None) -> Collector:
-        return Collector(reader or self.reader, self.options["max_features"], source)
+        """For calibration rows; or, given the reader of a head to measure, for test rows."""
+        # A small `max_rows` is for a small head, and should not blur the test figures.
+        limit = RowLimit((self.max_rows,) if reader is None else (self.max_rows, "auto"), self.options["seed"])
+        return Collector(reader or self.reader, self.options["max_features"], source, limit)
 
     def from_shard(
         self, trainer: Any, model: Any, shard: Shard, tune: bool, measure: bool
     ) -> tuple[Attachment, Evaluation | None]:
         """Calibrate on the rows collected during validation."""
-        shards = collectives.gathered(trainer, shard)
-        if collectives.from_rank_zero(trainer, len({shard.fingerprint for shard in shards} - {None}) > 1):
+        fingerprints = collectives.to_rank_zero(trainer, lambda: shard.fingerprint)
+        if collectives.on_rank_zero(trainer, lambda: len(set(fingerprints()) - {None}) > 1):
+            shard.columns = {}
             return self.from_replay(trainer, model, weights.current_weights(model), tune, measure)
-        return self._calibrate(trainer, model, shards, tune, measure)
+        return self._calibrate(trainer, model, shard, tune, measure)
 
     @torch.inference_mode(False)
     def from_replay(
@@ -79,59 +93,77 @@ class Calibrator:
         assert self.source is not None
         if collectives.is_distributed(trainer):  # parameters agree, but buffers drift apart between forward passes
             parameters = {name for name, _ in model.named_parameters(remove_duplicate=False)}
-            buffers = {name: values.cpu() for name, values in wanted.items() if name not in parameters}
+            buffers = {name: values for name, values in wanted.items() if name not in parameters}
             wanted = {**wanted, **collectives.from_rank_zero(trainer, buffers)}
         with weights.swapped(model, wanted):
-            shards = collectives.gathered(trainer, self.collector(self.source).replay(trainer, model).shard())
-            return self._calibrate(trainer, model, shards, tune, measure)
+            shard = self.collector(self.source).replay(trainer, model).shard()
+            return self._calibrate(trainer, model, shard, tune, measure)
 
     def measure(self, trainer: Any, head: PredictionEllipsoid, shard: Shard) -> Evaluation:
         """Measure a head on test rows, which leave it as it is."""
-        shards = collectives.gathered(trainer, shard)
-        return collectives.on_rank_zero(trainer, lambda: evaluate(head, collectives.merged(shards)))
+        columns = merging.merged(trainer, shard).columns
+        return collectives.on_rank_zero(trainer, lambda: evaluate(head, columns))
 
     def _calibrate(
-        self, trainer: Any, model: Any, shards: list[Shard], tune: bool, measure: bool
+        self, trainer: Any, model: Any, shard: Shard, tune: bool, measure: bool
     ) -> tuple[Attachment, Evaluation | None]:
-        fingerprint = next((shard.fingerprint for shard in shards if shard.fingerprint is not None), None)
-        columns: Columns = {}
+        shard, unfair = merging.merged(trainer, shard), self._sampler_warning()
+        retune = tune and collectives.on_rank_zero(trainer, lambda: not self._is_tuned_for(trainer, shard))
+        training = self._training_rows(trainer, model) if retune else {}
 
-        def needs_tuning() -> bool:
-            columns.update(collectives.merged(shards))
-            shards.clear()
-            reusable = self.tuned is not None and torch.equal(self.tuned.targets, _target_hashes(columns))
-            if reusable and self.tuned and trainer.state.fn == "validate":  # the way to tune for other weights
-                reusable = self.tuned.fingerprint == fingerprint
-            return tune and not reusable
-
-        retune, training = collectives.on_rank_zero(trainer, needs_tuning), []
-        if retune and self.training is not None:
-            collector = self.collector(self.training).replay(trainer, model, _TRAINING_ROWS / trainer.world_size)
-            training = collectives.gathered(trainer, collector.shard())
-
-        def work() -> tuple[PredictionEllipsoid, Evaluation | None, int | None]:
-            head, rows = PredictionEllipsoid(**{**self.options, "adaptive": False}), columns
+        def work() -> tuple[PredictionEllipsoid, Evaluation | None]:
+            if unfair is not None:
+                warn(unfair)
+            head, rows = PredictionEllipsoid(**{**self.options, "adaptive": False}), shard.columns
             if retune:
-                check_columns(head, columns)  # bad calibration rows fail here, not in tuning
-                self.tuned = self._tune(columns, training, fingerprint)
+                check_columns(head, rows)  # bad calibration rows fail here, not in tuning
+                self.tuned = self._tune(rows, training, shard.fingerprint)
             if tune and self.tuned is not None:
-                head, rows = copy.deepcopy(self.tuned.head), take(columns, ~self.tuned.spent)
+                head, rows = copy.deepcopy(self.tuned.head), take(rows, ~self.tuned.spent)
             head.calibrate(**{"features": None, **rows})
-            return head, cross_evaluate(head, rows) if measure else None, fingerprint
+            return head, cross_evaluate(head, rows) if measure else None
 
         with torch.inference_mode(False), torch.no_grad():
-            head, evaluation, fingerprint = collectives.on_rank_zero(trainer, work)
-        return Attachment(head, self.reader, fingerprint, weights.Placement.of(model).dtype), evaluation
+            head, evaluation = collectives.on_rank_zero(trainer, work)
+        return Attachment(head, self.reader, shard.fingerprint, weights.Placement.of(model).dtype), evaluation
 
-    def _tune(self, columns: Columns, training: list[Shard], fingerprint: int | None) -> _Tuned | None:
+    def _sampler_warning(self) -> str | None:
+        """Every rank looks, in case the sampler itself talks to the others."""
+        if self.source is None:
+            return None
+        if self._inspected is None or self._inspected[0] is not self.source.loader:
+            self._inspected = self.source.loader, sampler_warning(self.source.loader, self.source.batches)
+        return self._inspected[1]
+
+    def _is_tuned_for(self, trainer: Any, shard: Shard) -> bool:
+        if self.tuned is None or not torch.equal(self.tuned.targets, merging.target_hashes(shard.columns)):
+            return False
+        # `validate` is the way to tune for other weights.
+        return trainer.state.fn != "validate" or self.tuned.fingerprint == shard.fingerprint
+
+    def _training_rows(self, trainer: Any, model: Any) -> Columns:
+        if self.training is None:
+            return {}
+        limit = RowLimit(seed=self.options["seed"])
+        collector = Collector(self.reader, self.options["max_features"], self.training, limit)
+        collector.replay(trainer, model, _TRAINING_ROWS / trainer.world_size, until_full=True)
+        try:
+            return merging.merged(trainer, collector.shard(), warns=False).columns
+        except Exception as error:
+            if trainer.is_global_zero:
+                warn(_UNUSABLE.format(error))
+            return {}
+
+    def _tune(self, columns: Columns, training: Columns, fingerprint: int | None) -> _Tuned | None:
         """Tune on training rows with a third of the calibration loader's as holdout, or else on half of those."""
-        head, rows = PredictionEllipsoid(**self.options), None
+        head, rows, shapes = PredictionEllipsoid(**self.options), None, shapes_of(columns)
         if training:
             try:
-                check_columns(head, merged := collectives.merged(training))
-                rows = merged
+                training = resized(training, shapes.get("features"), shapes["prediction"])
+                check_columns(head, training)
+                rows = training
             except Exception as error:
-                warn(f"Training rows cannot be used for tuning, so half of the calibration rows are: {error}")
+                warn(_UNUSABLE.format(error))
         codes = Groups.read(columns["groups"]).codes if "groups" in columns else None
         spent = splits.spare_rows(len(columns["target"]), codes, 1 / 3 if rows else 1 / 2, head.alpha, head.seed)
         held = take(columns, spent) if spent.any() else None
@@ -139,16 +171,12 @@ class Calibrator:
         try:
             if rows is None:
                 raise ValueError("There are no training rows, and no calibration rows to spare.")
-            head.tune(**_ungrouped(rows), holdout=held and _ungrouped(held))
+            head.tune(**_for_tuning(rows), holdout=held and _for_tuning(held))
         except Exception as error:
             warn(f"Tuning failed, so the sets are valid but untuned: {error}")
             return None
-        return _Tuned(head, spent, _target_hashes(columns), fingerprint)
+        return _Tuned(head, spent, merging.target_hashes(columns), fingerprint)
 
 
-def _ungrouped(columns: Columns) -> dict[str, Any]:
+def _for_tuning(columns: Columns) -> dict[str, Any]:
     return {"features": None, **{name: values for name, values in columns.items() if name not in ("groups", "weights")}}
-
-
-def _target_hashes(columns: Columns) -> Tensor:
-    return collectives.row_hashes({"target": columns["target"]})

@@ -5,7 +5,7 @@ import torch
 from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
-from tests.ddp_scenarios import REPEATED, sign
+from tests.ddp_scenarios import REPEATED, capped, parcel, sign
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, loader, predict, trainer
 from tests.processes import run_python
 
@@ -17,9 +17,13 @@ def folder(tmp_path_factory):
     return path
 
 
+def results_of(folder, name):
+    return [torch.load(folder / f"rank{rank}.pt", weights_only=False)[name] for rank in (0, 1)]
+
+
 def outcome(folder, name):
     """Rank zero's model, head and results, once both ranks are seen to hold the same head."""
-    first, second = (torch.load(folder / f"rank{rank}.pt")[name] for rank in (0, 1))
+    first, second = results_of(folder, name)
     torch.testing.assert_close(first["head"], second["head"], rtol=0, atol=0)
     assert first.get("test") == second.get("test")
     model, head = Model(), PredictionEllipsoid()
@@ -65,8 +69,40 @@ def test_duplicates_that_cannot_be_removed_warn(folder):
 
 
 def test_one_ranks_bad_row_fails_both_together(folder):
-    for rank in (0, 1):
-        assert "first in row 51" in torch.load(folder / f"rank{rank}.pt")["failure"]["error"]
+    for results in results_of(folder, "failure"):
+        assert "first in row 51" in results["error"]
+
+
+@pytest.mark.parametrize("name", ["capped", "capped copies"])
+def test_the_cap_keeps_the_rows_that_one_process_keeps(folder, name):
+    model, head, _ = outcome(folder, name)
+    trainer(capped()).validate(model, loader(VAL), verbose=False)
+    assert head.calibration_rows == 40
+    assert_same_sets(head(TEST[0], predict(model, TEST[0])), model.predict_sets(TEST[0]))
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "warned"),
+    [("augmented inputs", 101, False), ("augmented targets", 101, True), ("own halves", 100, False)],
+)
+def test_ranks_without_a_distributed_sampler_count_each_row_once(folder, name, rows, warned):
+    _, head, results = outcome(folder, name)
+    assert head.calibration_rows == rows
+    assert ("same rows, augmented" in results["warnings"]) == warned
+    assert "duplicated" not in results["warnings"]
+
+
+def test_a_weighted_sampler_is_seen_through_lightnings_wrapper(folder):
+    assert "WeightedRandomSampler, weights rows" in outcome(folder, "weighted")[2]["warnings"]
+
+
+def test_values_arrive_as_they_left(folder):
+    for results in results_of(folder, "transport"):
+        assert "lambda" in results["error"]
+        for rank, arrived in enumerate(results["parcels"]):
+            sent = parcel(rank)
+            assert arrived.pop("labels") == sent.pop("labels")
+            torch.testing.assert_close(arrived, sent, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])

@@ -1,20 +1,25 @@
-"""Bringing every rank's rows to rank zero, once each, and its results back to all."""
+"""Passing values between ranks. Under DDP every rank makes each call, in step.
+
+A value is pickled without the contents of its large tensors and arrays, which travel as they are. They arrive on the
+CPU.
+"""
 
 from __future__ import annotations
 
+import io
+import pickle
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ccle_torch.data import splits
-from ccle_torch.data.rows import Rows
-from ccle_torch.data.warn import warn
-from ccle_torch.integration.loaders.collection import Columns, Shard, concatenate, take
-
 Result = TypeVar("Result")
+
+_INLINE_BYTES = 2**14  # a smaller tensor is cheaper to copy into the pickle than to send by itself
+_PIECE_BYTES = 2**26  # the most that is staged on an accelerator at once
 
 
 def is_distributed(trainer: Any) -> bool:
@@ -23,75 +28,115 @@ def is_distributed(trainer: Any) -> bool:
 
 
 def from_rank_zero(trainer: Any, value: Result) -> Result:
-    return trainer.strategy.broadcast(value) if is_distributed(trainer) else value
-
-
-def gathered(trainer: Any, shard: Shard) -> list[Shard]:
-    """All ranks' shards on rank zero, and none elsewhere. Every rank must call it."""
-    if not is_distributed(trainer):
-        return [shard]
-    if shard.error is not None:  # the user's exception may not pickle
-        shard = Shard(error=ValueError(f"On rank {trainer.global_rank}: {shard.error}"))
-    shards: list[Any] = [None] * trainer.world_size if trainer.is_global_zero else []
-    dist.gather_object(shard, shards or None)
-    return shards
+    return on_rank_zero(trainer, lambda: value)
 
 
 def on_rank_zero(trainer: Any, work: Callable[[], Result]) -> Result:
     """Do the work once, and return its result or raise its error on every rank."""
     if not is_distributed(trainer):
         return work()
-    outcome: Any = None
+    broadcast = partial(dist.broadcast, src=0)
     if trainer.is_global_zero:
-        try:
-            outcome = work(), None
-        except Exception as error:
-            outcome = None, str(error)
-    result, message = trainer.strategy.broadcast(outcome)
-    if message is not None:
-        raise ValueError(message)
-    return result
+        outcome, parts = _attempted(work)
+        _send(trainer, parts, broadcast)
+    else:
+        outcome = _receive(trainer, broadcast)
+    if isinstance(outcome, _Failure):
+        raise ValueError(str(outcome)) from outcome.__cause__
+    return cast(Result, outcome)
 
 
-def merged(shards: list[Shard]) -> Columns:
-    """The rows that one process would have collected."""
-    for shard in shards:
-        if shard.error is not None:
-            raise shard.error
-    shards = [shard for shard in shards if shard.columns]
-    if not shards:
-        raise ValueError("The loader gave no rows. Check that it is not empty, and that it can be read twice.")
-    positions = [shard.positions for shard in shards if shard.positions is not None]
-    placed = len(positions) == len(shards)
-    if not placed and (len(shards) > 1 or shards[0].workers > 1):
-        shards = _without_copies(shards)
-    columns = shards[0].columns
-    if len(shards) > 1:
-        columns = {name: concatenate(name, [shard.columns[name] for shard in shards]) for name in columns}
-        if placed:
-            columns = take(columns, torch.cat(positions).argsort(stable=True))
-    return {"features": None, **columns}
+def to_rank_zero(trainer: Any, work: Callable[[], Result]) -> Callable[[], list[Result]]:
+    """Do the work on every rank and send rank zero the results.
+
+    Returns:
+        A function that gives the results there, or raises the first error. Call it within `on_rank_zero`.
+    """
+    if not is_distributed(trainer):
+        result = work()
+        return lambda: [result]
+    outcome, parts = _attempted(work, f"On rank {trainer.global_rank}: ")
+    outcomes = [outcome]
+    if trainer.is_global_zero:
+        outcomes += [_receive(trainer, partial(dist.recv, src=rank)) for rank in range(1, trainer.world_size)]
+    else:
+        _send(trainer, parts, partial(dist.send, dst=0))
+
+    def results() -> list[Result]:
+        for outcome in outcomes:
+            if isinstance(outcome, _Failure):
+                raise outcome
+        return outcomes
+
+    return results
 
 
-def row_hashes(columns: Columns) -> Tensor:
-    rows = Rows.read(columns.get("features"), columns["target"])
-    return splits.row_hashes(rows.features, rows.prediction)
+class _Failure(ValueError):
+    """An error's message; the error itself may not pickle."""
 
 
-def _without_copies(shards: list[Shard]) -> list[Shard]:
-    """One shard if every rank read the same rows; otherwise all, with a warning if they seem to overlap."""
-    hashes = [row_hashes(shard.columns).sort().values for shard in shards]
-    if all(torch.equal(hashes[0], other) for other in hashes[1:]):
-        shards, hashes = shards[:1], hashes[:1]
-    distinct = [own.unique(return_counts=True) for own in hashes]
-    by_workers = shards[0].workers > 1 and not (distinct[0][1] % shards[0].workers).any()
-    within = sum(len(own) - len(values) for own, (values, _) in zip(hashes, distinct, strict=True))
-    across = sum(len(values) for values, _ in distinct) - len(torch.cat(hashes).unique())
-    # Real duplicates fall within a rank about as often as across any two.
-    if by_workers or (across and (not within or splits.repeats_rows(splits.sketch(hashes[0]), torch.cat(hashes[1:])))):
-        warn(
-            "Some rows are duplicated across ranks or loader workers and cannot be told from real repeats, so they "
-            "count more than once and the coverage guarantee is not exact. Use a DistributedSampler, or shard the "
-            "data set without overlap."
-        )
-    return shards
+def _attempted(work: Callable[[], Any], prefix: str = "") -> tuple[Any, list[Tensor]]:
+    """The result and its bytes. Whatever fails, there is something to send, so no rank is left waiting."""
+    try:
+        result = work()
+        return result, _serialised(result)
+    except Exception as error:
+        failure = _Failure(f"{prefix}{error}")
+        failure.__cause__ = error
+        return failure, _serialised(failure)
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if not isinstance(value, Tensor) or value.layout != torch.strided or value.is_quantized:
+            return NotImplemented
+        flat = value.detach().cpu().resolve_conj().reshape(-1)
+        flat = flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
+        return _tensor, (pickle.PickleBuffer(flat.view(torch.uint8).numpy()), value.dtype, tuple(value.shape))
+
+
+def _tensor(data: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+    if 0 in shape:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    return torch.frombuffer(data, dtype=dtype).reshape(shape)
+
+
+def _serialised(value: Any) -> list[Tensor]:
+    """The pickle, then the buffers left out of it, as bytes that share memory with the value's."""
+    file, buffers = io.BytesIO(), []
+
+    def inline(buffer: pickle.PickleBuffer) -> bool:
+        if (raw := buffer.raw()).nbytes < _INLINE_BYTES or raw.readonly:
+            return True
+        buffers.append(raw)
+        return False
+
+    _Pickler(file, protocol=5, buffer_callback=inline).dump(value)
+    return [torch.frombuffer(buffer, dtype=torch.uint8) for buffer in (file.getbuffer(), *buffers)]
+
+
+def _send(trainer: Any, parts: list[Tensor], move: Callable[[Tensor], Any]) -> None:
+    sizes = torch.tensor([len(part) for part in parts], device="cpu")
+    for part in (torch.tensor([len(parts)], device="cpu"), sizes, *parts):
+        for piece in part.split(_PIECE_BYTES):
+            move(piece.to(_device(trainer)))
+
+
+@torch.inference_mode(False)
+def _receive(trainer: Any, move: Callable[[Tensor], Any]) -> Any:
+    def received(size: int, dtype: torch.dtype) -> Tensor:
+        whole = torch.empty(size, dtype=dtype, device="cpu")
+        for piece in whole.split(_PIECE_BYTES):
+            staged = piece.to(_device(trainer))
+            move(staged)
+            piece.copy_(staged)
+        return whole
+
+    sizes = received(int(received(1, torch.int64)), torch.int64).tolist()
+    pickled, *buffers = [received(size, torch.uint8).numpy().data for size in sizes]
+    return pickle.loads(pickled, buffers=buffers)
+
+
+def _device(trainer: Any) -> torch.device:
+    """Where the backend takes tensors: NCCL only on the GPU, and gloo's `send` only on the CPU."""
+    return torch.device("cpu") if "gloo" in dist.get_backend() else trainer.strategy.root_device

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.utils.data import BatchSampler, DistributedSampler, IterableDataset
+from torch import nn
 
 from ccle_torch.data import inputs
 from ccle_torch.data.rows import Rows
 from ccle_torch.integration.batches.lookup import cloned
 from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.loaders.columns import Columns, Shapes, take
+from ccle_torch.integration.loaders.reservoir import Reservoir, RowLimit
+from ccle_torch.integration.loaders.samplers import Order, Share
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.randomness import PreservedRandomness
-
-Columns = dict[str, Any]  # the arguments of `PredictionEllipsoid.calibrate`
 
 
 @dataclass
@@ -27,27 +27,33 @@ class Shard:
     """What one rank collected.
 
     Args:
-        columns: Its rows, on the CPU; empty if there were none.
-        positions: Each row's place among all ranks' rows, where a DistributedSampler tells it.
+        columns: The rows that it kept, on the CPU; empty if there were none.
+        positions: Their places in the order that one process would read them.
+        seen: How many rows it read.
+        shapes: The largest shapes among those.
+        limit: What decided which rows to keep.
+        share: How its rows relate to other ranks'.
         fingerprint: That of the weights that predicted the rows.
-        workers: How many loader workers each iterated over the whole data set, unless it shards itself.
         error: What stopped the collection.
     """
 
     columns: Columns = field(default_factory=dict)
-    positions: Tensor | None = None
+    positions: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    seen: int = 0
+    shapes: Shapes = field(default_factory=dict)
+    limit: RowLimit = field(default_factory=RowLimit)
+    share: Share = field(default_factory=Share)
     fingerprint: int | None = None
-    workers: int = 1
     error: Exception | None = None
 
 
 class Collector:
     """Turns batches into rows. It keeps an error rather than raising it, so that all ranks can fail together."""
 
-    def __init__(self, reader: Reader, max_features: int, source: Source) -> None:
+    def __init__(self, reader: Reader, max_features: int, source: Source, limit: RowLimit) -> None:
         self.reader, self.max_features, self.source = reader, max_features, source
         self.error: Exception | None = None
-        self._batches: list[Columns] = []
+        self._rows, self._order = Reservoir(limit), Order(source.loader)
         self._pending: tuple[Any, ...] | None = None
         self._fingerprint: int | None = None
         self._randomness: PreservedRandomness | None = None
@@ -72,14 +78,21 @@ class Collector:
             except Exception as error:
                 self.error = error
 
-    def replay(self, trainer: Any, model: Any, most_rows: float = math.inf) -> Collector:
-        """Read the source from its start, outside the Trainer's loops."""
+    def replay(self, trainer: Any, model: Any, most_rows: float = math.inf, until_full: bool = False) -> Collector:
+        """Read the source from its start, outside the Trainer's loops.
+
+        Args:
+            trainer: The Trainer.
+            model: Its module.
+            most_rows: Stop once this many rows have been read.
+            until_full: Whether also to stop at this rank's part of the limit, rather than sample the whole source.
+        """
         try:
             with torch.no_grad(), self.source.replay(trainer, model) as batches:
                 for batch in batches:
                     self._add(model, *self.reader.split(model, batch))
-                    most_rows -= len(self._batches[-1]["target"])
-                    if most_rows <= 0:
+                    room = self._rows.capacity / trainer.world_size if until_full else math.inf
+                    if self._rows.seen >= min(most_rows, room):
                         break
         except Exception as error:
             self.error = error
@@ -87,20 +100,13 @@ class Collector:
 
     def shard(self) -> Shard:
         """Hand over the rows, less a DistributedSampler's padding."""
-        batches, self._batches = self._batches, []
-        if self.error is not None or not batches:
+        rows, self._rows = self._rows, Reservoir(self._rows.limit)
+        if self.error is not None:
             return Shard(error=self.error)
         try:
-            columns = {name: concatenate(name, [batch[name] for batch in batches]) for name in batches[0]}
-        except ValueError as error:
+            return Shard(*rows.drain(), rows.seen, rows.shapes, rows.limit, self._order.share, self._fingerprint)
+        except Exception as error:
             return Shard(error=error)
-        loader = self.source.loader
-        placed = _positions(loader, [len(batch["target"]) for batch in batches])
-        if placed is not None:
-            positions, total = placed
-            return Shard(take(columns, positions < total), positions[positions < total], self._fingerprint)
-        streamed = isinstance(getattr(loader, "dataset", None), IterableDataset)
-        return Shard(columns, None, self._fingerprint, max(1, loader.num_workers) if streamed else 1)
 
     def _add(self, model: nn.Module, model_inputs: Any, target: Any, groups: Any) -> None:
         self._placement = self._placement or weights.Placement.of(model)
@@ -108,40 +114,26 @@ class Collector:
         target, shape = inputs.as_tensor("target", target), columns["prediction"].shape
         target = target if target.shape == shape else inputs.match_shape("target", target, shape).reshape(shape)
         columns["target"] = self.reader.in_original_units(model, target)
-        if not self._batches:
+        if self._fingerprint is None:
             inputs.check_width(Rows.read(**columns, groups=groups).features.shape[1], self.max_features)
             self._fingerprint = weights.fingerprint(weights.current_weights(model))
-        batch: Columns = {
-            name: inputs.as_tensor(name, values).detach().to("cpu", copy=True)
-            for name, values in columns.items()
-            if values is not None
-        }
-        if groups is not None:
-            batch["groups"] = inputs.as_labels(groups)
-        self._batches.append(batch)
+        self._keep({name: values for name, values in {**columns, "groups": groups}.items() if values is not None})
 
-
-def concatenate(name: str, parts: list[Any]) -> Any:
-    shapes = {tuple(part.shape[1:]) for part in parts}
-    if len(shapes) > 1:
-        raise ValueError(f"`{name}` must have one shape of row in every batch, got {sorted(shapes)[:3]}.")
-    return torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
-
-
-def take(columns: Columns, rows: Tensor) -> Columns:
-    return {name: values[rows if isinstance(values, Tensor) else rows.numpy()] for name, values in columns.items()}
-
-
-def _positions(loader: Any, sizes: list[int]) -> tuple[Tensor, int] | None:
-    """Where a DistributedSampler drew each row from its padded list of indices, and how many of those are real."""
-    batcher = getattr(loader, "batch_sampler", None)
-    sampler = getattr(loader if batcher is None else batcher, "sampler", None)
-    if not isinstance(sampler, DistributedSampler) or not getattr(loader, "in_order", True):
-        return None
-    if batcher is None:  # each item is a whole batch
-        items = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
-    elif type(batcher) is BatchSampler and sum(sizes) == min(len(sizes) * batcher.batch_size, len(sampler)):
-        items = torch.arange(sum(sizes))
-    else:
-        return None
-    return sampler.rank + items * sampler.num_replicas, len(sampler.dataset)  # type: ignore[arg-type]
+    def _keep(self, columns: Columns) -> None:
+        """Copy a batch's rows to the CPU, in their own dtypes, without those that are padding or wholly masked."""
+        count, batch = len(columns["prediction"]), {}
+        for name, values in columns.items():
+            if name == "groups":
+                batch[name] = inputs.as_labels(values)
+            else:
+                batch[name] = inputs.as_tensor(name, values).detach().to("cpu", copy=True)
+            inputs.check_rows(name, len(batch[name]), count)
+        positions, real = self._order.next_batch(count)
+        if "mask" in batch:
+            observed = inputs.flatten_rows(batch["mask"]).any(1).numpy()
+            real = observed if real is None else real & observed
+            if batch["mask"].ndim == 1:
+                del batch["mask"]
+        if real is not None and not real.all():
+            batch, positions = take(batch, real), positions[real]
+        self._rows.add(batch, positions)

@@ -1,0 +1,199 @@
+"""Bringing the rows that one process would have kept to rank zero, once each.
+
+Ranks first describe their rows. Rank zero chooses from the descriptions, and only the chosen rows travel.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from ccle_torch.data import inputs, splits
+from ccle_torch.data.chunks import row_chunks
+from ccle_torch.data.warn import warn
+from ccle_torch.integration.distribution import collectives
+from ccle_torch.integration.loaders.collection import Shard
+from ccle_torch.integration.loaders.columns import Columns, joined, largest, resized, take
+
+_STANDARD_ERRORS = 4  # how far beyond chance two ranks' errors must agree for their rows to count as copies
+
+
+@dataclass(frozen=True)
+class _Description:
+    """A shard without its rows, and what tells whether other ranks hold them too.
+
+    Args:
+        shard: With no columns.
+        rows: A hash of each row's features and target; like the next two, None where there is no doubt.
+        targets: A hash of each target, which survives augmentation of the inputs.
+        errors: The mean and the mean square of each row's error, (n, 2), which mostly survive that of the targets.
+    """
+
+    shard: Shard
+    rows: Tensor | None = None
+    targets: Tensor | None = None
+    errors: Tensor | None = None
+
+
+def merged(trainer: Any, shard: Shard, warns: bool = True) -> Shard:
+    """All ranks' rows as one shard, whose columns only rank zero gets. An error on any rank is raised on all.
+
+    Args:
+        trainer: The Trainer.
+        shard: This rank's, which gives up its rows.
+        warns: Whether to warn of rows that may count more than once.
+    """
+    several = collectives.is_distributed(trainer)
+    descriptions = collectives.to_rank_zero(trainer, lambda: _described(shard, trainer.world_size if several else 1))
+    whole, chosen = collectives.on_rank_zero(trainer, lambda: _choose(descriptions(), warns))
+    kept = chosen[trainer.global_rank if several else 0]
+
+    def own() -> tuple[Columns, np.ndarray]:
+        columns, shard.columns = shard.columns, {}
+        return columns if kept.all() else take(columns, kept), shard.positions[kept]
+
+    parts = collectives.to_rank_zero(trainer, own)
+
+    def join() -> None:
+        whole.columns = _in_order(parts())
+        if any(whole.columns[name].shape[1:] != whole.shapes[name] for name in whole.columns.keys() & whole.shapes):
+            # The longest row was not kept, but new rows may be as long.
+            whole.columns = resized(whole.columns, whole.shapes.get("features"), whole.shapes["prediction"])
+
+    collectives.on_rank_zero(trainer, join)
+    return whole
+
+
+def target_hashes(columns: Columns) -> Tensor:
+    return splits.row_hashes(inputs.flatten_rows(columns["target"]))
+
+
+def _described(shard: Shard, ranks: int) -> _Description:
+    if shard.error is not None:
+        raise shard.error
+    bare, columns = replace(shard, columns={}), shard.columns
+    if shard.share.is_certain(ranks) or not columns:
+        return _Description(bare)
+    prediction, target = inputs.flatten_rows(columns["prediction"]), inputs.flatten_rows(columns["target"])
+    errors = []
+    for rows in row_chunks(*target.shape, least=1):
+        error = (target[rows].double() - prediction[rows].double()).nan_to_num(0, 0, 0)
+        errors.append(torch.stack([error.mean(1), error.square().mean(1)], 1))
+    hashes = targets = target_hashes(columns)
+    if "features" in columns:
+        hashes = splits.row_hashes(inputs.flatten_rows(columns["features"]), target)
+    return _Description(bare, hashes, targets, torch.cat(errors))
+
+
+def _choose(descriptions: list[_Description], warns: bool) -> tuple[Shard, list[np.ndarray]]:
+    """The merged shard, as yet without rows, and which of its own rows each rank is to send."""
+    filled = [description for description in descriptions if len(description.shard.positions)]
+    if not filled:
+        raise ValueError(
+            "The loader gave no rows. Check that it is not empty, that `mask` leaves some, and that it can be read "
+            "twice."
+        )
+    first, shapes = filled[0].shard, largest(description.shard.shapes for description in filled)
+    distinct, warning = _distinct(filled)
+    if warning and warns:
+        warn(warning)
+    positions = [description.shard.positions[own] for description, own in zip(filled, distinct, strict=True)]
+    seen = round(sum(description.shard.seen * own.mean() for description, own in zip(filled, distinct, strict=True)))
+    for own, lowest in zip(distinct, first.limit.lowest(positions, shapes), strict=True):
+        own[own.nonzero()] = lowest
+    chosen = iter(distinct)
+    masks = [next(chosen) if len(description.shard.positions) else np.ones(0, bool) for description in descriptions]
+    return Shard(fingerprint=first.fingerprint, shapes=shapes, seen=seen), masks
+
+
+def _distinct(ranks: list[_Description]) -> tuple[list[np.ndarray], str | None]:
+    """Which of each rank's rows are not copies of another's, and a warning where that is in doubt."""
+    masks, warning = [np.ones(len(rank.shard.positions), bool) for rank in ranks], None
+    shares = [rank.shard.share.index for rank in ranks]
+    shared_out = None not in shares and len(set(shares)) == len(shares)
+    if len(ranks) > 1 and not shared_out:
+        if _are_copies(ranks):
+            for mask in masks[1:]:
+                mask[:] = False
+            ranks = ranks[:1]
+        elif _move_together(ranks):  # taking turns is right for copies, and only wasteful if they are not
+            masks = [np.arange(len(mask)) % len(masks) == turn for turn, mask in enumerate(masks)]
+            return masks, (
+                "The ranks seem to read the same rows, augmented differently, so each position is taken from one "
+                "rank only. Use a DistributedSampler, and do not augment calibration rows unless new rows will be too."
+            )
+    if _overlap(ranks):
+        warning = (
+            "Some rows are duplicated across ranks or loader workers and cannot be told from real repeats, so they "
+            "count more than once and the coverage guarantee is not exact. Use a DistributedSampler, or shard the "
+            "data set without overlap."
+        )
+    return masks, warning
+
+
+def _are_copies(ranks: list[_Description]) -> bool:
+    targets = [rank.targets.sort().values for rank in ranks if rank.targets is not None]
+    if not targets:  # each rank's DistributedSampler claims the same share
+        return all(np.array_equal(ranks[0].shard.positions, rank.shard.positions) for rank in ranks)
+    return len(targets) == len(ranks) and all(torch.equal(targets[0], other) for other in targets[1:])
+
+
+def _move_together(ranks: list[_Description]) -> bool:
+    """Whether errors at one position agree across ranks, and more than neighbours do in a series dealt out in turn."""
+    errors = [rank.errors for rank in ranks if rank.errors is not None]
+    rows = len(ranks[0].shard.positions)
+    if len(errors) < len(ranks) or rows < 3 or any(len(own) != rows for own in errors):
+        return False
+    first, second, last = (
+        torch.from_numpy(stats.rankdata(own.numpy(), axis=0) - (rows + 1) / 2) for own in (*errors[:2], errors[-1])
+    )
+    excess = ((first * second).sum(0) - (first[1:] * last[:-1]).sum(0).clamp_min(0)) / (rows**3 / 12)
+    return bool(excess.max() > _STANDARD_ERRORS * math.sqrt(2 / rows))
+
+
+def _overlap(ranks: list[_Description]) -> bool:
+    hashes = [rank.rows for rank in ranks if rank.rows is not None]
+    targets = [rank.targets for rank in ranks if rank.targets is not None]
+    if not hashes:
+        return False
+    workers = ranks[0].shard.share.workers
+    if workers > 1 and _repeated_by_workers(ranks[0]):
+        return True
+    if len(hashes) == 1:
+        return False
+    # Real duplicates fall within a rank about as often as across any two.
+    if any(splits.repeats_rows(splits.sketch(own[0]), torch.cat(own[1:])) for own in (hashes, targets)):
+        return True
+    rows, within = sum(map(len, hashes)), sum(len(own.unique()) for own in hashes)
+    return not all(rank.shard.share.padding_dropped for rank in ranks) and rows == within > len(
+        torch.cat(hashes).unique()
+    )
+
+
+def _repeated_by_workers(rank: _Description) -> bool:
+    """Whether rows come once from each worker, as far as the share of them that was kept can show."""
+    assert rank.rows is not None
+    assert rank.targets is not None
+    workers, kept = rank.shard.share.workers, len(rank.rows) / rank.shard.seen
+    if kept == 1:
+        return any(not (hashes.unique(return_counts=True)[1] % workers).any() for hashes in (rank.rows, rank.targets))
+    counts = rank.rows.unique(return_counts=True)[1]
+    expected_pairs = len(rank.rows) * (workers - 1) * kept / 2
+    return int(counts.max()) <= workers and int((counts * (counts - 1)).sum()) / 2 > expected_pairs / 2
+
+
+def _in_order(parts: list[tuple[Columns, np.ndarray]]) -> Columns:
+    blocks = [columns for columns, positions in parts if len(positions)]
+    positions = [positions for _, positions in parts if len(positions)]
+    parts.clear()
+    if len(blocks) == 1:
+        return blocks[0]
+    places = torch.from_numpy(np.concatenate(positions).argsort(kind="stable"))
+    places = torch.empty_like(places).scatter_(0, places, torch.arange(len(places), device="cpu"))
+    return joined(blocks, places.split([len(own) for own in positions]))

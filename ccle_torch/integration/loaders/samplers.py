@@ -1,0 +1,131 @@
+"""What a loader's sampler says about its rows: where each stands among all ranks', and whether they are a fair draw."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import BatchSampler, DataLoader, Dataset, DistributedSampler, IterableDataset, SequentialSampler
+
+from ccle_torch.integration.model.randomness import PreservedRandomness
+
+_ROWS_PER_ITEM = 2**28  # a position is an item's place in the sampler's order times this, plus the row's in the item
+_INSPECTED_DRAWS = 200_000
+
+
+@dataclass
+class Share:
+    """How one rank's rows relate to the others'.
+
+    Args:
+        index: Which of a DistributedSampler's shares they are; None without one.
+        count: How many shares it makes.
+        padding_dropped: Whether the rows that it repeats, to make its shares equal, are known and gone.
+        ordered: Whether it deals out the data set in order. Ranks that shuffle differently overlap.
+        workers: How many workers each iterate over the whole data set, unless it shards itself.
+    """
+
+    index: int | None = None
+    count: int = 1
+    padding_dropped: bool = False
+    ordered: bool = False
+    workers: int = 1
+
+    def is_certain(self, ranks: int) -> bool:
+        """Whether no row can be here twice, or on another rank too."""
+        return self.workers == 1 and (ranks == 1 or (self.padding_dropped and self.ordered and self.count == ranks))
+
+
+class Order:
+    """The positions of a loader's rows in the order that one process would read them."""
+
+    def __init__(self, loader: Any) -> None:
+        batcher = getattr(loader, "batch_sampler", None)
+        sampler: Any = getattr(loader if batcher is None else batcher, "sampler", None)
+        streamed = isinstance(getattr(loader, "dataset", None), IterableDataset)
+        self.share = Share(workers=max(1, getattr(loader, "num_workers", 1)) if streamed else 1)
+        self._batch_size = batcher.batch_size if type(batcher) is BatchSampler else 1
+        self._batches, self._own_items, self._items = 0, math.inf, math.inf
+        if isinstance(sampler, DistributedSampler):
+            dealt = type(sampler).__iter__ is DistributedSampler.__iter__ or _unwrapped(sampler) is not sampler
+            known = dealt and (batcher is None or type(batcher) is BatchSampler) and getattr(loader, "in_order", True)
+            ordered = type(sampler) is DistributedSampler and not sampler.shuffle
+            self.share = Share(sampler.rank, sampler.num_replicas, known, ordered)
+            self._own_items, self._items = len(sampler), len(sampler.dataset)  # type: ignore[arg-type]
+
+    def next_batch(self, rows: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """The positions of the next batch's rows, and which are real if some are a DistributedSampler's padding."""
+        share, first = self.share, self._batches * self._batch_size
+        self._batches += 1
+        items = min(self._batch_size, self._own_items - first)
+        itemised = rows == items or (share.index is None and rows < items)
+        counter = np.arange(rows)
+        places = (share.index or 0) + (first + counter * itemised) * share.count
+        positions = places * _ROWS_PER_ITEM + (0 if itemised else counter)
+        if (share.index or 0) + (first + items - 1) * share.count < self._items:
+            return positions, None
+        share.padding_dropped &= itemised or items == 1  # otherwise there is no telling which item a row came from
+        return positions, places < self._items if share.padding_dropped else None
+
+
+def sampler_warning(loader: Any, batches: float) -> str | None:
+    """A warning if the first `batches` batches favour some rows or repeat them."""
+    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+        return None
+    batcher = loader.batch_sampler
+    plain = batcher is None or type(batcher) is BatchSampler
+    sampler = _unwrapped(getattr(batcher, "sampler", loader.sampler)) if plain else batcher
+    if type(sampler) in (SequentialSampler, DistributedSampler):
+        return None
+    draws = batches * (getattr(batcher, "batch_size", 1) if plain else 1)
+    try:
+        fault = "weights" if _favours(sampler, draws) else "repeats" if _repeats(sampler, loader.dataset) else None
+    except Exception:  # it cannot be copied, so it cannot be tried without changing what it gives next
+        return None
+    return fault and (
+        f"The calibration loader's sampler, {type(sampler).__name__}, {fault} rows, so they are not a fair draw of "
+        "the data and the sets have no coverage guarantee. Give that loader no sampler, or pass one without as "
+        "`calibration_loader`. For a known shift in the inputs, use `weights`."
+    )
+
+
+def _unwrapped(sampler: Any) -> Any:
+    """The user's own sampler, where Lightning has wrapped it to share it among ranks."""
+    wrapped = type(sampler).__name__.endswith("DistributedSamplerWrapper")
+    return getattr(getattr(sampler, "dataset", None), "_sampler", sampler) if wrapped else sampler
+
+
+def _favours(sampler: Any, draws: float) -> bool:
+    """Whether it has unequal weights, and they decide more than the order."""
+    weights = getattr(sampler, "weights", None)
+    if not isinstance(weights, Tensor | np.ndarray | list | tuple):
+        return False
+    positive = (values := torch.as_tensor(weights))[values > 0]
+    everything = not getattr(sampler, "replacement", True) and min(len(sampler), draws) >= len(positive)
+    return len(positive.unique()) > 1 and not everything
+
+
+def _repeats(sampler: Any, dataset: Any) -> bool:
+    """Whether a copy of the sampler gives an index twice."""
+    held = [dataset, *getattr(sampler, "__dict__", {}).values()]
+    shared = {id(value): value for value in held if value is dataset or isinstance(value, Dataset | nn.Module)}
+    with PreservedRandomness(torch.device("cpu")):
+        drawn = list(itertools.islice(_indices(copy.deepcopy(sampler, shared)), _INSPECTED_DRAWS))
+    return len(set(drawn)) < len(drawn)
+
+
+def _indices(drawn: Any) -> Iterator[Any]:
+    for index in drawn:
+        if isinstance(index, Tensor | np.ndarray):
+            yield from index.reshape(-1).tolist()
+        elif isinstance(index, list | range):
+            yield from _indices(index)
+        else:
+            yield index

@@ -1,0 +1,50 @@
+"""The row cap, against choosing from all the rows at once."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from ccle_torch.integration.loaders.reservoir import AUTO_ROWS, Reservoir, RowLimit, check_max_rows
+
+
+def streamed(limit, positions, batch_size):
+    reservoir, most = Reservoir(limit), 0
+    for batch in np.split(positions, range(batch_size, len(positions), batch_size)):
+        reservoir.add({"prediction": torch.from_numpy(batch)[:, None], "groups": batch.astype(str)}, batch)
+        most = max(most, sum(len(block["prediction"]) for block in reservoir._blocks))
+    columns, kept = reservoir.drain()
+    assert columns["prediction"][:, 0].tolist() == kept.tolist() == columns["groups"].astype(int).tolist()
+    return kept, most
+
+
+@pytest.mark.parametrize(("ranks", "batch_size"), [(1, 1), (1, 64), (1, 5000), (3, 17), (64, 8)])
+def test_any_batches_on_any_ranks_keep_the_lowest_tickets(ranks, batch_size):
+    limit, positions = RowLimit((100,), seed=3), np.arange(3000)
+    kept, most = zip(*(streamed(limit, positions[rank::ranks], batch_size) for rank in range(ranks)), strict=True)
+    chosen = np.concatenate([own[mask] for own, mask in zip(kept, limit.lowest(list(kept), {}), strict=True)])
+    assert sorted(chosen) == sorted(limit.tickets(positions).argsort()[:100])
+    assert max(most) <= 125
+
+
+def test_every_position_is_as_likely_to_stay():
+    positions = np.arange(50) * 2**28
+    counts = sum(RowLimit((10,), seed).lowest([positions], {})[0].astype(int) for seed in range(2000))
+    assert stats.chisquare(counts).pvalue > 0.001
+
+
+def test_ranks_that_count_from_the_same_position_still_fill_the_limit_exactly():
+    assert sum(mask.sum() for mask in RowLimit((7,)).lowest([np.arange(10)] * 3, {})) == 7
+
+
+def test_the_automatic_limit_falls_with_the_width_of_a_row():
+    field = {"prediction": (256, 256), "target": (256, 256)}
+    assert RowLimit().rows({"prediction": (2,), "target": (2,)}) == AUTO_ROWS
+    assert RowLimit().rows(field) == RowLimit().rows(field | {"mask": (256, 256)}) == 2048
+    assert [RowLimit(choices).rows(field) for choices in [(5000,), (10, "auto"), (None,)]] == [5000, 2048, np.inf]
+
+
+@pytest.mark.parametrize("value", [0, 1.5, True, "all"])
+def test_bad_limits(value):
+    with pytest.raises(ValueError, match='`max_rows` must be "auto", None or an integer'):
+        check_max_rows(value)
