@@ -4,11 +4,14 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from ccle_torch import load_calibrated
 from ccle_torch.cli import main
 from ccle_torch.demo import DemoData, DemoModel
+from tests.lightning_tools import trainer
 from tests.processes import ROOT, run_python
 from tests.reference import standard_error
 
@@ -56,9 +59,37 @@ def test_windows_files_and_exponents_through_all_three_commands(encoding, capsys
     Path("c.yaml").write_bytes((CONFIGS / "hidden_features.yaml").read_text().replace("\n", "\r\n").encode(encoding))
     main(["fit", "--config", "c.yaml", *SHORT])
     assert load_calibrated(DemoModel, checkpoint()).prediction_ellipsoid.ridge == 0.001
+    path = str(checkpoint())
     for command, expected in (("validate", "ccle/val_coverage"), ("test", "CCLE on the test rows")):
-        main([command, "--config", "c.yaml", "--ckpt_path", str(checkpoint())])
+        main([command, "--config", "c.yaml", "--ckpt_path", path])
         assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("others", [{}, {"note": "not an argument"}, {"folder": Path("an object")}])
+def test_validate_saves_a_model_trained_elsewhere_for_test(others, capsys):
+    model, data, runner = DemoModel(width=9), DemoData(rows=600), trainer()
+    model.hparams.update(others)
+    runner.fit(model, data)
+    runner.save_checkpoint("elsewhere.ckpt")
+    before, common = Path("elsewhere.ckpt").read_bytes(), ["--config", str(CONFIGS / "default.yaml"), *SHORT]
+    trusting = ["--weights_only=false", "--model.width=9"] if "folder" in others else []
+    main(["validate", *common, "--ckpt_path=elsewhere.ckpt", *trusting])
+    assert str(checkpoint()) in capsys.readouterr().out
+    assert Path("elsewhere.ckpt").read_bytes() == before
+    x, y = data.test.tensors
+    sets = load_calibrated(DemoModel, checkpoint()).predict_sets(x)
+    torch.testing.assert_close(sets.prediction, model(x))
+    main(["test", *common, f"--ckpt_path={checkpoint()}"])
+    assert f"{sets.contains(y).float().mean():.3f} on 600 rows" in capsys.readouterr().out
+
+
+def test_print_config_in_an_ascii_locale():
+    logger = "  logger:\n    class_path: CSVLogger\n    init_args: {save_dir: logs, prefix: caf\u00e9}  # \u2603\n"
+    Path("c.yaml").write_text((CONFIGS / "default.yaml").read_text() + logger, encoding="utf-8")
+    arguments = ["fit", "--config=c.yaml", "--trainer.default_root_dir=\u00fcber", "--print_config"]
+    printed = run_python("-m", "ccle_torch", *arguments, LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0")
+    options = yaml.safe_load(printed)["trainer"]
+    assert (options["logger"]["init_args"]["prefix"], options["default_root_dir"]) == ("caf\u00e9", "\u00fcber")
 
 
 def test_the_users_own_classes_get_a_default_callback():
