@@ -1,25 +1,35 @@
-"""Reading the head's arguments out of a batch and an unmodified model."""
+"""The callback's options on how to read batches and an unmodified model."""
 
 from __future__ import annotations
 
 import copy
-import inspect
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
-import numpy as np
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from ccle_torch.data import inputs
-from ccle_torch.integration.batches import lookup
-from ccle_torch.integration.batches.lookup import Function, Picker, cloned, leaves
-from ccle_torch.integration.model import weights
+from ccle_torch.integration import adapters
+from ccle_torch.integration.batches import features, lookup, masks, structures
+from ccle_torch.integration.batches.lookup import Function, Picker
+from ccle_torch.integration.batches.passes import Choices, Pass
+from ccle_torch.integration.model.weights import Placement
 
-BATCH_OPTIONS = ("unpack", "groups")  # these read batches, so `predict_sets` works without them
+Columns = dict[str, Any]  # the head's arguments, by name
+
+BATCH_OPTIONS = ("unpack", "groups", "mask", "weights")  # these read batches, so `predict_sets` works without them
+_SHORTHAND = ("unpack", "forward", "prediction", "scale", "covariance")  # what a `reader` says for itself
+_PICKS = "a key, an index, a function"
+_EXPECTED = {
+    **dict.fromkeys(("features", "inverse_transform", "reader"), "a name, a function"),
+    **dict.fromkeys(("prediction", "scale", "covariance", "groups", "weights"), _PICKS),
+    "mask": f"{_PICKS}, a padding value",
+    "unpack": "a pair of keys, a method's name, a function",
+    "forward": "a name",
+}
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,13 @@ class MissingFunction:
 
 @dataclass(frozen=True)
 class Reader:
-    """The callback's options on how to read, documented there."""
+    """The callback's options on how to read, documented there.
+
+    Args:
+        chosen: What the first calibration batch settled; None until then.
+        format_1: Whether it was stored in that format, whose heads were calibrated with no adapter and with float64
+            inputs rounded to the model's precision.
+    """
 
     features: str | Function | None = "input"
     unpack: str | Sequence[int | str] | Function | None = None
@@ -47,103 +63,53 @@ class Reader:
     groups: Picker = None
     forward: str | None = None
     inverse_transform: str | Function | None = None
+    mask: Picker | float = None
+    weights: Picker = None
+    reader: str | Function | None = None
+    max_features: int = 2048
+    chosen: Choices | None = None
+    format_1: bool = False
 
     def __post_init__(self) -> None:
-        for name, value in self._options().items():
-            picks = name in ("prediction", "scale", "covariance", "groups")
-            if name == "unpack" and isinstance(value, list | tuple):
-                valid = len(value) == 2 and all(isinstance(key, int | str) for key in value)
-            elif name == "forward":
-                valid = isinstance(value, str | None)
-            else:
-                valid = isinstance(value, str | None) or callable(value) or (picks and type(value) is int)
-            if not valid:
-                kinds = {"unpack": "a pair of keys, a method's name, a function", "forward": "a name"}
-                expected = kinds.get(name, "a name, a function" if not picks else "a key, an index, a function")
+        for name, expected in _EXPECTED.items():
+            if not _is_valid(name, value := getattr(self, name)):
                 raise ValueError(f"`{name}` must be {expected} or None, got {type(value).__name__} {value!r:.60}.")
+        if self.reader is not None and (both := [name for name in _SHORTHAND if getattr(self, name) is not None]):
+            raise ValueError(f"`{both[0]}` is shorthand for a `reader`, and both were given. Do it in the reader.")
 
-    def state(self) -> dict[str, Any]:
-        """The options, with functions only named."""
-        options = self._options()
-        return {
-            "values": {name: value for name, value in options.items() if not callable(value)},
-            "functions": [name for name, value in options.items() if callable(value)],
-        }
+    def read(
+        self, model: nn.Module, batch: Any, stage: str = "val", placement: Placement | None = None, loader: Any = None
+    ) -> tuple[Columns, Reader]:
+        """The arguments of `calibrate` in a batch, and this reader with its choices settled.
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any], functions: Mapping[str, Any]) -> Reader:
-        given: dict[str, Any] = {name: functions.get(name) or MissingFunction(name) for name in state["functions"]}
-        return cls(**state["values"], **given)
+        Args:
+            model: The user's model.
+            batch: As a validation step would get it.
+            stage: "train", "val" or "test". One batch may hold rows of each, as a graph or a whole series does.
+            placement: The model's, if already known.
+            loader: Where the batch came from.
+        """
+        with self._passing(model, stage, placement, loader) as current:
+            columns = current.columns(batch, **self._picked(batch, labelled=True))
+        settled = self if current.chosen == self.chosen else self.choosing(current.chosen)
+        return {name: values for name, values in columns.items() if values is not None}, settled
 
-    def functions(self) -> dict[str, Any]:
-        options = self._options().items()
-        return {name: value for name, value in options if callable(value) and not isinstance(value, MissingFunction)}
+    def query(self, model: nn.Module, x: Any, **given: Any) -> Columns:
+        """The head's arguments for what `predict_sets` was given. Options that name members of `x` are read from it."""
+        named = structures.members(x) or {}
+        keys = {name: key for name in ("groups", "mask", "weights") if isinstance(key := getattr(self, name), str)}
+        found = _for_queries({name: named[key] for name, key in keys.items() if key in named})
+        with self._passing(model, "query") as current:
+            return current.columns(x, **found | {name: value for name, value in given.items() if value is not None})
 
-    def reading_batches_as(self, other: Reader) -> Reader:
-        """This reader, with whatever `other` says about batches."""
-        return replace(self, **{name: value for name in BATCH_OPTIONS if (value := getattr(other, name)) is not None})
+    def query_batch(self, model: nn.Module, batch: Any) -> Columns:
+        """The head's arguments for a batch that may have no target."""
+        with self._passing(model, "predict") as current:
+            return current.columns(batch, **_for_queries(self._picked(batch, labelled=False)))
 
-    def check_names(self, model: nn.Module) -> None:
-        for option in ("features", "unpack", "forward", "inverse_transform"):
-            name = getattr(self, option)
-            if isinstance(name, str) and not (option == "features" and name in ("input", "prediction", "none")):
-                lookup.find(model, option, name)
-
-    def split(self, model: nn.Module, batch: Any, labelled: bool = True) -> tuple[Any, Any, Any]:
-        """A batch's inputs, target and groups. Unless `labelled`, a batch may be the inputs alone."""
-        groups = None if self.groups is None else lookup.pick("groups", self.groups, batch)
-        if not labelled and self.unpack is None and isinstance(batch, Tensor | tuple | list):
-            return batch if isinstance(batch, Tensor) else batch[0], None, groups
-        if isinstance(self.unpack, list | tuple):
-            target = lookup.pick("unpack", self.unpack[1], batch) if labelled else None
-            return lookup.pick("unpack", self.unpack[0], batch), target, groups
-        if self.unpack is None:
-            return *lookup.unpack_by_convention(batch, self.groups, labelled), groups
-        pair = lookup.function(model, "unpack", self.unpack)(batch)
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ValueError(f"`unpack` must return (inputs, target), got {lookup.describe(pair)}.")
-        return pair[0], pair[1], groups
-
-    def run(self, model: nn.Module, model_inputs: Any, placement: weights.Placement | None = None) -> dict[str, Any]:
-        """`apply` in evaluation mode, on inputs brought to the model's device and precision."""
-        placement = placement or weights.Placement.of(model)
-        converted = apply_to_collection(model_inputs, (Tensor, np.ndarray), placement.convert)
-        # A hook added to a compiled layer never fires.
-        uncompiled = self._layer(model) is not None
-        with (
-            placement.evaluating(),
-            torch.compiler.set_stance("force_eager") if uncompiled else nullcontext(),
-        ):
-            return self.apply(model, converted)
-
-    def apply(self, model: nn.Module, model_inputs: Any) -> dict[str, Any]:
-        """The head's `features`, `prediction`, `scale` and `covariance` for these inputs."""
-        layer, captured = self._layer(model), []
-        hook = None
-        if layer is not None:
-            hook = layer.register_forward_hook(lambda _, __, output: captured.append(_first(output).clone()))
-        try:
-            output = self._call(model, cloned(model_inputs))  # `forward` may write to its input
-        finally:
-            if hook is not None:
-                hook.remove()
-        prediction = output if self.prediction is None else lookup.pick("prediction", self.prediction, output)
-        if not isinstance(prediction, Tensor):
-            raise ValueError(
-                f"The model's prediction is {lookup.describe(prediction)}, not a tensor. "
-                "Pick it out with `prediction=`: a key, an index or a function of the output."
-            )
-        first = next((leaf for leaf in leaves(model_inputs) if isinstance(leaf, Tensor) and leaf.ndim), None)
-        if not torch.compiler.is_compiling() and first is not None and len(first) == 1 and prediction.shape[:1] != (1,):
-            prediction = prediction[None]  # a bare `squeeze()` took the row dimension of a batch of one
-        columns = {"prediction": self.in_original_units(model, prediction)}
-        for name in ("scale", "covariance"):
-            if (picker := getattr(self, name)) is not None:
-                columns[name] = lookup.pick(name, picker, output)
-        if layer is not None and not captured:
-            raise ValueError(f"`features={self.features!r}` names a layer that the forward pass never calls.")
-        features = captured[-1] if captured else self._features(model, model_inputs, columns["prediction"])
-        return {"features": features, **columns}
+    def apply(self, model: nn.Module, x: Any) -> Columns:
+        """`query` on the model and inputs as they are, in a form that can be traced."""
+        return Pass(self, model, "query", None).columns(x)
 
     def in_original_units(self, model: nn.Module, values: Tensor) -> Tensor:
         if self.inverse_transform is None:
@@ -152,45 +118,90 @@ class Reader:
         original = lookup.function(model, "inverse_transform", self.inverse_transform)(values)
         return inputs.as_tensor("inverse_transform", original).to(values.device)
 
-    def _features(self, model: nn.Module, model_inputs: Any, prediction: Tensor) -> Any:
-        if self.features in (None, "none"):
-            return None
-        if self.features == "prediction":
-            return prediction
-        if self.features != "input":
-            return lookup.function(model, "features", self.features)(model_inputs)
-        if isinstance(model_inputs, Mapping):  # the order of keys must not decide the order of columns
-            model_inputs = [model_inputs[key] for key in sorted(model_inputs)]
-        blocks = [inputs.flatten_rows(leaf) for leaf in leaves(model_inputs) if isinstance(leaf, Tensor)]
-        if not blocks or any(block.shape[0] != blocks[0].shape[0] for block in blocks):
-            raise ValueError(
-                f'`features="input"` needs tensors with one entry per row, got {lookup.describe(model_inputs)}. '
-                'Name a hidden layer in `features`, or use "prediction", a function or None.'
-            )
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
+    def copied(self, batch: Any) -> Any:
+        """A batch that the user's step cannot write to."""
+        return structures.cloned(batch)
 
-    def _layer(self, model: nn.Module) -> nn.Module | None:
-        if not isinstance(self.features, str) or self.features in ("input", "prediction", "none"):
-            return None
-        found = lookup.find(model, "features", self.features)
-        return found if isinstance(found, nn.Module) else None
+    def picks_rows(self, model: nn.Module, batch: Any) -> bool:
+        """Whether only some rows of a batch calibrate, so that training may share its data set."""
+        adapter = adapters.find(self, model, batch)
+        mask = self._picked(batch, labelled=False).get("mask")
+        return getattr(mask, "ndim", 0) == 1 or (hasattr(adapter, "picks_rows") and adapter.picks_rows(batch))
 
-    def _call(self, model: nn.Module, model_inputs: Any) -> Any:
-        function = model if self.forward is None else lookup.find(model, "forward", self.forward)
-        arguments: Any = (model_inputs,)
-        keywords: Any = {}
-        if isinstance(model_inputs, tuple | list | Mapping):
-            signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
-            spread = ((), model_inputs) if isinstance(model_inputs, Mapping) else (model_inputs, {})
-            if _accepts(signature, *spread):
-                arguments, keywords = spread
-        try:
-            return function(*arguments, **keywords)
-        except NotImplementedError as error:
-            raise ValueError(
-                f"{type(model).__name__} has no usable `forward`. Name the submodule or method that predicts, as in "
-                '`CCLECallback(forward="net")`.'
-            ) from error
+    def taken(self, batch: Any) -> list[int | str]:
+        """The keys or indices in a batch that options take for themselves."""
+        pickers = [self.groups, self.weights, self.mask if masks.padding_value(self.mask, batch) is None else None]
+        return [picker for picker in pickers if isinstance(picker, int | str)]
+
+    def check_names(self, model: nn.Module) -> None:
+        for option in ("features", "unpack", "forward", "inverse_transform", "reader"):
+            name = getattr(self, option)
+            if isinstance(name, str) and not (option == "features" and name in features.BUILT_IN):
+                lookup.find(model, option, name)
+
+    @property
+    def chose_features(self) -> bool:
+        """Whether the features are the reader's own choice, which it may drop."""
+        return self.features == "auto"
+
+    def choosing(self, chosen: Choices | None) -> Reader:
+        return replace(self, chosen=chosen)
+
+    def without_features(self) -> Reader:
+        return self.choosing(replace(self.chosen or Choices(), features="none"))
+
+    def reading_batches_as(self, other: Reader) -> Reader:
+        """This reader, with whatever `other` says about batches."""
+        names = [name for name in BATCH_OPTIONS if self.reader is None or name not in _SHORTHAND]
+        return replace(self, **{name: value for name in names if (value := getattr(other, name)) is not None})
+
+    def functions(self) -> dict[str, Any]:
+        options = self._options().items()
+        return {name: value for name, value in options if callable(value) and not isinstance(value, MissingFunction)}
+
+    def state(self) -> dict[str, Any]:
+        """The options, with functions only named."""
+        options = self._options() | {"chosen": self.chosen and asdict(self.chosen)}
+        return {
+            "values": {name: value for name, value in options.items() if not callable(value)},
+            "functions": [name for name, value in options.items() if callable(value)],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], functions: Mapping[str, Any]) -> Reader:
+        values: dict[str, Any] = {"format_1": True, **state["values"]}
+        if chosen := values.get("chosen"):
+            values["chosen"] = Choices(**chosen | {"median": chosen["median"] and tuple(chosen["median"])})
+        return cls(**values | {name: functions.get(name) or MissingFunction(name) for name in state["functions"]})
+
+    def split(self, model: nn.Module, batch: Any, labelled: bool = True) -> tuple[Any, Any, Any]:
+        current = Pass(self, model, "val" if labelled else "predict", None)
+        forms, target = current._split(
+            batch, model if self.forward is None else lookup.find(model, "forward", self.forward)
+        )
+        return next(iter(forms.values())), target, self._picked(batch, labelled).get("groups")
+
+    def run(self, model: nn.Module, x: Any, placement: Placement | None = None) -> Columns:
+        with self._passing(model, "query", placement) as current:
+            return current.columns(x)
+
+    @contextmanager
+    def _passing(
+        self, model: nn.Module, stage: str, placement: Placement | None = None, loader: Any = None
+    ) -> Iterator[Pass]:
+        placement = placement or Placement.of(model)
+        uncompiled = features.layer(model, self.features) is not None  # a hook added to a compiled layer never fires
+        with placement.evaluating(), torch.compiler.set_stance("force_eager") if uncompiled else nullcontext():
+            yield Pass(self, model, stage, placement, loader)
+
+    def _picked(self, batch: Any, labelled: bool) -> Columns:
+        """What `groups`, `weights` and `mask` pick out of a batch. One with no target may have no mask either."""
+        pickers = {"groups": self.groups, "weights": self.weights}
+        picked = {name: lookup.pick(name, picker, batch) for name, picker in pickers.items() if picker is not None}
+        if self.mask is not None and masks.padding_value(self.mask, batch) is None:
+            with suppress(*() if labelled else (ValueError, LookupError, AttributeError, TypeError)):
+                picked["mask"] = lookup.pick("mask", self.mask, batch)
+        return picked
 
     def _options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -200,17 +211,21 @@ class Reader:
         local = [name for name, value in self._options().items() if "<" in getattr(value, "__qualname__", "")]
         return self._options() | {name: MissingFunction(name) for name in local}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"format_1": True, **state})
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Reader:
         return Reader(**copy.deepcopy(self._options(), memo))
 
 
-def _first(output: Any) -> Tensor:
-    return next(leaf for leaf in leaves(output) if isinstance(leaf, Tensor))
+def _is_valid(name: str, value: Any) -> bool:
+    if name == "unpack" and isinstance(value, list | tuple):
+        return len(value) == 2 and all(isinstance(key, int | str) for key in value)
+    if isinstance(value, int | float):
+        return _PICKS in _EXPECTED[name] and (type(value) is int or (name == "mask" and isinstance(value, float)))
+    return isinstance(value, str | None) or (callable(value) and name != "forward")
 
 
-def _accepts(signature: inspect.Signature, arguments: Any, keywords: Any) -> bool:
-    try:
-        signature.bind(*arguments, **keywords)
-    except TypeError:
-        return False
-    return True
+def _for_queries(picked: Columns) -> Columns:
+    """A mask by row says which rows calibrate. Every row of a query is answered."""
+    return {name: values for name, values in picked.items() if name != "mask" or getattr(values, "ndim", 1) > 1}

@@ -1,0 +1,115 @@
+"""Telling a batch's inputs from its target, and passing them to `forward`, when no option says how."""
+
+import inspect
+from collections.abc import Collection, Mapping
+from inspect import Parameter, Signature
+from typing import Any
+
+from torch import Tensor, nn
+
+from ccle_torch.integration.batches import structures
+from ccle_torch.integration.batches.lookup import Function
+
+_INPUT_KEYS = ("x", "input", "inputs", "features", "image", "images", "data")
+_TARGET_KEYS = ("y", "target", "targets", "label", "labels")
+_RARER_TARGET_KEYS = ("y_true", "future_values", "future_target", "ground_truth")
+_VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+
+
+def is_positional(batch: Any, taken: Collection[Any] = ()) -> bool:
+    """Whether a batch is read by position. A named pair is, whatever its names and whatever else options take."""
+    return isinstance(batch, tuple | list) and (not hasattr(batch, "_fields") or len(batch) <= 2 + len(taken))
+
+
+def split_positional(batch: Any, taken: Collection[Any]) -> tuple[Any, Any] | None:
+    """The inputs and target of `(x, y)` or `(x, (y, weight))`, once the items that options take are set aside."""
+    names = getattr(batch, "_fields", ())
+    positions = {key % len(batch) for key in taken if isinstance(key, int) and batch}
+    positions |= {names.index(key) for key in taken if key in names}
+    items = [item for position, item in enumerate(batch) if position not in positions]
+    if len(items) != 2:
+        return None
+    model_inputs, target = items
+    weighted = isinstance(target, tuple | list) and len(target) == 2 and isinstance(target[1], Tensor | None)
+    return model_inputs, target[0] if weighted else target
+
+
+def target_keys(named: Mapping[Any, Any]) -> list[Any]:
+    common, rarer = ([key for key in named if str(key).lower() in keys] for keys in (_TARGET_KEYS, _RARER_TARGET_KEYS))
+    return [key for key in common or rarer if named[key] is not None]
+
+
+def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[str, Any]:
+    """The ways in which a batch with names may be meant for `function`, by name, the likeliest first.
+
+    They are "keywords" (the members that it names, or all for `**kwargs`), "member <key>" (the one that is the
+    input), "rest" (the batch without its target) and "whole".
+    """
+    named = structures.members(batch) or {}
+    targets = target_keys(named)
+    others = {key: part for key, part in named.items() if key not in targets}
+    parameters = signature(function).parameters.values()
+    explicit = [parameter.name for parameter in parameters if parameter.kind not in _VARIADIC]
+    matched = {name: others[name] for name in explicit if name in others}
+    forms: dict[str, Any] = {}
+    if len(matched) > 1 and _accepts(function, (), matched):
+        forms["keywords"] = dict(matched)
+    free = [key for key in others if key not in taken]
+    sole = [key for key in free if str(key).lower() in _INPUT_KEYS] or [key for key in explicit[:1] if key in others]
+    if len(sole := sole or free) == 1 and _accepts(function, (None,), {}):
+        forms[f"member {sole[0]}"] = others[sole[0]]
+    if any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters):
+        matched |= {key: others[key] for key in free if isinstance(key, str)}
+    if matched and _accepts(function, (), matched):
+        forms["keywords"] = dict(matched)
+    if _accepts(function, (None,), {}):
+        forms["rest"] = structures.without(batch, targets)
+    if targets and (_accepts(function, (None,), {}) or _accepts(function, (), named)):
+        forms["whole"] = batch
+    return forms
+
+
+def call(function: Function, model_inputs: Any) -> Any:
+    """Call with a tuple or mapping spread over the arguments, if they fit it."""
+    if isinstance(model_inputs, Mapping) and _accepts(function, (), model_inputs):
+        return function(**model_inputs)
+    if isinstance(model_inputs, tuple | list) and _accepts(function, model_inputs, {}):
+        return function(*model_inputs)
+    return function(model_inputs)
+
+
+def signature(function: Function) -> Signature:
+    function = getattr(function, "_orig_mod", function)  # a compiled module takes anything
+    return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+
+
+def ambiguous(batch: Any, function: Function) -> ValueError:
+    """The error for a batch that follows no convention, with the option that its likeliest reading needs."""
+    named = None if is_positional(batch) else structures.members(batch)
+    parts = named or (dict(enumerate(batch)) if isinstance(batch, tuple | list) else {})
+    keys = [key for key, part in parts.items() if structures.tensors(part)]
+    example = "`unpack=lambda batch: (batch[:, :-1], batch[:, -1:])`"
+    if len(keys) > 1:
+        parameters = signature(function).parameters.values()
+        required = [p.name for p in parameters if p.default is p.empty and p.kind not in _VARIADIC]
+        given = [key for key in required if key in keys] or keys[: max(1, min(len(required), len(keys) - 1))]
+        rest = [key for key in keys if key not in given] or keys[-1:]
+        target = next((key for key in target_keys(parts) if key in rest), rest[0])
+        spell = (".{}" if named and not isinstance(batch, Mapping) else "[{!r}]").format
+        spread = ", ".join(f"batch{spell(key)}" for key in given)
+        option = (
+            f"({given[0]!r}, {target!r})" if len(given) == 1 else f"lambda batch: (({spread}), batch{spell(target)})"
+        )
+        example = f"`unpack={option}` if the target is {target!r}"
+    return ValueError(
+        f"Cannot tell the inputs from the target in a batch that is {structures.describe(batch)}. Pass `unpack`: a "
+        f"pair of keys or indices, or a function from the batch to (inputs, target), such as {example}."
+    )
+
+
+def _accepts(function: Function, arguments: Any, keywords: Any) -> bool:
+    try:
+        signature(function).bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True
