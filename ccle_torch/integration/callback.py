@@ -2,31 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
+import copy
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any, Literal
 
+import torch
 from lightning.pytorch import Callback
 from lightning_utilities.core import rank_zero
-from torch import Tensor
 from typing_extensions import override
 
 from ccle_torch.data import inputs
-from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.head import OPTIONS, PredictionEllipsoid
 from ccle_torch.integration import checks, reporting
-from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.batches.reader import MissingFunction, Reader
 from ccle_torch.integration.calibrator import Calibrator
+from ccle_torch.integration.checkpoints import darts
 from ccle_torch.integration.distribution import spawn
-from ccle_torch.integration.loaders import sources
-from ccle_torch.integration.model.attachment import (
-    Attachment,
-    attach,
-    attachment_of,
-    calibrated_attachment,
-    matching_attachment,
-)
-from ccle_torch.integration.run import Run
-from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.integration.loaders.choice import check_choice
+from ccle_torch.integration.model import predict_step
+from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of
+from ccle_torch.integration.run import Plan, Run
 
 if TYPE_CHECKING:
     _StandaloneCallback = object
@@ -36,12 +33,27 @@ else:
 
     rank_zero.log = _logger  # that import diverts Lightning's messages from the logger that the user configured
 
+# What `_configure` and the Trainer add to an instance, and a copy does without.
+_DERIVED = ("_calibrator", "_plan", "_run", "_log", "log_dict")
+
+
+def _in_run(hook: Callable[..., None]) -> Callable[..., None]:
+    """Marks a hook whose failure becomes a warning once training has begun."""
+
+    @functools.wraps(hook)
+    def guarded(self: CCLECallback, *arguments: Any, **keywords: Any) -> None:
+        with self._current.sparing_the_fit():
+            hook(self, *arguments, **keywords)
+
+    return guarded
+
 
 class CCLECallback(Callback, _StandaloneCallback):
     """Calibrates a head in validation, gives the model `predict_sets`, and keeps the head in its checkpoints.
 
     Args:
-        alpha: The miscoverage rate. This and the next four are as in `PredictionEllipsoid`.
+        alpha: The miscoverage rate: by default 0.1, or in `test` and `predict` that of the head that the model has.
+            This and the next four are as in `PredictionEllipsoid`.
         score: "adjusted" or "joint".
         ridge: The paper's lambda, or "auto".
         min_volume: Smaller sets are grown to this volume.
@@ -62,13 +74,15 @@ class CCLECallback(Callback, _StandaloneCallback):
         log_pictures: Whether a figure and a histogram of sizes go to TensorBoard when a run ends.
         drop_nonfinite: Whether rows with NaN or inf are dropped, with a warning.
         max_features: The most feature columns accepted.
+        max_rows: The most calibration rows kept, drawn by position as they stream in. "auto" is 250,000, or as many
+            as hold 2^28 values; None keeps all.
         seed: Seeds every split and fit.
         progress: Whether the adaptive fit shows a progress bar.
     """
 
     def __init__(
         self,
-        alpha: float = 0.1,
+        alpha: float | None = None,
         score: Literal["adjusted", "joint"] = "adjusted",
         ridge: float | Literal["auto"] = "auto",
         min_volume: float = 0.0,
@@ -89,39 +103,64 @@ class CCLECallback(Callback, _StandaloneCallback):
         log_pictures: bool = True,
         drop_nonfinite: bool = False,
         max_features: int = 2048,
+        max_rows: int | Literal["auto"] | None = "auto",
         seed: int = 0,
         progress: bool = True,
     ) -> None:
-        head = PredictionEllipsoid(
-            alpha,
-            score,
-            ridge,
-            min_volume,
-            adaptive,
-            drop_nonfinite=drop_nonfinite,
-            max_features=max_features,
-            seed=seed,
-            progress=progress,
-        )
-        if isinstance(calibration_loader, Iterator):
-            raise ValueError(
-                f"`calibration_loader` must be readable more than once, got a {type(calibration_loader).__name__}. "
-                "Pass a DataLoader or a list of batches."
-            )
-        if not isinstance(calibration_loader, Iterable | None) and not hasattr(calibration_loader, "__getitem__"):
-            inputs.check_count("calibration_loader", calibration_loader, least=0)
-        self._reader = Reader(features, unpack, prediction, scale, covariance, groups, forward, inverse_transform)
-        self._calibrator = Calibrator(head._options(), self._reader)
-        self._calibration_loader = calibration_loader
-        self._tune = inputs.check_choice("tune", tune, (True, False)) or adaptive
-        self._during_fit = inputs.check_choice("calibrate_on", calibrate_on, ("validation", "fit_end")) == "validation"
-        self._return_sets = inputs.check_choice("return_sets", return_sets, (True, False))
-        self._log_pictures = inputs.check_choice("log_pictures", log_pictures, (True, False))
+        self._configure({name: value for name, value in locals().items() if name != "self"})
+
+    def _configure(self, options: dict[str, Any]) -> None:
+        """Check the constructor's arguments, which are all that a copy or a pickle holds."""
+        for_head = {name: options[name] for name in OPTIONS if name != "alpha" or options["alpha"] is not None}
+        head = PredictionEllipsoid(**for_head)
+        reader = Reader(**{field.name: options[field.name] for field in fields(Reader) if field.name in options})
+        for name in ("tune", "return_sets", "log_pictures"):
+            inputs.check_choice(name, options[name], (True, False))
+        when = inputs.check_choice("calibrate_on", options["calibrate_on"], ("validation", "fit_end"))
+        loader = check_choice(options["calibration_loader"])
+        self._options = options
+        self._calibrator = Calibrator(head._options(), reader, options["max_rows"])
+        self._plan = Plan(loader, options["tune"] or head.adaptive, when == "validation", "alpha" in for_head)
         self._run: Run | None = None
-        self._own_predict_step: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_run": None}
+        """Plain values where the options are, so that `weights_only=True` reads a file that holds the callback."""
+        local = [name for name, value in self._options.items() if "<" in getattr(value, "__qualname__", "")]
+        state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        return state | {"_options": self._options | {name: MissingFunction(name) for name in local}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options = state.pop("_options", None) or _options_of_first_release(state)
+        vars(self).update({name: value for name, value in state.items() if name not in (*_DERIVED, "log")})
+        self._configure(CCLECallback()._options | options)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return (_StandaloneCallback, ()) if darts.is_saving() else super().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> CCLECallback:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__() | {"_options": self._options}, memo))
+        return twin
+
+    @property
+    def log(self) -> Any:
+        return self._log
+
+    @log.setter
+    def log(self, method: Any) -> None:
+        """The Trainer sets this just before it refuses to predict without `forward`, and no hook runs as early."""
+        self._log, model = method, getattr(method, "__self__", None)
+        trainer = getattr(model, "_trainer", None)
+        if trainer is not None and trainer.state.fn == "predict" and self._options["return_sets"]:
+            predict_step.install(model, self._calibrator.reader)
+
+    def functions(self) -> dict[str, Any]:
+        """The options that are functions, which a stored head needs to be given again."""
+        return self._calibrator.reader.functions()
+
+    def run_of(self, model: Any) -> Run | None:
+        """The run in progress, or else the last, if it is this model's."""
+        return self._run if self._run is not None and self._run.model is model else None
 
     @property
     def _current(self) -> Run:
@@ -133,92 +172,98 @@ class CCLECallback(Callback, _StandaloneCallback):
         checks.check_strategy(trainer)
         if sum(isinstance(callback, CCLECallback) for callback in trainer.callbacks) > 1:
             raise ValueError("`callbacks` holds several CCLECallbacks. Keep one: `predict_sets` takes any `alpha`.")
+        calibrator = self._calibrator
         if (attached := attachment_of(pl_module)) is None or not attached.head.is_calibrated:
-            attach(pl_module, Attachment(PredictionEllipsoid(**self._calibrator.options), self._reader))
-        self._run = Run(trainer, pl_module, self._calibrator, self._calibration_loader, self._tune, self._during_fit)
-        if stage == "predict" and self._return_sets:
-            self._own_predict_step = vars(pl_module).get("predict_step")
-            vars(pl_module)["predict_step"] = partial(_predict_step, pl_module, self._reader)
+            attach(pl_module, Attachment(PredictionEllipsoid(**calibrator.options), calibrator.reader))
+        self._run = Run(trainer, pl_module, calibrator, self._plan)
+        if stage == "predict" and self._options["return_sets"]:
+            predict_step.install(pl_module, calibrator.reader)
 
     @override
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
-        self._reader.check_names(pl_module)
-        self._current.check_data()
+        self._current.start_fit()
 
     @override
+    @_in_run
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._current.start_training()
 
     @override
+    @_in_run
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self._current.end_epoch()
+
+    @override
+    @_in_run
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
         self._current.start_validation()
 
     @override
+    @_in_run
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         self._current.begin_batch(batch, dataloader_idx)
 
     @override
+    @_in_run
     def on_validation_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         self._current.end_batch(dataloader_idx)
 
     @override
+    @_in_run
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._current.end_validation()
 
     @override
+    @_in_run
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         self._current.end_fit()
 
     @override
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
-        if self._current.in_hooks:
-            self._current.start_test(sources.running_sources(trainer))
+        self._current.start_test()
 
     on_test_batch_start = on_validation_batch_start
     on_test_batch_end = on_validation_batch_end
 
     @override
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._current.end_test(in_loop=True)
+        self._current.end_test_loop()
+
+    @override
+    def on_predict_start(self, trainer: Any, pl_module: Any) -> None:
+        self._current.start_predict()
 
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         run = self._current
-        self._restore_predict_step(pl_module)
-        if stage == "validate" and not run.in_hooks:
-            run.calibrate_by_replay()
-        if stage == "test" and not run.in_hooks:
-            run.start_test(sources.requested_sources(trainer, pl_module, "test"))
-            run.end_test(in_loop=False)
+        predict_step.remove(pl_module)
+        if stage == "validate":
+            run.end_validate()
         if stage == "test":
-            reporting.report_test(trainer, pl_module.prediction_ellipsoid, run.evaluations)
-        if self._log_pictures and 0 in run.evaluations:
-            reporting.log_pictures(trainer, "test" if stage == "test" else "val", run.evaluations[0])
+            run.end_test()
+        if self._options["log_pictures"] and 0 in run.evaluations:
+            with run.sparing_the_fit():
+                reporting.log_pictures(trainer, "test" if stage == "test" else "val", run.evaluations[0])
         if stage in ("fit", "validate"):
-            spawn.send_to_parent(trainer, pl_module)
+            with run.sparing_the_fit():
+                spawn.send_to_parent(trainer, pl_module)
 
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        self._restore_predict_step(pl_module)
-
-    def _attachment_to_save(self, model: Any, saved: Mapping[str, Tensor]) -> Attachment | None:
-        """Called by the save hook on the model; in the parent of spawned processes there is no run to replay in."""
-        if self._run is not None and self._run.model is model:
-            return self._run.attachment_for(saved)
-        return matching_attachment(model, saved)
-
-    def _restore_predict_step(self, model: Any) -> None:
-        if getattr(vars(model).get("predict_step"), "func", None) is _predict_step:
-            del model.predict_step
-            if self._own_predict_step is not None:
-                vars(model)["predict_step"] = self._own_predict_step
+        predict_step.remove(pl_module)
 
 
-def _predict_step(model: Any, reader: Reader, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Ellipsoids:
-    reader = calibrated_attachment(model).reader.reading_batches_as(reader)
-    model_inputs, _, groups = reader.split(model, batch, labelled=False)
-    return model.predict_sets(model_inputs, groups=groups)
+def _options_of_first_release(state: dict[str, Any]) -> dict[str, Any]:
+    """Take them out of the attributes that its pickles hold."""
+    reader, options = vars(state.pop("_reader")), state["_calibrator"].options
+    options = {name: value for name, value in reader.items() if name in CCLECallback()._options} | options
+    options |= {name: state.pop("_" + name) for name in ("tune", "calibration_loader", "return_sets", "log_pictures")}
+    del state["_own_predict_step"]
+    return options | {"calibrate_on": "validation" if state.pop("_during_fit") else "fit_end"}
+
+
+torch.serialization.add_safe_globals([CCLECallback, MissingFunction])

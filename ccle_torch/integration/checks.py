@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from torch.optim.lr_scheduler import ReduceLROnPlateau
-
 from ccle_torch.integration.loaders.sources import Source
 
 
@@ -41,8 +39,8 @@ def selection_warning(trainer: Any, index: int | None, several: bool) -> str | N
     """
     choosers = [(type(c).__name__, c.monitor) for c in trainer.callbacks if is_a(c, "EarlyStopping")]
     choosers += [(type(c).__name__, c.monitor) for c in checkpoint_callbacks(trainer) if c.save_top_k != 0]
-    plateaus = [c for c in trainer.lr_scheduler_configs if isinstance(c.scheduler, ReduceLROnPlateau)]
-    for name, monitor in [*choosers, *(("ReduceLROnPlateau", config.monitor) for config in plateaus)]:
+    plateaus = _plateau_schedulers(trainer)
+    for name, monitor in [*choosers, *plateaus]:
         if monitor is None or monitor in ("step", "epoch") or monitor.startswith("train"):
             continue
         elsewhere = several and "/dataloader_idx_" in monitor and not monitor.endswith(f"/dataloader_idx_{index}")
@@ -53,7 +51,22 @@ def selection_warning(trainer: Any, index: int | None, several: bool) -> str | N
                 "`calibration_loader` (a loader, or the index of a validation loader), or finish with "
                 "`trainer.validate` on fresh rows."
             )
+    by_hand = next((name for name, monitor in plateaus if monitor is None), None)
+    if by_hand is not None and index is not None and not (several and index > 0):
+        return (
+            f"{by_hand} is stepped by the model. If that is with a validation figure, the calibration rows also help "
+            "to choose the weights, and the coverage guarantee is no longer exact. Pass other rows as "
+            "`calibration_loader`, or finish with `trainer.validate` on fresh rows."
+        )
     return None
+
+
+def _plateau_schedulers(trainer: Any) -> list[tuple[str, str | None]]:
+    """Each one's name and monitor; none where the model steps it, as under manual optimisation."""
+    monitors = {id(config.scheduler): config.monitor for config in trainer.lr_scheduler_configs}
+    held = [*(config.scheduler for config in trainer.lr_scheduler_configs), *vars(trainer.lightning_module).values()]
+    plateaus = [value for value in held if any("Plateau" in kind.__name__ for kind in type(value).__mro__)]
+    return [(type(scheduler).__name__, monitors.get(id(scheduler))) for scheduler in plateaus]
 
 
 def overlap_warning(training: Source | None, calibration: Source) -> str | None:

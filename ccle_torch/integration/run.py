@@ -1,172 +1,299 @@
-"""What the callback does over a Trainer's runs: when to collect, calibrate, replay and measure."""
+"""What the callback does over one of a Trainer's runs: when to collect, calibrate, replay and measure."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
-from torch import Tensor
-
 from ccle_torch.data.warn import warn
+from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration import checks, reporting
 from ccle_torch.integration.calibrator import Calibrator
-from ccle_torch.integration.checkpoints.rewriting import amend_checkpoints
+from ccle_torch.integration.checkpoints import darts
+from ccle_torch.integration.checkpoints.saves import Saves
 from ccle_torch.integration.distribution import collectives
 from ccle_torch.integration.loaders import sources
+from ccle_torch.integration.loaders.choice import ChosenLoader
 from ccle_torch.integration.loaders.collection import Collector
+from ccle_torch.integration.loaders.loop import LoopRows, needs_own_pass
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model import weights
-from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of, calibrated_attachment
+from ccle_torch.integration.model.attachment import Attachment, attach, calibrated_attachment, present_attachment
+from ccle_torch.integration.model.fingerprints import UnreadableStateError
 from ccle_torch.metrics.evaluation import Evaluation
 
 Outcome = tuple[Attachment, Evaluation | None]
 
+_TRIED_BATCHES = 8
+_HEAD_OPTIONS = ("min_volume", "score", "ridge")
+
+
+class Phase(Enum):
+    """Where a run stands. A fit passes through the first three; the others last for their run."""
+
+    BEFORE_TRAINING = auto()  # nothing is spent yet, so options that do not fit the data raise
+    TRAINING = auto()  # failures warn, and heads are not tuned
+    AFTER_TRAINING = auto()  # failures warn, also in the saves that follow the fit
+    VALIDATING = auto()  # failures raise
+    APPLYING = auto()  # a test or a prediction: failures raise, and the calibration rows are an earlier run's
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The callback's options on which rows calibrate, when, and with what.
+
+    Args:
+        loader: `calibration_loader`.
+        tunes: Whether heads made outside of training are tuned.
+        each_validation: Whether heads are made during training, as opposed to only after it.
+        sets_alpha: Whether `alpha` was given, and so overrides that of a head that the model already has.
+    """
+
+    loader: Any
+    tunes: bool
+    each_validation: bool
+    sets_alpha: bool
+
 
 class Run:
-    """One call of `fit`, `validate` or `test`, and any saving that follows it.
+    """One call of `fit`, `validate`, `test` or `predict`, and any saving that follows it.
 
     Args:
         trainer: The Trainer.
         model: Its module.
-        calibrator: Makes the heads, and remembers the calibration rows from one run to the next.
-        calibration_loader: The callback's option.
-        tune: Whether heads made outside of training are tuned.
-        during_fit: Whether to calibrate while training, as opposed to only after it.
+        calibrator: Makes the heads, and remembers the rows from one run to the next.
+        plan: When to make them.
     """
 
-    def __init__(
-        self, trainer: Any, model: Any, calibrator: Calibrator, calibration_loader: Any, tune: bool, during_fit: bool
-    ) -> None:
-        self.trainer, self.model, self.calibrator = trainer, model, calibrator
-        self.choice, self.tune, self.during_fit = calibration_loader, tune, during_fit
-        self.separate = not isinstance(calibration_loader, int | None)
-        self.training = trainer.state.fn == "fit"
-        self.in_hooks = not checks.may_skip_ranks(trainer, model)
-        self.evaluations: dict[int, Evaluation] = {}  # the latest, by loader
-        self._collectors: dict[int, Collector] = {}
-        self._replayed: set[int] = set()
-        self._strict = True  # errors in reading raise until a batch has been read or training has begun
-        self._measured: int | None = None  # the fingerprint whose figures were logged last
-        self._saved: tuple[int, Attachment | None] | None = None
-        self._several = False
-        if self.training:
+    def __init__(self, trainer: Any, model: Any, calibrator: Calibrator, plan: Plan) -> None:
+        self.trainer, self.model, self.calibrator, self.plan = trainer, model, calibrator, plan
+        self.phase = {"fit": Phase.BEFORE_TRAINING, "validate": Phase.VALIDATING}.get(trainer.state.fn, Phase.APPLYING)
+        if self.phase is Phase.BEFORE_TRAINING:
             calibrator.source = calibrator.training = calibrator.tuned = None
+        inherited = calibrator.source if self.phase is Phase.APPLYING else None
+        self.loader = ChosenLoader(trainer, model, plan.loader, inherited)
+        self.saves = Saves(trainer, model, self)
+        self.evaluations: dict[int, Evaluation] = {}  # the latest, by loader
+        self._every_rank_loops = not checks.may_skip_ranks(trainer, model)
+        self._loop_rows: LoopRows | None = None
+        self._validated: Attachment | None = None  # the head whose figures were logged last
 
-    def check_data(self) -> None:
-        if not self.separate and not sources.has_validation_data(self.trainer):
+    @contextmanager
+    def sparing_the_fit(self) -> Iterator[None]:
+        """Once training has begun, no failure of ours may end it."""
+        try:
+            yield
+        except Exception as error:
+            if self.phase not in (Phase.TRAINING, Phase.AFTER_TRAINING):
+                raise
+            self._warn(f"CCLECallback failed at step {self.trainer.global_step}. The run goes on. {error}")
+
+    def start_fit(self) -> None:
+        self.calibrator.reader.check_names(self.model)
+        if not self.loader.is_separate and not sources.has_validation_data(self.trainer):
             raise ValueError(
                 "CCLECallback has no rows to calibrate on. Pass validation data to `trainer.fit`, with "
                 "`limit_val_batches` above 0, or give the callback a `calibration_loader`."
             )
+        self.saves.note_inherited_files()
 
     def start_training(self) -> None:
         """Refuse options that do not fit the data before any training is spent, and warn of what voids coverage."""
         source = self._source()
-        if self._strict and source.indexed:
-            error = self.calibrator.collector(source).replay(self.trainer, self.model, most_rows=1).error
-            if isinstance(error, ValueError):
-                raise error
-        self._strict = False
-        self._warn(checks.selection_warning(self.trainer, None if self.separate else source.index, self._several))
-        self.calibrator.training = sources.training_source(self.trainer)
+        if self.phase is Phase.BEFORE_TRAINING and source.indexed:
+            self._try_first_batches(source)
+        self.phase, self.calibrator.training = Phase.TRAINING, sources.training_source(self.trainer)
+        index = None if self.loader.is_separate else source.index
+        self._warn(checks.selection_warning(self.trainer, index, self.loader.is_one_of_several))
         self._warn(checks.overlap_warning(self.calibrator.training, source))
 
-    def start_validation(self) -> None:
-        self._collectors, self._replayed = {}, set()
-        source = self._source(None if self.separate else sources.running_sources(self.trainer))
-        sanity = self.trainer.sanity_checking
-        if self.in_hooks and (self.during_fit or not self.training) and not (sanity and self._needs_own_pass(source)):
-            self._collectors = {source.index: self.calibrator.collector(source)}
+    def end_epoch(self) -> None:
+        """Keep up with reloaded loaders, which can no longer be asked for this epoch's rows once the fit has ended."""
+        self.calibrator.training = sources.training_source(self.trainer)
+        self._source()
 
-    def start_test(self, found: list[Source]) -> None:
-        """Make sure that the head is that of the weights under test, which a checkpoint may just have replaced."""
-        if self.separate or self.calibrator.source is not None:
-            attachment = self.attachment_for(weights.current_weights(self.model))
-            if attachment is not None:
-                attach(self.model, attachment)
-        reader = calibrated_attachment(self.model).reader.reading_batches_as(self.calibrator.reader)
-        self._collectors = {source.index: self.calibrator.collector(source, reader) for source in found}
+    def start_validation(self) -> None:
+        self._loop_rows = None
+        source = self.calibrator.source = self.loader.source_in_validation(self.phase is Phase.TRAINING)
+        apart = self.loader.is_separate or needs_own_pass(self.trainer, self.model, source)
+        if apart and not source.repeatable and self.phase is not Phase.TRAINING:
+            raise ValueError(
+                "A step that takes `dataloader_iter`, or a CombinedLoader that mixes loaders, hides its batches from "
+                "the callback, and this iterator cannot be read again. Use a DataLoader, or pass `calibration_loader`."
+            )
+        if self._calibrates_in_loop() and not (apart and self.trainer.sanity_checking):
+            collectors = [self.calibrator.collector(source)]
+            self._loop_rows = LoopRows(self.trainer, self.model, collectors, self.loader.is_separate)
 
     def begin_batch(self, batch: Any, index: int) -> None:
-        collector = self._collectors.get(index)
-        if collector is not None and not self._needs_own_pass(collector.source):
-            collector.begin(self.model, batch)
+        if self._loop_rows is not None:
+            self._loop_rows.begin_batch(batch, index)
 
     def end_batch(self, index: int) -> None:
-        """Rows read apart from the loop are read here too: only batch hooks always see averaged weights."""
-        collector = self._collectors.get(index)
-        if collector is None or index in self._replayed:
+        if self._loop_rows is None:
             return
-        if self._needs_own_pass(collector.source):
-            self._replayed.add(index)
-            collector.replay(self.trainer, self.model)
-        collector.finish(self.model)
-        if collector.error is not None and self._strict:
-            raise collector.error
-        self._strict = False
+        self._loop_rows.end_batch(index)
+        error = self._loop_rows.error
+        if error is None or self.phase is Phase.TRAINING:
+            return
+        if self.phase is Phase.BEFORE_TRAINING and isinstance(error, UnreadableStateError):
+            return  # our shortcoming, not the user's mistake
+        if self.phase is Phase.BEFORE_TRAINING or not collectives.is_distributed(self.trainer):
+            raise error  # otherwise the ranks raise together, when the loop ends
 
     def end_validation(self) -> None:
-        collectors, self._collectors = list(self._collectors.values()), {}
-        if collectors and not self.trainer.sanity_checking:
-            self._calibrate(partial(self.calibrator.from_shard, shard=collectors[0].shard()), in_loop=True)
+        rows, self._loop_rows = self._loop_rows, None
+        if self.trainer.sanity_checking or not self._calibrates_in_loop():
+            return
 
-    def end_test(self, in_loop: bool) -> None:
-        collectors, self._collectors = self._collectors, {}
-        for index, collector in collectors.items():
-            shard = (collector if in_loop else collector.replay(self.trainer, self.model)).shard()
-            self.evaluations[index] = self.calibrator.measure(self.trainer, self.model.prediction_ellipsoid, shard)
-            reporting.log_figures(self.trainer, self.model, "test", self.evaluations[index], in_loop, index)
+        def from_rows(*arguments: Any, **keywords: Any) -> Outcome:
+            if rows is None:
+                raise ValueError("The validation loader could not be read.")
+            rows.read_the_rest()
+            return self.calibrator.from_shard(*arguments, shard=rows.collectors[0].shard(), **keywords)
+
+        self._calibrate(from_rows, in_loop=True)
 
     def end_fit(self) -> None:
         """Calibrate the final weights, unless the last validation already did."""
-        self.training, self._saved, device = False, None, self.model.device
-        late = self.tune or not self.during_fit
-        if not late and self._fingerprint(weights.current_weights(self.model)) == self._measured:
+        self.phase, device = Phase.AFTER_TRAINING, self.model.device
+        self.saves.forget_replay()
+        late = self.plan.tunes or not self.plan.each_validation
+        if late or not self._is_validated():
+            self.model.to(self.trainer.strategy.root_device)  # the Trainer has moved it to the CPU
+            try:
+                self._calibrate_by_replay()
+                if late:
+                    self.saves.amend()
+            finally:
+                self.model.to(device)
+        if self._validated is not None:
+            self._validated.alternatives = self.saves.alternatives(self._validated)
+            attach(self.model, self._validated)
+            darts.follow_best_model(self.model)
+
+    def end_validate(self) -> None:
+        """The loop may have skipped a rank, or its own steps may have changed the model, as observers do."""
+        if not self._every_rank_loops or (self._validated is not None and not self._is_validated()):
+            self._calibrate_by_replay()
+
+    def start_predict(self) -> None:
+        self._apply_query_options()
+
+    def start_test(self) -> None:
+        if self._every_rank_loops:
+            self._loop_rows = LoopRows(self.trainer, self.model, self._testers(sources.running_sources(self.trainer)))
+
+    def end_test_loop(self) -> None:
+        rows, self._loop_rows = self._loop_rows, None
+        if rows is not None:
+            rows.read_the_rest()
+            self._measure(rows.collectors, in_loop=True)
+
+    def end_test(self) -> None:
+        if not self._every_rank_loops:
+            found = self._testers(sources.requested_sources(self.trainer, self.model, "test"))
+            self._measure([collector.replay(self.trainer, self.model) for collector in found], in_loop=False)
+        reporting.report_test(self.trainer, self.model.prediction_ellipsoid, self.evaluations)
+
+    def can_replay(self) -> bool:
+        if self.phase in (Phase.BEFORE_TRAINING, Phase.TRAINING):  # the Tuner saves at step 0
+            return self.plan.each_validation and self.trainer.global_step > 0
+        return self.loader.is_known
+
+    def replay_for(self, wanted: Mapping[str, Any]) -> Attachment | None:
+        outcome = self._attempt(partial(self._from_replay, wanted=wanted), measure=False)
+        return outcome and outcome[0]
+
+    def _calibrates_in_loop(self) -> bool:
+        return self._every_rank_loops and (self.plan.each_validation or self.phase is Phase.VALIDATING)
+
+    def _is_validated(self) -> bool:
+        """Whether the model holds the weights whose head was made last."""
+
+        def holds() -> bool:
+            return self._validated is not None and self._validated.belongs_to(weights.current_weights(self.model))
+
+        return collectives.on_rank_zero(self.trainer, holds)
+
+    def _try_first_batches(self, source: Source) -> None:
+        first = replace(source, batches=min(source.batches, _TRIED_BATCHES))
+        error = self.calibrator.collector(first).replay(self.trainer, self.model).shard().error
+        if isinstance(error, ValueError):
+            raise error
+        if error is not None:  # the model may need a training step first
+            self._warn(f"The first calibration batches failed; if later ones do too, there will be no head. {error!r}")
+
+    def _apply_query_options(self) -> None:
+        """A head from another callback serves any alpha, so it takes this one's. Its other options are fixed."""
+        attachment = present_attachment(self.model)
+        if attachment is None or not attachment.head.is_calibrated:
             return
-        self.model.to(self.trainer.strategy.root_device)  # the Trainer has moved it to the CPU
-        try:
-            self.calibrate_by_replay()
-            if late:
-                amend_checkpoints(self.trainer, self.model, self.attachment_for)
-        finally:
-            self.model.to(device)
+        default, options = PredictionEllipsoid(), self.calibrator.options
+        chosen = {name: options[name] for name in _HEAD_OPTIONS if options[name] != getattr(default, name)}
+        chosen |= {"alpha": options["alpha"]} if self.plan.sets_alpha else {}
+        differing = {name: value for name, value in chosen.items() if value != getattr(attachment.head, name)}
+        if applied := {name: differing.pop(name) for name in ("alpha", "min_volume") if name in differing}:
+            attachment = replace(attachment, head=copy.deepcopy(attachment.head))
+            for name, value in applied.items():
+                setattr(attachment.head, name, value)
+            attach(self.model, attachment)
+        if differing:
+            name = next(iter(differing))
+            self._warn(
+                f"The model's head was calibrated with `{name}={getattr(attachment.head, name)!r}`, which stays. "
+                f"For `{name}={differing[name]!r}`, calibrate again with `trainer.validate`."
+            )
 
-    def calibrate_by_replay(self) -> None:
-        self._source()
-        self._calibrate(partial(self.calibrator.from_replay, wanted=weights.current_weights(self.model)), in_loop=False)
+    def _testers(self, found: list[Source]) -> list[Collector]:
+        """Collectors for the head of the weights under test, which a checkpoint may just have replaced."""
+        attachment = self.saves.head_with_all_ranks(weights.current_weights(self.model))
+        if attachment is not None:
+            attach(self.model, attachment)
+        self._apply_query_options()
+        reader = calibrated_attachment(self.model).reader.reading_batches_as(self.calibrator.reader)
+        return [self.calibrator.collector(source, reader) for source in found]
 
-    def attachment_for(self, wanted: Mapping[str, Tensor]) -> Attachment | None:
-        """The head of these weights: the attached one, one from a replay, or None where there cannot be one."""
-        fingerprint, attached = self._fingerprint(wanted), attachment_of(self.model)
-        if attached is not None and attached.fingerprint == fingerprint:
-            return attached
-        if self._saved is None or self._saved[0] != fingerprint:
-            early = self.training and (not self.during_fit or self.trainer.global_step == 0)  # as when the tuner saves
-            if early or not (self.training or self.separate or self.calibrator.source):
-                return None
-            outcome = self._attempt(partial(self._replay_for, wanted=wanted), measure=False)
-            self._saved = fingerprint, outcome and outcome[0]
-        return self._saved[1]
+    def _measure(self, collectors: list[Collector], in_loop: bool) -> None:
+        for collector in collectors:
+            index, head = collector.source.index, self.model.prediction_ellipsoid
+            try:
+                self.evaluations[index] = self.calibrator.measure(self.trainer, head, collector.shard())
+            except ValueError as error:
+                if not collector.source.mixed:
+                    raise
+                raise ValueError(f"Test loader {index} of the CombinedLoader was read on its own. {error}") from error
+            reporting.log_figures(self.trainer, self.model, "test", self.evaluations[index], in_loop, index)
 
-    def _replay_for(self, *arguments: Any, **keywords: Any) -> Outcome:
+    def _calibrate_by_replay(self) -> None:
+        self._calibrate(partial(self._from_replay, wanted=weights.current_weights(self.model)), in_loop=False)
+
+    def _from_replay(self, *arguments: Any, **keywords: Any) -> Outcome:
         self._source()
         return self.calibrator.from_replay(*arguments, **keywords)
 
     def _calibrate(self, method: Callable[..., Outcome], in_loop: bool) -> None:
-        outcome = self._attempt(method, measure=True, fatal=self.trainer.state.fn != "fit")
+        outcome = self._attempt(method, measure=True, fatal=self.phase is Phase.VALIDATING)
         attachment, evaluation = outcome or (None, None)
-        if attachment is not None:
-            attach(self.model, attachment)
-            self._measured = attachment.fingerprint
         self.evaluations = {0: evaluation} if evaluation else {}
         if in_loop or evaluation:
             reporting.log_figures(self.trainer, self.model, "val", evaluation, in_loop)
+        if attachment is not None:
+            attach(self.model, attachment)
+            self._validated = attachment
+            if self.phase is Phase.TRAINING:
+                self.saves.note_validated(attachment)
 
     def _attempt(self, method: Callable[..., Outcome], measure: bool, fatal: bool = False) -> Outcome | None:
         """A failure must not cost the user a training run or a checkpoint."""
+        tune = self.plan.tunes and self.phase not in (Phase.BEFORE_TRAINING, Phase.TRAINING)
         try:
-            return method(self.trainer, self.model, tune=self.tune and not self.training, measure=measure)
+            return method(self.trainer, self.model, tune=tune, measure=measure)
         except Exception as error:
             if fatal:
                 raise
@@ -176,34 +303,9 @@ class Run:
             )
             return None
 
-    def _source(self, running: list[Source] | None = None) -> Source:
-        """Where the calibration rows come from, looked up once or when a validation loop brings its loaders."""
-        calibrator = self.calibrator
-        if self.separate and calibrator.source is None:
-            named = isinstance(self.choice, str)
-            calibrator.source = (
-                sources.named_source(self.trainer, self.model, self.choice) if named else Source(self.choice)
-            )
-        elif running or calibrator.source is None:
-            found = running or sources.requested_sources(self.trainer, self.model, "val")
-            if (self.choice or 0) >= len(found):
-                raise ValueError(
-                    f"`calibration_loader={self.choice}` is not among the {len(found)} validation loaders, which "
-                    "count from 0."
-                )
-            if len(found) > 1 and self.choice is None and not self._several:
-                self._warn(
-                    "Of several validation loaders, the first calibrates. Choose with `calibration_loader=index`."
-                )
-            calibrator.source, self._several = found[self.choice or 0], len(found) > 1
-        return calibrator.source
-
-    def _needs_own_pass(self, source: Source) -> bool:
-        separate = self.separate and source is self.calibrator.source
-        return separate or (sources.rounds_batches(self.trainer) and source.repeatable)
-
-    def _fingerprint(self, wanted: Mapping[str, Tensor]) -> int:
-        return collectives.from_rank_zero(self.trainer, weights.fingerprint(wanted))
+    def _source(self) -> Source:
+        self.calibrator.source = self.loader.source(training=self.phase is Phase.TRAINING)
+        return self.calibrator.source
 
     def _warn(self, message: str | None) -> None:
         if message is not None and self.trainer.is_global_zero:

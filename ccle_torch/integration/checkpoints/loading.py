@@ -6,13 +6,13 @@ from collections.abc import Callable
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import fsspec
-import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.integration.batches.reader import BATCH_OPTIONS, Reader
-from ccle_torch.integration.model.attachment import CHECKPOINT_KEY, Attachment, attach, match_precision
+from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.checkpoints.heads import attachment_in
+from ccle_torch.integration.checkpoints.reading import check_path, read_checkpoint, read_tensors
+from ccle_torch.integration.model.attachment import Attachment, attach, match_precision
 from ccle_torch.sets.ellipsoids import Ellipsoids
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -24,37 +24,42 @@ def load_calibrated(model_class: type[Model], path: str | PathLike[str], **kwarg
     Args:
         model_class: The LightningModule's class.
         path: A full or weights-only checkpoint, written with `CCLECallback`. It is read with `weights_only=True`
-            unless that is passed as False.
+            unless that is passed as False, or the class has a `load_from_checkpoint` of its own, which then decides.
         **kwargs: Any callback option that was a function, under its name; the rest go to `load_from_checkpoint`.
     """
     if not isinstance(model_class, type) or not hasattr(model_class, "load_from_checkpoint"):
         raise ValueError(f"`model_class` must be a subclass of LightningModule, got {model_class!r:.60}.")
-    if not isinstance(path, str | PathLike) or not str(path):
-        raise ValueError(f"`path` must name a checkpoint file, got {path!r:.60}. Check that one was saved.")
-    checkpoint = read_checkpoint(path, weights_only=kwargs.get("weights_only") is not False)
-    if CHECKPOINT_KEY not in checkpoint:
-        raise ValueError(
-            f"The checkpoint {str(path)!r} holds no calibrated head: it was written without `CCLECallback`, or when "
-            "calibration was not possible. Use `load_from_checkpoint`, then `trainer.validate` with the callback."
-        )
-    attachment = Attachment.from_stored(checkpoint[CHECKPOINT_KEY], kwargs)
+    path = check_path(path, "a checkpoint that was saved")
+    owner = next(base for base in model_class.__mro__ if "load_from_checkpoint" in vars(base))
+    overridden = owner.__name__ != "LightningModule"
+    checkpoint = read_tensors(path) if overridden else read_checkpoint(path, kwargs.get("weights_only") is not False)
+    attachment = attachment_in(checkpoint, path, kwargs, f"load_calibrated({model_class.__name__}, path, {{}})")
     functions = attachment.reader.state()["functions"]
-    if missing := [name for name in functions if name not in kwargs and name not in BATCH_OPTIONS]:
-        raise ValueError(
-            f"The callback was given functions, which a checkpoint cannot hold. Pass them again: "
-            f"`load_calibrated({model_class.__name__}, path, {', '.join(f'{name}=...' for name in missing)})`."
-        )
-    others = {name: value for name, value in kwargs.items() if name not in functions}
-    model = cast(Any, model_class).load_from_checkpoint(path, **others)
+    model = _load(model_class, path, {name: value for name, value in kwargs.items() if name not in functions})
     if match_precision(model, attachment):
-        model.load_state_dict(checkpoint["state_dict"], strict=False)  # the first load rounded them
+        _undo_rounding(model, checkpoint.get("state_dict", {}))
     attach(model, attachment)
     return cast(Model, model)
 
 
-def read_checkpoint(path: str | PathLike[str], weights_only: bool) -> dict[str, Any]:
-    with fsspec.open(str(path), "rb") as file:
-        return torch.load(file, map_location="cpu", weights_only=weights_only)
+def _load(model_class: Any, path: str, options: dict[str, Any]) -> nn.Module:
+    try:
+        return model_class.load_from_checkpoint(path, **options)
+    except TypeError as error:
+        if "weights_only" not in options or "weights_only" not in str(error):
+            raise
+    del options["weights_only"]  # this loader sets it itself, or has none
+    return model_class.load_from_checkpoint(path, **options)
+
+
+def _undo_rounding(model: nn.Module, saved: dict[str, Any]) -> None:
+    """Loading into single precision rounded the weights. Those that the loader changed in other ways stay."""
+    for name, live in model.state_dict().items():
+        value = saved.get(name)
+        if isinstance(value, Tensor) and isinstance(live, Tensor) and value.dtype == live.dtype:
+            value = value.to(live.device)
+            if value.is_floating_point() and not value.is_sparse and value.float().equal(live.float()):
+                live.copy_(value)
 
 
 class CCLEMixin:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import itertools
 import math
 from collections.abc import Iterator, Sized
@@ -10,11 +11,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, IterableDataset
 
-from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.model.randomness import PreservedRandomness, generators_in
+from ccle_torch.integration.model.snapshot import Snapshot
+from ccle_torch.integration.model.weights import LOCK
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,17 @@ class Source:
         loader: The iterable of batches.
         batches: How many of them count; inf for all.
         index: Its `dataloader_idx`.
+        datamodule: Whose transfer hooks its batches go through, also when the Trainer has since been given other data.
+        mixed: Whether the Trainer's loop joins its batches with other loaders', and may repeat or cut them.
+        for_test: Whether it is a test loader.
     """
 
     loader: Any
     batches: float = math.inf
     index: int = 0
+    datamodule: Any = None
+    mixed: bool = False
+    for_test: bool = False
 
     @property
     def repeatable(self) -> bool:
@@ -53,11 +61,10 @@ class Source:
         if isinstance(loader, DataLoader) and loader.persistent_workers:
             loader = copy.copy(loader)  # the original has one iterator, which may be in use
             vars(loader).update(persistent_workers=False, _iterator=None)
-        owners = (loader, getattr(loader, "sampler", None))
-        generators = [g for owner in owners if isinstance(g := getattr(owner, "generator", None), torch.Generator)]
         stage = trainer.state.stage
-        with PreservedRandomness(model.device, *generators):
-            trainer.validating = True  # the user's transfer hooks may ask, to decide on augmentation
+        with _undisturbed(model, self.datamodule, *generators_in(loader)):
+            # The user's transfer hooks may ask, to decide on augmentation.
+            setattr(trainer, "testing" if self.for_test else "validating", True)
             try:
                 limit = None if self.batches == math.inf else int(self.batches)
                 yield (self._transferred(trainer, model, batch) for batch in itertools.islice(loader, limit))
@@ -67,8 +74,23 @@ class Source:
     def _transferred(self, trainer: Any, model: Any, batch: Any) -> Any:
         if not rounds_batches(trainer):
             batch = trainer.precision_plugin.convert_input(batch)
-        batch = model._on_before_batch_transfer(batch, dataloader_idx=self.index)
-        return model._apply_batch_transfer_handler(batch, model.device, self.index)
+        if isinstance(self.loader, list | tuple):  # the hooks may write to a batch that the Trainer will use again
+            batch = copy.deepcopy(batch)
+        owner = type(trainer._data_connector._datahook_selector)(model, self.datamodule).get_instance
+        batch = owner("on_before_batch_transfer").on_before_batch_transfer(batch, self.index)
+        batch = owner("transfer_batch_to_device").transfer_batch_to_device(batch, model.device, self.index)
+        return owner("on_after_batch_transfer").on_after_batch_transfer(batch, self.index)
+
+
+@contextmanager
+def _undisturbed(model: Any, datamodule: Any, *generators: Any) -> Iterator[None]:
+    """Around the user's loader methods and transfer hooks, which may draw random numbers or keep count."""
+    with LOCK, PreservedRandomness(model.device, *generators):
+        kept = Snapshot([model, datamodule], weights=False)
+        try:
+            yield
+        finally:
+            kept.restore()
 
 
 def rounds_batches(trainer: Any) -> bool:
@@ -84,32 +106,44 @@ def has_validation_data(trainer: Any) -> bool:
     return trainer.limit_val_batches != 0 and _validation_loop(trainer)._data_source.is_defined()
 
 
+def steps_draw_batches(trainer: Any, model: Any) -> bool:
+    """Whether the running loop's step takes `dataloader_iter`, so that the batch hooks do not see its batches."""
+    step = model.test_step if trainer.testing else model.validation_step
+    return "dataloader_iter" in inspect.signature(step).parameters
+
+
 def running_sources(trainer: Any) -> list[Source]:
     """The loaders of the validation or test loop that is running."""
     loop = trainer.test_loop if trainer.testing else _validation_loop(trainer)
-    loaders = _flattened(loop._combined_loader)
-    return [Source(*pair, index) for index, pair in enumerate(zip(loaders, loop._max_batches, strict=True))]
+    loaders, mixed = _flattened(loop._combined_loader)
+    pairs = enumerate(zip(loaders, loop._max_batches, strict=True))
+    return [Source(*pair, index, _hooked_datamodule(trainer), mixed, trainer.testing) for index, pair in pairs]
 
 
-def requested_sources(trainer: Any, model: Any, stage: str) -> list[Source]:
-    """The loaders of a validation or test loop that has not started, asked for afresh."""
-    loop = trainer.test_loop if stage == "test" else _validation_loop(trainer)
-    if loop._combined_loader is not None:
-        loaders = _flattened(loop._combined_loader)
+def requested_sources(trainer: Any, model: Any, stage: str, afresh: bool = False) -> list[Source]:
+    """The loaders of a validation or test loop that is not running: those it has, unless `afresh` or it has none."""
+    loop, datamodule = trainer.test_loop if stage == "test" else _validation_loop(trainer), _hooked_datamodule(trainer)
+    if loop._combined_loader is not None and not (afresh and loop._data_source.is_module()):
+        loaders, mixed = _flattened(loop._combined_loader)
     else:
-        with PreservedRandomness(model.device):
-            loaders = _flattened(loop._data_source.dataloader())
+        with _undisturbed(model, datamodule):
+            loaders, mixed = _flattened(loop._data_source.dataloader())
     limit = trainer.limit_test_batches if stage == "test" else trainer.limit_val_batches
-    return [Source(loader, _limited(loader, limit), index) for index, loader in enumerate(loaders)]
+    return [
+        Source(loader, _limited(loader, limit), index, datamodule, mixed, stage == "test")
+        for index, loader in enumerate(loaders)
+    ]
 
 
-def named_source(trainer: Any, model: Any, name: str) -> Source:
-    """The loader that a method of the data module or the model returns."""
+def separate_source(trainer: Any, model: Any, choice: Any) -> Source:
+    """A loader given to the callback, or the one that a method of the data module or the model returns."""
+    if not isinstance(choice, str):
+        return Source(choice, datamodule=trainer.datamodule)
     for owner in (trainer.datamodule, model):
-        if callable(method := getattr(owner, name, None)):
-            with PreservedRandomness(model.device):
-                return Source(method())
-    raise ValueError(f"`calibration_loader={name!r}` names no method of the data module or the model.")
+        if callable(method := getattr(owner, choice, None)):
+            with _undisturbed(model, trainer.datamodule):
+                return Source(method(), datamodule=trainer.datamodule)
+    raise ValueError(f"`calibration_loader={choice!r}` names no method of the data module or the model.")
 
 
 def training_source(trainer: Any) -> Source | None:
@@ -117,19 +151,20 @@ def training_source(trainer: Any) -> Source | None:
     combined = trainer.fit_loop._combined_loader
     if combined is None or len(combined.flattened) != 1:
         return None
-    source = Source(combined.flattened[0], trainer.num_training_batches)
+    source = Source(combined.flattened[0], trainer.num_training_batches, datamodule=_hooked_datamodule(trainer))
     return source if source.repeatable else None
 
 
-def _flattened(loaders: Any) -> list[Any]:
+def _hooked_datamodule(trainer: Any) -> Any:
+    """The one given to this run; `trainer.datamodule` may be left from an earlier one."""
+    return trainer._data_connector._datahook_selector.datamodule
+
+
+def _flattened(loaders: Any) -> tuple[list[Any], bool]:
+    """The loaders, and whether the loop mixes them."""
     if not hasattr(loaders, "flattened"):
-        return CombinedLoader(loaders, "sequential").flattened
-    if len(loaders.flattened) > 1 and loaders._mode != "sequential":
-        raise ValueError(
-            f"A CombinedLoader in {loaders._mode!r} mode mixes loaders and may repeat rows. "
-            'Use "sequential", or pass `calibration_loader`.'
-        )
-    return loaders.flattened
+        return CombinedLoader(loaders, "sequential").flattened, False
+    return loaders.flattened, len(loaders.flattened) > 1 and loaders._mode != "sequential"
 
 
 def _limited(loader: Any, limit: float) -> float:

@@ -1,4 +1,4 @@
-"""Giving a model `predict_sets`, and writing its head to checkpoints and back.
+"""Giving a model its head, the methods that predict with it, and the hooks that take it to checkpoints and back.
 
 Everything lives in the instance's `__dict__`, outside the module tree, so that `state_dict`, casts, weight averaging
 and DDP never see it. Methods are `functools.partial`s, which follow the model through `deepcopy` and pickle.
@@ -6,7 +6,8 @@ and DDP never see it. Methods are `functools.partial`s, which follow the model t
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -19,13 +20,16 @@ from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.batches.lookup import leaves
 from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.model import weights
+from ccle_torch.integration.model import fingerprints, weights
+from ccle_torch.integration.model.saved_state import SavedState
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.storage import packing
 
 CHECKPOINT_KEY = "ccle_torch"
 _ATTRIBUTE = "_ccle_attachment"
 _HOOKS = ("on_save_checkpoint", "on_load_checkpoint")
+
+Stored = dict[str, Any]  # an attachment as tensors and numbers
 
 
 @dataclass
@@ -37,24 +41,38 @@ class Attachment:
         reader: How to get the head's arguments from the model.
         fingerprint: That of the weights it was calibrated on.
         dtype: The precision of those weights.
+        fingerprint_format: 1 if the fingerprint is of tensors alone.
+        alternatives: The heads of other weights from the same fit, by fingerprint, in case they are loaded back.
     """
 
     head: PredictionEllipsoid
     reader: Reader
     fingerprint: int | None = None
     dtype: torch.dtype | None = None
+    fingerprint_format: int = 2
+    alternatives: dict[int, Stored] = field(default_factory=dict, repr=False)
     _verdict: tuple[list[Any], bool] | None = field(default=None, repr=False)
+
+    def belongs_to(self, state: Mapping[str, Any]) -> bool:
+        if self.fingerprint is None:
+            return False
+        old = self.fingerprint_format == 1
+        return self.fingerprint == (fingerprints.format_1_fingerprint if old else fingerprints.fingerprint)(state)
 
     def is_stale(self, model: nn.Module) -> bool:
         """Whether the model's weights are no longer those calibrated on. They are hashed only when they may differ."""
-        signature = weights.signature(model)
+        signature = fingerprints.signature(model)
         if self._verdict is None or self._verdict[0] != signature:
-            self._verdict = signature, weights.fingerprint(weights.current_weights(model)) != self.fingerprint
+            self._verdict = signature, not self.belongs_to(weights.current_weights(model))
         return self._verdict[1]
 
-    def stored(self) -> dict[str, Any]:
-        dtype = self.dtype and str(self.dtype).removeprefix("torch.")
-        model = {"reader": self.reader.state(), "fingerprint": self.fingerprint, "dtype": dtype}
+    def stored(self) -> Stored:
+        model = {
+            "reader": self.reader.state(),
+            "fingerprint": self.fingerprint,
+            "fingerprint_format": self.fingerprint_format,
+            "dtype": self.dtype and str(self.dtype).removeprefix("torch."),
+        }
         return {"format_version": packing.FORMAT_VERSION, "head": self.head._packed(), "model": packing.pack(model)}
 
     @classmethod
@@ -64,8 +82,18 @@ class Attachment:
             raise packing.damaged("its `head` or `model` entry is missing")
         head, model = PredictionEllipsoid(), packing.unpack(stored["model"])
         head._restore(packing.unpack(stored["head"]))
-        dtype = model["dtype"] and getattr(torch, model["dtype"])
-        return cls(head, Reader.from_state(model["reader"], functions), model["fingerprint"], dtype)
+        dtype, reader = model["dtype"] and getattr(torch, model["dtype"]), Reader.from_state(model["reader"], functions)
+        return cls(head, reader, model["fingerprint"], dtype, model.get("fingerprint_format", 1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "alternatives": {}, "_verdict": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fingerprint_format": 1, "alternatives": {}} | state, _verdict=None)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Attachment:
+        head, reader = copy.deepcopy((self.head, self.reader), memo)
+        return Attachment(head, reader, self.fingerprint, self.dtype, self.fingerprint_format, self.alternatives)
 
 
 def attachment_of(model: nn.Module) -> Attachment | None:
@@ -74,19 +102,92 @@ def attachment_of(model: nn.Module) -> Attachment | None:
 
 def attach(model: nn.Module, attachment: Attachment) -> None:
     members = vars(model)
-    if _ATTRIBUTE not in members:
-        for name in ("predict_sets", "prediction_ellipsoid"):
-            if name in members or name in members.get("_modules", ()) or hasattr(type(model), name):
+
+    def has_own(name: str) -> bool:
+        return name in members or name in members.get("_modules", ()) or hasattr(type(model), name)
+
+    with weights.LOCK:
+        if _ATTRIBUTE not in members:
+            if name := next(filter(has_own, ("predict_sets", "prediction_ellipsoid")), None):
                 raise ValueError(f"{type(model).__name__} already has `{name}`, which the callback adds. Rename it.")
-        for name, hook in zip(_HOOKS, (_on_save, _on_load), strict=True):
-            members[name] = partial(hook, model, members.get(name))
-        members["predict_sets"] = partial(predict_sets, model)
-    members.update({_ATTRIBUTE: attachment, "prediction_ellipsoid": attachment.head})
+            for name, hook in zip(_HOOKS, (_on_save, _on_load), strict=True):
+                members[name] = partial(hook, model, members.get(name))
+        members.update({method.__name__: partial(method, model) for method in _METHODS if not has_own(method.__name__)})
+        members.update({_ATTRIBUTE: attachment, "prediction_ellipsoid": attachment.head})
+        if attachment.alternatives and _after_loading not in model._load_state_dict_post_hooks.values():
+            model.register_load_state_dict_post_hook(_after_loading)
 
 
 def detach(model: nn.Module) -> None:
-    for name in (_ATTRIBUTE, "predict_sets", "prediction_ellipsoid", *_HOOKS):
-        vars(model).pop(name, None)
+    members = vars(model)
+    ours = [name for name, member in members.items() if isinstance(member, partial) and member.func in _METHODS]
+    for name in (_ATTRIBUTE, "prediction_ellipsoid", *ours, *_HOOKS):
+        members.pop(name, None)
+    for key in [key for key, hook in model._load_state_dict_post_hooks.items() if hook is _after_loading]:
+        del model._load_state_dict_post_hooks[key]
+
+
+def attach_if_it_belongs(model: nn.Module, attachment: Attachment) -> bool:
+    """Attach a head if it is that of the model's weights. Where it was made in half precision, cast them to that."""
+    state = weights.current_weights(model)
+    if not attachment.belongs_to(state):
+        if attachment.dtype is None or attachment.dtype.itemsize >= 4:
+            return False
+        floating = [name for name, value in state.items() if isinstance(value, Tensor) and value.is_floating_point()]
+        if not attachment.belongs_to(state | {name: state[name].to(attachment.dtype) for name in floating}):
+            return False
+        match_precision(model, attachment)
+    attach(model, attachment)
+    return True
+
+
+def match_precision(model: nn.Module, attachment: Attachment) -> bool:
+    """Cast the model to the precision that it was calibrated at, and say whether that changed it."""
+    differs = attachment.dtype is not None and weights.Placement.of(model).dtype != attachment.dtype
+    if differs:
+        model.to(attachment.dtype)
+    return differs
+
+
+def present_attachment(model: nn.Module) -> Attachment | None:
+    """The model's attachment, after exchanging it for an alternative if the model now holds that one's weights."""
+    attachment = attachment_of(model)
+    if attachment is not None and attachment.alternatives and attachment.is_stale(model):
+        stored = attachment.alternatives.get(fingerprints.fingerprint(weights.current_weights(model)))
+        if stored is not None:
+            alternatives = attachment.alternatives
+            attachment = Attachment.from_stored(stored, attachment.reader.functions())
+            attachment.alternatives = alternatives
+            attach(model, attachment)
+    return attachment
+
+
+def _after_loading(model: nn.Module, _: Any) -> None:
+    present_attachment(model)
+
+
+def calibrated_attachment(model: nn.Module, stale_is_error: bool = False) -> Attachment:
+    """The model's attachment, ready to predict with, after a warning if it is stale."""
+    with weights.LOCK:
+        attachment = attachment_of(model)
+        if attachment is None or not attachment.head.is_calibrated:
+            raise NotCalibratedError(
+                f"{type(model).__name__} is not calibrated. Run `trainer.fit` or `trainer.validate` with "
+                "`CCLECallback` and validation data, or load it with `load_calibrated`."
+            )
+        if getattr(model, "prediction_ellipsoid", None) is not attachment.head:
+            raise ValueError("`model.prediction_ellipsoid` was replaced. Call that head directly, or calibrate again.")
+        attachment = present_attachment(model) or attachment
+        stale = attachment.is_stale(model)
+    if stale:
+        message = (
+            "The model's weights or precision changed after calibration, so its head is stale and the sets have no "
+            "coverage guarantee. Calibrate again with `trainer.validate` and `CCLECallback`."
+        )
+        if stale_is_error:
+            raise ValueError(message)
+        warn(message)
+    return attachment
 
 
 @torch.compiler.disable
@@ -99,49 +200,32 @@ def predict_sets(model: nn.Module, x: Any, alpha: float | None = None, groups: A
         alpha: The miscoverage rate; by default the callback's.
         groups: Each row's group, if the callback was given `groups`.
     """
-    attachment = calibrated_attachment(model)
+    return _predict(model, x, lambda head: partial(head, alpha=alpha), groups=groups)
+
+
+def _predict(model: nn.Module, x: Any, method: Callable[[PredictionEllipsoid], Any], **given: Any) -> Any:
     wanted = torch.is_grad_enabled() and any(isinstance(leaf, Tensor) and leaf.requires_grad for leaf in leaves(x))
-    with torch.set_grad_enabled(wanted):
-        return attachment.head(**attachment.reader.run(model, x), alpha=alpha, groups=groups)
+    with weights.serving(), torch.set_grad_enabled(wanted):
+        attachment = calibrated_attachment(model)
+        return method(attachment.head)(**attachment.reader.run(model, x), **given)
 
 
-def calibrated_attachment(model: nn.Module) -> Attachment:
-    """The model's attachment, ready to predict with, after a warning if it is stale."""
-    attachment = attachment_of(model)
-    if attachment is None or not attachment.head.is_calibrated:
-        raise NotCalibratedError(
-            f"{type(model).__name__} is not calibrated. Run `trainer.fit` or `trainer.validate` with `CCLECallback` "
-            "and validation data, or load it with `load_calibrated`."
-        )
-    if getattr(model, "prediction_ellipsoid", None) is not attachment.head:
-        raise ValueError("`model.prediction_ellipsoid` was replaced. Call that head directly, or calibrate again.")
-    if attachment.is_stale(model):
-        warn(
-            "The model's weights or precision changed after calibration, so its head is stale and the sets have no "
-            "coverage guarantee. Calibrate again with `trainer.validate` and `CCLECallback`."
-        )
-    return attachment
-
-
-def matching_attachment(model: nn.Module, wanted: Mapping[str, Tensor]) -> Attachment | None:
-    """The model's attachment if it belongs to these weights."""
-    attachment = attachment_of(model)
-    if attachment is None or attachment.fingerprint is None:
-        return None
-    if attachment.fingerprint != weights.fingerprint(wanted):
-        warn("The head is stale, so this checkpoint holds none. Add `CCLECallback` to the Trainer to renew it.")
-        return None
-    return attachment
-
-
-def _call_own_hook(model: nn.Module, name: str, earlier: Any, checkpoint: dict[str, Any]) -> None:
-    (earlier or partial(getattr(type(model), name), model))(checkpoint)
+_METHODS = (predict_sets,)
 
 
 def callback_of(trainer: Any) -> Any:
     """The Trainer's CCLECallback, if there is a Trainer and it has one."""
     callbacks = getattr(trainer, "callbacks", ())
-    return next((callback for callback in callbacks if hasattr(callback, "_attachment_to_save")), None)
+    return next((callback for callback in callbacks if hasattr(callback, "run_of")), None)
+
+
+def own_load_hook(model: nn.Module) -> Callable[[dict[str, Any]], None] | None:
+    """The user's `on_load_checkpoint`, if there is one."""
+    hook = vars(model).get("on_load_checkpoint")
+    earlier = hook.args[1] if isinstance(hook, partial) and hook.func is _on_load else hook
+    method = getattr(type(model), "on_load_checkpoint", None)
+    overridden = method is not None and not getattr(method, "__qualname__", "").startswith("CheckpointHooks.")
+    return earlier or (partial(method, model) if method and overridden else None)
 
 
 def _on_save(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
@@ -149,34 +233,42 @@ def _on_save(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
 
     This is the module's hook, not the callback's, because only it runs for weights-only checkpoints.
     """
-    _call_own_hook(model, "on_save_checkpoint", earlier, checkpoint)
-    saved, callback = weights.current_weights(model, checkpoint.get("state_dict")), callback_of(model._trainer)
-    attachment = matching_attachment(model, saved) if callback is None else callback._attachment_to_save(model, saved)
-    if attachment is not None and attachment.head.is_calibrated:
-        checkpoint[CHECKPOINT_KEY] = attachment.stored()
+    before = dict(checkpoint.get("state_dict") or {})
+    (earlier or partial(type(model).on_save_checkpoint, model))(checkpoint)
+    try:
+        saved = SavedState.between(before, checkpoint.get("state_dict"))
+        callback = callback_of(getattr(model, "_trainer", None))
+        run = callback and callback.run_of(model)  # the parent of spawned processes has none
+        attachment = run.saves.head_for(saved) if run else _attachment_if_fresh(model, saved)
+        if attachment is not None and attachment.head.is_calibrated:
+            checkpoint[CHECKPOINT_KEY] = attachment.stored()
+    except Exception as error:
+        warn(f"This checkpoint holds no head. {error}")
+
+
+def _attachment_if_fresh(model: nn.Module, saved: SavedState) -> Attachment | None:
+    attachment = present_attachment(model)
+    if attachment is None or attachment.fingerprint is None:
+        return None
+    if not attachment.belongs_to(saved.as_weights_of(model)):
+        raise ValueError("The model's head is stale. Add `CCLECallback` to the Trainer to renew it.")
+    return attachment
 
 
 def _on_load(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
-    _call_own_hook(model, "on_load_checkpoint", earlier, checkpoint)
+    (earlier or partial(type(model).on_load_checkpoint, model))(checkpoint)
     if CHECKPOINT_KEY not in checkpoint:
         return
-    current, callback = attachment_of(model), callback_of(model._trainer)
-    functions = (current.reader.functions() if current else {}) | (callback._reader.functions() if callback else {})
+    trainer = getattr(model, "_trainer", None)
+    current, callback = attachment_of(model), callback_of(trainer)
+    functions = (current.reader.functions() if current else {}) | (callback.functions() if callback else {})
     try:
         attachment = Attachment.from_stored(checkpoint[CHECKPOINT_KEY], functions)
-    except ValueError as error:
-        if callback is None or model._trainer.state.fn not in ("fit", "validate"):
+    except Exception as error:
+        if trainer is None or trainer.state.fn not in ("fit", "validate"):
             raise
-        warn(f"{error} This run goes on and calibrates a new one.")
+        warn(f"{error} This run goes on {'and calibrates a new one' if callback else 'without it'}.")
         return
-    if model._trainer is None:  # under a Trainer, its `precision` decides
+    if trainer is None:  # under a Trainer, its `precision` decides
         match_precision(model, attachment)
     attach(model, attachment)
-
-
-def match_precision(model: nn.Module, attachment: Attachment) -> bool:
-    """Cast the model to the precision that it was calibrated at, and say whether that changed it."""
-    differs = attachment.dtype is not None and weights.Placement.of(model).dtype != attachment.dtype
-    if differs:
-        model.to(attachment.dtype)
-    return differs

@@ -1,34 +1,66 @@
 """Keeping extra forward passes and loader reads from changing the training run's random numbers."""
 
 import random
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+GENERATORS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
+_DEEPEST = 6  # a loader, its subset, the data set, its transforms, their list, and one of them
+_MOST_ITEMS = 64  # a longer list holds rows, not transforms or data sets
+
 
 class PreservedRandomness:
-    """A reusable context that puts back torch's, Python's and numpy's global random states, and these generators'.
+    """A reusable context that puts back torch's, Python's and numpy's global random states, and these generators'."""
 
-    Copying numpy's state costs as much as a small forward pass, so later uses skip it if the first left it alone.
-    """
-
-    def __init__(self, device: torch.device, *generators: torch.Generator) -> None:
-        self.device, self.generators = device, (torch.default_generator, *generators)
-        self._backend = None if device.type == "cpu" else torch.get_device_module(device)
-        self._watch_numpy = True
+    def __init__(self, device: torch.device, *generators: Any) -> None:
+        self.device, self.generators = device, (torch.default_generator, random, np.random, *generators)
+        self._backend = None if device.type in ("cpu", "meta") else torch.get_device_module(device)
 
     def __enter__(self) -> None:
-        self._torch, self._python = [generator.get_state() for generator in self.generators], random.getstate()
-        self._on_device = self._backend and self._backend.get_rng_state(self.device)
-        self._numpy: Any = np.random.get_state() if self._watch_numpy else None
+        self._rewinders = [rewinder(generator) for generator in self.generators]
+        if self._backend:
+            state = self._backend.get_rng_state(self.device)
+            self._rewinders.append(partial(self._backend.set_rng_state, state, self.device))
 
     def __exit__(self, *_: object) -> None:
-        for generator, state in zip(self.generators, self._torch, strict=True):
-            generator.set_state(state)
-        random.setstate(self._python)
-        if self._backend:
-            self._backend.set_rng_state(self._on_device, self.device)
-        if self._numpy is not None:
-            self._watch_numpy = not all(map(np.array_equal, self._numpy, np.random.get_state()))
-            np.random.set_state(self._numpy)
+        for rewind in self._rewinders:
+            rewind()
+
+
+def rewinder(generator: Any) -> Callable[[], None]:
+    """A function that takes one of `GENERATORS` back to its present state."""
+    if isinstance(generator, np.random.Generator):
+        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+    if isinstance(generator, random.SystemRandom):  # it has no state
+        return lambda: None
+    if hasattr(generator, "getstate"):
+        return partial(generator.setstate, generator.getstate())
+
+    state = generator.get_state()
+
+    def rewind() -> None:
+        generator.set_state(state)  # torch's returns the generator
+
+    return rewind
+
+
+def generators_in(loader: Any) -> list[Any]:
+    """Those of a loader, its samplers, data sets and transforms, any of which training may share."""
+    seen, level = {id(loader): loader}, [loader]
+    for _ in range(_DEEPEST):
+        found = {id(member): member for owner in level for member in _members(owner)}
+        level = [member for key, member in found.items() if key not in seen]
+        seen |= found
+    return [value for value in seen.values() if isinstance(value, GENERATORS)]
+
+
+def _members(owner: Any) -> Iterator[Any]:
+    if isinstance(owner, dict | list | tuple):
+        if len(owner) <= _MOST_ITEMS:
+            yield from owner.values() if isinstance(owner, dict) else owner
+    elif not isinstance(owner, type | type(random)) and type(owner).__name__ != "Trainer":
+        yield from getattr(owner, "__dict__", {}).values()

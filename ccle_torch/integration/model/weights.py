@@ -1,9 +1,13 @@
-"""Identifying a model's weights, and borrowing the model without leaving a trace."""
+"""Borrowing the user's model, with its own weights or others, without leaving a trace."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+import copy
+import os
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,79 +15,85 @@ import torch
 from torch import Tensor, nn
 
 from ccle_torch.data import inputs
-from ccle_torch.storage.packing import checksum
+from ccle_torch.integration.model import snapshot
+from ccle_torch.integration.model.fingerprints import fingerprint, registered_tensors
+from ccle_torch.integration.model.snapshot import Snapshot
 
-_PROBED_TENSORS = 8
-_PROBED_VALUES = 64
+# One for the process, since the default dtype and the compiler's stance are the process's too.
+LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread that it does not have
+    os.register_at_fork(before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release)
 
-
-def current_weights(model: nn.Module, overrides: Mapping[str, Any] | None = None) -> dict[str, Tensor]:
-    """The parameters and saved buffers, with those in `overrides` standing in as loading them would."""
-    weights = {}
-    for name, live in model.state_dict(keep_vars=True).items():
-        if isinstance(live, Tensor) and not nn.parameter.is_lazy(live):
-            other = overrides.get(name) if overrides else None
-            weights[name] = other.to(live) if isinstance(other, Tensor) and other.shape == live.shape else live.detach()
-    return weights
+_serving = ContextVar("serving", default=False)
 
 
-def fingerprint(weights: Mapping[str, Tensor]) -> int:
-    """A checksum of the values, whatever their names or device. Stored in checkpoints, so it must never change.
-
-    float32 and float64 copies agree; half precision does not, because it computes other predictions.
-    """
-    halved = any(tensor.is_floating_point() and tensor.element_size() < 4 for tensor in weights.values())
-    dense = (t.dequantize() if t.is_quantized else t.to_dense() for t in weights.values())
-    return checksum((tensor.float() if tensor.is_floating_point() else tensor for tensor in dense), int(halved))
-
-
-def signature(model: nn.Module) -> list[Any]:
-    """Something far cheaper than the fingerprint that changes when the weights may have.
-
-    Version counters see every in-place operation except those on `.data`, which a sample of values is there for.
-    """
-    parameters, buffers = _tensors(model.modules())
-    tensors = [t for t in (*parameters, *buffers) if t.layout == torch.strided and not nn.parameter.is_lazy(t)]
-    marks: list[Any] = [(t.data_ptr(), 0 if t.is_inference() else t._version) for t in tensors]
-    for tensor in tensors[:: -max(1, len(tensors) // _PROBED_TENSORS)]:
-        if tensor.is_contiguous() and not tensor.is_quantized:
-            marks.append(tensor.detach().view(-1)[:: tensor.numel() // _PROBED_VALUES + 1].tolist())
-    return marks
+def current_weights(model: nn.Module) -> dict[str, Any]:
+    """The model's `state_dict`, which may hold more than tensors, less lazy parameters that have no values yet."""
+    return {name: value for name, value in model.state_dict().items() if not nn.parameter.is_lazy(value)}
 
 
 @contextmanager
-def swapped(model: nn.Module, weights: Mapping[str, Tensor]) -> Iterator[None]:
-    """Point the model at other weights, then back. Its own tensors are never written to."""
-    live = model.state_dict(keep_vars=True)
-    originals = [(live[name], live[name].data) for name in weights]
-    try:
-        for name, values in weights.items():
-            values = values.to(live[name].device)
-            live[name].data = values if isinstance(live[name], nn.Parameter) else values.clone()
+def swapped(model: nn.Module, weights: Mapping[str, Any]) -> Iterator[None]:
+    """Load these entries of a `state_dict` into the model, and afterwards put back all that it held."""
+    with LOCK, ExitStack() as stack:
+        state = model.state_dict()
+        if others := {name: value for name, value in weights.items() if not _is_same(value, state.get(name))}:
+            stack.enter_context(preserved(model))
+            # Copies, since a module may keep what it is loaded from and loading may overwrite what they point to.
+            state.update(copy.deepcopy(others))
+            with torch.inference_mode(any(tensor.is_inference() for tensor in (*model.parameters(), *model.buffers()))):
+                model.load_state_dict(state, strict=False)
         yield
-    finally:
-        for tensor, data in originals:
-            tensor.data = data
 
 
-@dataclass(frozen=True)
+@contextmanager
+def preserved(model: nn.Module) -> Iterator[None]:
+    """Undo anything done to the model, loading included."""
+    with LOCK:
+        state = model.state_dict()
+        # Such state may live where a snapshot does not reach, and only the model can load it back.
+        opaque = not all(snapshot.is_plain(value) or nn.parameter.is_lazy(value) for value in state.values())
+        kept, spare = Snapshot([model]), copy.deepcopy(state) if opaque else None
+        before = fingerprint(current_weights(model)) if opaque else None
+        try:
+            yield
+        finally:
+            kept.restore()
+            if spare is not None and fingerprint(current_weights(model)) != before:
+                model.load_state_dict(spare, strict=False)
+
+
+@contextmanager
+def serving() -> Iterator[None]:
+    """Around one of the user's own queries: threads take turns, and only state that is likely to change is copied."""
+    with LOCK:
+        token = _serving.set(True)
+        try:
+            yield
+        finally:
+            _serving.reset(token)
+
+
+@dataclass
 class Placement:
-    """Where and how a model computes.
+    """Where and how a model computes. One serves a whole pass over a loader.
 
     Args:
         modules: The model and all below it.
         dtype: That of its floating-point parameters, if they agree on one.
         device: That of its first parameter or buffer.
+        proved_quiet: Whether a forward pass was seen to change nothing, in a model too large to copy for every batch.
     """
 
     modules: list[nn.Module]
     dtype: torch.dtype | None
     device: torch.device | None
+    proved_quiet: bool = False
 
     @classmethod
     def of(cls, model: nn.Module) -> Placement:
         modules = list(model.modules())
-        parameters, buffers = _tensors(modules)
+        parameters, buffers = registered_tensors(modules)
         dtypes = {parameter.dtype for parameter in parameters if parameter.is_floating_point()}
         device = next((tensor.device for tensor in (*parameters, *buffers)), None)
         return cls(modules, dtypes.pop() if len(dtypes) == 1 else None, device)
@@ -94,29 +104,69 @@ class Placement:
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Evaluation mode at the weights' own precision: how both calibration and prediction run a model."""
-        training, default = [module for module in self.modules if module.training], torch.get_default_dtype()
-        kind = "cpu" if self.device is None else self.device.type
-        autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        try:
-            if self.dtype not in (None, default):  # for tensors that `forward` creates, as Lightning does
-                torch.set_default_dtype(self.dtype)
-            if training:
-                self.modules[0].eval()
-            with torch.autocast(kind, enabled=False) if autocast else nullcontext():
-                yield
-        finally:
-            if self.dtype not in (None, default):
-                torch.set_default_dtype(default)
-            for module in training:
-                module.training = True
+        """Evaluation mode at the weights' own precision: how both calibration and prediction run a model.
+
+        Whatever the switch of mode or the code inside changes in the model is put back.
+        """
+        model, kind = self.modules[0], "cpu" if self.device is None else self.device.type
+        with LOCK, ExitStack() as stack:
+            modes = [module.training for module in self.modules]
+            self._keep_state(stack, switching=any(modes))
+            stack.callback(self._set_modes, modes)
+            if hasattr(model, "log_dict") and "log" not in vars(model):  # it would add to the user's figures
+                vars(model)["log"] = _ignore
+                stack.callback(vars(model).pop, "log", None)
+            if self.dtype not in (None, default := torch.get_default_dtype()):
+                stack.callback(torch.set_default_dtype, default)
+                torch.set_default_dtype(self.dtype)  # for tensors that `forward` creates, as Lightning does
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            if any(modes):
+                model.eval()
+            yield
+
+    def _keep_state(self, stack: ExitStack, switching: bool) -> None:
+        """Copy everything, or where that is not called for, what the modules that are not torch's own hold."""
+        served = _serving.get()
+        if self.proved_quiet or (served and not any(_may_write_weights(module, switching) for module in self.modules)):
+            custom = [module for module in self.modules if not _is_stock(module)]
+            stack.callback(Snapshot(custom, submodules=False, weights=False, generators=not served).restore)
+            return
+        parameters, buffers = registered_tensors(self.modules)
+        for parameter in parameters:  # a forward pass may call `backward`
+            if not served and parameter.is_leaf:
+                stack.callback(setattr, parameter, "grad", parameter.grad)
+                parameter.grad = None
+        kept = Snapshot(self.modules[:1], generators=not served)
+        size = sum(t.numel() * t.element_size() for t in (*parameters, *buffers) if not nn.parameter.is_lazy(t))
+        stack.callback(lambda: setattr(self, "proved_quiet", not kept.restore() and size > snapshot.SMALL))
+
+    def _set_modes(self, modes: list[bool]) -> None:
+        for module, training in zip(self.modules, modes, strict=True):
+            if module.training != training:
+                module.training = training
 
 
-def _tensors(modules: Iterable[nn.Module]) -> tuple[list[Tensor], list[Tensor]]:
-    """Parameters and buffers, without the names and deduplication that make `parameters()` slow."""
-    parameters: list[Tensor] = []
-    buffers: list[Tensor] = []
-    for module in modules:
-        parameters += [tensor for tensor in module._parameters.values() if tensor is not None]
-        buffers += [tensor for tensor in module._buffers.values() if tensor is not None]
-    return parameters, buffers
+def _ignore(*_: Any, **__: Any) -> None:
+    pass
+
+
+def _is_stock(module: nn.Module) -> bool:
+    """Whether it is one of torch's layers, which keep no state of their own in evaluation mode."""
+    return type(module).__module__.startswith("torch.nn.modules.") and not (
+        module._forward_pre_hooks or module._forward_hooks or isinstance(module, nn.RNNBase)
+    )
+
+
+def _may_write_weights(module: nn.Module, switching: bool) -> bool:
+    """An embedding with `max_norm` does as it is read, and a layer that merges an adapter does as its mode changes."""
+    kind = type(module)
+    overridden = kind.train is not nn.Module.train or kind.eval is not nn.Module.eval or "train" in vars(module)
+    return (switching and overridden) or vars(module).get("max_norm") is not None
+
+
+def _is_same(value: Any, live: Any) -> bool:
+    if snapshot.is_plain(value) and snapshot.is_plain(live):
+        alike = (value.shape, value.dtype, value.device) == (live.shape, live.dtype, live.device)
+        return alike and (value.is_set_to(live) or torch.equal(value, live))
+    return fingerprint({"": value}) == fingerprint({"": live})

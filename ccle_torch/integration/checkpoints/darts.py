@@ -1,0 +1,40 @@
+"""Fitting in with how darts saves its models and reloads their best weights, for which it has no hooks."""
+
+from __future__ import annotations
+
+import inspect
+import traceback
+from types import FrameType
+from typing import Any
+
+from ccle_torch.integration.model.attachment import Attachment, attach_if_it_belongs, attachment_of
+
+_MODULE = "darts.models.forecasting.torch_forecasting_model"
+
+
+def is_saving() -> bool:
+    """Whether darts is pickling a model's options. Its `load` refuses a file that names a class of ours."""
+    return _frame("save") is not None
+
+
+def follow_best_model(model: Any) -> None:
+    """With `load_best=True`, darts is about to build a new module from the best checkpoint. Give that one its head."""
+    frame, attachment = _frame("_train"), attachment_of(model)
+    if frame is None or attachment is None or frame.f_locals.get("ckpt_callback") is None:
+        return
+    wrapper = frame.f_locals["self"]
+
+    def load_once(*arguments: Any, **options: Any) -> Any:
+        del wrapper._load_from_checkpoint
+        best = wrapper._load_from_checkpoint(*arguments, **options)
+        for stored in attachment.alternatives.values():
+            if attach_if_it_belongs(best, Attachment.from_stored(stored, attachment.reader.functions())):
+                break
+        return best
+
+    wrapper._load_from_checkpoint = load_once
+
+
+def _frame(function: str) -> FrameType | None:
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return next((f for f in frames if (f.f_globals.get("__name__"), f.f_code.co_name) == (_MODULE, function)), None)

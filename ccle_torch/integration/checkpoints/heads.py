@@ -1,0 +1,99 @@
+"""A head in a file of its own, for models that another loader builds."""
+
+from __future__ import annotations
+
+import io
+import pickle
+import uuid
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import fsspec
+import torch
+from torch import nn
+
+from ccle_torch.integration.batches.reader import BATCH_OPTIONS
+from ccle_torch.integration.checkpoints.reading import check_path, read_tensors
+from ccle_torch.integration.model.attachment import (
+    CHECKPOINT_KEY,
+    Attachment,
+    attach_if_it_belongs,
+    calibrated_attachment,
+)
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def save_head(model: nn.Module, path: str | PathLike[str]) -> None:
+    """Write a calibrated model's head, with a checksum of its weights, as a file that `weights_only=True` reads.
+
+    Args:
+        model: A model with `predict_sets`. A stale head is refused.
+        path: A local path or an fsspec URL. A file already there is replaced whole or not at all.
+    """
+    path, contents = check_path(path, "the file to write"), io.BytesIO()
+    torch.save({CHECKPOINT_KEY: calibrated_attachment(_module(model), stale_is_error=True).stored()}, contents)
+    if "://" in path:
+        with fsspec.open(path, "wb") as file:
+            file.write(contents.getvalue())
+        return
+    target = Path(path).expanduser().resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    beside = target.with_name(f".ccle-{uuid.uuid4().hex[:8]}")
+    try:
+        beside.write_bytes(contents.getvalue())
+        beside.replace(target)
+    finally:
+        beside.unlink(missing_ok=True)
+
+
+def attach_head(model: Model, path: str | PathLike[str], **functions: Callable[..., Any]) -> Model:
+    """Give a model a saved head and `predict_sets`, and return it. A model with other weights is refused, unchanged.
+
+    Args:
+        model: Holds the weights that the head was calibrated on. If that was in half precision, it is cast to it.
+        path: A file from `save_head`, or a checkpoint written with `CCLECallback`. No code in it is run.
+        **functions: Any callback option that was a function, under its name.
+    """
+    module, path = _module(model), check_path(path, "a file written by `save_head`")
+    try:
+        contents = read_tensors(path)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, AttributeError, ValueError) as error:
+        raise ValueError(f"`path` {path!r} is damaged, or was not written by `save_head`: {error}") from error
+    attachment = attachment_in(contents, path, functions, "attach_head(model, path, {})")
+    if unknown := functions.keys() - set(attachment.reader.state()["functions"]):
+        raise ValueError(f"`{min(unknown)}` was not a function in the callback that made this head. Leave it out.")
+    if not attach_if_it_belongs(module, attachment):
+        raise ValueError(
+            f"The head in {path!r} was calibrated on other weights than this {type(module).__name__} holds, or at "
+            "another precision. Load those weights first, or calibrate these with `trainer.validate`."
+        )
+    return model
+
+
+def attachment_in(contents: Any, path: str, functions: Mapping[str, Any], call: str) -> Attachment:
+    """The attachment in a file's contents. `call` shows how to pass the functions that it lacks."""
+    if not isinstance(contents, Mapping) or CHECKPOINT_KEY not in contents:
+        raise ValueError(
+            f"The file {path!r} holds no calibrated head: it was written without `CCLECallback`, or when calibration "
+            "was not possible. Load the model as usual, then call `trainer.validate` with the callback."
+        )
+    attachment = Attachment.from_stored(contents[CHECKPOINT_KEY], functions)
+    needed = attachment.reader.state()["functions"]
+    if missing := [name for name in needed if name not in functions and name not in BATCH_OPTIONS]:
+        raise ValueError(
+            "The callback was given functions, which a file cannot hold. Pass them again: "
+            f"`{call.format(', '.join(f'{name}=...' for name in missing))}`."
+        )
+    return attachment
+
+
+def _module(model: Any) -> nn.Module:
+    if not isinstance(model, nn.Module):
+        raise ValueError(
+            f"`model` must be a torch module, got {type(model).__name__}. If a library wraps one, pass that, as in "
+            "`model.model`."
+        )
+    return model._modules.get("_orig_mod") or model  # `torch.compile` wraps it

@@ -1,0 +1,163 @@
+"""The head that goes into each checkpoint of a run, and into its best and last files once training has ended."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Protocol
+
+from ccle_torch.data.warn import warn
+from ccle_torch.integration import checks
+from ccle_torch.integration.checkpoints import rewriting
+from ccle_torch.integration.distribution import collectives
+from ccle_torch.integration.distribution.meeting import Meetings
+from ccle_torch.integration.model import weights
+from ccle_torch.integration.model.attachment import (
+    CHECKPOINT_KEY,
+    Attachment,
+    Stored,
+    own_load_hook,
+    present_attachment,
+)
+from ccle_torch.integration.model.fingerprints import fingerprint
+from ccle_torch.integration.model.saved_state import SavedState
+
+_RECENT_BYTES = 32 << 20  # of heads kept from the last validations, for a library that holds its best weights in memory
+
+
+class Replayer(Protocol):
+    def can_replay(self) -> bool:
+        """Whether heads are made at this stage of the run. All ranks agree."""
+
+    def replay_for(self, wanted: Mapping[str, Any]) -> Attachment | None:
+        """Calibrate for these weights, with every rank; None, after a warning, if that fails."""
+
+
+class Saves:
+    """What one run has saved. Every rank creates it at the same point."""
+
+    def __init__(self, trainer: Any, model: Any, replayer: Replayer) -> None:
+        self._trainer, self._model, self._replayer = trainer, model, replayer
+        self._meetings = Meetings(trainer)
+        self._replayed: Attachment | None = None  # several files often hold the same weights
+        self._renamed: Mapping[str, str] = {}
+        self._written: set[tuple[int, int]] = set()  # the step and the fingerprint of each checkpoint
+        self._inherited: dict[str, Any] = {}  # files of the run that this one resumes, and their stamps
+        self._best: dict[int, tuple[tuple[str, str], Attachment | None]] = {}  # by the id of their ModelCheckpoint
+        self._recent: dict[int, Stored] = {}
+
+    def note_inherited_files(self) -> None:
+        for callback in checks.checkpoint_callbacks(self._trainer):
+            paths = (callback.best_model_path, callback.last_model_path, *callback.best_k_models)
+            self._inherited |= {rewriting.target_of(str(path)): _stamp(str(path)) for path in paths if path}
+            self._best[id(callback)] = _best_of(callback), None
+
+    def note_validated(self, attachment: Attachment) -> None:
+        assert attachment.fingerprint is not None
+        self._recent[attachment.fingerprint] = attachment.stored()
+        while sum(t.nbytes for stored in self._recent.values() for t in stored["head"].values()) > _RECENT_BYTES:
+            del self._recent[next(iter(self._recent))]
+
+    def forget_replay(self) -> None:
+        self._replayed = None
+
+    def alternatives(self, final: Attachment) -> dict[int, Stored]:
+        """The heads of the weights that a library or the user may load back after the fit."""
+        heads = [*(attachment for _, attachment in self._best.values()), final]
+        return self._recent | {head.fingerprint: head.stored() for head in heads if head and head.fingerprint}
+
+    def head_for(self, saved: SavedState) -> Attachment | None:
+        """The head for a checkpoint that is being saved. This rank may be the only one that saves."""
+        trainer, attachment, wanted, problem = self._trainer, None, None, None
+        try:
+            self._renamed = saved.renamed
+            if trainer.is_global_zero:
+                self._written.add((trainer.global_step, fingerprint(saved.entries)))
+            wanted = saved.as_weights_of(self._model)
+            attachment = self._known_head(wanted)
+        except Exception as error:  # the other ranks must still be told
+            problem = error
+        needed = attachment is None and problem is None
+        if self._replayer.can_replay():
+            alone = trainer.interrupted and collectives.is_distributed(trainer)
+            # Only rank zero knows whether it needs the others: their buffers may differ from its own.
+            willing = problem is None and not alone and (needed or not trainer.is_global_zero)
+            if self._meetings.all_attend(willing):
+                assert wanted is not None
+                attachment = self._replayed = self._replayer.replay_for(wanted)
+            elif needed:
+                problem = ValueError("Its weights were never validated, and not every rank is here to calibrate them.")
+        elif needed and (stale := present_attachment(self._model)) and stale.head.is_calibrated:
+            problem = ValueError("The model's head is stale, and this run cannot renew it. Call `trainer.validate`.")
+        self._note_best(attachment)
+        if problem is not None and trainer.is_global_zero:
+            raise problem
+        return attachment
+
+    def head_with_all_ranks(self, wanted: Mapping[str, Any]) -> Attachment | None:
+        """The head of these weights, where every rank is known to call."""
+        attachment = self._known_head(wanted)
+        if collectives.from_rank_zero(self._trainer, attachment is None) and self._replayer.can_replay():
+            attachment = self._replayed = self._replayer.replay_for(wanted)
+        return attachment
+
+    def amend(self) -> None:
+        """Give each ModelCheckpoint's best and last file the head of its own weights. Every rank calls it."""
+        trainer, callbacks = self._trainer, checks.checkpoint_callbacks(self._trainer)
+        paths = [str(path) for c in callbacks for path in (c.best_model_path, c.last_model_path) if path]
+        for path in collectives.from_rank_zero(trainer, list(dict.fromkeys(map(rewriting.target_of, paths)))):
+            try:
+                self._amend(path)
+            except Exception as error:
+                if trainer.is_global_zero:
+                    warn(f"The final head was not added to {path!r}, which is left as it was. {error}")
+        trainer.strategy.barrier()
+
+    def _amend(self, path: str) -> None:
+        trainer, model, hook = self._trainer, self._model, own_load_hook(self._model)
+        checkpoint: dict[str, Any] = {}
+
+        def read() -> dict[str, Any]:
+            if path in self._inherited and self._inherited[path] == _stamp(path):
+                raise ValueError("Another run wrote it.")
+            checkpoint.update(rewriting.read(trainer, path))
+            if (checkpoint.get("global_step"), fingerprint(checkpoint["state_dict"])) not in self._written:
+                raise ValueError("It does not hold what this run saved.")
+            return copy.deepcopy(checkpoint) if hook else {"state_dict": checkpoint["state_dict"]}
+
+        loaded = collectives.on_rank_zero(trainer, read)
+        with ExitStack() as stack:
+            if hook is not None:  # it may restore more than the `state_dict`, or undo what the save hook did
+                stack.enter_context(weights.preserved(model))
+                hook(loaded)
+            attachment = self.head_with_all_ranks(SavedState(loaded["state_dict"], self._renamed).as_weights_of(model))
+        if attachment is not None and trainer.is_global_zero:
+            for key, (best, _) in self._best.items():
+                if rewriting.target_of(best[0]) == path:
+                    self._best[key] = best, attachment
+            rewriting.rewrite(trainer, path, checkpoint | {CHECKPOINT_KEY: attachment.stored()})
+
+    def _known_head(self, wanted: Mapping[str, Any]) -> Attachment | None:
+        heads = (present_attachment(self._model), self._replayed)
+        return next((head for head in heads if head is not None and head.belongs_to(wanted)), None)
+
+    def _note_best(self, attachment: Attachment | None) -> None:
+        """A ModelCheckpoint updates its best path, and its score, just before it saves there."""
+        for callback in checks.checkpoint_callbacks(self._trainer):
+            if id(callback) in self._best and _best_of(callback) != self._best[id(callback)][0]:
+                self._best[id(callback)] = _best_of(callback), attachment
+
+
+def _best_of(callback: Any) -> tuple[str, str]:
+    score = callback.best_model_score
+    return str(callback.best_model_path), repr(None if score is None else float(score))  # as text, NaN equals itself
+
+
+def _stamp(path: str) -> tuple[int, int] | None:
+    """What changes when a local file is written again."""
+    if "://" in path or not Path(path).exists():
+        return None
+    status = Path(path).stat()
+    return status.st_mtime_ns, status.st_ino

@@ -1,0 +1,155 @@
+"""Telling whether a model's state is the one that a head was calibrated on."""
+
+from __future__ import annotations
+
+import io
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ccle_torch.storage.packing import checksum
+
+_PROBED_TENSORS = 8
+_PROBED_VALUES = 64
+
+
+class UnreadableStateError(RuntimeError):
+    """A model's state cannot be hashed, so no head can be tied to it."""
+
+
+def fingerprint(state: Mapping[str, Any]) -> int:
+    """A checksum of a `state_dict`'s values. Stored in checkpoints, so it must never change.
+
+    It is blind to devices, to the names of modules, to the order within one, and to whether pruning has been made
+    permanent. float32 and float64 copies agree; half precision does not, because it computes other predictions.
+    """
+    try:
+        by_module: dict[str, dict[str, Any]] = {}
+        for key, value in unpruned(state).items():
+            module, _, name = key.rpartition(".")
+            by_module.setdefault(module, {})[name] = value
+        values = [members[name] for members in by_module.values() for name in sorted(members)]
+        return checksum((tensor for value in values for tensor in _as_tensors(value, ())), _is_halved(values))
+    except Exception as error:
+        raise UnreadableStateError(f"The model's state cannot be hashed ({type(error).__name__}: {error}).") from error
+
+
+def format_1_fingerprint(state: Mapping[str, Any]) -> int:
+    """The checksum that heads of format 1 hold: of the tensors alone, in order."""
+    tensors = [value for value in state.values() if isinstance(value, Tensor)]
+    return checksum((_dense(t.dequantize() if t.is_quantized else t.to_dense()) for t in tensors), _is_halved(tensors))
+
+
+def signature(model: nn.Module) -> list[Any]:
+    """Something far cheaper than the fingerprint that changes when the state may have.
+
+    Version counters see every in-place operation except those on `.data`, which a sample of values is there for.
+    """
+    modules = list(model.modules())
+    parameters, buffers = registered_tensors(modules)
+    tensors = [t for t in (*parameters, *buffers) if not nn.parameter.is_lazy(t)]
+    dense = [t for t in tensors if t.layout == torch.strided and not t.is_nested and not t.is_meta]
+    marks: list[Any] = [(id(t), 0 if t.is_inference() else t._version) for t in tensors]
+    marks += [t.data_ptr() for t in dense]
+    for tensor in dense[:: -max(1, len(dense) // _PROBED_TENSORS)]:
+        if tensor.is_contiguous() and not tensor.is_quantized and type(tensor.data) is Tensor:
+            marks.append(tensor.detach().view(-1)[:: tensor.numel() // _PROBED_VALUES + 1].tolist())
+    for module in modules:
+        if type(module).get_extra_state is not nn.Module.get_extra_state:
+            marks.append(fingerprint({"": module.get_extra_state()}))
+        if type(module)._save_to_state_dict is not nn.Module._save_to_state_dict:
+            # Packed weights are replaced, never edited. Holding one keeps its id from being used again.
+            held = [value for value in vars(module).values() if isinstance(value, torch.ScriptObject | float)]
+            marks += [(id(value), value) for value in held]
+    return marks
+
+
+def registered_tensors(modules: Iterable[nn.Module]) -> tuple[list[Tensor], list[Tensor]]:
+    """Parameters and buffers, without the names and deduplication that make `parameters()` slow."""
+    parameters: list[Tensor] = []
+    buffers: list[Tensor] = []
+    for module in modules:
+        parameters += [tensor for tensor in module._parameters.values() if tensor is not None]
+        buffers += [tensor for tensor in module._buffers.values() if tensor is not None]
+    return parameters, buffers
+
+
+def pruned_names(state: Mapping[str, Any]) -> list[str]:
+    """The tensors that `torch.nn.utils.prune` has split into `<name>_orig` and `<name>_mask`."""
+    names = (key.removesuffix("_orig") for key in state if key.endswith("_orig"))
+    return [name for name in names if name + "_mask" in state]
+
+
+def unpruned(state: Mapping[str, Any]) -> dict[str, Any]:
+    """The state as it would be with pruning made permanent."""
+    names, merged = set(pruned_names(state)), {}
+    for key, value in state.items():
+        name, _, part = key.rpartition("_")
+        if name not in names or part not in ("orig", "mask"):
+            merged[key] = value
+        elif part == "orig":
+            merged[name] = value * state[name + "_mask"].to(value)
+    return merged
+
+
+def _is_halved(values: Iterable[Any]) -> int:
+    return int(any(isinstance(t, Tensor) and t.is_floating_point() and t.element_size() < 4 for t in values))
+
+
+def _as_tensors(value: Any, path: tuple[int, ...]) -> Iterator[Tensor]:
+    """Any value as dense tensors that are the same after a trip through a checkpoint."""
+    parts: Iterable[Any] = ()
+    if isinstance(value, Tensor):
+        if not (parts := _tensor_parts(value)):
+            yield _dense(value)
+    elif isinstance(value, np.ndarray | np.generic) and value.dtype.hasobject:
+        parts = [value.tolist()]
+    elif isinstance(value, np.ndarray | np.generic | bytes | bytearray | io.BytesIO):
+        data = value.getvalue() if isinstance(value, io.BytesIO) else value
+        yield torch.tensor(zlib.crc32(data if isinstance(data, bytes | bytearray) else data.tobytes()), device="cpu")
+    elif isinstance(value, str | int | float | complex | torch.dtype | torch.qscheme | None):
+        parts = [repr(value).encode()]
+    elif id(value) in path or isinstance(value, torch.device | type) or callable(value):
+        parts = [value.state_dict()] if isinstance(value, nn.Module) and id(value) not in path else ()
+    elif isinstance(value, Mapping):
+        parts = sorted(value.items(), key=lambda item: str(item[0]))
+    elif isinstance(value, set | frozenset):
+        parts = sorted(value, key=str)
+    elif isinstance(value, list | tuple):
+        parts = value
+    elif isinstance(value, torch.ScriptObject):  # packed quantised weights
+        parts = [value.__getstate__()]  # type: ignore[attr-defined]
+    else:  # what pickle would store
+        reduced = value.__reduce_ex__(2)
+        parts = [reduced] if isinstance(reduced, str) else [*reduced[1:3], *(list(rest or ()) for rest in reduced[3:5])]
+    for part in parts:
+        yield from _as_tensors(part, (*path, id(value)))
+
+
+def _tensor_parts(tensor: Tensor) -> list[Any]:
+    """What a tensor that is not dense consists of."""
+    if hasattr(tensor, "__tensor_flatten__"):
+        return [getattr(tensor, name) for name in tensor.__tensor_flatten__()[0]]
+    if tensor.is_nested:
+        return list(tensor.unbind())
+    if tensor.is_meta:
+        return [tuple(tensor.shape)]
+    if tensor.is_quantized:
+        return [tensor.dequantize()]
+    if tensor.is_mkldnn:
+        return [tensor.to_dense()]
+    if tensor.layout != torch.strided:
+        entries = tensor.to_sparse_coo().coalesce()
+        return [entries.indices(), entries.values()]
+    return []
+
+
+def _dense(tensor: Tensor) -> Tensor:
+    tensor = tensor.detach().resolve_conj().resolve_neg()
+    if tensor.numel() == 1:  # it counts as contiguous whatever its stride, and then has no view as bytes
+        tensor = tensor.clone(memory_format=torch.contiguous_format)
+    return tensor.float() if tensor.is_floating_point() else tensor.cfloat() if tensor.is_complex() else tensor

@@ -1,0 +1,214 @@
+"""Recording the state that a model or a data module can reach, and putting it back.
+
+The user's code runs on the real objects, not on copies: hooks, closures and compiled functions are bound to those.
+"""
+
+from __future__ import annotations
+
+import operator
+import sys
+import sysconfig
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ccle_torch.integration.model import randomness
+
+SMALL = 1 << 20  # bytes that cost less to copy than a forward pass does
+_LARGEST_ATTRIBUTE = 64 << 20  # a larger array that is no parameter or buffer is data, not state
+_MOST_ITEMS_ENTERED = 1000  # a longer container is a log or data: its items are kept, but not looked into
+_MOST_ITEMS_KEPT = 100_000
+_DEEPEST = 8  # containers and objects below a module
+
+_ATOMS = frozenset({type(None), bool, int, float, str, bytes, torch.dtype, torch.device})
+# These have a life of their own, perhaps in other threads.
+_NEVER_ENTERED = frozenset({"Trainer", "Logger", "Callback", "Optimizer", "DataLoader", "Dataset", "Thread"})
+_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
+
+
+class Snapshot:
+    """The attributes, containers, tensors, arrays and generators below some objects, as they are now.
+
+    Other objects are entered if their class is the user's own or from the same package as the module that holds them.
+
+    Args:
+        roots: Modules, or objects such as a data module.
+        submodules: Whether to go on into the roots' submodules.
+        weights: Whether large tensors are copied too. They are kept on the CPU.
+        generators: Whether random generators are put back.
+    """
+
+    def __init__(
+        self, roots: Iterable[Any], *, submodules: bool = True, weights: bool = True, generators: bool = True
+    ) -> None:
+        self._submodules, self._weights, self._generators = submodules, weights, generators
+        self._seen: set[int] = set()
+        self._undo: list[Callable[[], bool | None]] = []
+        for root in roots:
+            self._enter(root, _package(type(root)), 0)
+
+    def restore(self) -> bool:
+        """Put back whatever changed, and say whether anything did."""
+        changes = [undo() for undo in self._undo]
+        return any(changes)
+
+    def _enter(self, owner: Any, package: str, depth: int) -> None:
+        if id(owner) in self._seen or not hasattr(owner, "__dict__"):
+            return
+        self._seen.add(id(owner))
+        members, is_module = vars(owner), isinstance(owner, nn.Module)
+        self._undo.append(partial(_restore_object, owner, type(owner), members.copy()))
+        for name, value in list(members.items()):
+            if type(value) in _ATOMS:
+                continue
+            if is_module and name in ("_parameters", "_buffers", "_modules") and isinstance(value, dict):
+                self._undo.append(partial(_restore_dict, value, dict(value)))
+                for child in value.values():
+                    if isinstance(child, Tensor):
+                        self._keep_tensor(child, registered=True)
+                    elif self._submodules:
+                        self._visit(child, package, 0)
+            else:
+                self._visit(value, package, depth + 1)
+
+    def _visit(self, value: Any, package: str, depth: int) -> None:
+        kind = type(value)
+        if kind in _ATOMS or depth > _DEEPEST or id(value) in self._seen:
+            return
+        if isinstance(value, dict | list | set | deque | tuple):
+            self._keep_container(value, package, depth)
+        elif isinstance(value, Tensor):
+            self._keep_tensor(value, registered=False)
+        elif isinstance(value, np.ndarray):
+            if value.flags.writeable and value.nbytes <= (_LARGEST_ATTRIBUTE if self._weights else SMALL):
+                self._undo.append(partial(_restore_array, value, value.copy()))
+        elif isinstance(value, randomness.GENERATORS):
+            if self._generators:
+                self._undo.append(randomness.rewinder(value))
+        elif _is_entered(kind, package):
+            self._enter(value, _package(kind), 0 if isinstance(value, nn.Module) else depth)
+
+    def _keep_container(self, value: Any, package: str, depth: int) -> None:
+        if not value:  # a dozen to a module
+            if not isinstance(value, tuple):
+                self._undo.append(partial(_restore_empty, value))
+            return
+        if len(value) > _MOST_ITEMS_KEPT:
+            return
+        self._seen.add(id(value))
+        items = list(dict.values(value) if isinstance(value, dict) else value)
+        if isinstance(value, dict):
+            self._undo.append(partial(_restore_dict, value, dict(value)))
+        elif not isinstance(value, tuple):
+            self._undo.append(partial(_restore_items, value, items))
+        for item in items if len(items) <= _MOST_ITEMS_ENTERED else ():
+            self._visit(item, package, depth + 1)
+
+    def _keep_tensor(self, tensor: Tensor, registered: bool) -> None:
+        if id(tensor) in self._seen:
+            return
+        self._seen.add(id(tensor))
+        data = tensor.data
+        if not is_plain(data):
+            return
+        size = data.numel() * data.element_size()
+        if size > SMALL and not (self._weights and (registered or size <= _LARGEST_ATTRIBUTE)):
+            return
+        values = data.clone() if size <= SMALL else data.to("cpu", copy=True)
+        self._undo.append(partial(_restore_tensor, tensor, type(tensor), tensor.requires_grad, data, values))
+
+
+def is_plain(value: Any) -> bool:
+    """Whether this is a dense tensor whose values a snapshot can put back."""
+    return (
+        type(value) is Tensor
+        and value.layout == torch.strided
+        and not (value.is_meta or value.is_quantized or value.is_nested)
+    )
+
+
+def _package(kind: type) -> str:
+    return str(kind.__module__).partition(".")[0]
+
+
+@cache
+def _is_entered(kind: type, package: str) -> bool:
+    if _package(kind) == "ccle_torch" and not hasattr(kind, "training_step"):
+        return False
+    if issubclass(kind, nn.Module | SimpleNamespace):
+        return not issubclass(kind, torch.jit.ScriptModule)
+    if any(base.__name__ in _NEVER_ENTERED for base in kind.__mro__) or _package(kind) in ("builtins", "torch"):
+        return False
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    installed = file.startswith(_INSTALLED) or not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+    return _package(kind) == package or not (installed or _package(kind) in sys.stdlib_module_names)
+
+
+def _restore_object(owner: Any, kind: type, members: dict[str, Any]) -> bool:
+    recast = type(owner) is not kind
+    if recast:  # a lazy layer becomes another class
+        owner.__class__ = kind
+    return _restore_dict(vars(owner), members) or recast
+
+
+def _restore_empty(container: Any) -> bool:
+    filled = bool(container)
+    if filled:
+        container.clear()
+    return filled
+
+
+def _restore_dict(live: dict[Any, Any], kept: dict[Any, Any]) -> bool:
+    """Never empties it on the way, as another thread may be reading."""
+    if len(live) == len(kept) and all(map(operator.is_, live.values(), kept.values())) and list(live) == list(kept):
+        return False
+    for key in [key for key in live if key not in kept]:
+        del live[key]
+    for key, value in kept.items():
+        live[key] = value
+    if list(live) != list(kept):
+        for key in kept:
+            live[key] = live.pop(key)
+    return True
+
+
+def _restore_items(live: Any, kept: list[Any]) -> bool:
+    if len(live) == len(kept) and all(map(operator.is_, live, kept)):
+        return False
+    live.clear()
+    (live.update if isinstance(live, set) else live.extend)(kept)
+    return True
+
+
+def _restore_array(live: np.ndarray, kept: np.ndarray) -> bool:
+    changed = live.shape == kept.shape and live.tobytes() != kept.tobytes()
+    if changed:
+        live[...] = kept
+    return changed
+
+
+def _restore_tensor(tensor: Tensor, kind: type, requires_grad: bool, data: Tensor, values: Tensor) -> bool:
+    now = tensor.data
+    rebound = (now.data_ptr(), now.shape, now.dtype) != (data.data_ptr(), data.shape, data.dtype)
+    if rebound:
+        tensor.data = data
+    if type(tensor) is not kind:
+        tensor.__class__ = kind
+    if tensor.requires_grad != requires_grad:
+        tensor.requires_grad = requires_grad
+    written = not _same_values(data.to(values.device), values)
+    if written:
+        with torch.inference_mode(data.is_inference()), torch.no_grad():
+            data.copy_(values)
+    return rebound or written
+
+
+def _same_values(first: Tensor, second: Tensor) -> bool:
+    return torch.equal(first, second) or bool(((first == second) | (first.isnan() & second.isnan())).all())
