@@ -59,12 +59,18 @@ class CCLECallback(Callback, _StandaloneCallback):
         min_volume: Smaller sets are grown to this volume.
         adaptive: Whether to learn an input-dependent centre and shape, once, when training ends. Implies `tune`.
         tune: Whether to tune the head when training ends, on training rows and a third of the calibration rows.
-        features: "input", "prediction", None, the name of a layer or a method, or a function of the input.
+        features: "input", "prediction", None, the name of a layer or a method, or a function of the input. "auto" is
+            the input if that is one tensor and not too wide, and otherwise the prediction, or none.
+        reader: A function of (model, batch), or a method's name, returning a `Reading` in original units. The options
+            from here to `inverse_transform` are shorthand for it.
         unpack: How to get (inputs, target) from a batch: two keys or indices, a method's name, or a function.
         prediction: Picks the prediction out of a structured output: a key, an index, an attribute, or a function.
         scale: Picks the network's own standard deviations out of its output, likewise.
         covariance: Picks the network's own covariances out of its output, likewise.
         groups: Picks each row's group out of a batch, likewise, for coverage within each group.
+        mask: Which targets are observed, by row or element: a key, an index or a function of the batch, or the value
+            that pads targets, such as NaN or -100.0.
+        weights: Picks each row's likelihood ratio out of a batch, as `groups` does, for a known covariate shift.
         forward: The name of the submodule or method that predicts, if not `forward`.
         inverse_transform: A function, or a method's name, taking predictions and targets to their original units.
         calibration_loader: Where calibration rows come from: a validation loader's index, a loader, or the name of
@@ -89,12 +95,15 @@ class CCLECallback(Callback, _StandaloneCallback):
         adaptive: bool = False,
         *,
         tune: bool = False,
-        features: str | Callable[..., Any] | None = "input",
+        features: str | Callable[..., Any] | None = "auto",
+        reader: str | Callable[..., Any] | None = None,
         unpack: str | Sequence[int | str] | Callable[..., Any] | None = None,
         prediction: int | str | Callable[..., Any] | None = None,
         scale: int | str | Callable[..., Any] | None = None,
         covariance: int | str | Callable[..., Any] | None = None,
         groups: int | str | Callable[..., Any] | None = None,
+        mask: int | float | str | Callable[..., Any] | None = None,
+        weights: int | str | Callable[..., Any] | None = None,
         forward: str | None = None,
         inverse_transform: str | Callable[..., Any] | None = None,
         calibration_loader: int | str | Iterable[Any] | None = None,

@@ -22,6 +22,7 @@ from ccle_torch.integration.loaders.choice import ChosenLoader
 from ccle_torch.integration.loaders.collection import Collector
 from ccle_torch.integration.loaders.loop import LoopRows, needs_own_pass
 from ccle_torch.integration.loaders.sources import Source
+from ccle_torch.integration.loaders.trial import Trial
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import Attachment, attach, calibrated_attachment, present_attachment
 from ccle_torch.integration.model.fingerprints import UnreadableStateError
@@ -29,7 +30,6 @@ from ccle_torch.metrics.evaluation import Evaluation
 
 Outcome = tuple[Attachment, Evaluation | None]
 
-_TRIED_BATCHES = 8
 _HEAD_OPTIONS = ("min_volume", "score", "ridge")
 
 
@@ -80,6 +80,8 @@ class Run:
         self.saves = Saves(trainer, model, self)
         self.evaluations: dict[int, Evaluation] = {}  # the latest, by loader
         self._every_rank_loops = not checks.may_skip_ranks(trainer, model)
+        self._trial = Trial(trainer, model, calibrator)
+        self._on_trial: Source | None = None  # the running loop's loader, if the trial takes its batches
         self._loop_rows: LoopRows | None = None
         self._validated: Attachment | None = None  # the head whose figures were logged last
 
@@ -105,12 +107,13 @@ class Run:
     def start_training(self) -> None:
         """Refuse options that do not fit the data before any training is spent, and warn of what voids coverage."""
         source = self._source()
-        if self.phase is Phase.BEFORE_TRAINING and source.indexed:
-            self._try_first_batches(source)
+        if self.phase is Phase.BEFORE_TRAINING and (source.indexed or self.loader.is_separate):
+            self._warn(*self._trial.read(source))
         self.phase, self.calibrator.training = Phase.TRAINING, sources.training_source(self.trainer)
         index = None if self.loader.is_separate else source.index
         self._warn(checks.selection_warning(self.trainer, index, self.loader.is_one_of_several))
-        self._warn(checks.overlap_warning(self.calibrator.training, source))
+        if not self._trial.picks_rows:
+            self._warn(checks.overlap_warning(self.calibrator.training, source))
 
     def end_epoch(self) -> None:
         """Keep up with reloaded loaders, which can no longer be asked for this epoch's rows once the fit has ended."""
@@ -118,7 +121,7 @@ class Run:
         self._source()
 
     def start_validation(self) -> None:
-        self._loop_rows = None
+        self._loop_rows = self._on_trial = None
         source = self.calibrator.source = self.loader.source_in_validation(self.phase is Phase.TRAINING)
         apart = self.loader.is_separate or needs_own_pass(self.trainer, self.model, source)
         if apart and not source.repeatable and self.phase is not Phase.TRAINING:
@@ -126,6 +129,10 @@ class Run:
                 "A step that takes `dataloader_iter`, or a CombinedLoader that mixes loaders, hides its batches from "
                 "the callback, and this iterator cannot be read again. Use a DataLoader, or pass `calibration_loader`."
             )
+        if self.phase is Phase.VALIDATING and apart and source.indexed:
+            self._warn(*self._trial.read(source))
+        elif not apart and (self.phase is Phase.VALIDATING or not source.indexed):
+            self._on_trial = source
         if self._calibrates_in_loop() and not (apart and self.trainer.sanity_checking):
             collectors = [self.calibrator.collector(source)]
             self._loop_rows = LoopRows(self.trainer, self.model, collectors, self.loader.is_separate)
@@ -133,6 +140,8 @@ class Run:
     def begin_batch(self, batch: Any, index: int) -> None:
         if self._loop_rows is not None:
             self._loop_rows.begin_batch(batch, index)
+        if self._on_trial is not None and self._on_trial.index == index:
+            self._trial.watch(batch)
 
     def end_batch(self, index: int) -> None:
         if self._loop_rows is None:
@@ -148,6 +157,9 @@ class Run:
 
     def end_validation(self) -> None:
         rows, self._loop_rows = self._loop_rows, None
+        if self._on_trial is not None:
+            with self.sparing_the_fit():
+                self._warn(*self._trial.review_watched(self._on_trial))
         if self.trainer.sanity_checking or not self._calibrates_in_loop():
             return
 
@@ -220,14 +232,6 @@ class Run:
             return self._validated is not None and self._validated.belongs_to(weights.current_weights(self.model))
 
         return collectives.on_rank_zero(self.trainer, holds)
-
-    def _try_first_batches(self, source: Source) -> None:
-        first = replace(source, batches=min(source.batches, _TRIED_BATCHES))
-        error = self.calibrator.collector(first).replay(self.trainer, self.model).shard().error
-        if isinstance(error, ValueError):
-            raise error
-        if error is not None:  # the model may need a training step first
-            self._warn(f"The first calibration batches failed; if later ones do too, there will be no head. {error!r}")
 
     def _apply_query_options(self) -> None:
         """A head from another callback serves any alpha, so it takes this one's. Its other options are fixed."""
@@ -307,6 +311,6 @@ class Run:
         self.calibrator.source = self.loader.source(training=self.phase is Phase.TRAINING)
         return self.calibrator.source
 
-    def _warn(self, message: str | None) -> None:
-        if message is not None and self.trainer.is_global_zero:
+    def _warn(self, *messages: str | None) -> None:
+        for message in filter(None, messages if self.trainer.is_global_zero else ()):
             warn(message)

@@ -140,7 +140,7 @@ def test_several_inputs(named):
     def parts(x):
         return {"right": x[..., 1:], "left": x[..., :1]} if named else (x[..., :1], x[..., 1:])
 
-    model = validated(TwoInputs(), batches_of(lambda x, y: (parts(x), y)))
+    model = validated(TwoInputs(), batches_of(lambda x, y: (parts(x), y)), features="input")
     assert_same_sets(model.predict_sets(parts(TEST[0])), validated(Model(), loader(VAL)).predict_sets(TEST[0]))
 
 

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from ccle_torch.data.inputs import Array, NotCalibratedError
 from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.integration.batches import queries
 from ccle_torch.integration.batches.lookup import leaves
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.model import fingerprints, weights
@@ -191,23 +192,34 @@ def calibrated_attachment(model: nn.Module, stale_is_error: bool = False) -> Att
 
 
 @torch.compiler.disable
-def predict_sets(model: nn.Module, x: Any, alpha: float | None = None, groups: Array | None = None) -> Ellipsoids:
+def predict_sets(
+    model: nn.Module,
+    x: Any,
+    alpha: float | None = None,
+    groups: Array | None = None,
+    *,
+    mask: Array | None = None,
+    weights: Array | None = None,
+) -> Ellipsoids:
     """Run the model in evaluation mode and return its corrected predictions with their sets.
 
     Args:
         model: Bound on attaching.
-        x: What the model's `forward` takes. Gradients flow back to it if it requires them.
+        x: What the model's `forward` takes, or with a `reader` or an adapter, a batch that need hold no target.
+            Gradients flow back to it if it requires them.
         alpha: The miscoverage rate; by default the callback's.
         groups: Each row's group, if the callback was given `groups`.
+        mask: True for the outputs that are asked for, by row or by element.
+        weights: Each row's likelihood ratio, if the callback was given `weights`.
     """
-    return _predict(model, x, lambda head: partial(head, alpha=alpha), groups=groups)
+    return _predict(model, x, lambda head: partial(head, alpha=alpha), groups=groups, mask=mask, weights=weights)
 
 
 def _predict(model: nn.Module, x: Any, method: Callable[[PredictionEllipsoid], Any], **given: Any) -> Any:
-    wanted = torch.is_grad_enabled() and any(isinstance(leaf, Tensor) and leaf.requires_grad for leaf in leaves(x))
+    wanted = torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(x))
     with weights.serving(), torch.set_grad_enabled(wanted):
         attachment = calibrated_attachment(model)
-        return method(attachment.head)(**attachment.reader.run(model, x), **given)
+        return queries.answer(method(attachment.head), attachment.head, attachment.reader.query(model, x, **given))
 
 
 _METHODS = (predict_sets,)
