@@ -1,64 +1,41 @@
 """The adjusted score's order statistic q', exactly, from the few rows that can decide it.
 
-Rows are sorted by s_i. A query adds a_i = (1 + u.u_i)^2 / (n + 1 + h) >= 0 to each, so q' >= s_r.
-
-- A *sure* window holds every row that Cauchy-Schwarz cannot place below or above rank r for leverages up to a cap.
-- A *likely* window is a guess at a far narrower one, checked for each query: a float32 product confirms that the rows
-  left out below stay below s_r, and the answer must not pass the first row left out above.
-
-Queries that fail the check take the sure window, and those above the cap a wider one, at worst every row.
+A query's leverage says how many rows those are, so queries are sorted into tiers by leverage, each with its shortlist.
+That is the only value that an accelerator sends back, and there every tier takes its sure shortlist. On the CPU, where
+looking at a result costs nothing, a large tier tries its likely shortlist first.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ccle_torch.conformal.radii import adjusted_scores
 from ccle_torch.conformal.ranks import kth_largest_of_few, kth_smallest
+from ccle_torch.conformal.shortlists import Selector, Shortlist
 from ccle_torch.data.chunks import row_chunks
 
-_TIER_RATIO = 4.0  # between successive leverage caps
-_LIKELY = 20.0  # a row is likely to matter when its gap to s_r is under this many times its typical a_i
-_LEAST_SCREEN = 32  # fewer rows are cheaper to score than to check
-# The check's relative error, even where float32 products are set to run in bfloat16 (three roundings of 2^-8).
-_SCREEN_ERROR = 2.0**-6
+Window = Shortlist  # its name in pickles of format 1
+
+_LEVELS_PER_DOUBLING = 4  # of leverage
+# Amounts of work, in multiply-adds.
+_WORK_PER_QUERY = 128  # ranking the few rows that even no leverage brings
+_WORTH_A_TIER = 2**22
+_WORTH_A_GUESS = 2**19
+_WORTH_BFLOAT16 = 2**26  # its kernel is compiled anew for each shape
 _MOST_INSERTIONS = 120  # beyond this, partitioning each query's scores beats inserting row by row
-_MAX_CACHED = 32
-_MAX_CACHED_ELEMENTS = 2**22
-
-
-@dataclass(frozen=True)
-class Window:
-    """Rows among which q' has a known rank.
-
-    Args:
-        scores: s_i, (w,).
-        rows: u_i, (w, k).
-        rank: The rank of q' among them.
-        ceiling: The answer holds if it does not exceed this, and ...
-        screen: ... if |(1, u) . column| <= 1 for each column of this, (1 + k, v), float32.
-        screen_norm: The longest column.
-    """
-
-    scores: Tensor
-    rows: Tensor
-    rank: int
-    ceiling: float = math.inf
-    screen: Tensor | None = None
-    screen_norm: float = 0.0
-
-    @property
-    def copied_elements(self) -> int:
-        return (0 if self.rows._is_view() else self.rows.numel()) + (0 if self.screen is None else self.screen.numel())
+_LEAST_PARTITION = 2**13  # fewer scores are selected faster without going through numpy
+_MAX_CACHED = 64
+_MAX_CACHED_BYTES = 2**25  # or a quarter of the calibration's own, if that is more
 
 
 class AdjustedQuantiles:
-    """Answers questions on the adjusted scores of queries, keeping a bounded cache of windows.
+    """Answers questions on the adjusted scores of queries, from any thread, keeping a bounded cache of shortlists.
 
     Args:
         scores: s_i in ascending order, (n,).
@@ -68,43 +45,33 @@ class AdjustedQuantiles:
     def __init__(self, scores: Tensor, rows: Tensor) -> None:
         self.scores, self.rows = scores, rows
         self.n, self.k = rows.shape
-        self.norms = torch.linalg.vector_norm(rows, dim=1)
-        self.longest = self.norms.max()
-        # The first cap admits nearly all queries of light-tailed data, yet heavy tails do not drag it up.
-        sample = self.norms[:: max(1, self.n // 2048)].square()
-        common, rare = (float(kth_smallest(sample, math.ceil(share * len(sample)))) for share in (0.9, 0.999))
-        unseen = self.n / max(self.n - self.k, self.n / 2)  # a new row's leverage exceeds a fitted one's by this much
-        self.cap = min(3 * common, rare) * unseen + 12
-        self._cache: dict[tuple[int, float, bool], Window] = {}
+        self._cache: dict[tuple[int, int, int | None], Shortlist] = {}
 
     def __reduce__(self) -> tuple[type[AdjustedQuantiles], tuple[Tensor, Tensor]]:
         return type(self), (self.scores, self.rows)
 
-    def quantile(self, queries: Tensor, leverage: Tensor, rank: int) -> Tensor:
-        """q' for whitened queries (m, k) with leverages (m,); may be a lower bound for unbounded sets."""
-        if self.k == 0 or not len(queries):
-            return (self.scores[rank - 1] + 1 / (self.n + 1)).expand(len(queries))
+    @cached_property
+    def selector(self) -> Selector:
+        return Selector(self.scores, self.rows)
+
+    def quantile(self, queries: Tensor, leverage: Tensor, rank: int, on_host: np.ndarray) -> Tensor:
+        """q' for whitened queries (m, k) with leverages (m,), given again as an array; for unbounded sets, s_r."""
         if queries.requires_grad:
-            return self._differentiable_quantile(queries, leverage, rank)
-        quantile, settled = self._select(self._window(rank, self.cap, likely=True), queries, leverage)
-        pending = (~(settled & (leverage <= self.cap))).nonzero()[:, 0]
-        if len(pending):
-            quantile[pending] = self.scores[rank - 1]
-            for tier, window in self._tiers(leverage, pending, rank):
-                quantile[tier] = self._select(window, queries[tier], leverage[tier])[0]
-        return quantile
+            return self._differentiable_quantile(queries, leverage, rank, on_host)
+        return self._quantile(queries, leverage, rank, on_host, guess=queries.is_cpu)
 
     def count_at_least(self, queries: Tensor, leverage: Tensor, threshold: Tensor) -> Tensor:
         """How many adjusted scores of each query reach its threshold, (m,)."""
         if self.k == 0:
             return self.n - torch.searchsorted(self.scores, threshold - 1 / (self.n + 1))
-        counts = torch.empty_like(threshold, dtype=torch.int64)
-        order = threshold.argsort()
+        counts, selector = torch.empty_like(threshold, dtype=torch.int64), self.selector
+        levels, leverages = torch.stack([threshold, leverage.nan_to_num(math.inf)]).numpy(force=True)
+        order = levels.argsort()
         for chunk in row_chunks(len(order), self.n, least=32) if len(order) else ():
-            chosen = order[chunk]
-            low, high = threshold[chosen[0]], threshold[chosen[-1]]
-            stop = self._position(high)
-            open_rows = self._able_to_reach(low, stop, float(leverage[chosen].max()))
+            near = order[chunk]
+            stop = selector.position(levels[near[-1]])
+            open_rows = selector.sent(selector.able_to_reach(levels[near[0]], stop, leverages[near].max()))
+            chosen = selector.sent(near)
             counts[chosen] = self.n - stop
             for part in row_chunks(len(open_rows), len(chosen) + self.k):
                 picked = open_rows[part]
@@ -114,104 +81,130 @@ class AdjustedQuantiles:
                 counts[chosen] += (scores >= threshold[chosen, None]).sum(1)
         return counts
 
-    def sure_window(self, rank: int, cap: float) -> Window:
-        """The rows that can decide q' for any query with leverage up to `cap`."""
-        below, above = self._undecided(rank, cap)
-        first = int(below[0])
-        if 4 * len(below) > rank - first and len(below) * self.k > _MAX_CACHED_ELEMENTS // 4:
-            span = slice(first, rank + above)  # nearly contiguous and large: a view costs no memory
-            return Window(self.scores[span], self.rows[span], rank - first)
-        return self._gather(below, rank, above)
+    def _quantile(self, queries: Tensor, leverage: Tensor, rank: int, on_host: np.ndarray, guess: bool) -> Tensor:
+        answers, doubted = [], []
+        for members, level in self._tiers(on_host, rank):
+            tier = None if members is None else self.selector.sent(members)
+            asked, own = (part if tier is None else part.index_select(0, tier) for part in (queries, leverage))
+            typical = None
+            if guess and len(asked) * (self._work_per_leverage * _cap(level) + _WORK_PER_QUERY) > _WORTH_A_GUESS:
+                typical = min(_level((on_host if members is None else on_host[members]).mean()), level)
+            shortlist = self._shortlist(rank, level, typical)
+            answer = self._select(shortlist, asked, own)
+            answers.append((tier, answer))
+            if typical is not None:
+                failed = np.flatnonzero(~((answer <= shortlist.ceiling) & _passes(shortlist.screen, asked)).numpy())
+                doubted += [failed if members is None else members[failed]] if len(failed) else []
+        if doubted:
+            tier = self.selector.sent(members := np.concatenate(doubted))
+            answers.append((tier, self._quantile(queries[tier], leverage[tier], rank, on_host[members], guess=False)))
+        quantile = self.scores[rank - 1].expand_as(leverage)
+        for tier, answer in answers:
+            quantile = answer if tier is None else quantile.index_copy(0, tier, answer)
+        return quantile
 
-    def _tiers(self, leverage: Tensor, pending: Tensor, rank: int) -> Iterator[tuple[Tensor, Window]]:
-        """The pending queries by leverage, each with its sure window, less those that s_r alone makes unbounded."""
-        if float(leverage[pending].max()) <= self.cap * _TIER_RATIO and len(pending) <= 64:  # not worth sorting out
-            yield pending, self._window(rank, self.cap * _TIER_RATIO, likely=False)
-            return
-        pending = pending[(self.n + 1 + leverage[pending]) * self.scores[rank - 1] < self.n**2]
-        levels = ((leverage[pending] / self.cap).clamp_min(1).log() / math.log(_TIER_RATIO)).ceil()
-        for level in levels.unique().tolist():
-            yield pending[levels == level], self._window(rank, self.cap * _TIER_RATIO**level, likely=False)
-
-    def _differentiable_quantile(self, queries: Tensor, leverage: Tensor, rank: int) -> Tensor:
+    def _differentiable_quantile(self, queries: Tensor, leverage: Tensor, rank: int, on_host: np.ndarray) -> Tensor:
         """Find each query's deciding row without a graph, then score that row alone with one."""
-        scores = self.scores[rank - 1].repeat(len(queries))
-        rows = torch.zeros_like(queries)
+        scores, rows = self.scores[rank - 1].repeat(len(queries)), torch.zeros_like(queries)
         with torch.no_grad():
-            for tier, window in self._tiers(leverage, torch.arange(len(queries), device=queries.device), rank):
-                for chunk in row_chunks(len(tier), len(window.scores), least=1):
+            for members, level in self._tiers(on_host, rank):
+                tier = self.selector.sent(np.arange(len(queries)) if members is None else members)
+                short = self._shortlist(rank, level, None)
+                for chunk in row_chunks(len(tier), len(short.scores), least=1):
                     chosen = tier[chunk]
-                    scanned = adjusted_scores(window.scores, window.rows, queries[chosen], leverage[chosen], self.n)
-                    deciding = scanned.kthvalue(window.rank, dim=1).indices
-                    scores[chosen], rows[chosen] = window.scores[deciding], window.rows[deciding]
+                    scanned = adjusted_scores(short.scores, short.rows, queries[chosen], leverage[chosen], self.n)
+                    deciding = scanned.kthvalue(short.rank, dim=1).indices
+                    scores[chosen], rows[chosen] = short.scores[deciding], short.rows[deciding]
         return adjusted_scores(scores[:, None], rows[:, None], queries[:, None], leverage[:, None], self.n)[:, 0, 0]
 
-    def _select(self, window: Window, queries: Tensor, leverage: Tensor) -> tuple[Tensor, Tensor]:
-        """The window's answer for each query, and whether its check passed."""
-        quantile = torch.empty_like(leverage)
-        width = len(window.scores)
-        from_top = width - window.rank + 1
+    @property
+    def _work_per_leverage(self) -> float:
+        """At usual alphas, each unit of leverage adds about k / 32 rows, which are multiplied and then ranked."""
+        return self.k / 32 * (self.k + 16)
+
+    def _tiers(self, leverage: np.ndarray, rank: int) -> Iterator[tuple[np.ndarray | None, int]]:
+        """The positions (None for all) and level of each tier, highest first, less those unbounded by s_r alone."""
+        score, most = float(self.selector.scores[rank - 1]), float(leverage.max())
+        limit = self.n**2 / score - self.n - 1 if score > 0 else math.inf
+        if most < limit and len(leverage) * most * self._work_per_leverage < _WORTH_A_TIER:
+            yield None, _level(most)
+            return
+        bounded = leverage < limit
+        levels = np.ceil(np.log2(np.where(bounded, leverage, 1).clip(min=1)) * _LEVELS_PER_DOUBLING).astype(np.int64)
+        levels[~bounded] = -1
+        counts = np.bincount(levels + 1)[1:]
+        # Queries ride along to the next level until the work that this wastes would have paid for a tier.
+        tops: list[int] = []
+        riding, wasted = 0, 0.0
+        for level in np.flatnonzero(counts).tolist():
+            wasted += riding * (_cap(level) - _cap(tops[-1])) * self._work_per_leverage if tops else math.inf
+            if wasted > _WORTH_A_TIER:
+                riding, wasted = 0, 0.0
+            else:
+                tops.pop()
+            tops.append(level)
+            riding += int(counts[level])
+        if len(tops) == 1 and bounded.all():
+            yield None, tops[0]
+            return
+        for bottom, top in reversed(list(zip([-1, *tops], tops, strict=False))):
+            yield np.flatnonzero((bottom < levels) & (levels <= top)), top
+
+    def _select(self, shortlist: Shortlist, queries: Tensor, leverage: Tensor) -> Tensor:
+        """The shortlist's answer for each query."""
+        width, answers = len(shortlist.scores), []
+        from_top = width - shortlist.rank + 1
         narrow = from_top * width <= min(_MOST_INSERTIONS, len(queries) // 40)
         for chunk in row_chunks(len(queries), width, least=2**14 if narrow else max(1, min(32, 2**20 // width))):
-            scores = adjusted_scores(window.scores, window.rows, queries[chunk], leverage[chunk], self.n, narrow)
-            quantile[chunk] = kth_largest_of_few(scores.T, from_top) if narrow else kth_smallest(scores, window.rank)
-        settled = quantile <= window.ceiling
-        if window.screen is not None:
-            reach = (1 + leverage).sqrt() * (_SCREEN_ERROR * window.screen_norm)
-            for chunk in row_chunks(len(queries), window.screen.shape[1] // 2, least=256):
-                products = torch.addmm(window.screen[0], queries[chunk].float(), window.screen[1:])
-                reach[chunk] += products.abs_().amax(1)
-            settled &= reach <= 1
-        return quantile, settled
+            scores = adjusted_scores(shortlist.scores, shortlist.rows, queries[chunk], leverage[chunk], self.n, narrow)
+            if narrow:
+                answers.append(kth_largest_of_few(scores.T, from_top))
+            elif scores.numel() < _LEAST_PARTITION:
+                answers.append(scores.kthvalue(shortlist.rank, dim=1).values)
+            else:
+                answers.append(kth_smallest(scores, shortlist.rank).clone())
+        return answers[0] if len(answers) == 1 else torch.cat(answers)
 
-    def _window(self, rank: int, cap: float, likely: bool) -> Window:
-        key = (rank, cap, likely)
-        window = self._cache.get(key)
-        if window is None:
-            window = self._likely_window(rank, cap) if likely else self.sure_window(rank, cap)
-            kept = list(self._cache.items())[-(_MAX_CACHED - 1) :]
-            while sum(old.copied_elements for _, old in kept) > _MAX_CACHED_ELEMENTS:
-                kept.pop(0)
-            self._cache = {**dict(kept), key: window}  # replaced whole, as other threads may be reading it
-        return window
+    def _shortlist(self, rank: int, level: int, typical: int | None) -> Shortlist:
+        key, cached = (rank, level, typical), self._cache
+        if key in cached:
+            return cached[key]
+        cap = _cap(level)
+        made = self.selector.sure(rank, cap) if typical is None else self.selector.likely(rank, cap, _cap(typical))
+        kept = list(cached.items())[-(_MAX_CACHED - 1) :]
+        excess = sum(old.copied_bytes for _, old in kept) - max(_MAX_CACHED_BYTES, self.rows.nbytes // 4)
+        while excess > 0:
+            excess -= kept.pop(0)[1].copied_bytes
+        self._cache = {**dict(kept), key: made}  # replaced whole, as other threads may be reading it
+        return made
 
-    def _likely_window(self, rank: int, cap: float) -> Window:
-        below, above = self._undecided(rank, cap)
-        gap = self.scores[rank - 1] - self.scores[below]
-        typical = (1 + self.norms[below].square() * min(cap / self.k, 1.5)) / (self.n + 1)
-        passing = float((gap / typical / 2)[:-1].sqrt().erfc().sum())  # how many rows a query should lift past s_r
-        wanted = math.ceil(passing + 3 * math.sqrt(passing)) + 1
-        ceiling = float(self.scores[rank + wanted]) if wanted < above else math.inf
-        far = gap > _LIKELY * typical
-        if int(far.sum()) < _LEAST_SCREEN:
-            return replace(self._gather(below, rank, min(wanted, above)), ceiling=ceiling)
-        screen = torch.nn.functional.pad(self.rows[below[far]], (1, 0), value=1.0)
-        screen /= (gap[far, None] * (self.n + 1)).sqrt()
-        longest = float(torch.linalg.vector_norm(screen, dim=1).max())
-        window = self._gather(below[~far], rank, min(wanted, above))
-        return replace(window, ceiling=ceiling, screen=screen.float().T.contiguous(), screen_norm=longest)
 
-    def _undecided(self, rank: int, cap: float) -> tuple[Tensor, int]:
-        """The positions up to rank r whose score can reach s_r, and how many rows after r can lie below q'."""
-        below = self._able_to_reach(self.scores[rank - 1], rank, cap)
-        highest = self.scores[below] + self._most_added(self.norms[below], cap)
-        after = slice(rank, min(self._position(highest.max()), rank + len(below)))
-        highest = torch.cat([highest, self.scores[after] + self._most_added(self.norms[after], cap)])
-        return below, max(self._position(kth_smallest(highest, len(below))) - rank, 0)
+def _level(leverage: float) -> int:
+    return math.ceil(math.log2(max(leverage, 1)) * _LEVELS_PER_DOUBLING)
 
-    def _able_to_reach(self, level: Tensor, stop: int, cap: float) -> Tensor:
-        start = min(self._position(level - self._most_added(self.longest, cap)), stop)
-        able = self.scores[start:stop] + self._most_added(self.norms[start:stop], cap) >= level
-        return start + able.nonzero()[:, 0]
 
-    def _most_added(self, norms: Tensor, cap: float) -> Tensor:
-        """An upper bound on a_i, with room for rounding; the second term holds at any leverage."""
-        capped = (1 + math.sqrt(min(cap, 1e300)) * norms).square() / (self.n + 1)
-        return capped.minimum(norms.square() + 1 / (self.n + 1)) * (1 + 1e-6)
+def _cap(level: int) -> float:
+    """The most leverage at a level, with room for the logarithm's rounding."""
+    return 2 ** min(level / _LEVELS_PER_DOUBLING, 1000) * (1 + 1e-9)
 
-    def _position(self, level: Tensor) -> int:
-        return int(torch.searchsorted(self.scores, level))
 
-    def _gather(self, below: Tensor, rank: int, above: int) -> Window:
-        chosen = torch.cat([below, torch.arange(rank, rank + above, device=below.device)])
-        return Window(self.scores[chosen], self.rows[chosen], len(below))
+def _passes(screen: Tensor | None, queries: Tensor) -> Tensor | bool:
+    """Whether each query's products with the screen's rows all lie within [-1, 1]."""
+    if screen is None:
+        return True
+    coarse = len(queries) >= 64 and len(queries) * screen.numel() > _WORTH_BFLOAT16 and _has_bfloat16()
+    dtype, bits = (torch.bfloat16, torch.int16) if coarse else (torch.float32, torch.int32)
+    screen, passed = screen.to(dtype), []
+    for chunk in row_chunks(len(queries), len(screen) // 4, least=max(1, min(256, 2**22 // len(screen)))):
+        asked = queries[chunk].to(dtype)
+        products = torch.mm(asked, screen.T, out=asked.new_empty(len(asked), len(screen)))  # `out` escapes autocast
+        # Non-negative floats, NaN last, are ordered as their bits are, and integers compare several times faster.
+        passed.append(products.abs_().view(bits).amax(1).view(dtype) <= 1)
+    return torch.cat(passed)
+
+
+@cache
+def _has_bfloat16() -> bool:
+    """Whether this processor multiplies bfloat16 itself, at two to three times its float32 speed."""
+    found = getattr(torch.cpu, "get_capabilities", dict)()
+    return torch.backends.mkldnn.is_available() and bool(found.get("avx512_bf16") or found.get("amx_bf16"))

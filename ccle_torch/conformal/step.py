@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
@@ -92,12 +94,17 @@ class Calibration(Part, stored_as="calibration"):
 
     def squared_radius(self, whitened: Tensor, leverage: Tensor, alpha: float) -> Tensor:
         """The paper's rho, (m,)."""
-        rank = conformal_rank(self.n, alpha)
+        return squared_radii([(self, whitened, leverage)], alpha)[0]
+
+    def unpruned_radius(self, leverage: Tensor, rank: int) -> Tensor | None:
+        """rho where the leverage alone decides it; None where each query has an order statistic of its own."""
         if rank > self.n:
             return torch.full_like(leverage, math.inf)
         if self.rows is None:
             return radii.joint_radius(self.scores[rank - 1], leverage, self.n)
-        return radii.adjusted_radius(self.quantiles.quantile(whitened, leverage, rank), leverage, self.n)
+        if self.rows.shape[1] == 0:
+            return radii.adjusted_radius(self.scores[rank - 1] + 1 / (self.n + 1), leverage, self.n)
+        return None
 
     def p_value(self, whitened: Tensor, leverage: Tensor, distance: Tensor) -> Tensor:
         """The least alpha whose set leaves out a point at this squared distance from the centre, (m,)."""
@@ -108,6 +115,20 @@ class Calibration(Part, stored_as="calibration"):
                 whitened, leverage, radii.adjusted_threshold(distance, leverage, self.n)
             )
         return (count + 1).to(distance.dtype) / (self.n + 1)
+
+
+def squared_radii(asked: Sequence[tuple[Calibration, Tensor, Tensor]], alpha: float) -> list[Tensor]:
+    """rho for each (calibration, whitened queries, leverages), with at most one read from the device in all."""
+    ranks = [conformal_rank(step.n, alpha) for step, _, _ in asked]
+    found = [step.unpruned_radius(h, rank) if len(h) else h for (step, _, h), rank in zip(asked, ranks, strict=True)]
+    pruned = [place for place, radius in enumerate(found) if radius is None]
+    on_host = torch.cat([asked[place][2] for place in pruned]).numpy(force=True) if pruned else np.empty(0)
+    for place in pruned:
+        step, whitened, leverage = asked[place]
+        own, on_host = on_host[: len(leverage)], on_host[len(leverage) :]
+        quantile = step.quantiles.quantile(whitened, leverage, ranks[place], own)
+        found[place] = radii.adjusted_radius(quantile, leverage, step.n)
+    return cast("list[Tensor]", found)
 
 
 def _squared_norms(rows: Tensor) -> Tensor:

@@ -10,10 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.conformal import radii
-from ccle_torch.conformal.pruning import Window
-from ccle_torch.conformal.ranks import conformal_rank
 from ccle_torch.conformal.step import Calibration
+from ccle_torch.conformal.traceable import TraceableRadius
 from ccle_torch.data import inputs
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.batches.reader import Reader
@@ -59,7 +57,13 @@ class _Frozen(nn.Module):
     def __init__(self, network: nn.Module, reader: Reader, pipeline: Pipeline, alpha: float, min_volume: float) -> None:
         super().__init__()
         self.network, self.reader, self.pipeline, self.min_volume = network, reader, pipeline, min_volume
-        self.radii = [_Radius(calibration, alpha) for calibration in pipeline.calibrations]
+        self.radii = [TraceableRadius.of(calibration, alpha) for calibration in pipeline.calibrations]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        radii = [
+            TraceableRadius.at_rank(r.calibration, r.rank) if isinstance(r, _Radius) else r for r in state["radii"]
+        ]
+        super().__setstate__({**state, "radii": radii})
 
     def forward(self, x: Any, groups: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         columns = self.reader.apply(self.network, x)
@@ -80,12 +84,12 @@ class _Frozen(nn.Module):
         for position, (calibration, radius) in enumerate(zip(self.pipeline.calibrations, self.radii, strict=True)):
             whitened, leverage = calibration.whiten(features)
             if groups is None or positions is None or labels is None:
-                shift, squared_radius = calibration.shift(whitened), radius(whitened, leverage)
+                shift, squared_radius = calibration.shift(whitened), radius(calibration, whitened, leverage)
                 continue
             members = groups == int(labels[position])
             positions = torch.where(members, position, positions)
             shift = torch.where(members[:, None], calibration.shift(whitened), shift)
-            squared_radius = torch.where(members, radius(whitened, leverage * members), squared_radius)
+            squared_radius = torch.where(members, radius(calibration, whitened, leverage * members), squared_radius)
 
         root = composed(scale, self.pipeline.roots(positions))
         if self.min_volume:
@@ -98,33 +102,10 @@ class _Frozen(nn.Module):
 
 
 class _Radius:
-    """A calibration's rho with no branch on values: one window for most queries, and every row for the few others."""
+    """What pickles of format 1 hold in place of a `TraceableRadius`, which `_Frozen` makes from it on opening."""
 
-    def __init__(self, calibration: Calibration, alpha: float) -> None:
-        self.calibration, self.rank = calibration, conformal_rank(calibration.n, alpha)
-        self.window: Window | None = None
-        if self.rank <= calibration.n and calibration.rows is not None and calibration.rows.shape[1]:
-            self.cap = 2 * calibration.quantiles.cap
-            window = calibration.quantiles.sure_window(self.rank, self.cap)
-            self.window = Window(window.scores.clone(), window.rows.clone(), window.rank)
-
-    def __call__(self, whitened: Tensor, leverage: Tensor) -> Tensor:
-        n, scores, rows = self.calibration.n, self.calibration.scores, self.calibration.rows
-        if self.rank > n:
-            return torch.full_like(leverage, math.inf)
-        if rows is None:
-            return radii.joint_radius(scores[self.rank - 1], leverage, n)
-        if self.window is None:
-            return radii.adjusted_radius(scores[self.rank - 1] + 1 / (n + 1), leverage, n)
-        far = (leverage > self.cap).nonzero()[:, 0]
-        far = torch.cat([far, far.new_zeros(1)])  # never empty, which ONNX Runtime's TopK refuses
-        scanned = self._select(Window(scores, rows, self.rank), whitened[far], leverage[far])
-        quantile = self._select(self.window, whitened, leverage).scatter(0, far, scanned)
-        return radii.adjusted_radius(quantile, leverage, n)
-
-    def _select(self, window: Window, whitened: Tensor, leverage: Tensor) -> Tensor:
-        scores = radii.adjusted_scores(window.scores, window.rows, whitened, leverage, self.calibration.n)
-        return scores.topk(len(window.scores) - window.rank + 1, dim=1).values[:, -1]
+    calibration: Calibration
+    rank: int
 
 
 def _given_scale(columns: dict[str, Any], flat: Tensor) -> Scale | None:

@@ -6,6 +6,7 @@ import torch
 
 from ccle_torch import PredictionEllipsoid
 from ccle_torch.conformal import pruning
+from ccle_torch.conformal.step import Calibration
 from tests import reference
 from tests.reference import split, table
 
@@ -25,7 +26,7 @@ def scanned_radius(x, r, queries, alpha):
 @pytest.mark.parametrize(("n", "k", "l"), [(40, 2, 1), (4000, 2, 1), (4000, 6, 3), (3000, 64, 4), (900, 150, 2)])
 def test_pruned_radius_equals_the_full_scan(noise, n, k, l):
     (x, p, y), (queries, _, _) = split(table(n + 300, k, l, noise=noise), n)
-    # Queries along calibration rows attain the Cauchy-Schwarz bound, and so defeat the likely window.
+    # Queries along calibration rows attain the Cauchy-Schwarz bound, and so defeat the likely shortlist.
     along = x[np.arange(300) % n] * np.geomspace(0.5, 3, 300)[:, None]
     queries = np.vstack([queries, queries[:100] * np.geomspace(1, 1e3, 100)[:, None], along])
     head = PredictionEllipsoid(ridge=0.0).calibrate(x, p, y)
@@ -35,7 +36,7 @@ def test_pruned_radius_equals_the_full_scan(noise, n, k, l):
 
 
 @pytest.mark.parametrize("noise", reference.NOISES)
-def test_large_batches_of_narrow_windows(noise):
+def test_large_batches_of_narrow_shortlists(noise):
     (x, p, y), (queries, predictions, _) = split(table(6500, 2, 2, noise=noise), 1500)
     head = PredictionEllipsoid(ridge=0.0).calibrate(x, p, y)
     for alpha in (0.01, 0.1):
@@ -66,9 +67,31 @@ def test_work_per_query_does_not_grow_with_n(monkeypatch):
     assert 0 < max(scored) < 40 * 1000
 
 
+def fitted(x, residual):
+    columns = x.shape[1] + residual.shape[1]
+    return Calibration.fit(torch.tensor(x), torch.tensor(residual), "adjusted", torch.zeros(columns, columns))
+
+
+@pytest.mark.parametrize("coarse", [False, True])
+def test_the_screen_catches_rows_that_only_just_pass(coarse, monkeypatch):
+    monkeypatch.setattr(pruning, "_WORTH_BFLOAT16", 0)
+    monkeypatch.setattr(pruning, "_has_bfloat16", lambda: coarse)
+    x, p, y = table(2000, k=100)
+    step, n, rank = fitted(x, y - p), 2000, reference.rank(2000, 0.1)
+    shortlist = step.quantiles.selector.likely(rank, 150.0, 100.0)
+    rows = step.rows[: rank - 1]
+    # Each query lies along one row and lifts it to a hair above s_r.
+    reach = ((step.scores[rank - 1] - step.scores[: rank - 1]) * (n + 1)).sqrt() * 1.0001 - 1
+    queries = rows * (reach / rows.square().sum(1))[:, None]
+    left_out = ~torch.isin(step.scores[: rank - 1], shortlist.scores) & (queries.square().sum(1) <= 150)
+    assert left_out.sum() > 100
+    assert not pruning._passes(shortlist.screen, queries[left_out]).any()
+    assert pruning._passes(shortlist.screen, step.whiten(torch.tensor(table(200, k=100, seed=1)[0]))[0]).sum() > 150
+
+
 def test_the_cache_stays_bounded_as_alpha_changes():
     x, p, y = table(2000)
-    head = PredictionEllipsoid().calibrate(x, p, y)
+    step = fitted(x, y - p)
     for alpha in np.linspace(0.01, 0.9, 200):
-        head(x[:5], p[:5], alpha=alpha)
-    assert 0 < len(head._pipeline.calibrations[0].quantiles._cache) <= 32
+        step.squared_radius(*step.whiten(torch.tensor(x[:5])), alpha)
+    assert 0 < len(step.quantiles._cache) <= 64
