@@ -65,6 +65,11 @@ class StructuredScale(Part, stored_as="structured_scale"):
     def deviations(self) -> Tensor:
         return self._in_chunks(lambda scale, _: scale._variances().sqrt(), self._any_rows())
 
+    def stretched(self, outer: Tensor | None, inner: Tensor | None) -> StructuredScale:
+        """The maps with D and S multiplied by these, (m, l); None leaves one as it is."""
+        outer = self.outer if outer is None else self.outer * outer
+        return replace(self, outer=outer, inner=self.inner if inner is None else self.inner * inner)
+
     def restricted(self, mask: Tensor) -> StructuredScale:
         outer, inner = (torch.where(mask, diagonal, 1.0) for diagonal in (self.outer, self.inner))
         return replace(self, outer=outer, inner=inner, coupled=mask if self.coupled is None else mask & self.coupled)

@@ -14,6 +14,8 @@ from ccle_torch.tuning.structured.selection import best
 _ORDERS = (1, 2, 4, 8, 16, 32)
 _SHARES = (0.0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 _RIDGES = (0.0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
+# Longer fibres are validated on one fold, as the work grows with the cube of their length.
+_LONG_FIBRE = 64
 # Keeps every matrix positive definite, and so bounds how thin a set can be along one axis.
 _JITTER = 1e-8
 # A missing value is drawn given this many of those before it.
@@ -31,6 +33,8 @@ def fit_axis(sample: Sample, axis: Axis, generator: torch.Generator, prior: Axis
     held = torch.stack([fibres[part].flatten(0, 1).T @ fibres[part].flatten(0, 1) for part in parts])
     counts = leave_out(torch.stack([present[part].sum().double() for part in parts])).clamp_min(1)
     scatter = leave_out(held) / counts[:, None, None]
+    if axis.block > _LONG_FIBRE:
+        held, scatter = held[-1:], scatter[-2:]
     # Working on correlations keeps the choices free of each position's units.
     spread = scatter[-1].diagonal().sqrt()
     spread = torch.where(spread > 0, spread, 1.0)

@@ -3,59 +3,81 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from ccle_torch.sets.axes import Axis, AxisRoot
 from ccle_torch.sets.structured import StructuredScale
-from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.base import Settings
 from ccle_torch.tuning.structured.correlations import fit_axis
 from ccle_torch.tuning.structured.factors import MOST_EIGENVALUES, fit_factor
-from ccle_torch.tuning.structured.sample import Sample, folds, thinned
-from ccle_torch.tuning.structured.variances import CONSTANT_SHARE, fit_variances
+from ccle_torch.tuning.structured.sample import Sample, folds
+from ccle_torch.tuning.structured.selection import best, log_size
+from ccle_torch.tuning.structured.variances import fit_variances
 
 # Longer axes are cut into blocks, which keeps the work linear in the number of outputs.
 _LONGEST_FIBRE = 256
 # An axis is fitted on about this many fibres, past which its covariance is known well enough.
 _MOST_FIBRES = 16384
-_SWEEPS = 2
+_SWEEPS, _LEAST_ROWS = 2, 8
+# Structures are compared on about this many numbers, and on every fold when the rows hold no more than the second.
+_COMPARED_NUMBERS, _FEW_NUMBERS, _LEAST_COMPARED_ROWS = 2**21, 2**16, 48
+# A scale from other rows is kept unless another's sets are smaller by this much.
+_KEEPING_MARGIN = 0.01
 
 
-@dataclass(frozen=True)
-class Structure(Part, stored_as="structure"):
-    """Which parts a scale has.
+class Structure(NamedTuple):
+    """A candidate: which parts a scale has, and what it leans on.
 
     Args:
         axes: Whether each axis has a covariance.
         own: Whether outputs are first divided by their own deviations, not by a product over the axes.
         factor: Whether to look for directions that vary together beyond that.
+        prior: A scale from other rows, with the same axes, which each estimate may be blended with.
     """
 
     axes: bool
     own: bool
-    factor: bool
-
-    def __str__(self) -> str:
-        return ("covariance by axis" if self.axes else "diagonal") + (" plus low rank" if self.factor else "")
+    factor: bool = True
+    prior: StructuredScale | None = None
 
 
-def fit_scale(
-    sample: Sample, structure: Structure, settings: Settings, prior: StructuredScale | None = None
-) -> StructuredScale:
-    """A scale under which the rows have about unit variance, leaning on a `prior` of the same structure if that helps."""
-    alpha, generator = settings.alpha, torch.Generator().manual_seed(settings.seed)
-    constant, unseen = _constant_outputs(sample, alpha), sample.output_counts() == 0
-    coupled = ~(constant | unseen)[None] if (constant | unseen).any() else None
-    if coupled is not None:
-        sample = replace(sample, mask=coupled if sample.mask is None else sample.mask & coupled)
+def choose_scale(sample: Sample, settings: Settings, prior: StructuredScale | None) -> StructuredScale:
+    """The scale whose sets are smallest on held-out rows, fitted on all the rows; or `prior` if that is no worse."""
+    if len(sample) < _LEAST_ROWS:
+        return prior or fit_scale(sample, Structure(axes=False, own=False, factor=False), settings)
+    candidates = [Structure(axes=True, own=False), Structure(axes=False, own=True)]
+    if len(_axes_of(sample.shape)) > 1:
+        candidates.append(Structure(axes=True, own=True))
+    if prior is not None:
+        candidates.insert(0, Structure(axes=bool(prior.axes), own=True, prior=prior))
+    few = sample.thinned(_COMPARED_NUMBERS, _LEAST_COMPARED_ROWS)
+    parts = folds(len(few))[0 if prior is not None and few.values.numel() <= _FEW_NUMBERS else -1 :]
+
+    def loss(structure: Structure) -> float:
+        others = (torch.cat([torch.arange(part.start), torch.arange(part.stop, len(few))]) for part in parts)
+        scales = [fit_scale(few.take(rows), structure, settings) for rows in others]
+        return log_size(list(zip(scales, map(few.take, parts), strict=True)), settings.alpha)
+
+    losses = [loss(structure) for structure in candidates]
+    if prior is not None:
+        kept = log_size([(prior, few.take(part)) for part in parts], settings.alpha)
+        if not best([kept, *losses], _KEEPING_MARGIN):
+            return prior
+    return fit_scale(sample, candidates[best(losses)], settings)
+
+
+def fit_scale(sample: Sample, structure: Structure, settings: Settings) -> StructuredScale:
+    """A shared scale under which the rows, allowing for their known factors, have about unit variance."""
+    alpha, prior, generator = settings.alpha, structure.prior, torch.Generator().manual_seed(settings.seed)
+    if sample.outer is not None:
+        sample = sample.holding(sample.values / sample.outer)
     spread = torch.linalg.vector_norm(sample.values, dim=0) / sample.output_counts().clamp_min(1).sqrt()
-    typical = float(spread[spread > 0].median()) if spread.any() else 1.0
     tempering = sample.holding(sample.values / torch.where(spread > 0, spread, 1.0)).tempering()
 
-    axes = _axes_of(sample.shape) if structure.axes else []
+    axes, ones = _axes_of(sample.shape) if structure.axes else [], torch.ones_like(spread)[None]
     roots: dict[int, AxisRoot] = {}
     for _ in range(_SWEEPS):
         rows = sample.holding(sample.values * tempering)
@@ -63,12 +85,13 @@ def fit_scale(
         outer = fit_variances(rows, alpha, own=structure.own, has_units=True, prior=known).sqrt()[None]
         rows.values.div_(outer)
         for position, axis in enumerate(axes):
-            few = rows.take(thinned(len(rows), max(8, _MOST_FIBRES * axis.block // outer.shape[1])))
-            others = [root for other, root in roots.items() if other != position]
-            white = _whitened(few, StructuredScale(torch.ones_like(outer), torch.ones_like(outer), others))
+            others = StructuredScale(ones, ones, [root for other, root in roots.items() if other != position])
+            white = rows.thinned(_MOST_FIBRES * axis.block, _LEAST_ROWS).whitened(others)
             roots[position] = fit_axis(white, axis, generator, prior and prior.axes[position])
-        scale = StructuredScale(outer, torch.ones_like(outer), list(roots.values()))
-        rows = _whitened(sample, scale)
+        scale = StructuredScale(outer, ones, [roots[position] for position in range(len(axes))])
+        rows = sample.whitened(scale)
+        if sample.inner is not None:
+            rows.values.div_(sample.inner)
         tempering = rows.tempering()
 
     rows.values.mul_(tempering)
@@ -76,37 +99,31 @@ def fit_scale(
         known = None if prior is None else prior.inner[0].square()
         scale = replace(scale, inner=fit_variances(rows, alpha, own=True, has_units=False, prior=known).sqrt()[None])
         rows.values.div_(scale.inner)
-    if structure.factor:
-        scale = _with_factor(replace(scale, coupled=coupled), rows, alpha, prior)
-    if coupled is None:
-        return scale
-    outer = torch.where(coupled, scale.outer, torch.where(unseen, typical, typical * CONSTANT_SHARE**0.5).double())
-    return replace(scale, outer=outer, inner=torch.where(coupled, scale.inner, 1.0), coupled=coupled)
+    seen = sample.output_counts()[None] > 0
+    scale = scale if seen.all() else replace(scale, coupled=seen)
+    return _with_factor(scale, rows, alpha, prior) if structure.factor else scale
 
 
 def _with_factor(scale: StructuredScale, rows: Sample, alpha: float, prior: StructuredScale | None) -> StructuredScale:
     """`scale` with the directions along which its innovations, `rows`, vary together."""
     if rows.values.shape[1] > MOST_EIGENVALUES:
-        rows = rows.take(thinned(len(rows), MOST_EIGENVALUES))
+        rows = rows.thinned(0, MOST_EIGENVALUES)
     known = None
     if prior is not None and prior.factor is not None:
-        known = scale.innovations(prior.colour(prior.factor[0].T * (2 + prior.factor.square().sum(1).T).sqrt()))
-        known = known * len(rows) ** 0.5
+        excess = prior.factor[0].T * (2 + prior.factor.square().sum(1).T).sqrt()
+        known = scale.innovations(prior.colour(excess)) * (rows.output_counts() > 0) * len(rows) ** 0.5
     if (factor := fit_factor(rows, known)) is None:
         return scale
     # What the strong directions leave is each output's own noise, which is what the diagonal should measure.
-    strong = factor[0, :, : len(rows) // 8]
-    strong = strong[:, strong.square().sum(0) > 1]
-    if strong.shape[1]:
-        left = _whitened(rows, StructuredScale(torch.ones_like(scale.outer), torch.ones_like(scale.outer), [], strong[None]))
+    strong = factor[:, :, : len(rows) // _LEAST_ROWS]
+    strong = strong[:, :, strong[0].square().sum(0) > 1]
+    if strong.shape[2]:
+        ones = torch.ones_like(scale.outer)
+        left = rows.whitened(StructuredScale(ones, ones, [], strong))
         own = fit_variances(left, alpha, own=True, has_units=False).sqrt()[None]
         factor = fit_factor(rows.holding(rows.values / own), None if known is None else known / own)
-        scale = replace(scale, inner=scale.inner * own)
+        scale = scale.stretched(None, own)
     return replace(scale, factor=factor)
-
-
-def _whitened(sample: Sample, scale: StructuredScale) -> Sample:
-    return sample.holding(replace(scale, coupled=sample.mask).solve(sample.values))
 
 
 def _axes_of(shape: tuple[int, ...]) -> list[Axis]:
@@ -115,12 +132,3 @@ def _axes_of(shape: tuple[int, ...]) -> list[Axis]:
         for position, length in enumerate(shape)
         if length > 1
     ]
-
-
-def _constant_outputs(sample: Sample, alpha: float) -> Tensor:
-    """The outputs that are always 0, (l,); none if they may only be rarely otherwise, as sparse counts are."""
-    moves = [sample.values[part] != 0 for part in folds(len(sample))]
-    folds_moved = torch.stack([moved.any(0) for moved in moves]).sum(0)
-    # A row that moves an output which the other folds held constant would have been missed.
-    missed = torch.cat([moved[:, folds_moved == 1].any(1) for moved in moves])
-    return (folds_moved == 0) & (missed.double().mean() <= alpha / 4)

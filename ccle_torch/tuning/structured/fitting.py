@@ -1,16 +1,40 @@
-"""Fitting the structured tuning."""
+"""Which of the rows given to `tune` the structured tuning learns from."""
+
+from __future__ import annotations
 
 import torch
 
-from ccle_torch.sets.structured import StructuredScale
 from ccle_torch.tuning.base import Examples, Settings, Tuning
-from ccle_torch.tuning.structured.tuning import StructuredTuning
+from ccle_torch.tuning.structured import budget
+from ccle_torch.tuning.structured.tuning import learn
+
+# Where the network's held-out errors are this many times its training errors, the two are not pooled; at the second
+# figure the training errors say nothing about new ones.
+_FLATTERING, _USELESS = 1.3, 3.0
+_LEAST_HELD_ROWS = 12
 
 
 def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tuning:
-    """Each output's own deviation, around the prediction."""
-    rows = examples if holdout is None else holdout
-    counts = len(rows) if rows.mask is None else rows.mask.sum(0).clamp_min(1)
-    spread = (rows.residual.square().sum(0) / counts).sqrt()[None]
-    spread = spread.clamp_min(1e-4 * float(spread.mean()) or 1.0)
-    return StructuredTuning(torch.zeros_like(spread), StructuredScale(spread, torch.ones_like(spread)), {})
+    """Learn a shift, a scale and interval widths for many outputs.
+
+    Args:
+        examples: Rows in their original order, of which the network may have been trained on all.
+        holdout: Rows that it was not trained on.
+        settings: The head's options.
+    """
+    with budget.isolated():
+        if holdout is None or not len(holdout):
+            return learn(budget.gathered([examples]), settings)
+        ratio = _error_ratio(examples, holdout) if len(holdout) >= _LEAST_HELD_ROWS else 1.0
+        if ratio > _USELESS:
+            return learn(budget.gathered([holdout]), settings)
+        if ratio > _FLATTERING:
+            return learn(budget.gathered([examples]), settings).refitted(holdout, settings)
+        return learn(budget.gathered([examples, holdout]), settings)
+
+
+def _error_ratio(examples: Examples, holdout: Examples) -> float:
+    """The median over outputs of the root mean square of the held-out residuals over that of the training ones."""
+    samples = map(budget.sample_of, (examples, holdout))
+    train, held = (torch.linalg.vector_norm(rows.values, dim=0) / rows.output_counts().sqrt() for rows in samples)
+    return float((held / train).nanmedian().nan_to_num(1.0))

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ccle_torch.sets.structured import StructuredScale
+
 FOLDS = 4
 # Rows beyond this quantile of length count as if they lay on it, so that a few wild rows do not set the shape.
-_HEAVY_QUANTILE = 0.5
+_HEAVY_QUANTILE = 0.75
 
 
 @dataclass(frozen=True)
@@ -21,22 +23,35 @@ class Sample:
         values: (n, l), float64, and 0 where not observed.
         mask: True where observed, (n, l) or (1, l); None when everywhere.
         shape: The shape of one row.
+        outer: Known factors of each row's outer diagonal, (n, l); None for ones.
+        inner: Likewise, of its inner one.
     """
 
     values: Tensor
     mask: Tensor | None
     shape: tuple[int, ...]
+    outer: Tensor | None = None
+    inner: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def take(self, rows: slice | Tensor) -> Sample:
         mask = self.mask if self.mask is None or len(self.mask) == 1 else self.mask[rows]
-        return replace(self, values=self.values[rows], mask=mask)
+        outer, inner = (None if factors is None else factors[rows] for factors in (self.outer, self.inner))
+        return Sample(self.values[rows], mask, self.shape, outer, inner)
 
     def holding(self, values: Tensor) -> Sample:
         """Other values under the same mask. It takes them over."""
         return replace(self, values=values if self.mask is None else values.masked_fill_(~self.mask, 0))
+
+    def whitened(self, scale: StructuredScale) -> Sample:
+        """The observed values behind a shared scale, leaving out `outer` and `inner`."""
+        return self.holding(replace(scale, coupled=self.mask).solve(self.values))
+
+    def thinned(self, numbers: int, least: int) -> Sample:
+        """Evenly spaced rows that hold about this many numbers, or `least` rows if that is more."""
+        return self.take(evenly(len(self), max(least, numbers // self.values.shape[1])))
 
     def seen(self) -> Tensor:
         """The mask, as a view of shape (n, l)."""
@@ -77,6 +92,6 @@ def leave_out(totals: Tensor) -> Tensor:
     return torch.tensordot(1 - torch.eye(len(totals) + 1, len(totals), dtype=totals.dtype), totals, 1)
 
 
-def thinned(rows: int, most: int) -> slice:
+def evenly(rows: int, most: int) -> slice | Tensor:
     """At most `most` evenly spaced rows."""
-    return slice(0, rows, max(1, -(-rows // max(most, 1))))
+    return slice(None) if rows <= most else torch.arange(most) * rows // most

@@ -25,12 +25,28 @@ def log_threshold(scores: Tensor, alpha: float) -> Tensor:
     return ordered.maximum(floor).log() @ weights
 
 
-def log_size(scale: StructuredScale, held: Sample, alpha: float) -> float:
-    """The log of the mean size, up to a constant, of the sets that `scale` gives when these rows are ranked."""
-    scale = scale if held.mask is None else scale.restricted(held.mask)
-    lengths = held.holding(scale.solve(held.values)).row_lengths()
-    log_sides = scale.log_det().expand(len(held)).sum() / held.row_counts().sum().clamp_min(1)
-    return float(log_threshold(lengths, alpha) + log_sides)
+def log_size(held: list[tuple[StructuredScale, Sample]], alpha: float) -> float:
+    """The log of the mean size, up to a constant, of the sets that scales give when their held-out rows are ranked."""
+    lengths, log_stretches = [], []
+    for shared, rows in held:
+        shared = shared if rows.mask is None else shared.restricted(rows.mask)
+        scale, counts = shared.stretched(rows.outer, rows.inner), rows.row_counts().clamp_min(1)
+        log_det = shared.log_det()
+        # Folds' scales differ by a constant factor, which is taken out before their rows are ranked together.
+        log_side = log_det.expand(len(rows)).sum() / counts.sum()
+        lengths.append(rows.holding(scale.solve(rows.values)).row_lengths() * log_side.exp())
+        log_stretches.append((scale.log_det() - log_det) / counts)
+    return float(log_threshold(torch.cat(lengths), alpha) + torch.cat(log_stretches).exp().mean().log())
+
+
+def log_width(rows: Sample, widths: Tensor, stretch: Tensor, alpha: float) -> float:
+    """The log of the mean width of intervals in proportion to `widths` (1, l) times `stretch` (n, l).
+
+    It is the mean over simultaneous intervals and those of single outputs.
+    """
+    terms, seen = (rows.values / (widths * stretch)).abs_(), rows.seen()
+    thresholds = log_threshold(terms.amax(1), alpha) + log_threshold(terms[seen], alpha)
+    return float(thresholds / 2 + stretch[seen].mean().log())
 
 
 def best(losses: Tensor | list[float], margin: float = 0.0) -> int:

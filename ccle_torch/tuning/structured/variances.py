@@ -13,13 +13,11 @@ _FLOORS = (0.0, 1e-3, 0.01, 0.1, 0.3, 0.6, 1.0)
 # Pooling all outputs ties the result to their units, so it must shrink the sets by this much.
 _UNITS_MARGIN = 0.02
 # The variance of an output that never varied, as a share of the median one's.
-CONSTANT_SHARE = 1e-10
+_CONSTANT_SHARE = 1e-10
 _SWEEPS = 2
 
 
-def fit_variances(
-    sample: Sample, alpha: float, *, own: bool, has_units: bool, prior: Tensor | None = None
-) -> Tensor:
+def fit_variances(sample: Sample, alpha: float, *, own: bool, has_units: bool, prior: Tensor | None = None) -> Tensor:
     """Positive variances, (l,): a product of one factor an axis, blended with other estimates.
 
     Args:
@@ -75,4 +73,4 @@ def _positive(variances: Tensor) -> Tensor:
     if variances.all():
         return variances
     typical = torch.where(variances > 0, variances, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(1.0)
-    return torch.where(variances > 0, variances, CONSTANT_SHARE * typical)
+    return torch.where(variances > 0, variances, _CONSTANT_SHARE * typical)

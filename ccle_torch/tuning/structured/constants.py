@@ -1,0 +1,77 @@
+"""Outputs whose target or residual never varies, such as the boundary cells of a field."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ccle_torch.sets.structured import StructuredScale
+from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.structured.sample import Sample, folds
+
+# Fewer equal values than this may be chance.
+_LEAST_COUNT = 8
+# Values this close, relative to their size, differ by float32 rounding alone.
+_ROUNDING = 2.0**-22
+# Their deviation, as a share of the median of the others'.
+_THIN = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Constants(Part, stored_as="constant_outputs"):
+    """Outputs whose residual is `value` - `slope` x prediction. Every member is (1, l).
+
+    Args:
+        outputs: Which they are.
+        slope: 1 where the target is constant, and 0 where the residual is.
+        deviation: Their small deviation, which is above their rounding.
+    """
+
+    outputs: Tensor
+    value: Tensor
+    slope: Tensor
+    deviation: Tensor
+
+    def shift(self, prediction: Tensor, others: Tensor) -> Tensor:
+        """Their shift, and `others` elsewhere."""
+        return torch.where(self.outputs, self.value - self.slope * prediction, others)
+
+    def hidden(self, sample: Sample) -> Sample:
+        """The sample as if they had not been observed."""
+        mask = ~self.outputs if sample.mask is None else sample.mask & ~self.outputs
+        return replace(sample, values=sample.values * mask, mask=mask)
+
+    def thinned(self, scale: StructuredScale) -> StructuredScale:
+        """`scale` with these outputs thin, and apart from the others."""
+        scale = scale.restricted(~self.outputs)
+        return replace(scale, outer=torch.where(self.outputs, self.deviation, scale.outer))
+
+
+def find_constants(sample: Sample, prediction: Tensor, alpha: float) -> Constants | None:
+    """The constant outputs, if there are any."""
+    size = torch.linalg.vector_norm(prediction, torch.inf, dim=0, keepdim=True).double()
+    fixed_residual, residual, residual_slack = _unmoved(sample, size, alpha)
+    fixed_target, target, target_slack = _unmoved(sample.holding(sample.values + prediction), size, alpha)
+    if not (outputs := fixed_residual | fixed_target).any():
+        return None
+    spread = torch.linalg.vector_norm(sample.values, dim=0) / sample.output_counts().clamp_min(1).sqrt()
+    moving = spread[~outputs[0] & (spread > 0)]
+    typical = float(moving.median() if len(moving) else (size + spread).max()) or 1.0
+    deviation = torch.where(fixed_residual, residual_slack, target_slack).clamp_min(_THIN * typical)
+    return Constants(outputs, torch.where(fixed_residual, residual, target), (~fixed_residual).double(), deviation)
+
+
+def _unmoved(sample: Sample, size: Tensor, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Which outputs keep their first value, that value, and how far they stray from it, each (1, l)."""
+    seen = sample.seen()
+    first = sample.values[:1] if sample.mask is None else sample.values.gather(0, seen.byte().argmax(0)[None])
+    distances = (sample.values - first).abs_().mul_(seen)
+    tolerance = _ROUNDING * first.abs() + _ROUNDING**2 * size
+    moves = [distances[part] > tolerance for part in folds(len(sample))]
+    folds_moved = torch.stack([moved.any(0) for moved in moves]).sum(0)
+    # Sparse counts look constant until a row moves one. Rows that move what the other folds never did tell how often.
+    missed = torch.cat([moved[:, folds_moved == 1].any(1) for moved in moves])
+    unmoved = (folds_moved == 0) & (sample.output_counts() >= _LEAST_COUNT) & (missed.double().mean() <= alpha / 4)
+    return unmoved[None], first.clone(), distances.amax(0, keepdim=True)

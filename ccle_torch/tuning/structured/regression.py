@@ -1,0 +1,128 @@
+"""Functions of a site's inputs that all sites share, and the linear ones fitted by cross-validated ridge."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ccle_torch.data.chunks import row_chunks
+from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.base import Examples
+from ccle_torch.tuning.structured.inputs import Inputs
+from ccle_torch.tuning.structured.sample import Sample, folds, leave_out
+from ccle_torch.tuning.structured.selection import best
+
+# A regression is fitted on about this many numbers at most, from sites drawn evenly over the rows.
+_MOST_NUMBERS = 2**23
+_MOST_SITES = 2**17
+_RIDGES = (10.0, 1.0, 0.1, 0.01, 1e-3, 1e-4, 1e-6)
+_REFINEMENTS = 4
+# Evaluating a row takes about this many numbers an output.
+_WORK_PER_OUTPUT = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(Part, stored_as="site_regression"):
+    """One value an output, (m, l), from layers applied at each site. A single layer is a linear filter.
+
+    Args:
+        weights: Each layer's, (outputs, inputs). Between layers comes a rectifier.
+        biases: Those of the layers after the first, whose inputs include a 1, (outputs, 1).
+    """
+
+    inputs: Inputs
+    weights: list[Tensor]
+    biases: list[Tensor]
+
+    def __call__(self, features: Tensor, prediction: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():
+            return self._evaluate(features, prediction)
+        return torch.cat([self._evaluate(features[rows], prediction[rows]) for rows in _chunks(prediction)])
+
+    def _evaluate(self, features: Tensor, prediction: Tensor) -> Tensor:
+        values = self.inputs(features, prediction).transpose(0, 1)
+        outputs = forward(self.weights, self.biases, values.flatten(1))
+        return self.inputs.layout.flat(outputs.reshape(outputs.shape[0], *values.shape[1:]).transpose(0, 1))
+
+
+def forward(weights: list[Tensor], biases: list[Tensor], columns: Tensor) -> Tensor:
+    """The layers' outputs, (channels, sites), for inputs (columns, sites)."""
+    values = weights[0] @ columns
+    for weight, bias in zip(weights[1:], biases, strict=True):
+        values = torch.addmm(bias, weight, values.relu())
+    return values
+
+
+class Sites(NamedTuple):
+    """Sites drawn from n rows.
+
+    Args:
+        columns: Their inputs, (n, sites, columns).
+        targets: (n, sites, channels), and 0 where not observed.
+        seen: Where they are, likewise.
+    """
+
+    columns: Tensor
+    targets: Tensor
+    seen: Tensor
+
+    def pooled(self, rows: slice) -> Sites:
+        """The sites of these rows in one list."""
+        return Sites(*(values[rows].flatten(0, 1) for values in self))
+
+
+def draw_sites(inputs: Inputs, rows: Examples, target: Sample, seed: int) -> Sites:
+    """All the sites of these rows, or equally many at random from each."""
+    layout, generator, drawn = inputs.layout, torch.Generator().manual_seed(seed), []
+    for chunk in _chunks(rows.prediction):
+        part = target.take(chunk)
+        blocks = [
+            inputs(rows.features[chunk], rows.prediction[chunk]),
+            *map(layout.by_site, (part.values, part.seen())),
+        ]
+        count = max(1, min(_MOST_SITES, _MOST_NUMBERS // (blocks[0].shape[1] + blocks[1].shape[1])) // len(rows))
+        if count < layout.sites:
+            chosen = torch.randint(layout.sites, (len(part), 1, count), generator=generator)
+            blocks = [block.gather(2, chosen.expand(-1, block.shape[1], -1)) for block in blocks]
+        drawn.append([block.mT for block in blocks])
+    return Sites(*map(torch.cat, zip(*drawn, strict=True)))
+
+
+def fit_linear(inputs: Inputs, sites: Sites) -> list[Regression] | None:
+    """The ridge regression without each fold, and lastly with all; None if no ridge predicts held-out rows at all."""
+    parts = [sites.pooled(part) for part in folds(len(sites.columns))]
+    parts = [part._replace(columns=part.columns * part.seen.any(1, keepdim=True)) for part in parts]
+    grams = leave_out(torch.stack([part.columns.T @ part.columns for part in parts]))
+    values, vectors = torch.linalg.eigh(grams / grams[:, :1, :1].clamp_min(1))
+    counts = leave_out(torch.stack([part.seen.count_nonzero(0).double() for part in parts]))
+    is_ragged = bool((counts[-1] != grams[-1, 0, 0]).any())
+
+    def fitted(fold: int, ridges: tuple[float, ...]) -> Iterator[Tensor]:
+        others = [part for other, part in enumerate(parts) if other != fold]
+        products = sum(part.columns.T @ part.targets for part in others)
+        for ridge in ridges:
+            inverse = vectors[fold] / (values[fold] + ridge) @ vectors[fold].T
+            slopes = inverse @ products / counts[fold].clamp_min(1)
+            # Each channel has its own observed sites. The shared Gram matrix preconditions its normal equations.
+            for _ in range(_REFINEMENTS if is_ragged else 0):
+                gradient = products - sum(part.columns.T @ (part.columns @ slopes * part.seen) for part in others)
+                slopes = slopes + inverse @ (gradient - ridge * counts[fold] * slopes) / grams[fold, 0, 0].clamp_min(1)
+            yield slopes
+
+    errors = torch.zeros(1 + len(_RIDGES), dtype=values.dtype)
+    for fold, part in enumerate(parts):
+        errors[0] += part.targets.square().sum()
+        for position, slopes in enumerate(fitted(fold, _RIDGES), 1):
+            errors[position] += (part.columns @ slopes).sub_(part.targets).mul_(part.seen).square_().sum()
+    if not (chosen := best(errors.log())):
+        return None
+    ridge = _RIDGES[chosen - 1]
+    return [Regression(inputs, [next(fitted(fold, (ridge,))).T.contiguous()], []) for fold in range(len(grams))]
+
+
+def _chunks(prediction: Tensor) -> Iterator[slice]:
+    return row_chunks(len(prediction), _WORK_PER_OUTPUT * prediction.shape[1], least=1)
