@@ -8,10 +8,14 @@ from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.online import OnlineEllipsoid
 from ccle_torch.pipeline.exact import exact_p_value
 from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.sets.intervals import Intervals
+from ccle_torch.sets.unions import Unions
 from ccle_torch.storage import old_paths
 
 if TYPE_CHECKING:
+    from ccle_torch.integration.batches.reading import Reading
     from ccle_torch.integration.callback import CCLECallback
+    from ccle_torch.integration.checkpoints.heads import attach_head, save_head
     from ccle_torch.integration.checkpoints.loading import CCLEMixin, load_calibrated
     from ccle_torch.integration.export import freeze
 
@@ -19,20 +23,28 @@ __all__ = [
     "CCLECallback",
     "CCLEMixin",
     "Ellipsoids",
+    "Intervals",
     "OnlineEllipsoid",
     "PredictionEllipsoid",
+    "Reading",
+    "Unions",
+    "attach_head",
     "exact_p_value",
     "freeze",
     "load_calibrated",
     "residual_windows",
+    "save_head",
 ]
 
 # Imported on first use: Lightning takes longer to import than torch, and the head alone does not need it.
 _INTEGRATION = {
     "CCLECallback": "callback",
     "CCLEMixin": "checkpoints.loading",
+    "Reading": "batches.reading",
+    "attach_head": "checkpoints.heads",
     "freeze": "export",
     "load_calibrated": "checkpoints.loading",
+    "save_head": "checkpoints.heads",
 }
 
 old_paths.install()

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, fields, replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ccle_torch.conformal.ranks import rows_needed
 from ccle_torch.data import inputs, splits
+from ccle_torch.data.frames import ColumnNames
 from ccle_torch.data.inputs import Array, NotCalibratedError
 from ccle_torch.data.rows import Rows
-from ccle_torch.data.warn import warn
-from ccle_torch.pipeline import notices
-from ccle_torch.pipeline.calibrated import FixedMap, Pipeline
+from ccle_torch.pipeline import calibrating, choosing, ellipsoids, intervals, labelled, notices, unions
+from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.pipeline.fixed_map import FixedMap
+from ccle_torch.pipeline.options import Options
 from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.rounding import round_down
-from ccle_torch.storage import packing
-from ccle_torch.tuning import fit_tuning
+from ccle_torch.sets.unions import Unions
+from ccle_torch.storage import packing, parts
 
-OPTIONS = ("alpha", "score", "ridge", "min_volume", "adaptive", "drop_nonfinite", "max_features", "seed", "progress")
+OPTIONS = tuple(field.name for field in fields(Options) if field.name != "components")
 
 
 class PredictionEllipsoid(packing.PackedModule):
@@ -36,10 +38,12 @@ class PredictionEllipsoid(packing.PackedModule):
         score: "adjusted" for the paper's F set, which is never empty, or "joint" for its E set, which is unbounded
             only when rows are too few.
         ridge: The paper's lambda, in the data's own units; or "auto", which is unit-free: a vanishing ridge on every
-            row while rows outnumber columns 2 to 1, and otherwise whatever `tune` picks on a third of them.
+            row while rows outnumber columns 2 to 1, and otherwise whatever `tune` picks on some of them. With many
+            outputs, that is a covariance that follows their axes.
         min_volume: Smaller sets, empty ones included, are grown to this volume.
         adaptive: Whether `tune` also learns a centre and a shape that depend on the input. Without a call to
             `tune`, `calibrate` spends half of its rows on that.
+        components: The most ellipsoids in a `union`. More than one implies `adaptive`.
         drop_nonfinite: Whether tuning and calibration drop rows with NaN or inf, with a warning, rather than fail.
         max_features: The most feature columns accepted.
         seed: Seeds every split and fit. The global generators are never touched.
@@ -56,6 +60,7 @@ class PredictionEllipsoid(packing.PackedModule):
         min_volume: float = 0.0,
         adaptive: bool = False,
         *,
+        components: int = 1,
         drop_nonfinite: bool = False,
         max_features: int = 2048,
         seed: int = 0,
@@ -67,7 +72,8 @@ class PredictionEllipsoid(packing.PackedModule):
         automatic = isinstance(ridge, str) and ridge == "auto"
         self.ridge = ridge if automatic else inputs.check_non_negative("ridge", ridge, '"auto" or a finite number >= 0')
         self.min_volume = inputs.check_non_negative("min_volume", min_volume)
-        self.adaptive: bool = inputs.check_choice("adaptive", adaptive, (True, False))
+        self.components = inputs.check_count("components", components)
+        self.adaptive: bool = inputs.check_choice("adaptive", adaptive, (True, False)) or self.components > 1
         self.drop_nonfinite: bool = inputs.check_choice("drop_nonfinite", drop_nonfinite, (True, False))
         self.max_features = inputs.check_count("max_features", max_features)
         self.seed = inputs.check_count("seed", seed, least=0)
@@ -83,12 +89,12 @@ class PredictionEllipsoid(packing.PackedModule):
     @property
     def calibration_rows(self) -> int:
         """The paper's n, summed over groups: the rows that calibrated the head, less any it dropped or tuned on."""
-        return sum(calibration.n for calibration in self._pipeline.calibrations) if self._pipeline else 0
+        return sum(group.rows for group in self._pipeline.groups) if self._pipeline else 0
 
     @property
     def tuning_report(self) -> dict[str, Any] | None:
         """What tuning chose, for reading; None if there was none."""
-        fixed = self._pipeline.fixed if self._pipeline else self._tuned
+        fixed = layout_of(self)
         return dict(fixed.tuning.report) if fixed and fixed.tuning else None
 
     @torch.inference_mode(False)
@@ -102,6 +108,7 @@ class PredictionEllipsoid(packing.PackedModule):
         *,
         scale: Array | None = None,
         covariance: Array | None = None,
+        mask: Array | None = None,
     ) -> Self:
         """Choose what makes the sets small, on rows that are NOT calibration rows. Discards any calibration.
 
@@ -110,12 +117,20 @@ class PredictionEllipsoid(packing.PackedModule):
             prediction: (n, ...); the network's training rows will do.
             target: Shaped as the prediction.
             holdout: A (features, prediction, target) triple that the network was not fitted on, to choose and
-                stop by. With `scale` or `covariance`, its own comes fourth.
+                stop by. With `scale` or `covariance`, its own comes next, and then any mask. A dict of those
+                names will do.
             scale: As in `calibrate`.
             covariance: As in `calibrate`.
+            mask: As in `calibrate`.
         """
-        rows = self._read_labelled(features, prediction, target, None, scale, covariance)
-        self._tune(rows, None if holdout is None else self._read_holdout(holdout, rows))
+        options, spread = options_of(self), {"scale": scale, "covariance": covariance}
+        columns = {"features": features, "prediction": prediction, "target": target, "mask": mask, **spread}
+        rows = labelled.read_labelled(options, columns)
+        held = None if holdout is None else labelled.read_holdout(options, holdout, rows)
+        if len(rows) < splits.LEAST_TUNING_ROWS:
+            raise ValueError(f"`tune` needs at least {splits.LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
+        tuned, sketch = choosing.tuned_map(options, rows, held), labelled.sketch(rows, held)
+        self._tuned, self._tuning_sketch, self._pipeline = tuned, sketch, None
         return self
 
     @torch.inference_mode(False)
@@ -129,18 +144,25 @@ class PredictionEllipsoid(packing.PackedModule):
         *,
         scale: Array | None = None,
         covariance: Array | None = None,
+        mask: Array | None = None,
+        weights: Array | None = None,
     ) -> Self:
         """Calibrate on rows that neither the predictor nor `tune` has seen. A failed call changes nothing.
 
         Args:
             features: X, (n, ...), flattened to k columns; None means k = 0.
-            prediction: (n,), (n, l) or (n, horizon, d).
+            prediction: (n,), (n, l), or with more axes for a horizon or a field.
             target: Shaped as the prediction.
             groups: An integer or string for each row, (n,), for coverage within each group.
             scale: The network's own standard deviations, (n,) or shaped as the prediction.
             covariance: The network's own covariances, (n, l, l).
+            mask: True where the target is observed, (n,) or shaped as the target. Elsewhere it may be NaN.
+            weights: Under covariate shift, the density of each row's input among queries over that among these rows,
+                (n,), on any common scale.
         """
-        self._calibrate(self._read_labelled(features, prediction, target, groups, scale, covariance))
+        columns = {"features": features, "prediction": prediction, "target": target, "groups": groups}
+        columns |= {"scale": scale, "covariance": covariance, "mask": mask, "weights": weights}
+        calibrate_on(self, read_labelled(self, columns))
         return self
 
     @torch.compiler.disable  # it selects rows by value, which cannot be traced; `freeze` gives a graph
@@ -153,12 +175,62 @@ class PredictionEllipsoid(packing.PackedModule):
         *,
         scale: Array | None = None,
         covariance: Array | None = None,
+        mask: Array | None = None,
+        weights: Array | None = None,
     ) -> Ellipsoids:
-        """The set for each row, at any alpha. The other arguments are as in `calibrate`."""
-        alpha = inputs.check_alpha(self.alpha if alpha is None else alpha)
-        pipeline, rows = self._read_queries(features, prediction, None, groups, scale, covariance)
-        notices.few_rows(pipeline, alpha, rows)
-        return pipeline.sets(rows, alpha, self.min_volume)
+        """The ellipsoid for each row, at any alpha.
+
+        `mask` says which outputs are wanted, and `weights` are the queries' own. The rest is as in `calibrate`.
+        """
+        alpha = self._level(alpha)
+        pipeline, rows = read_queries(self, features, prediction, None, groups, scale, covariance, mask, weights)
+        sets = ellipsoids.ellipsoids(pipeline, rows, alpha, self.min_volume)
+        notices.of_queries(pipeline, alpha, rows, sets)
+        return sets
+
+    @torch.compiler.disable
+    def intervals(
+        self,
+        features: Array | None,
+        prediction: Array,
+        alpha: float | None = None,
+        simultaneous: bool = True,
+        groups: Array | None = None,
+        *,
+        scale: Array | None = None,
+        covariance: Array | None = None,
+        mask: Array | None = None,
+        weights: Array | None = None,
+    ) -> Intervals:
+        """A lower and an upper value for each output, calibrated in their own right.
+
+        With probability 1 - alpha they hold all outputs at once; or, if not `simultaneous`, each output on its own.
+        """
+        alpha, simultaneous = self._level(alpha), inputs.check_choice("simultaneous", simultaneous, (True, False))
+        pipeline, rows = read_queries(self, features, prediction, None, groups, scale, covariance, mask, weights)
+        found = intervals.intervals(pipeline, rows, alpha, simultaneous)
+        notices.of_queries(pipeline, alpha, rows, found)
+        return found
+
+    @torch.compiler.disable
+    def union(
+        self,
+        features: Array | None,
+        prediction: Array,
+        alpha: float | None = None,
+        groups: Array | None = None,
+        *,
+        scale: Array | None = None,
+        covariance: Array | None = None,
+        mask: Array | None = None,
+        weights: Array | None = None,
+    ) -> Unions:
+        """A union of up to `components` ellipsoids for each row; of one where more would not be smaller."""
+        alpha = self._level(alpha)
+        pipeline, rows = read_queries(self, features, prediction, None, groups, scale, covariance, mask, weights)
+        found = unions.unions(pipeline, rows, alpha, self.min_volume)
+        notices.of_queries(pipeline, alpha, rows, found)
+        return found
 
     @torch.compiler.disable
     @torch.no_grad()
@@ -171,13 +243,14 @@ class PredictionEllipsoid(packing.PackedModule):
         *,
         scale: Array | None = None,
         covariance: Array | None = None,
+        mask: Array | None = None,
+        weights: Array | None = None,
     ) -> Tensor:
-        """Conformal p-values, (m,): a target is in its set exactly when its p-value exceeds alpha."""
-        pipeline, rows = self._read_queries(
-            features, prediction, inputs.required_target(target), groups, scale, covariance
-        )
-        notices.few_rows(pipeline, self.alpha, rows)
-        p = round_down(pipeline.p_value(rows, self.min_volume), inputs.result_dtype(rows.original))
+        """Conformal p-values, (m,): a target is in its ellipsoid exactly when its p-value exceeds alpha."""
+        target = inputs.required_target(target)
+        pipeline, rows = read_queries(self, features, prediction, target, groups, scale, covariance, mask, weights)
+        p = round_down(ellipsoids.p_value(pipeline, rows, self.min_volume), inputs.result_dtype(rows.original))
+        notices.of_queries(pipeline, self.alpha, rows)
         return p.to(rows.original.device)
 
     def leverage(self, features: Array, groups: Array | None = None) -> Tensor:
@@ -185,157 +258,134 @@ class PredictionEllipsoid(packing.PackedModule):
 
         It averages about k, and far larger values mark outliers. Only an untuned head has it.
         """
-        features = inputs.as_tensor("features", features)
-        pipeline = self._pipeline_on(inputs.compute_device(features.device))
-        if pipeline.fixed.tuning is not None or not pipeline.fixed.use_features:
+        given = inputs.as_tensor("features", features)
+        pipeline = pipeline_of(self, inputs.compute_device(given.device))
+        fixed = pipeline.fixed
+        if pipeline.groups[0].leverage is None and (fixed.tuning is not None or not fixed.use_features):
             raise ValueError(
                 "`leverage` needs all the features, and this head was tuned to bound or drop them. Calibrate a second "
                 "head without `tune` or `adaptive`, with a positive `ridge` if there are fewer than two rows a column."
             )
-        unused = features.new_zeros(()).expand(len(features), *pipeline.fixed.shape)
-        rows = Rows.read(features, unused, groups=groups)
-        replace(pipeline.fixed, spread=None).check(rows, "calibrated")
-        rows.refuse_nonfinite()
-        return pipeline.leverage(rows).to(inputs.result_dtype(features)).to(features.device)
+        unused = given.new_zeros(()).expand(len(given), *fixed.shape)
+        rows = Rows.read(features, unused, groups=groups, names=fixed.names)
+        replace(fixed, spread=None).check(rows, "calibrated")
+        rows.refuse_bad_values()
+        return ellipsoids.leverage(pipeline, rows).to(inputs.result_dtype(given)).to(given.device)
 
-    def ball(self, prediction: Array, alpha: float | None = None, groups: Array | None = None) -> Ellipsoids:
+    def ball(
+        self,
+        prediction: Array,
+        alpha: float | None = None,
+        groups: Array | None = None,
+        *,
+        mask: Array | None = None,
+        weights: Array | None = None,
+    ) -> Ellipsoids:
         """The baseline: split conformal balls on the residual's norm, from the same calibration rows."""
-        alpha = inputs.check_alpha(self.alpha if alpha is None else alpha)
-        rows = Rows.read(None, prediction, groups=groups)
-        pipeline = self._pipeline_on(rows.prediction.device)
+        alpha = self._level(alpha)
+        rows = Rows.read(None, prediction, groups=groups, mask=mask, weights=weights, names=self._names())
+        pipeline = pipeline_of(self, rows.prediction.device)
         pipeline.fixed.check_outputs(rows, "calibrated")
-        rows.refuse_nonfinite()
-        notices.few_rows(pipeline, alpha, rows)
-        return pipeline.ball(rows, alpha)
+        rows.refuse_bad_values()
+        balls = ellipsoids.balls(pipeline, rows, alpha)
+        notices.of_queries(pipeline, alpha, rows)
+        return balls
 
     def extra_repr(self) -> str:
-        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in OPTIONS[:5])
+        shown = ["alpha", "score", "ridge", "min_volume", "adaptive", *["components"] * (self.components > 1)]
+        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{options}, calibration_rows={self.calibration_rows}"
 
-    def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in OPTIONS}
+    def _level(self, alpha: float | None) -> float:
+        return inputs.check_alpha(self.alpha if alpha is None else alpha)
+
+    def _names(self) -> ColumnNames | None:
+        fixed = layout_of(self)
+        return fixed.names if fixed else None
 
     def _state(self) -> dict[str, Any]:
-        pipeline = self._pipeline and self._pipeline.state()
-        if pipeline and self._tuned:
-            pipeline["fixed"] = None  # it is the tuned map, stored once
+        pipeline: Any = self._pipeline
+        if pipeline and self._tuned and parts.equal(pipeline.fixed, self._tuned):
+            pipeline = replace(pipeline, fixed=None)  # it is the tuned map, stored once
         return {
-            "options": self._options(),
-            "tuned": self._tuned and self._tuned.state(),
+            "options": asdict(options_of(self)),
+            "tuned": self._tuned,
             "tuning_sketch": self._tuning_sketch,
             "pipeline": pipeline,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        tuned, stored = state["tuned"] and FixedMap.from_state(state["tuned"]), state["pipeline"]
-        pipeline = stored and Pipeline.from_state({**stored, "fixed": stored["fixed"] or state["tuned"]})
+        tuned, pipeline = state["tuned"], state["pipeline"]
+        pipeline = pipeline and replace(pipeline, fixed=pipeline.fixed or tuned)
         self.__dict__.update(state["options"], _tuned=tuned, _tuning_sketch=state["tuning_sketch"], _pipeline=pipeline)
 
+    def _options(self) -> dict[str, Any]:
+        return asdict(options_of(self))
+
     def _pipeline_on(self, device: torch.device) -> Pipeline:
-        if self._pipeline is None:
-            raise NotCalibratedError(
-                "The head is not calibrated. Call `head.calibrate(features, prediction, target)` first, and again "
-                "after `tune`; or run `trainer.fit` or `trainer.validate` with `CCLECallback` and validation data."
-            )
-        pipeline = self._pipeline.to(device)
-        if pipeline is not self._pipeline:
-            self._pipeline = pipeline
-        return pipeline
+        return pipeline_of(self, device)
 
-    def _tune(self, rows: Rows, held: Rows | None) -> None:
-        if len(rows) < splits.LEAST_TUNING_ROWS:
-            raise ValueError(f"`tune` needs at least {splits.LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
-        tuned = self._fit_map(rows, held)
-        sketch = splits.sketch(torch.cat([_hashes(part) for part in (rows, held) if part is not None]))
-        self._tuned, self._tuning_sketch, self._pipeline = tuned, sketch, None
 
-    def _calibrate(self, rows: Rows) -> None:
-        if self._tuned is not None and self._tuning_sketch is not None:
-            self._tuned.check(rows, "tuned")
-            if splits.repeats_rows(self._tuning_sketch, _hashes(rows)):
-                warn(
-                    "Calibration rows repeat rows given to `tune`, which voids the coverage guarantee. "
-                    "Tune and calibrate on disjoint rows."
-                )
-        pipeline = self._fit_pipeline(rows)
-        notices.few_rows(pipeline, self.alpha)
-        notices.many_columns(pipeline, self.alpha, self.ridge, self.adaptive)
-        self._pipeline = pipeline
+# What the rest of the package may ask of a head. These are functions so that they are not part of its public face.
 
-    def _fit_pipeline(self, rows: Rows) -> Pipeline:
-        """Calibrate on checked rows, first spending some on tuning if that is both needed and still to do."""
-        fixed = self._tuned or FixedMap.identity(rows)
-        codes = rows.groups.codes if rows.groups else None
-        counts = [len(rows)] if codes is None else codes.bincount().tolist()
-        columns = fixed.width + rows.prediction.shape[1]
-        crowded = self.ridge == "auto" and splits.is_crowded(counts, columns, self.alpha)
-        if self._tuned is None and (self.adaptive or crowded):
-            spare = splits.spare_rows(len(rows), codes, 1 / 2 if self.adaptive else 1 / 3, self.alpha, self.seed)
-            if spare.sum() >= splits.LEAST_TUNING_ROWS:
-                tuning_rows, rows = rows.take(spare), rows.take(~spare)
-                fixed = self._fit_map(tuning_rows, None, len(rows) // len(counts))
-            elif crowded:
-                fixed = replace(fixed, use_features=False)
-        return Pipeline.fit(fixed, rows, self.score, self.ridge)
 
-    def _fit_map(self, rows: Rows, holdout: Rows | None, calibration_rows: int | None = None) -> FixedMap:
-        fixed = FixedMap.identity(rows)
+def options_of(head: PredictionEllipsoid) -> Options:
+    return Options(**{field.name: getattr(head, field.name) for field in fields(Options)})
 
-        def table(part: Rows) -> tuple[Tensor, Tensor, Tensor]:
-            return part.features.double().cpu(), part.prediction.double().cpu(), fixed.standardise(part)[1].cpu()
 
-        tuning = fit_tuning(
-            table(rows),
-            None if holdout is None else table(holdout),
-            alpha=self.alpha,
-            score=self.score,
-            ridge=self.ridge,
-            adaptive=self.adaptive,
-            calibration_rows=calibration_rows,
-            seed=self.seed,
-            progress=self.progress,
+def tuned_map_of(head: PredictionEllipsoid) -> FixedMap | None:
+    """What `tune` learned, if it was called."""
+    return head._tuned
+
+
+def layout_of(head: PredictionEllipsoid) -> FixedMap | None:
+    """The map that holds the shapes and names of the rows that the head was calibrated or tuned on."""
+    return head._pipeline.fixed if head._pipeline else head._tuned
+
+
+def pipeline_of(head: PredictionEllipsoid, device: torch.device | None = None) -> Pipeline:
+    """The calibration, moved to `device` if one is given."""
+    if head._pipeline is None:
+        raise NotCalibratedError(
+            "The head is not calibrated. Call `head.calibrate(features, prediction, target)` first, and again "
+            "after `tune`; or run `trainer.fit` or `trainer.validate` with `CCLECallback` and validation data."
         )
-        return replace(fixed, tuning=tuning)
-
-    def _read_labelled(self, features: Any, prediction: Any, target: Any, *others: Any) -> Rows:
-        rows = Rows.read(features, prediction, inputs.required_target(target), *others)
-        inputs.check_width(rows.features.shape[1], self.max_features)
-        if found := rows.nonfinite():
-            bad, description = found
-            if not self.drop_nonfinite or bad.all():
-                remedy = "Fix those rows, or drop them with `drop_nonfinite=True`."
-                raise ValueError(f"{description}. {'Check the model and the data.' if bad.all() else remedy}")
-            warn(f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones.")
-            rows = rows.take(~bad)
-        if not len(rows):
-            raise ValueError(
-                f"`prediction` has 0 rows. Pass at least {rows_needed(self.alpha)} for alpha={self.alpha}."
-            )
-        return rows
-
-    def _read_holdout(self, holdout: Any, rows: Rows) -> Rows:
-        names = ("features", "prediction", "target", *([rows.spread] if rows.spread else []))
-        if isinstance(holdout, Mapping):
-            holdout = [holdout.get(name) for name in names]
-        if not isinstance(holdout, tuple | list) or len(holdout) != len(names):
-            came = f"{len(holdout)} items" if isinstance(holdout, tuple | list) else type(holdout).__name__
-            raise ValueError(f"`holdout` must be a tuple ({', '.join(names)}), got {came}.")
-        parts = dict(zip(names, holdout, strict=True))
-        try:
-            held = self._read_labelled(*holdout[:3], None, parts.get("scale"), parts.get("covariance"))
-            FixedMap.identity(rows).check(held, "asked to tune")
-        except ValueError as error:
-            raise ValueError(f"In `holdout`: {error}") from error
-        return held
-
-    def _read_queries(self, *arguments: Any) -> tuple[Pipeline, Rows]:
-        rows = Rows.read(*arguments)
-        pipeline = self._pipeline_on(rows.prediction.device)
-        pipeline.fixed.check(rows, "calibrated")
-        rows.refuse_nonfinite()
-        return pipeline, rows
+    pipeline = head._pipeline if device is None else head._pipeline.on(device)
+    if pipeline is not head._pipeline:
+        head._pipeline = pipeline
+    return pipeline
 
 
-def _hashes(rows: Rows) -> Tensor:
-    assert rows.target is not None
-    return splits.row_hashes(rows.features, rows.target)
+def state_of(head: PredictionEllipsoid) -> dict[str, Any]:
+    return head._state()
+
+
+def head_from_state(state: dict[str, Any]) -> PredictionEllipsoid:
+    head = PredictionEllipsoid()
+    head._restore(state)
+    return head
+
+
+def read_labelled(head: PredictionEllipsoid, columns: Mapping[str, Any]) -> Rows:
+    """The arguments of `calibrate`, by name, as checked rows."""
+    return labelled.read_labelled(options_of(head), columns, head._tuned.names if head._tuned else None)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def calibrate_on(head: PredictionEllipsoid, rows: Rows) -> None:
+    if head._tuned is not None and head._tuning_sketch is not None:
+        head._tuned.check(rows, "tuned")
+        labelled.warn_of_repeats(head._tuning_sketch, rows)
+    pipeline = calibrating.calibrate(options_of(head), head._tuned, rows)
+    notices.of_calibration(pipeline, options_of(head))
+    head._pipeline = pipeline
+
+
+def read_queries(head: PredictionEllipsoid, *arguments: Any, **keywords: Any) -> tuple[Pipeline, Rows]:
+    """The arguments of `Rows.read` as rows that the head can answer, and its calibration on their device."""
+    rows = Rows.read(*arguments, **keywords, names=head._names())
+    pipeline = pipeline_of(head, rows.prediction.device)
+    pipeline.fixed.check(rows, "calibrated")
+    rows.refuse_bad_values()
+    return pipeline, rows

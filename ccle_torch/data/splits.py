@@ -1,12 +1,12 @@
 """Keeping tuning rows and calibration rows apart, which the guarantee depends on."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal.ranks import rows_needed
-from ccle_torch.data.chunks import row_chunks
+from ccle_torch.data.chunks import bounded_chunks
 
 LEAST_TUNING_ROWS = 4
 _SKETCH_SIZE = 4096
@@ -17,19 +17,15 @@ def shuffled(n: int, seed: int) -> Tensor:
     return torch.randperm(n, generator=torch.Generator().manual_seed(seed), device="cpu")
 
 
-def is_crowded(counts: list[int], columns: int, alpha: float) -> bool:
-    """Whether some group with enough rows for alpha has too few to estimate a covariance without a ridge."""
-    return any(rows_needed(alpha) <= count < 2 * columns for count in counts)
-
-
-def spare_rows(n: int, codes: Tensor | None, share: float, alpha: float, seed: int) -> Tensor:
-    """A mask of up to `share` of each group that leaves it twice the rows alpha needs.
+def set_aside(n: int, codes: Tensor | None, wanted: Callable[[int], int], seed: int) -> Tensor:
+    """A mask of `wanted(size)` rows of each group.
 
     It depends on positions and groups alone, never on values, so the other rows stay exchangeable with new ones.
     """
     order, spare = shuffled(n, seed), torch.zeros(n, dtype=torch.bool, device="cpu")
-    for members in [order] if codes is None else [order[codes[order] == code] for code in codes.unique()]:
-        spare[members[: max(0, min(int(share * len(members)), len(members) - 2 * rows_needed(alpha)))]] = True
+    groups = [order] if codes is None else order[codes[order].argsort(stable=True)].split(codes.bincount().tolist())
+    for members in groups:
+        spare[members[: max(0, wanted(len(members)))]] = True
     return spare
 
 
@@ -38,7 +34,7 @@ def row_hashes(*blocks: Tensor) -> Tensor:
     width = sum(block.shape[1] for block in blocks)
     odd = torch.randint(2**62, (width,), generator=torch.Generator().manual_seed(0), device="cpu") * 2 + 1
     hashes = []
-    for rows in row_chunks(len(blocks[0]), width):
+    for rows in bounded_chunks(len(blocks[0]), width, wanted=256):
         bits = torch.cat([block[rows].detach().cpu().float() for block in blocks], 1).view(torch.int32).long() * odd
         hashes.append((bits ^ (bits >> 29)).sum(1) * 0x2545F4914F6CDD1D)
     return torch.cat(hashes)
@@ -58,3 +54,9 @@ def repeats_rows(known: Tensor, hashes: Tensor) -> bool:
     chance = 1 - singles / (len(known) + 1)
     variance = chance * (1 - chance) * len(hashes) * (1 + 2 * len(hashes) / max(len(known), 1))
     return int(torch.isin(hashes, known).sum()) > chance * len(hashes) + 4 * math.sqrt(variance) + 1
+
+
+def spare_rows(n: int, codes: Tensor | None, share: float, alpha: float, seed: int) -> Tensor:
+    """Up to `share` of each group, leaving it twice the rows that alpha needs."""
+    kept = 2 * (math.ceil(1 / alpha - 1e-9) - 1)
+    return set_aside(n, codes, lambda count: min(int(share * count), count - kept), seed)

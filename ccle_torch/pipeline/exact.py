@@ -8,7 +8,7 @@ from ccle_torch.data import inputs
 from ccle_torch.data.chunks import row_chunks
 from ccle_torch.data.inputs import Array
 from ccle_torch.data.rows import Rows
-from ccle_torch.pipeline.calibrated import FixedMap
+from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.sets.rounding import round_down
 
 
@@ -38,12 +38,13 @@ def exact_p_value(
     ridge = inputs.check_non_negative("ridge", ridge)
     if not isinstance(calibration, tuple | list) or len(calibration) != 3 or calibration[2] is None:
         raise ValueError("`calibration` must be a tuple (features, prediction, target).")
-    known, queries = Rows.read(*calibration), Rows.read(features, prediction, inputs.required_target(target))
+    known = Rows.read(*calibration)
+    queries = Rows.read(features, prediction, inputs.required_target(target), names=known.names)
     FixedMap.identity(known).check(queries, "calibrated")
     if not len(known):
         raise ValueError("`calibration` has 0 rows. Pass at least one.")
-    known.refuse_nonfinite()
-    queries.refuse_nonfinite()
+    known.refuse_bad_values()
+    queries.refuse_bad_values()
 
     (n, k), residual = known.features.shape, known.residual()
     mean, factor = ridge_moments(known.features, residual, residual.new_full((k + residual.shape[1],), ridge).diag())

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 from typing_extensions import Self
 
 from ccle_torch.data import inputs
+from ccle_torch.data.frames import ColumnNames
 from ccle_torch.data.inputs import Array
 
 
@@ -17,12 +17,19 @@ class Batch:
     """A set for each row of `prediction`."""
 
     prediction: Tensor
+    _names = ColumnNames()
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """The same sets with members on another device or in another precision, as in `Tensor.to`."""
+        return named(self._to(*args, **kwargs), self._names)
+
+    def _to(self, *args: Any, **kwargs: Any) -> Self:
         raise NotImplementedError
 
     def _take(self, rows: Tensor | slice) -> Self:
+        raise NotImplementedError
+
+    def _cropped(self, corner: tuple[slice, ...]) -> Self:
         raise NotImplementedError
 
     def __len__(self) -> int:
@@ -30,16 +37,7 @@ class Batch:
 
     def __getitem__(self, index: int | slice | Array) -> Self:
         """The chosen rows as a batch; an integer gives a batch of one."""
-        if isinstance(index, slice):
-            forwards = (index.step or 1) > 0
-            return self._take(index if forwards else torch.tensor(range(len(self))[index], dtype=torch.int64))
-        chosen = torch.atleast_1d(torch.as_tensor(index, device="cpu"))
-        if isinstance(index, tuple) or chosen.ndim != 1:
-            raise IndexError(
-                f"{type(self).__name__} are indexed by row only. To choose outputs, use `project` on ellipsoids, or "
-                "index a member."
-            )
-        return self._take(chosen if len(chosen) else chosen.long())
+        return named(self._take(inputs.as_selector(index, len(self))), self._names)
 
     def __iter__(self) -> Iterator[Self]:
         return (self[row : row + 1] for row in range(len(self)))
@@ -48,9 +46,24 @@ class Batch:
         return values.to(self.prediction.dtype).to(self.prediction.device)
 
 
+Sets = TypeVar("Sets", bound=Batch)
+
+
+def named(sets: Sets, names: ColumnNames) -> Sets:
+    """The same sets, which now put the columns of a data frame of targets in the head's order."""
+    sets._names = names
+    return sets
+
+
+def cropped(sets: Sets, shape: Sequence[int]) -> Sets:
+    """The sets for the leading corner of the outputs that has this shape. What is cut off must be masked out."""
+    return sets._cropped((slice(None), *(slice(size) for size in shape)))
+
+
 def read_points(sets: Batch, name: str, values: Array, shape: Sequence[int] | None = None) -> Tensor:
     """One point for each set, flat and in float64. `shape` is what `values` must have, by default the prediction's."""
-    shape = sets.prediction.shape if shape is None else shape
+    if shape is None:
+        shape, values = sets.prediction.shape, sets._names.arranged(target=values)["target"]
     values = inputs.as_tensor(name, values)
     if len(sets) == 1 and values.shape == tuple(shape[1:]):  # as in sets[i].contains(y[i])
         values = values[None]

@@ -15,6 +15,7 @@ from ccle_torch.data.chunks import row_chunks
 from ccle_torch.data.inputs import Array
 from ccle_torch.sets import volumes
 from ccle_torch.sets.batch import Batch, read_points
+from ccle_torch.sets.masking import CroppedScale
 from ccle_torch.sets.rounding import definite, round_down, round_up
 from ccle_torch.sets.scales import Scale, TriangularScale
 
@@ -237,7 +238,7 @@ class Ellipsoids(Batch):
         prediction, mask = inputs.flatten_rows(self.prediction), None if self._mask is None else self._mask[:, rest]
         return from_parts(center, TriangularScale(root[:, j:, j:]), squared_radius, prediction[:, rest], mask=mask)
 
-    def to(self, *args: Any, **kwargs: Any) -> Ellipsoids:
+    def _to(self, *args: Any, **kwargs: Any) -> Ellipsoids:
         prediction = self.prediction.to(*args, **kwargs)
         device = inputs.compute_device(prediction.device)
         moved = self._center.to(device), self._root.to(device), self._squared_radius.to(device)
@@ -246,6 +247,12 @@ class Ellipsoids(Batch):
     def _take(self, rows: Tensor | slice) -> Ellipsoids:
         center, root, squared_radius, mask = parts_of(self).take(rows)
         return from_parts(center, root, squared_radius, self.prediction[rows], mask=mask)
+
+    def _cropped(self, corner: tuple[slice, ...]) -> Ellipsoids:
+        l = self._center.shape[1]
+        kept = torch.arange(l, device=self._center.device).reshape(1, *self.prediction.shape[1:])[corner].flatten()
+        mask, root = None if self._mask is None else self._mask[:, kept], CroppedScale(self._root, kept, l)
+        return from_parts(self._center[:, kept], root, self._squared_radius, self.prediction[corner], mask=mask)
 
     def __repr__(self) -> str:
         sizes = self.size().detach()[~self.is_unbounded]
@@ -277,7 +284,7 @@ class Ellipsoids(Batch):
         return torch.cat([function(self._root.take(rows).dense()) for rows in row_chunks(len(self), l**2, least=1)])
 
     def _of_axes(self, member: str, function: Callable[[Tensor], Tensor]) -> Tensor:
-        if self._mask is not None:
+        if self._mask is not None and not self._mask.all():
             raise ValueError(f"`{member}` is not defined for masked sets. Use `project` on the outputs asked for.")
         return self._of_roots(member, function)
 

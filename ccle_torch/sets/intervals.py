@@ -79,16 +79,19 @@ class Intervals(Batch):
         """`lower` and `upper`."""
         return self.lower, self.upper
 
-    def to(self, *args: Any, **kwargs: Any) -> Intervals:
+    def _to(self, *args: Any, **kwargs: Any) -> Intervals:
         prediction = self.prediction.to(*args, **kwargs)
         dtype, device = inputs.result_dtype(prediction), prediction.device
         lower, upper = round_down(self.lower, dtype).to(device), round_up(self.upper, dtype).to(device)
         center = self.center.to(dtype).to(device)
         return Intervals(lower, upper, center, prediction, mask=self.mask, simultaneous=self.simultaneous)
 
-    def _take(self, rows: Tensor | slice) -> Intervals:
+    def _take(self, rows: Tensor | slice | tuple[slice, ...]) -> Intervals:
         members = (member[rows] for member in (self.lower, self.upper, self.center, self.prediction))
         return Intervals(*members, mask=None if self.mask is None else self.mask[rows], simultaneous=self.simultaneous)
+
+    def _cropped(self, corner: tuple[slice, ...]) -> Intervals:
+        return self._take(corner)
 
     def __repr__(self) -> str:
         widths = self.width.detach()

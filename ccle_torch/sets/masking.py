@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -78,6 +78,53 @@ class MarginalScale:
             root = _block_root(covariance, self.mask[rows])
             results.append(function(root, operand if len(operand) == 1 else operand[rows]))
         return torch.cat(results)
+
+
+@dataclass(frozen=True)
+class CroppedScale:
+    """A scale without some outputs, on which it is the identity.
+
+    Args:
+        kept: The positions of the others among its `outputs`.
+    """
+
+    full: Scale
+    kept: Tensor
+    outputs: int
+
+    @property
+    def shared(self) -> bool:
+        return self.full.shared
+
+    def apply(self, columns: Tensor) -> Tensor:
+        return self.full.apply(self._padded(columns))[:, self.kept]
+
+    def apply_transposed(self, columns: Tensor) -> Tensor:
+        return self.full.apply_transposed(self._padded(columns))[:, self.kept]
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self.full.solve(self._padded(vectors))[:, self.kept]
+
+    def deviations(self) -> Tensor:
+        return self.full.deviations()[:, self.kept]
+
+    def restricted(self, mask: Tensor) -> Scale:
+        return replace(self, full=self.full.restricted(self._padded(mask)))
+
+    def log_det(self) -> Tensor:
+        return self.full.log_det()
+
+    def dense(self) -> Tensor:
+        return self.apply(torch.eye(len(self.kept), dtype=torch.float64, device=self.kept.device)[None])
+
+    def take(self, rows: Tensor | slice) -> CroppedScale:
+        return replace(self, full=self.full.take(rows))
+
+    def to(self, device: torch.device) -> CroppedScale:
+        return CroppedScale(self.full.to(device), self.kept.to(device), self.outputs)
+
+    def _padded(self, values: Tensor) -> Tensor:
+        return values.new_zeros(len(values), self.outputs, *values.shape[2:]).index_copy(1, self.kept, values)
 
 
 def _is_diagonal(scale: Scale) -> bool:

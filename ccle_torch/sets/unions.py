@@ -76,11 +76,14 @@ class Unions(Batch):
         unused = unused.reshape(*unused.shape, *[1] * (self.prediction.ndim - 1))
         return lower.masked_fill(unused, math.inf).amin(0), upper.masked_fill(unused, -math.inf).amax(0)
 
-    def to(self, *args: Any, **kwargs: Any) -> Unions:
+    def _to(self, *args: Any, **kwargs: Any) -> Unions:
         return Unions([part.to(*args, **kwargs) for part in self.components])
 
     def _take(self, rows: Tensor | slice) -> Unions:
         return Unions([part[rows] for part in self.components])
+
+    def _cropped(self, corner: tuple[slice, ...]) -> Unions:
+        return Unions([part._cropped(corner) for part in self.components])
 
     def __repr__(self) -> str:
         sizes = self.size().detach()[~self.is_unbounded]

@@ -15,7 +15,7 @@ _PACKAGE = "ccle_torch."
 # For each former module, the present modules in which its names are looked up, in order.
 _MOVED = {
     "adaptive": (),
-    "adaptive.tuning": ("storage.format_1_tuning", "tuning.tuning"),
+    "adaptive.tuning": ("storage.format_1_tuning",),
     "calibration": ("conformal.step",),
     "ellipsoids": ("sets.ellipsoids",),
     "exact": ("pipeline.exact",),

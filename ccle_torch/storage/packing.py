@@ -12,9 +12,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.storage import parts
+from ccle_torch.storage import format_1, parts
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def checksum(tensors: Iterable[Tensor], start: int = 0) -> int:
@@ -55,7 +55,7 @@ def unpack(stored: Mapping[str, Any]) -> Any:
     check_version(stored)
     tensors: list[Tensor] = []
 
-    def restore(node: dict[str, Any]) -> Any:
+    def rebuild(node: dict[str, Any]) -> Any:
         if "$part" in node:
             return parts.build(node.pop("$part"), node)
         if "$tensor" not in node:
@@ -64,13 +64,13 @@ def unpack(stored: Mapping[str, Any]) -> Any:
         return tensors[-1]
 
     try:
-        state = json.loads(stored["layout"].cpu().numpy().tobytes(), object_hook=restore)
+        state = json.loads(stored["layout"].cpu().numpy().tobytes(), object_hook=rebuild)
         intact = checksum([stored["layout"], *tensors]) == int(stored["checksum"])
     except (KeyError, AttributeError, TypeError, ValueError, RuntimeError) as error:
         raise damaged(f"{type(error).__name__}: {error}") from error
     if not intact:
         raise damaged("its checksum does not match, so a tensor was edited or cast")
-    return state
+    return format_1.migrate(state) if int(stored["format_version"]) == 1 else state
 
 
 def check_version(stored: Any) -> None:
@@ -103,7 +103,7 @@ class PackedModule(nn.Module):
         raise NotImplementedError
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        destination.update({prefix + key: value for key, value in self._packed().items()})
+        destination.update({prefix + key: value for key, value in packed(self).items()})
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing_keys: list[str], *_: Any
@@ -112,13 +112,10 @@ class PackedModule(nn.Module):
         if not stored:
             missing_keys.append(prefix + "format_version")
             return
-        state = unpack(stored)
-        if state.pop("kind") != self._kind:
-            raise ValueError(f"`state_dict` is not that of a {self._kind}. Load it into the class that saved it.")
-        self._restore(state)
+        restore(self, stored)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"packed": self._packed(), "training": self.training}
+        return {"packed": packed(self), "training": self.training}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         nn.Module.__init__(self)
@@ -126,4 +123,17 @@ class PackedModule(nn.Module):
         self._load_from_state_dict(state["packed"], "", None, True, [])
 
     def _packed(self) -> dict[str, Tensor]:
-        return pack({"kind": self._kind, **self._state()})
+        return packed(self)
+
+
+def packed(module: PackedModule) -> dict[str, Tensor]:
+    """The module's whole state, as in its `state_dict`."""
+    return pack({"kind": module._kind, **module._state()})
+
+
+def restore(module: PackedModule, stored: Mapping[str, Any]) -> None:
+    """Load what `packed` gave, in this release or an earlier one. A failure leaves the module as it was."""
+    state = unpack(stored)
+    if state.pop("kind", None) != module._kind:
+        raise ValueError(f"`state_dict` is not that of a {module._kind}. Load it into the class that saved it.")
+    module._restore(state)

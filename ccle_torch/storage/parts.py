@@ -62,3 +62,18 @@ def map_tensors(node: Tree, function: Callable[[Tensor], Tensor]) -> Tree:
     elif isinstance(node, list | tuple):
         mapped = type(node)(map_tensors(child, function) for child in node)
     return mapped
+
+
+def equal(first: Any, second: Any) -> bool:
+    """Whether two trees of parts hold the same values, on whatever devices."""
+    if first is second or type(first) is not type(second):
+        return first is second
+    if isinstance(first, Tensor):
+        return first.dtype == second.dtype and torch.equal(first.cpu(), second.cpu())
+    if isinstance(first, Part):
+        return equal(first.members(), second.members())
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and equal(list(first.values()), [second[key] for key in first])
+    if isinstance(first, list | tuple):
+        return len(first) == len(second) and all(map(equal, first, second))
+    return bool(first == second)

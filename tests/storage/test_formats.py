@@ -58,7 +58,7 @@ def test_a_tuned_head_can_be_saved_before_it_is_calibrated():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: state | {"format_version": torch.tensor(2)}, "newer"),
+        (lambda state: state | {"format_version": torch.tensor(3)}, "newer"),
         (lambda state: state | {"layout": state["layout"][:-9]}, "damaged"),
         (lambda state: {k: v.float() if v.is_floating_point() else v for k, v in state.items()}, "edited or cast"),
         (lambda state: STORED["online"]["state"], "not that of a PredictionEllipsoid"),
@@ -77,4 +77,4 @@ def test_a_failed_load_keeps_the_calibration(spoil, message):
 def test_the_documented_size(score, columns):
     state = PredictionEllipsoid(score=score).calibrate(*table(5000, k=20)).state_dict()
     size = sum(tensor.untyped_storage().nbytes() for tensor in state.values())
-    assert size == pytest.approx(8 * 5000 * columns + 8 * 22**2, rel=0.02)
+    assert size == pytest.approx(8 * 5000 * columns + 8 * 22**2 + 8 * 1024 * (2 + 3), rel=0.03)

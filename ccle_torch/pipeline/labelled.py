@@ -1,0 +1,89 @@
+"""Rows with targets, checked for tuning, calibration and measurement."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ccle_torch.conformal.ranks import rows_needed
+from ccle_torch.data import inputs, splits
+from ccle_torch.data.frames import ColumnNames
+from ccle_torch.data.rows import Rows
+from ccle_torch.data.warn import warn
+from ccle_torch.pipeline import limits
+from ccle_torch.pipeline.fixed_map import FixedMap
+from ccle_torch.pipeline.options import Options
+
+_ARGUMENTS = ("features", "prediction", "target", "groups", "scale", "covariance", "mask", "weights")
+
+
+def read_labelled(options: Options, columns: Mapping[str, Any], names: ColumnNames | None = None) -> Rows:
+    """The arguments of `calibrate`, by name, as finite rows. Each has some output observed; a full mask is dropped."""
+    inputs.required_target(columns.get("target"))
+    rows = Rows.read(**{name: columns.get(name) for name in _ARGUMENTS}, names=names)
+    limits.check_size(rows.feature_shape, rows.shape, options.max_features, options.ridge)
+    if not len(rows):
+        needed = rows_needed(options.alpha)
+        raise ValueError(f"`prediction` has 0 rows. Pass at least {needed} for alpha={options.alpha}.")
+    if not rows.is_sound():
+        rows = _finite(rows, options.drop_nonfinite)
+        rows.refuse_bad_values()
+    if rows.mask is not None:
+        if not (used := rows.mask.any(1)).any():
+            raise ValueError(f"`mask` is False throughout {len(rows)} rows. Pass True where the target is observed.")
+        rows = rows if used.all() else rows.take(used)
+    if rows.weights is not None and not rows.weights.any():
+        raise ValueError(f"`weights` is 0 in all {len(rows)} rows. Pass likelihood ratios, of which some are positive.")
+    return replace(rows, mask=None) if rows.mask is not None and rows.mask.all() else rows
+
+
+def read_holdout(options: Options, holdout: Any, rows: Rows) -> Rows:
+    """The `holdout` of `tune`, laid out as `rows` are."""
+    names = ["features", "prediction", "target", *([rows.spread] if rows.spread else [])]
+    if isinstance(holdout, tuple | list) and len(holdout) in (len(names), len(names) + 1):
+        last = holdout[-1]
+        if len(holdout) == len(names) or rows.mask is not None or "bool" in str(getattr(last, "dtype", "")):
+            holdout = dict(zip([*names, "mask"], holdout, strict=False))
+    if not isinstance(holdout, Mapping):
+        came = f"{len(holdout)} items" if isinstance(holdout, tuple | list) else type(holdout).__name__
+        raise ValueError(f"`holdout` must be a tuple ({', '.join(names)}), then any mask, or a dict; got {came}.")
+    try:
+        held = read_labelled(options, {name: holdout.get(name) for name in [*names, "mask"]}, rows.names)
+        FixedMap.identity(rows).check(held, "asked to tune")
+    except ValueError as error:
+        raise ValueError(f"In `holdout`: {error}") from error
+    return held
+
+
+def sketch(rows: Rows, holdout: Rows | None) -> Tensor:
+    """A sample of the tuning rows' hashes, by which to know them again."""
+    return splits.sketch(torch.cat([_hashes(part) for part in (rows, holdout) if part is not None]))
+
+
+def warn_of_repeats(tuning_sketch: Tensor, rows: Rows) -> None:
+    if splits.repeats_rows(tuning_sketch, _hashes(rows)):
+        warn(
+            "Calibration rows repeat rows given to `tune`, which voids the coverage guarantee. "
+            "Tune and calibrate on disjoint rows."
+        )
+
+
+def _hashes(rows: Rows) -> Tensor:
+    assert rows.target is not None
+    return splits.row_hashes(rows.features, rows.target)
+
+
+def _finite(rows: Rows, drop: bool) -> Rows:
+    if not (found := rows.nonfinite()):
+        return rows
+    bad, description = found
+    if not drop or bad.all():
+        remedy = (
+            "Check the model and the data." if bad.all() else "Fix those rows, or drop them with `drop_nonfinite=True`."
+        )
+        missing = " If targets are missing, pass `mask`, True where they are observed." * ("`target`" in description)
+        raise ValueError(f"{description}. {remedy}{missing}")
+    warn(f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones.")
+    return rows.take(~bad)
