@@ -96,9 +96,7 @@ def failure_on_one_rank():
 
 
 def capped(**options):
-    callback = CCLECallback(**options)
-    callback._calibrator.max_rows = 40
-    return callback
+    return CCLECallback(max_rows=40, **options)
 
 
 def own_loader(dataset):

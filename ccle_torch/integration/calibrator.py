@@ -14,6 +14,7 @@ from ccle_torch.data import splits
 from ccle_torch.data.rows import Groups
 from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.distribution import collectives, merging
 from ccle_torch.integration.loaders.collection import Collector, Shard
@@ -26,6 +27,7 @@ from ccle_torch.integration.model.attachment import Attachment
 from ccle_torch.metrics.evaluation import Evaluation, check_columns, cross_evaluate, evaluate
 
 _TRAINING_ROWS = 50_000  # the most that tuning reads
+_REVIEWED_VALUES, _REVIEWED_ROWS = 2**18, 128  # the least of each that are kept for `review_rows`
 _UNUSABLE = "Training rows cannot be used for tuning, so half of the calibration rows are: {}"
 
 
@@ -57,6 +59,7 @@ class Calibrator:
 
     max_rows: int | Literal["auto"] | None = "auto"
     _inspected: tuple[Any, str | None] | None = None  # a loader, and what is wrong with its sampler
+    _latest: Columns | None = None  # some of the last calibration's rows, until they are reviewed
 
     def __init__(
         self, options: dict[str, Any], reader: Reader, max_rows: int | Literal["auto"] | None = "auto"
@@ -67,13 +70,14 @@ class Calibrator:
         self.tuned: _Tuned | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "source": None, "training": None, "_inspected": None}
+        return {**vars(self), "source": None, "training": None, "_inspected": None, "_latest": None}
 
     def collector(self, source: Source, reader: Reader | None = None) -> Collector:
         """For calibration rows; or, given the reader of a head to measure, for test rows."""
+        if reader is None:
+            return Collector(self.reader, self.options, source, RowLimit((self.max_rows,), self.options["seed"]), "val")
         # A small `max_rows` is for a small head, and should not blur the test figures.
-        limit = RowLimit((self.max_rows,) if reader is None else (self.max_rows, "auto"), self.options["seed"])
-        return Collector(reader or self.reader, self.options["max_features"], source, limit)
+        return Collector(reader, self.options, source, RowLimit((self.max_rows, "auto"), self.options["seed"]), "test")
 
     def from_shard(
         self, trainer: Any, model: Any, shard: Shard, tune: bool, measure: bool
@@ -104,16 +108,28 @@ class Calibrator:
         columns = merging.merged(trainer, shard).columns
         return collectives.on_rank_zero(trainer, lambda: evaluate(head, columns))
 
+    def review_rows(self) -> None:
+        """Warn if the last calibration's targets look padded, or in other units than the predictions."""
+        rows, self._latest = self._latest, None
+        for message in review.of_rows(rows) if rows else []:
+            warn(message)
+
     def _calibrate(
         self, trainer: Any, model: Any, shard: Shard, tune: bool, measure: bool
     ) -> tuple[Attachment, Evaluation | None]:
         shard, unfair = merging.merged(trainer, shard), self._sampler_warning()
+        reader = self.reader.choosing(shard.chosen)
+        if shard.spare_features and "features" not in shard.shapes:
+            reader = reader.without_features()
         retune = tune and collectives.on_rank_zero(trainer, lambda: not self._is_tuned_for(trainer, shard))
-        training = self._training_rows(trainer, model) if retune else {}
+        training = self._training_rows(trainer, model, reader) if retune else {}
 
         def work() -> tuple[PredictionEllipsoid, Evaluation | None]:
             if unfair is not None:
                 warn(unfair)
+            self._latest = _sample(shard.columns)
+            if trainer.state.fn != "fit":  # an early epoch's errors say little
+                self.review_rows()
             head, rows = PredictionEllipsoid(**{**self.options, "adaptive": False}), shard.columns
             if retune:
                 check_columns(head, rows)  # bad calibration rows fail here, not in tuning
@@ -125,7 +141,7 @@ class Calibrator:
 
         with torch.inference_mode(False), torch.no_grad():
             head, evaluation = collectives.on_rank_zero(trainer, work)
-        return Attachment(head, self.reader, shard.fingerprint, weights.Placement.of(model).dtype), evaluation
+        return Attachment(head, reader, shard.fingerprint, weights.Placement.of(model).dtype), evaluation
 
     def _sampler_warning(self) -> str | None:
         """Every rank looks, in case the sampler itself talks to the others."""
@@ -141,11 +157,10 @@ class Calibrator:
         # `validate` is the way to tune for other weights.
         return trainer.state.fn != "validate" or self.tuned.fingerprint == shard.fingerprint
 
-    def _training_rows(self, trainer: Any, model: Any) -> Columns:
+    def _training_rows(self, trainer: Any, model: Any, reader: Reader) -> Columns:
         if self.training is None:
             return {}
-        limit = RowLimit(seed=self.options["seed"])
-        collector = Collector(self.reader, self.options["max_features"], self.training, limit)
+        collector = Collector(reader, self.options, self.training, RowLimit(seed=self.options["seed"]), "train")
         collector.replay(trainer, model, _TRAINING_ROWS / trainer.world_size, until_full=True)
         try:
             return merging.merged(trainer, collector.shard(), warns=False).columns
@@ -160,6 +175,8 @@ class Calibrator:
         if training:
             try:
                 training = resized(training, shapes.get("features"), shapes["prediction"])
+                if self.reader.mask is not None or self.reader.reader is not None:
+                    training = _without(training, columns)
                 check_columns(head, training)
                 rows = training
             except Exception as error:
@@ -176,6 +193,18 @@ class Calibrator:
             warn(f"Tuning failed, so the sets are valid but untuned: {error}")
             return None
         return _Tuned(head, spent, merging.target_hashes(columns), fingerprint)
+
+
+def _sample(columns: Columns) -> Columns:
+    target = columns["target"]
+    step = max(1, min(target.numel() // _REVIEWED_VALUES, len(target) // _REVIEWED_ROWS))
+    return {name: columns[name][::step].clone() for name in ("prediction", "target", "mask") if name in columns}
+
+
+def _without(training: Columns, calibration: Columns) -> Columns:
+    """The training rows that are not calibration rows, as they may be where one batch holds both."""
+    own, others = (merging.row_hashes(columns) for columns in (training, calibration))
+    return take(training, ~torch.isin(own, others)) if splits.repeats_rows(splits.sketch(others), own) else training
 
 
 def _for_tuning(columns: Columns) -> dict[str, Any]:

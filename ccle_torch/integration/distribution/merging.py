@@ -56,6 +56,8 @@ def merged(trainer: Any, shard: Shard, warns: bool = True) -> Shard:
 
     def own() -> tuple[Columns, np.ndarray]:
         columns, shard.columns = shard.columns, {}
+        if "features" not in whole.shapes:
+            columns.pop("features", None)
         return columns if kept.all() else take(columns, kept), shard.positions[kept]
 
     parts = collectives.to_rank_zero(trainer, own)
@@ -68,6 +70,12 @@ def merged(trainer: Any, shard: Shard, warns: bool = True) -> Shard:
 
     collectives.on_rank_zero(trainer, join)
     return whole
+
+
+def row_hashes(columns: Columns) -> Tensor:
+    return splits.row_hashes(
+        *(inputs.flatten_rows(columns[name]) for name in ("features", "target") if name in columns)
+    )
 
 
 def target_hashes(columns: Columns) -> Tensor:
@@ -85,10 +93,7 @@ def _described(shard: Shard, ranks: int) -> _Description:
     for rows in row_chunks(*target.shape, least=1):
         error = (target[rows].double() - prediction[rows].double()).nan_to_num(0, 0, 0)
         errors.append(torch.stack([error.mean(1), error.square().mean(1)], 1))
-    hashes = targets = target_hashes(columns)
-    if "features" in columns:
-        hashes = splits.row_hashes(inputs.flatten_rows(columns["features"]), target)
-    return _Description(bare, hashes, targets, torch.cat(errors))
+    return _Description(bare, row_hashes(columns), target_hashes(columns), torch.cat(errors))
 
 
 def _choose(descriptions: list[_Description], warns: bool) -> tuple[Shard, list[np.ndarray]]:
@@ -99,7 +104,11 @@ def _choose(descriptions: list[_Description], warns: bool) -> tuple[Shard, list[
             "The loader gave no rows. Check that it is not empty, that `mask` leaves some, and that it can be read "
             "twice."
         )
-    first, shapes = filled[0].shard, largest(description.shard.shapes for description in filled)
+    first, all_shapes = filled[0].shard, [dict(description.shard.shapes) for description in filled]
+    if first.spare_features and len({(d.shard.chosen, d.shard.shapes.get("features")) for d in filled}) > 1:
+        for own_shapes in all_shapes:
+            own_shapes.pop("features", None)
+    shapes = largest(all_shapes)
     distinct, warning = _distinct(filled)
     if warning and warns:
         warn(warning)
@@ -109,7 +118,7 @@ def _choose(descriptions: list[_Description], warns: bool) -> tuple[Shard, list[
         own[own.nonzero()] = lowest
     chosen = iter(distinct)
     masks = [next(chosen) if len(description.shard.positions) else np.ones(0, bool) for description in descriptions]
-    return Shard(fingerprint=first.fingerprint, shapes=shapes, seen=seen), masks
+    return replace(first, positions=first.positions[:0], shapes=shapes, seen=seen), masks
 
 
 def _distinct(ranks: list[_Description]) -> tuple[list[np.ndarray], str | None]:

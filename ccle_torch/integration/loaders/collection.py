@@ -12,9 +12,9 @@ from torch import nn
 
 from ccle_torch.data import inputs
 from ccle_torch.data.rows import Rows
-from ccle_torch.integration.batches.lookup import cloned
+from ccle_torch.integration.batches.passes import Choices
 from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.loaders.columns import Columns, Shapes, take
+from ccle_torch.integration.loaders.columns import Columns, Shapes, shapes_of, take
 from ccle_torch.integration.loaders.reservoir import Reservoir, RowLimit
 from ccle_torch.integration.loaders.samplers import Order, Share
 from ccle_torch.integration.loaders.sources import Source
@@ -34,6 +34,8 @@ class Shard:
         limit: What decided which rows to keep.
         share: How its rows relate to other ranks'.
         fingerprint: That of the weights that predicted the rows.
+        chosen: What the reader settled on.
+        spare_features: Whether the features were the reader's own idea, to be dropped unless all rows' are alike.
         error: What stopped the collection.
     """
 
@@ -44,17 +46,28 @@ class Shard:
     limit: RowLimit = field(default_factory=RowLimit)
     share: Share = field(default_factory=Share)
     fingerprint: int | None = None
+    chosen: Choices | None = None
+    spare_features: bool = False
     error: Exception | None = None
 
 
 class Collector:
-    """Turns batches into rows. It keeps an error rather than raising it, so that all ranks can fail together."""
+    """Turns batches into rows. It keeps an error rather than raising it, so that all ranks can fail together.
 
-    def __init__(self, reader: Reader, max_features: int, source: Source, limit: RowLimit) -> None:
-        self.reader, self.max_features, self.source = reader, max_features, source
+    Args:
+        reader: How to read batches and the model.
+        options: The head's, whose limits the first batch must meet.
+        source: Where the batches come from.
+        limit: How many rows to keep.
+        stage: "train", "val" or "test", for batches that hold rows of each.
+    """
+
+    def __init__(self, reader: Reader, options: dict[str, Any], source: Source, limit: RowLimit, stage: str) -> None:
+        self.reader, self.options, self.source, self.stage = reader, options, source, stage
+        self._spare_features = reader.chose_features and reader.chosen is None
         self.error: Exception | None = None
         self._rows, self._order = Reservoir(limit), Order(source.loader)
-        self._pending: tuple[Any, ...] | None = None
+        self._pending: tuple[Any] | None = None
         self._fingerprint: int | None = None
         self._randomness: PreservedRandomness | None = None
         self._placement: weights.Placement | None = None
@@ -63,7 +76,7 @@ class Collector:
         """Copy the batch before the user's step can write to it."""
         if self.error is None:
             try:
-                self._pending = tuple(map(cloned, self.reader.split(model, batch)))
+                self._pending = (self.reader.copied(batch),)
             except Exception as error:
                 self.error = error
 
@@ -90,7 +103,7 @@ class Collector:
         try:
             with torch.no_grad(), self.source.replay(trainer, model) as batches:
                 for batch in batches:
-                    self._add(model, *self.reader.split(model, batch))
+                    self._add(model, batch)
                     room = self._rows.capacity / trainer.world_size if until_full else math.inf
                     if self._rows.seen >= min(most_rows, room):
                         break
@@ -104,20 +117,24 @@ class Collector:
         if self.error is not None:
             return Shard(error=self.error)
         try:
-            return Shard(*rows.drain(), rows.seen, rows.shapes, rows.limit, self._order.share, self._fingerprint)
+            kept = *rows.drain(), rows.seen, rows.shapes, rows.limit
         except Exception as error:
             return Shard(error=error)
+        return Shard(*kept, self._order.share, self._fingerprint, self.reader.chosen, self._spare_features)
 
-    def _add(self, model: nn.Module, model_inputs: Any, target: Any, groups: Any) -> None:
+    def _add(self, model: nn.Module, batch: Any) -> None:
         self._placement = self._placement or weights.Placement.of(model)
-        columns = self.reader.run(model, model_inputs, self._placement)
-        target, shape = inputs.as_tensor("target", target), columns["prediction"].shape
-        target = target if target.shape == shape else inputs.match_shape("target", target, shape).reshape(shape)
-        columns["target"] = self.reader.in_original_units(model, target)
+        columns, self.reader = self.reader.read(model, batch, self.stage, self._placement, self.source.loader)
         if self._fingerprint is None:
-            inputs.check_width(Rows.read(**columns, groups=groups).features.shape[1], self.max_features)
+            inputs.check_width(
+                Rows.read(**{"features": None, **columns}).features.shape[1], self.options["max_features"]
+            )
             self._fingerprint = weights.fingerprint(weights.current_weights(model))
-        self._keep({name: values for name, values in {**columns, "groups": groups}.items() if values is not None})
+        elif self._spare_features and shapes_of(columns).get("features") != self._rows.shapes.get("features"):
+            self.reader = self.reader.without_features()
+            self._rows.drop("features")
+            columns.pop("features", None)
+        self._keep(columns)
 
     def _keep(self, columns: Columns) -> None:
         """Copy a batch's rows to the CPU, in their own dtypes, without those that are padding or wholly masked."""

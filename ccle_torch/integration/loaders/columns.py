@@ -22,7 +22,7 @@ def take(columns: Columns, rows: Tensor | np.ndarray) -> Columns:
 
 
 def shapes_of(columns: Columns) -> Shapes:
-    return {name: tuple(values.shape[1:]) for name, values in columns.items() if values is not None}
+    return {name: tuple(values.shape[1:]) for name, values in columns.items() if hasattr(values, "shape")}
 
 
 def largest(all_shapes: Iterable[Shapes]) -> Shapes:

@@ -99,6 +99,12 @@ class Reservoir:
         if self._held > _SLACK * self.capacity:
             self._thin()
 
+    def drop(self, name: str) -> None:
+        """Forget a column."""
+        for held in (self.shapes, *self._blocks):
+            held.pop(name, None)
+        self.capacity = self.limit.rows(self.shapes)
+
     def drain(self) -> tuple[Columns, np.ndarray]:
         """The kept rows in the order they came, and their positions. Nothing stays here."""
         if self._held > self.capacity:
