@@ -24,7 +24,7 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
         raise refusal(
             batch,
             "it has several node types. Name the one with targets, as in `reader=lambda model, graph: "
-            'Reading(model(graph), graph["paper"].get("y"), mask=...)`.',
+            'Reading(model(graph), graph["paper"].get("y"), mask=graph["paper"].get("val_mask"))`.',
         )
     reading = current.by_convention(batch)
     if not current.labelled:

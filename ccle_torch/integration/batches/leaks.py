@@ -76,13 +76,13 @@ def _scrambled_carriers(batches: list[Any], readings: list[Columns]) -> dict[Pat
 
 
 def _by_column(values: Tensor, target: Tensor) -> Tensor:
-    """Which elements of a row are, over all rows, one affine function of an output or of its logarithm."""
+    """Which elements of a row are, over all rows, one affine function of an output, its logarithm or root."""
     flat, outputs = values.reshape(len(values), -1), target.reshape(len(target), -1)
     if flat.shape == outputs.shape and torch.equal(flat, outputs):
         return torch.ones(values.shape[1:], dtype=torch.bool)
     outputs = outputs[:, :: outputs.shape[1] // _COLUMNS + 1]
     outputs = outputs[:, (outputs.sort(0).values.diff(dim=0) != 0).sum(0) >= _DISTINCT - 1]
-    outputs = torch.cat([outputs, outputs.log(), outputs.log1p()], 1)
+    outputs = torch.cat([outputs, outputs.log(), outputs.log1p(), outputs.sqrt()], 1)
     outputs = outputs[:, outputs.isfinite().all(0)]
     if not outputs.numel():
         return torch.zeros(values.shape[1:], dtype=torch.bool)

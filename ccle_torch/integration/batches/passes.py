@@ -71,6 +71,8 @@ class Pass:
             if (padding := masks.padding_value(reader.mask, batch)) is not None:
                 unpadded = masks.unpadded(target, padding)
             target = reader.in_original_units(self.model, target)
+        elif reading.mask is not None and reading.mask.ndim == 1:  # it chooses calibration rows
+            reading = replace(reading, mask=None)
         reading = replace(
             reading,
             prediction=reader.in_original_units(self.model, prediction),
@@ -141,7 +143,8 @@ class Pass:
         reading = self._call(function, batch) if self.labelled else self.run(function, batch)
         if not isinstance(reading, Reading):
             raise ValueError(f"`reader` must return a `ccle_torch.Reading`, got {structures.describe(reading)}.")
-        return replace(reading, prediction=inputs.as_tensor("prediction", reading.prediction))
+        arrays = {name: getattr(reading, name) for name in ("prediction", "features", "mask")}
+        return replace(reading, **{name: inputs.as_tensor(name, v) for name, v in arrays.items() if v is not None})
 
     def _split(self, batch: Any, function: Function) -> tuple[dict[str | None, Any], Any]:
         """The forms in which to try the inputs, and the target."""

@@ -17,7 +17,8 @@ class Reading:
     Args:
         prediction: The model's prediction, made without the target, as it would be when deployed.
         target: Shaped as the prediction; None if the batch has none.
-        mask: True where the target is observed, or for a query wanted: (n,), or shaped as the target.
+        mask: True where the target is observed. Shaped as the target, it also says which outputs a query wants; (n,),
+            it only chooses the rows that calibrate.
         scale: Each row's own spread: (n,), or shaped as the prediction.
         covariance: Each row's own covariance, (n, l, l), in place of `scale`.
         features: What the correction learns from; by default the prediction.
