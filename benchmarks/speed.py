@@ -1,28 +1,32 @@
 """Time against the matrix products that the work cannot avoid: python benchmarks/speed.py
 
-One thread, float64, 10,000 queries, alpha = 0.1. Each ratio is of the best times of two alternated pieces of work.
+One thread, float64, 10,000 queries, alpha = 0.1. Each ratio is of the best processor times of two alternated pieces of
+work. The output is the table in docs/benchmarks.md.
 """
 
 import argparse
 import itertools
 import logging
 import math
+import re
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
 
 import lightning as L
 import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch import CCLECallback, PredictionEllipsoid
+from ccle_torch import CCLECallback, PredictionEllipsoid, freeze
 from ccle_torch.demo import DemoData, DemoModel
 
 QUERIES = 10_000
 Work = Callable[[], object]
-Row = tuple[str, str, Work, Work]  # the case, its target, and the work above and below the ratio's bar
+Case = Callable[[], tuple[Work, Work]]  # sets up the work above and below a ratio's bar
 
 
 def rows(n: int, k: int, l: int, heavy: bool = False) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,64 +85,99 @@ def fit_work(with_callback: bool, total: int, epochs: int) -> Work:
     return work
 
 
-def cases() -> Iterator[Row]:
-    yield "adjusted, k = 64, l = 8: n = 10^6 over n = 10^4", "1.5", *(prediction_work(n, 64, 8) for n in (10**6, 10**4))
-    for k, l, target in ((6, 3, "5"), (64, 8, "8"), (256, 16, "15")):
-        yield f"adjusted, k = {k}, l = {l}, over the floor", target, prediction_work(10**4, k, l), floor_work(k, l)
-        yield f"joint, k = {k}, l = {l}, over the floor", "2", prediction_work(10**4, k, l, "joint"), floor_work(k, l)
-    for name, option in (("Student-t(3) features", "heavy"), ("a new alpha each call", "vary")):
-        for n in (10**4, 10**6):
-            work = prediction_work(n, 64, 8, **{option: True})
-            yield f"adjusted, k = 64, n = 10^{math.log10(n):.0f}, {name}, over the floor", "", work, floor_work(64, 8)
+def onnx_work(n: int) -> Work:
+    """One query to a 64-64-8 network and its head in ONNX Runtime."""
+    import onnxruntime
 
+    network = torch.nn.Sequential(torch.nn.Linear(64, 64), torch.nn.ReLU(), torch.nn.Linear(64, 8))
+    x, queries = torch.randn(n, 64), torch.randn(100, 1, 64)
+    prediction = network(x).detach()
+    head = PredictionEllipsoid().calibrate(x, prediction, prediction + torch.randn(n, 8))
+    shapes = [{0: torch.export.Dim("batch")}]
+    program = torch.onnx.export(freeze(network, head=head), (x[:5],), dynamic_shapes=shapes, dynamo=True, verbose=False)
+    assert program is not None
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString(), options)
+    feeds = itertools.cycle(queries.numpy())
+    return lambda: session.run(None, {"x": next(feeds)})
+
+
+def over_floor(n: int, k: int, l: int, score: str = "adjusted", heavy: bool = False, vary: bool = False) -> Case:
+    return lambda: (prediction_work(n, k, l, score, heavy, vary), floor_work(k, l))
+
+
+def intervals_over_floor() -> tuple[Work, Work]:
+    head, (x, prediction, _) = PredictionEllipsoid().calibrate(*rows(10**4, 64, 8)), rows(QUERIES, 64, 8)
+    return lambda: head.intervals(x, prediction), floor_work(64, 8)
+
+
+def calibrate_over_gram() -> tuple[Work, Work]:
     many, table = rows(10**5, 64, 8), torch.randn(10**5, 72, dtype=torch.float64)
-    head = PredictionEllipsoid()
-    yield (
-        "calibrate, n = 10^5, k = 64, over the Gram product",
-        "5",
-        lambda: head.calibrate(*many),
-        lambda: table.T @ table,
-    )
+    return lambda: PredictionEllipsoid().calibrate(*many), lambda: table.T @ table
 
+
+def one_query_over_loop() -> tuple[Work, Work]:
     x, prediction, target = rows(10**4, 6, 3)
-    head.calibrate(x, prediction, target)
+    head = PredictionEllipsoid().calibrate(x, prediction, target)
     arrays = x.numpy(), (target - prediction).numpy(), x[0].numpy()
     torch.testing.assert_close(head(x[:1], prediction[:1]).squared_radius.item(), float(looped_radius(*arrays)))
-    yield (
-        "one query, k = 6, over a numpy loop",
-        "0.02",
-        lambda: head(x[:1], prediction[:1]),
-        lambda: looped_radius(*arrays),
-    )
-    for total, target_ratio in ((10_000, "1.15"), (2000, "")):
-        works = (fit_work(with_callback, total, 20) for with_callback in (True, False))
-        yield f"fit, {total} rows, 20 epochs, over one without the callback", target_ratio, *works
+    return lambda: head(x[:1], prediction[:1]), lambda: looped_radius(*arrays)
+
+
+def fit_over_plain_fit(total: int) -> tuple[Work, Work]:
+    return fit_work(True, total, 20), fit_work(False, total, 20)
+
+
+def cases() -> dict[str, Case]:
+    found: dict[str, Case] = {
+        "adjusted, k = 64, l = 8: n = 10^6 over n = 10^4": lambda: (
+            prediction_work(10**6, 64, 8),
+            prediction_work(10**4, 64, 8),
+        )
+    }
+    for (k, l), score in itertools.product(((6, 3), (64, 8), (256, 16)), ("adjusted", "joint")):
+        found[f"{score}, k = {k}, l = {l}, over the floor"] = over_floor(10**4, k, l, score)
+    for (name, heavy), power in itertools.product(
+        (("Student-t(3) features", True), ("a new alpha each call", False)), (4, 6)
+    ):
+        case = over_floor(10**power, 64, 8, heavy=heavy, vary=not heavy)
+        found[f"adjusted, k = 64, n = 10^{power}, {name}, over the floor"] = case
+    found["intervals, k = 64, l = 8, over the floor"] = intervals_over_floor
+    found["calibrate, n = 10^5, k = 64, over the Gram product"] = calibrate_over_gram
+    found["one query, k = 6, over a numpy loop"] = one_query_over_loop
+    if find_spec("onnxruntime") and find_spec("onnxscript"):
+        found["one query through ONNX, k = 64: n = 10^5 over n = 2,000"] = lambda: (onnx_work(10**5), onnx_work(2000))
+    for total in (10_000, 2000):
+        found[f"fit, {total:,} rows, 20 epochs, over one without the callback"] = partial(fit_over_plain_fit, total)
+    return found
 
 
 def best_times(first: Work, second: Work, seconds: float) -> tuple[float, float]:
-    best, start = [math.inf, math.inf], time.perf_counter()
+    best, start = [math.inf, math.inf], time.process_time()
     for round_number in itertools.count():
         for position, work in enumerate((first, second)):
             for _ in range(1 if best[position] > 0.02 else 3):
-                before = time.perf_counter()
+                before = time.process_time()
                 work()
-                best[position] = min(best[position], time.perf_counter() - before)
-        if round_number >= 4 and time.perf_counter() - start > seconds:
+                best[position] = min(best[position], time.process_time() - before)
+        if round_number >= 4 and time.process_time() - start > seconds:
             break
     return best[0], best[1]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="?", default="", help="run the cases whose name has this text")
+    parser.add_argument("only", nargs="?", default="", help="run the cases whose name has this regular expression")
     parser.add_argument("--seconds", type=float, default=2.0, help="the least time spent on a case")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    torch.manual_seed(0)
-    warnings.filterwarnings("ignore", module="lightning")
-    logging.disable(logging.INFO)
-    print("| case | ms | ratio | target, at most |\n|---|---|---|---|")
-    for case, goal, above, below in cases():
-        if options.only in case:
-            ours, base = best_times(above, below, options.seconds)
-            print(f"| {case} | {1000 * ours:.4g} | {ours / base:.3g} | {goal} |", flush=True)
+    warnings.filterwarnings("ignore", module="lightning|torch|onnx|copyreg")
+    logging.disable(logging.WARNING)
+    torch.empty(30 * 2**20, dtype=torch.uint8)  # once this is freed glibc reuses blocks, so no floor pays page faults
+    print("| case | ms | ratio |\n|---|---|---|")
+    for name, case in cases().items():
+        if re.search(options.only, name):
+            torch.manual_seed(0)
+            ours, base = best_times(*case(), options.seconds)
+            print(f"| {name} | {1000 * ours:.4g} | {ours / base:.3g} |", flush=True)
