@@ -1,6 +1,5 @@
 """The `features` option: choosing them, and taking them from the inputs or a layer."""
 
-import math
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 from ccle_torch.data import inputs
 from ccle_torch.integration.batches import lookup, structures
 from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.pipeline.limits import accepts_features
 
 BUILT_IN = ("auto", "input", "prediction", "none")
 
@@ -32,7 +32,8 @@ def choose(reading: Reading, model_inputs: Any, max_features: int) -> str:
         candidates["input"] = model_inputs
     if reading.mask is None or reading.mask.ndim == 1:
         candidates["prediction"] = reading.prediction
-    fitting = (n for n, values in candidates.items() if math.prod(values.shape[1:]) <= max_features)
+    shape = reading.prediction.shape[1:]
+    fitting = (name for name, values in candidates.items() if accepts_features(values.shape[1:], shape, max_features))
     return next(fitting, "none")
 
 

@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 from torch import Tensor, nn
 
 from ccle_torch.integration.batches import structures
-from ccle_torch.integration.batches.structures import cloned as cloned
 from ccle_torch.integration.batches.structures import describe
 
 Function: TypeAlias = Callable[..., Any]

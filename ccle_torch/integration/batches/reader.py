@@ -174,17 +174,6 @@ class Reader:
             values["chosen"] = Choices(**chosen | {"median": chosen["median"] and tuple(chosen["median"])})
         return cls(**values | {name: functions.get(name) or MissingFunction(name) for name in state["functions"]})
 
-    def split(self, model: nn.Module, batch: Any, labelled: bool = True) -> tuple[Any, Any, Any]:
-        current = Pass(self, model, "val" if labelled else "predict", None)
-        forms, target = current._split(
-            batch, model if self.forward is None else lookup.find(model, "forward", self.forward)
-        )
-        return next(iter(forms.values())), target, self._picked(batch, labelled).get("groups")
-
-    def run(self, model: nn.Module, x: Any, placement: Placement | None = None) -> Columns:
-        with self._passing(model, "query", placement) as current:
-            return current.columns(x)
-
     @contextmanager
     def _passing(
         self, model: nn.Module, stage: str, placement: Placement | None = None, loader: Any = None
