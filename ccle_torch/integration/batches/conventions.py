@@ -36,7 +36,7 @@ def split_positional(batch: Any, taken: Collection[Any]) -> tuple[Any, Any] | No
 
 def target_keys(named: Mapping[Any, Any]) -> list[Any]:
     common, rarer = ([key for key in named if str(key).lower() in keys] for keys in (_TARGET_KEYS, _RARER_TARGET_KEYS))
-    return [key for key in common or rarer if named[key] is not None]
+    return common or rarer
 
 
 def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[str, Any]:

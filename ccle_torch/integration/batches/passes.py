@@ -167,7 +167,7 @@ class Pass:
         named = structures.members(batch)
         if named is None and not self.labelled:
             return {None: batch}, None
-        targets = conventions.target_keys(named or {})
+        targets = [key for key in conventions.target_keys(named) if named[key] is not None] if named else []
         forms: dict[Any, Any] = conventions.input_forms(batch, function, taken) if named else {}
         if self.reader.format_1:
             form = next((name for name in forms if name.startswith("member")), None)
