@@ -1,4 +1,4 @@
-"""Figures over `Ellipsoids`. Needs matplotlib, the `plots` extra. Each function returns the axes it drew on."""
+"""Figures of sets. Needs matplotlib, the `plots` extra. Each function returns the axes it drew on."""
 
 from __future__ import annotations
 
@@ -13,20 +13,24 @@ from scipy import stats
 from ccle_torch.conformal.ranks import conformal_rank
 from ccle_torch.data import inputs
 from ccle_torch.data.inputs import Array
+from ccle_torch.sets.batch import read_points
 from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.sets.intervals import Intervals
+from ccle_torch.sets.unions import Unions
 
 try:
     from matplotlib.axes import Axes
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("`ccle_torch.plots` needs matplotlib. Run `pip install matplotlib`.") from error
 
-__all__ = ["plot_bands", "plot_coverage", "plot_sets"]
+__all__ = ["plot_bands", "plot_coverage", "plot_field", "plot_sets"]
 
 _SET, _RAW, _BALL, _TRUTH = "#0072B2", "#D55E00", "#8C8C8C", "black"
+_MARKED_STEPS = 48  # along a longer horizon, markers would hide the band
 
 
 def plot_sets(
-    sets: Ellipsoids,
+    sets: Ellipsoids | Unions,
     target: Array | None = None,
     ball: Ellipsoids | None = None,
     outputs: Sequence[int] | None = None,
@@ -35,29 +39,37 @@ def plot_sets(
     """Draw each set with its raw prediction and corrected centre. Empty and unbounded sets get no outline.
 
     Args:
-        sets: A few sets, such as `sets[:5]`.
+        sets: A few sets, such as `sets[:5]`. Of a union, each component in use is drawn with its centre.
         target: Their truths.
         ball: Their baseline, from `head.ball`.
         outputs: Up to three flattened outputs to draw the sets' shadows on; by default the first three. One is
             drawn against the row.
         ax: Axes to draw on, with `projection="3d"` for three outputs.
     """
+    if not isinstance(sets, Ellipsoids | Unions):
+        raise ValueError(
+            f"`sets` must be Ellipsoids or Unions, got {type(sets).__name__}. `plot_bands` draws Intervals."
+        )
     l = math.prod(sets.prediction.shape[1:])
     outputs = list(range(min(l, 3)) if outputs is None else outputs)
     if len(outputs) not in (1, 2, 3):
         raise ValueError(f"`outputs` must name one, two or three outputs, got {outputs}.")
     axes: Any = ax or _new_axes("3d" if len(outputs) == 3 else None)
-    shadows = sets.project(outputs)
+    shadows = [part.project(outputs) for part in (sets.components if isinstance(sets, Unions) else [sets])]
     if ball is not None:
-        _outline(axes, ball.project(outputs), _BALL, "ball", filled=False)
+        _outline(axes, [ball.project(outputs)], _BALL, "ball", filled=False)
     _outline(axes, shadows, _SET, "prediction set", filled=True)
-    raw, center = _points(shadows.prediction), _points(shadows.center)
-    axes.plot(*_segments(raw, center).T, color=_RAW, linewidth=0.8)
+    raw, centers = _points(shadows[0].prediction), np.stack([_points(part.center) for part in shadows])
+    if len(shadows) > 1:
+        centers[np.stack([part.is_empty.cpu().numpy() for part in shadows])] = np.nan
+    every_center = np.concatenate(list(centers))
+    axes.plot(*_segments(np.tile(raw, (len(shadows), 1)), every_center).T, color=_RAW, linewidth=0.8)
     axes.plot(*raw.T, "o", color=_RAW, markersize=4, label="raw prediction")
-    axes.plot(*center.T, "o", color=_SET, markersize=4, label="corrected centre")
+    axes.plot(*every_center.T, "o", color=_SET, markersize=4, label="corrected centre")
     if target is not None:
-        truth = _points(_flat_target(target, sets)[:, outputs])
-        axes.plot(*_segments(center, truth).T, ":", color=_TRUTH, linewidth=0.6)
+        truth = _points(_observed(target, sets)[:, outputs])
+        nearest = np.nan_to_num(np.square(centers - truth).sum(2), nan=np.inf).argmin(0)
+        axes.plot(*_segments(centers[nearest, range(len(raw))], truth).T, ":", color=_TRUTH, linewidth=0.6)
         axes.plot(*truth.T, "x", color=_TRUTH, markersize=6, label="truth")
     names = ["row"] * (len(outputs) == 1) + [f"output {output}" for output in outputs]
     axes.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
@@ -67,34 +79,77 @@ def plot_sets(
     return axes
 
 
-def plot_bands(sets: Ellipsoids, target: Array | None = None, variable: int = 0, ax: Axes | None = None) -> Axes:
-    """Draw one set's simultaneous intervals along its forecast horizon.
+def plot_bands(
+    sets: Intervals | Ellipsoids, target: Array | None = None, variable: int = 0, ax: Axes | None = None
+) -> Axes:
+    """Draw one row's intervals along its forecast horizon. Steps that are masked or unbounded leave a gap.
 
     Args:
-        sets: One set, such as `sets[i]`, whose prediction is shaped (1, horizon) or (1, horizon, d).
+        sets: One row, such as `intervals[i]`, whose prediction is shaped (1, horizon) or (1, horizon, d). An
+            ellipsoid is drawn by its `bounds`, which are wider.
         target: Its truth.
         variable: Which of the d variables to draw.
         ax: Axes to draw on.
     """
-    if len(sets) != 1:
-        raise ValueError(f"`sets` must hold one set, got {len(sets)}. Pass `sets[i]`.")
+    _check_one_row("sets", sets, (Intervals, Ellipsoids))
     horizon, d = math.prod(sets.prediction.shape[1:2]), math.prod(sets.prediction.shape[2:])
     if inputs.check_count("variable", variable, least=0) >= d:
         raise ValueError(f"`variable` must be below {d}, the number of variables, got {variable}.")
 
     def along(values: torch.Tensor) -> np.ndarray:
-        return _numpy(values).reshape(horizon, d)[:, variable]
+        return _shown(values, sets).reshape(horizon, d)[:, variable]
 
-    ax, steps = ax or _new_axes(), np.arange(1, horizon + 1)
-    lower, upper = sets.bounds()
-    ax.fill_between(steps, along(lower), along(upper), color=_SET, alpha=0.2, linewidth=0, label="simultaneous band")
-    ax.plot(steps, along(sets.prediction), "o--", color=_RAW, markersize=4, label="raw prediction")
-    ax.plot(steps, along(sets.center), "o-", color=_SET, markersize=4, label="corrected centre")
+    ax, steps, marked = ax or _new_axes(), np.arange(1, horizon + 1), horizon <= _MARKED_STEPS
+    label = "simultaneous band" if getattr(sets, "simultaneous", True) else "interval at each step"
+    ax.fill_between(steps, *map(along, sets.bounds()), color=_SET, alpha=0.2, linewidth=0, label=label)
+    ax.plot(steps, along(sets.prediction), "o--" if marked else "--", color=_RAW, markersize=4, label="raw prediction")
+    ax.plot(steps, along(sets.center), "o-" if marked else "-", color=_SET, markersize=4, label="corrected centre")
     if target is not None:
-        ax.plot(steps, along(_flat_target(target, sets)), "x", color=_TRUTH, label="truth")
+        truth = along(_observed(target, sets))
+        ax.plot(steps, truth, "x", color=_TRUTH, markersize=6 if marked else 3, label="truth")
     ax.set(xlabel="steps ahead", xticks=steps[:: math.ceil(horizon / 12)])
     ax.legend(fontsize="small")
     return ax
+
+
+def plot_field(
+    intervals: Intervals, target: Array | None = None, channel: int = 0, axes: Sequence[Axes] | None = None
+) -> Sequence[Axes]:
+    """Draw one field as three maps: the truth, the correction to the prediction, and the intervals' width.
+
+    Args:
+        intervals: One row, such as `intervals[i]`. Its two longest axes are drawn, and masked cells are left blank.
+        target: Its truth; without one, the first map is the corrected centre.
+        channel: Which of the other axes' positions to draw, counted through them all.
+        axes: Three axes to draw on.
+    """
+    _check_one_row("intervals", intervals, (Intervals,))
+    shape = tuple(intervals.prediction.shape[1:])
+    if len(shape) < 2:
+        raise ValueError(f"`intervals` must have rows with two axes or more, got shape {shape}. Use `plot_bands`.")
+    plane = sorted(np.argsort(shape, kind="stable")[-2:].tolist())
+    height, width = (shape[axis] for axis in plane)
+    if inputs.check_count("channel", channel, least=0) >= (channels := math.prod(shape) // (height * width)):
+        raise ValueError(f"`channel` must be below {channels}, the number of maps in shape {shape}, got {channel}.")
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = list(pyplot.figure(figsize=(11, 3.2), layout="constrained").subplots(1, 3))
+    if len(axes) != 3:
+        raise ValueError(f"`axes` must be three axes, got {len(axes)}.")
+    first = {"corrected centre": intervals.center} if target is None else {"truth": _observed(target, intervals)}
+    maps = {**first, "correction": intervals.center - intervals.prediction, "interval width": intervals.width}
+    for ax, (title, values) in zip(axes, maps.items(), strict=True):
+        cells = np.moveaxis(_shown(values, intervals).reshape(shape), plane, (-2, -1))
+        cells = cells.reshape(channels, height, width)[channel]
+        style: dict[str, Any] = {"cmap": "magma" if title == "interval width" else "viridis"}
+        if title == "correction":
+            reach = np.nan_to_num(np.abs(cells)).max() or 1.0
+            style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        elongated = max(height, width) > 4 * min(height, width)
+        ax.figure.colorbar(ax.imshow(cells, aspect="auto" if elongated else "equal", **style), ax=ax, shrink=0.85)
+        ax.set(title=title, xticks=[], yticks=[])
+    return axes
 
 
 def plot_coverage(p_values: Array, calibration_rows: int, ax: Axes | None = None) -> Axes:
@@ -137,8 +192,25 @@ def _points(values: torch.Tensor) -> np.ndarray:
     return np.column_stack([np.arange(len(points)), points]) if points.shape[1] == 1 else points
 
 
-def _flat_target(target: Array, sets: Ellipsoids) -> torch.Tensor:
-    return sets._read("target", target, sets.prediction.shape)
+def _check_one_row(name: str, sets: Any, kinds: tuple[type, ...]) -> None:
+    if not issubclass(type(sets), kinds):
+        raise ValueError(
+            f"`{name}` must be Intervals, such as `model.predict_intervals(x)`, got {type(sets).__name__}."
+        )
+    if len(sets) != 1:
+        raise ValueError(f"`{name}` must hold one set, got {len(sets)}. Pass `{name}[i]`.")
+
+
+def _observed(target: Array, sets: Ellipsoids | Intervals | Unions) -> torch.Tensor:
+    """The flat target, with NaN where it is masked."""
+    points = read_points(sets, "target", target)
+    return points if sets.mask is None else points.where(sets.mask.reshape(points.shape).to(points.device), math.nan)
+
+
+def _shown(values: torch.Tensor, sets: Ellipsoids | Intervals) -> np.ndarray:
+    """Flat values, with NaN where they are masked or infinite."""
+    flat = _numpy(values).ravel()
+    return np.where(np.isfinite(flat) & (sets.mask is None or _numpy(sets.mask).ravel() > 0), flat, np.nan)
 
 
 def _segments(start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -146,10 +218,15 @@ def _segments(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     return np.stack([start, end, np.full_like(start, np.nan)], 1).reshape(-1, start.shape[1])
 
 
-def _outline(ax: Any, sets: Ellipsoids, color: str, label: str, filled: bool) -> None:
-    rows = (~(sets.is_empty | sets.is_unbounded)).nonzero()[:, 0]
-    proper = sets[rows]
-    if sets.prediction.shape[1] == 1:
+def _outline(ax: Any, parts: Sequence[Ellipsoids], color: str, label: str | None, filled: bool) -> None:
+    for part in parts:
+        if len(rows := (~(part.is_empty | part.is_unbounded)).nonzero()[:, 0]):
+            _outline_rows(ax, part[rows], rows, color, label, filled)
+            label = None
+
+
+def _outline_rows(ax: Any, proper: Ellipsoids, rows: torch.Tensor, color: str, label: str | None, filled: bool) -> None:
+    if proper.prediction.shape[1] == 1:
         lower, upper = (_numpy(side[:, 0]) for side in proper.bounds())
         ax.vlines(_numpy(rows), lower, upper, color=color, linewidth=9 if filled else 2, alpha=0.3, label=label)
         return

@@ -1,19 +1,26 @@
-"""Sending an evaluation to the loggers."""
+"""Sending an evaluation to the loggers and the terminal. A failure here warns, and never ends a run."""
 
 from __future__ import annotations
 
 import importlib.util
 import math
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.checks import is_a
 from ccle_torch.metrics.evaluation import KEYS, Evaluation
+from ccle_torch.metrics.summary import summary
+
+_BINS = 30
+_LEAST_SPAN = 0.01  # of a histogram, as a share of the largest size: sizes that differ by rounding are one bar
 
 
 def log_figures(
@@ -30,16 +37,19 @@ def log_figures(
         index: Which test loader it was; those after the first get a suffix.
     """
     suffix = f"/loader_{index}" if index else ""
-    figures = {f"ccle/{stage}_{key}{suffix}": evaluation.figures[key] if evaluation else math.nan for key in KEYS}
+    found = dict.fromkeys(KEYS, math.nan) | (evaluation.figures if evaluation else {})
+    figures = {f"ccle/{stage}_{key}{suffix}": value for key, value in found.items()}
     # Given floats, `log` would round to the default dtype, which may be half precision.
-    tensors = {name: torch.tensor(value, dtype=torch.float32) for name, value in figures.items()}
+    tensors = dict(zip(figures, torch.tensor(list(figures.values()), dtype=torch.float32), strict=True))
     if in_loop:
-        for name, value in tensors.items():
-            model.log(name, value, sync_dist=trainer.world_size > 1, reduce_fx="max", add_dataloader_idx=False)
+        with _harmless("The figures"):
+            for name, value in tensors.items():
+                model.log(name, value, sync_dist=trainer.world_size > 1, reduce_fx="max", add_dataloader_idx=False)
         return
     trainer.callback_metrics.update(tensors)
     for logger in trainer.loggers:
-        logger.log_metrics(figures, step=trainer.global_step)
+        with _harmless("The figures"):
+            logger.log_metrics(figures, step=trainer.global_step)
 
 
 def report_test(trainer: Any, head: PredictionEllipsoid, evaluations: dict[int, Evaluation]) -> None:
@@ -49,7 +59,8 @@ def report_test(trainer: Any, head: PredictionEllipsoid, evaluations: dict[int, 
     for index, evaluation in evaluations.items():
         where = f"test loader {index}" if len(evaluations) > 1 else "the test rows"
         if trainer.test_loop.verbose:
-            print(f"CCLE on {where}\n{textwrap.indent(evaluation.summary(head.alpha), '  ')}")
+            with _harmless("The summary"):
+                print(f"CCLE on {where}\n{textwrap.indent(summary(evaluation, head), '  ')}")
         if evaluation.is_too_low(head.alpha, head.calibration_rows):
             warn(
                 f"Coverage on {where} is {evaluation.figures['coverage']:.3f}, too far below {1 - head.alpha:.3f} to "
@@ -59,28 +70,32 @@ def report_test(trainer: Any, head: PredictionEllipsoid, evaluations: dict[int, 
 
 
 def log_pictures(trainer: Any, stage: str, evaluation: Evaluation) -> None:
-    """Add a histogram of sizes and, if matplotlib is installed, a figure of a few sets to TensorBoard."""
+    """Add a histogram of sizes and, if matplotlib is installed, a figure of a few rows to TensorBoard."""
     if not trainer.is_global_zero:
         return
     for logger in trainer.loggers:
         if not is_a(logger, "TensorBoardLogger"):
             continue
-        if len(sizes := evaluation.sizes[evaluation.sizes.isfinite()]):
-            logger.experiment.add_histogram(f"ccle/{stage}_sizes", sizes, trainer.global_step, bins=30)
-        if importlib.util.find_spec("matplotlib") is not None:
-            image = _picture(evaluation)
-            logger.experiment.add_image(f"ccle/{stage}_sets", image, trainer.global_step, dataformats="HWC")
+        with _harmless("The histogram of sizes"):
+            if len(sizes := evaluation.sizes[evaluation.sizes.isfinite()].double()):
+                logger.experiment.add_histogram(f"ccle/{stage}_sizes", sizes, trainer.global_step, bins=_edges(sizes))
+        with _harmless("The figure of sets"):
+            if importlib.util.find_spec("matplotlib") is not None:
+                from ccle_torch.integration.pictures import picture
+
+                image = picture(evaluation.examples)
+                logger.experiment.add_image(f"ccle/{stage}_sets", image, trainer.global_step, dataformats="HWC")
 
 
-def _picture(evaluation: Evaluation) -> np.ndarray:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
+def _edges(sizes: Tensor) -> np.ndarray:
+    low, high = float(sizes.min()), float(sizes.max())
+    margin = max(0.0, (_LEAST_SPAN * high or 1.0) - (high - low)) / 2
+    return np.linspace(max(low - margin, 0.0), high + margin, _BINS + 1)
 
-    from ccle_torch import plots
 
-    sets, balls, target = evaluation.examples
-    canvas = FigureCanvasAgg(Figure(figsize=(5.6, 4.4), dpi=90))
-    ax = canvas.figure.add_axes((0.13, 0.12, 0.84, 0.85))
-    plots.plot_sets(sets, target, balls, [0, 1][: target[0].numel()], ax)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+@contextmanager
+def _harmless(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        warn(f"{what} could not be logged; the head is not affected. {type(error).__name__}: {error}")

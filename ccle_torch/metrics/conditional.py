@@ -10,7 +10,7 @@ from torchmetrics.utilities import dim_zero_cat
 from ccle_torch.data import inputs
 from ccle_torch.data.rows import Groups
 from ccle_torch.metrics import functional
-from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.metrics.functional import Sets
 
 
 class CoverageByGroup(Metric):
@@ -31,21 +31,21 @@ class CoverageByGroup(Metric):
         for name in ("group_hits", "group_rows"):
             self.add_state(name, torch.zeros(num_groups, dtype=torch.int64), dist_reduce_fx="sum")
 
-    def update(self, sets: Ellipsoids, target: Tensor, groups: Tensor) -> None:
-        hits, read = functional.covered(sets, target), Groups.read(groups)
+    def update(self, sets: Sets, target: Tensor, groups: Tensor, mask: Tensor | None = None) -> None:
+        hits, read = functional.covered(sets, target, mask), Groups.read(groups)
         inputs.check_rows("groups", len(read.codes), len(sets), "sets")
         if strays := [label for label in read.labels if label not in range(self.num_groups)]:
             raise ValueError(f"`groups` must be integers from 0 to {self.num_groups - 1}, got {strays[0]!r}.")
         labels = torch.tensor(read.labels, dtype=torch.int64)[read.codes].to(hits.device)
         self.group_hits += labels[hits].bincount(minlength=self.num_groups)
-        self.group_rows += labels.bincount(minlength=self.num_groups)
+        self.group_rows += labels[functional.counted(sets, mask)].bincount(minlength=self.num_groups)
 
     def compute(self) -> Tensor:
-        return self.group_hits / self.group_rows
+        return self.group_hits.float() / self.group_rows
 
 
 class CoverageBySize(Metric):
-    """Coverage within equal parts of the rows ordered by volume, smallest first, (bins,).
+    """Coverage within equal parts of the rows ordered by size, smallest first, (bins,).
 
     Args:
         bins: The number of parts.
@@ -54,7 +54,7 @@ class CoverageBySize(Metric):
     is_differentiable = False
     full_state_update = False
     hits: list[Tensor]
-    log_volumes: list[Tensor]
+    log_volumes: list[Tensor]  # for each output, so that rows with different masks compare
 
     def __init__(self, bins: int = 5, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -62,9 +62,10 @@ class CoverageBySize(Metric):
         self.add_state("hits", [], dist_reduce_fx="cat")
         self.add_state("log_volumes", [], dist_reduce_fx="cat")
 
-    def update(self, sets: Ellipsoids, target: Tensor) -> None:
-        self.hits.append(functional.covered(sets, target).float())
-        self.log_volumes.append(sets.log_volume().detach())
+    def update(self, sets: Sets, target: Tensor, mask: Tensor | None = None) -> None:
+        self.hits.append(functional.covered(sets, target, mask)[functional.counted(sets, mask)].float())
+        logs, outputs = functional.log_volumes(sets, mask)
+        self.log_volumes.append((logs / outputs).to(sets.prediction.dtype).to(sets.prediction.device))
 
     def compute(self) -> Tensor:
         hits = dim_zero_cat(self.hits)[dim_zero_cat(self.log_volumes).argsort(stable=True)]
@@ -97,12 +98,14 @@ class WorstSlabCoverage(Metric):
         self.add_state("hits", [], dist_reduce_fx="cat")
         self.add_state("features", [], dist_reduce_fx="cat")
 
-    def update(self, sets: Ellipsoids, target: Tensor, features: Tensor) -> None:
-        hits, features = functional.covered(sets, target), inputs.as_tensor("features", features)
+    def update(self, sets: Sets, target: Tensor, features: Tensor, mask: Tensor | None = None) -> None:
+        hits, features = functional.covered(sets, target, mask), inputs.as_tensor("features", features)
         inputs.check_rows("features", len(features), len(sets), "sets")
-        inputs.refuse_nonfinite("features", features)
-        self.hits.append(hits.float())
-        self.features.append(inputs.flatten_rows(features).detach().clone())
+        rows = functional.counted(sets, mask)
+        features = inputs.flatten_rows(features).detach().to(rows.device)
+        inputs.refuse_nonfinite("features", features.where(rows[:, None], 0))
+        self.hits.append(hits[rows].float())
+        self.features.append(features[rows])
 
     def compute(self) -> Tensor:
         features, hits = dim_zero_cat(self.features), dim_zero_cat(self.hits)

@@ -1,38 +1,94 @@
 """The sums and statistics under the metric classes and the logged keys."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from ccle_torch.data import inputs
-from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.data.rows import Rows
+from ccle_torch.sets import masking
+from ccle_torch.sets.batch import read_points
+from ccle_torch.sets.ellipsoids import Ellipsoids, from_parts, parts_of
+from ccle_torch.sets.intervals import Intervals
+from ccle_torch.sets.unions import Unions
+
+Sets: TypeAlias = Ellipsoids | Intervals | Unions
 
 VOLUME_STATISTICS = ("volume", "log_volume", "size", "empty_rate", "unbounded_rate")
 
 
-def checked(sets: Any) -> Ellipsoids:
-    if not isinstance(sets, Ellipsoids):
-        raise ValueError(f"`sets` must be Ellipsoids, such as `model.predict_sets(x)`, got {type(sets).__name__}.")
+def checked(sets: Any) -> Sets:
+    if not isinstance(sets, Sets):
+        raise ValueError(
+            "`sets` must be Ellipsoids, Intervals or Unions, such as `model.predict_sets(x)`, got "
+            f"{type(sets).__name__}."
+        )
     return sets
 
 
-def covered(sets: Ellipsoids, target: Any) -> Tensor:
-    """Whether each set holds its target, which must be finite: a missing target is neither a hit nor a miss."""
-    target = inputs.as_tensor("target", target)
-    inputs.match_shape("target", target, checked(sets).prediction.shape, "sets")
-    inputs.refuse_nonfinite("target", target)
-    return sets.contains(target)
+def checked_intervals(sets: Any) -> Intervals:
+    if not isinstance(sets, Intervals):
+        raise ValueError(f"`sets` must be Intervals, such as `model.predict_intervals(x)`, got {type(sets).__name__}.")
+    return sets
 
 
-def volume_sums(sets: Ellipsoids) -> Tensor:
+def observed(sets: Sets, mask: Any = None) -> Tensor:
+    """The outputs that were asked for and that `mask` keeps, (m, l)."""
+    prediction = inputs.flatten_rows(checked(sets).prediction)
+    kept = torch.ones_like(prediction, dtype=torch.bool) if sets.mask is None else inputs.flatten_rows(sets.mask)
+    given = None if mask is None else Rows.read(None, sets.prediction, mask=mask).mask
+    return kept if given is None else kept & given.to(kept.device)
+
+
+def counted(sets: Sets, mask: Any = None) -> Tensor:
+    """Which rows have an observed output, (m,). The others enter no figure."""
+    return observed(sets, mask).any(1)
+
+
+def covered(sets: Sets, target: Any, mask: Any = None) -> Tensor:
+    """Whether each set holds the observed part of its target, (m,). False for a row that is not `counted`."""
+    return _shadows(sets, mask).contains(_observed_target(sets, target, mask)) & counted(sets, mask)
+
+
+def interval_hits(sets: Intervals, target: Any, mask: Any = None) -> Tensor:
+    """The hits and the trials: rows if the intervals are simultaneous, and otherwise single outputs."""
+    if checked_intervals(sets).simultaneous:
+        return torch.stack([covered(sets, target, mask).sum(), counted(sets, mask).sum()])
+    inside, kept = inputs.flatten_rows(sets.contains_each(_observed_target(sets, target, mask))), observed(sets, mask)
+    return torch.stack([(inside & kept).sum(), kept.sum()])
+
+
+def width_sums(sets: Intervals, mask: Any = None) -> Tensor:
+    """Additive float64 totals over the observed outputs: their number, how many are bounded, and those widths."""
+    widths = _precise(inputs.flatten_rows(checked_intervals(sets).width)[observed(sets, mask)])
+    bounded = widths[widths.isfinite()]
+    return torch.stack([widths.new_tensor(len(widths)), widths.new_tensor(len(bounded)), bounded.sum()])
+
+
+def log_volumes(sets: Sets, mask: Any = None) -> tuple[Tensor, Tensor | int]:
+    """For each counted row, the float64 log volume on its observed outputs, and their number."""
+    sets = _shadows(sets, mask)
+    if isinstance(sets, Intervals):
+        logs = _precise(inputs.flatten_rows(sets.width).where(observed(sets), 1.0)).log()
+        logs = logs.sum(1).masked_fill((logs == math.inf).any(1), math.inf)
+    else:
+        logs = _precise(parts_of(sets).log_volume() if isinstance(sets, Ellipsoids) else sets.log_volume())
+    if sets.mask is None:
+        return logs, math.prod(sets.prediction.shape[1:])
+    outputs = observed(sets).sum(1).to(logs.device)
+    return logs[outputs > 0], outputs[outputs > 0]
+
+
+def volume_sums(sets: Sets, mask: Any = None) -> Tensor:
     """Additive float64 totals: rows, empty and unbounded sets; volume, log volume and size over the other sets."""
-    logs = checked(sets)._log_volume().detach()
-    proper = logs[logs.isfinite()]
-    counts = [logs.new_tensor(len(logs)), (sets._squared_radius < 0).sum(), (logs == math.inf).sum()]
-    sizes = (proper / sets._center.shape[1]).exp()
-    return torch.stack([*counts, logs.new_tensor(len(proper)), proper.exp().sum(), proper.sum(), sizes.sum()])
+    logs, outputs = log_volumes(sets, mask)
+    proper, empty = logs.isfinite(), logs == -math.inf
+    if not isinstance(sets, Intervals) and empty.any():  # a single point has no volume either
+        empty = sets.is_empty[counted(sets, mask)].to(logs.device)
+    counts = torch.stack([torch.ones_like(proper), empty, logs == math.inf, proper]).sum(1)
+    return torch.cat([counts, torch.stack([logs.exp(), logs, (logs / outputs).exp()]).where(proper, 0.0).sum(1)])
 
 
 def volume_statistics(sums: Tensor) -> dict[str, float]:
@@ -50,17 +106,23 @@ def volume_statistics(sums: Tensor) -> dict[str, float]:
     }
 
 
-def worst_slab_coverage(features: Tensor, hits: Tensor, share: float, directions: int, seed: int) -> Tensor:
+def worst_slab_coverage(
+    features: Tensor, hits: Tensor, share: float, directions: int, seed: int, mask: Tensor | None = None
+) -> Tensor:
     """Find the slab {a <= v.x <= b} of least coverage on half of the rows, and give its coverage on the others."""
+    if mask is not None:
+        rows = inputs.flatten_rows(inputs.as_mask("mask", mask)).any(1)
+        features, hits = features[rows], hits[rows]
     generator = torch.Generator().manual_seed(seed)
     search, check = torch.randperm(len(hits), generator=generator).tensor_split(2)
     features, hits = features.cpu().double(), hits.cpu().double()
     if len(check) < 2:
-        return torch.tensor(math.nan)
+        return torch.tensor(math.nan, dtype=torch.float32)
     spread = features[search].std(0)
     features = (features - features[search].mean(0)) / torch.where(spread > 0, spread, 1.0)
     k, n = features.shape[1], len(search)
-    candidates = torch.cat([torch.eye(k).double(), torch.randn(directions, k, generator=generator).double()])
+    random = torch.randn(directions, k, generator=generator, dtype=torch.float32)
+    candidates = torch.cat([torch.eye(k).double(), random.double()])
     grid = torch.linspace(0, n - 1, min(n, math.ceil(4 / share) + 1), dtype=torch.float64).long()
     least, slab = math.inf, torch.ones(len(check), dtype=torch.bool)
     for direction in candidates:
@@ -73,3 +135,35 @@ def worst_slab_coverage(features: Tensor, hits: Tensor, share: float, directions
             least, (low, high) = float(rates.min()), divmod(int(rates.argmin()), len(grid))
             slab = (projected[check] >= edges[low]) & (projected[check] <= edges[high])
     return hits[check][slab].mean().float()
+
+
+def _precise(values: Tensor) -> Tensor:
+    return values.detach().to(inputs.compute_device(values.device)).double()
+
+
+def _observed_target(sets: Sets, target: Any, mask: Any) -> Tensor:
+    """The target, which must be finite where it is observed: a missing one is neither a hit nor a miss."""
+    points = read_points(checked(sets), "target", target)
+    points = points.where(observed(sets, mask).to(points.device), 0.0)
+    if (bad := inputs.nonfinite_rows(points)) is not None:
+        raise ValueError(f"{inputs.describe_nonfinite('target', bad)}. Pass `mask`, True where it is observed.")
+    return points.reshape(sets.prediction.shape)
+
+
+def _shadows(sets: Sets, mask: Any) -> Sets:
+    """The sets on the observed outputs alone."""
+    if mask is None:
+        return checked(sets)
+    kept = observed(sets, mask)
+    if isinstance(sets, Intervals):
+        members = sets.lower, sets.upper, sets.center, sets.prediction
+        return Intervals(*members, mask=kept.reshape(sets.prediction.shape), simultaneous=sets.simultaneous)
+
+    def shadow(part: Ellipsoids) -> Ellipsoids:
+        center, root, squared_radius, _ = parts_of(part)
+        own = kept.to(center.device)
+        if (kept.any(1) & (kept != observed(part)).any(1)).any():  # a mask by row needs no l x l marginal
+            root = masking.marginal(root, own)
+        return from_parts(center, root, squared_radius, part.prediction, mask=own)
+
+    return shadow(sets) if isinstance(sets, Ellipsoids) else Unions([shadow(part) for part in sets.components])

@@ -7,8 +7,8 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from ccle_torch.data import inputs
-from ccle_torch.metrics import functional
-from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.metrics import functional, totals
+from ccle_torch.metrics.functional import Sets
 
 
 class Coverage(Metric):
@@ -24,16 +24,16 @@ class Coverage(Metric):
         self.add_state("hits", torch.tensor(0), dist_reduce_fx="sum")
         self.add_state("rows", torch.tensor(0), dist_reduce_fx="sum")
 
-    def update(self, sets: Ellipsoids, target: Tensor) -> None:
-        self.hits += functional.covered(sets, target).sum()
-        self.rows += len(sets)
+    def update(self, sets: Sets, target: Tensor, mask: Tensor | None = None) -> None:
+        self.hits += functional.covered(sets, target, mask).sum()
+        self.rows += functional.counted(sets, mask).sum()
 
     def compute(self) -> Tensor:
-        return self.hits / self.rows
+        return self.hits.float() / self.rows
 
 
 class Volume(Metric):
-    """A statistic of the sets' volumes, in float64.
+    """A statistic of the sets' volumes, summed in float64.
 
     Args:
         statistic: The mean over bounded sets of "volume" or "size" (volume^(1/l)); the mean "log_volume" of sets
@@ -52,10 +52,17 @@ class Volume(Metric):
     ) -> None:
         super().__init__(**kwargs)
         self.statistic = inputs.check_choice("statistic", statistic, functional.VOLUME_STATISTICS)
-        self.add_state("sums", torch.zeros(7, dtype=torch.float64), dist_reduce_fx="sum")
+        self.add_state("sums", totals.zeros(7), dist_reduce_fx=totals.summed)
 
-    def update(self, sets: Ellipsoids, target: Tensor | None = None) -> None:
-        self.sums += functional.volume_sums(sets).to(self.sums.device)
+    def update(self, sets: Sets, target: Tensor | None = None, mask: Tensor | None = None) -> None:
+        self.sums = totals.added(self.sums, functional.volume_sums(sets, mask))
 
     def compute(self) -> Tensor:
-        return self.sums.new_tensor(functional.volume_statistics(self.sums)[self.statistic])
+        return totals.result(functional.volume_statistics(totals.read(self.sums))[self.statistic], self.sums.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.sums.is_floating_point():  # as the first release pickled it
+            sums = totals.added(self.sums, torch.zeros(7, device="cpu"))
+            self.add_state("sums", totals.zeros(7).to(sums.device), dist_reduce_fx=totals.summed)
+            self.sums = sums

@@ -1,0 +1,57 @@
+"""The figure that goes to TensorBoard, chosen by the output's shape. Needs matplotlib."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ccle_torch import plots
+from ccle_torch.metrics.evaluation import Examples
+from ccle_torch.metrics.functional import observed
+from ccle_torch.sets.intervals import Intervals
+
+_LEAST_SIDE = 8  # of a map; fewer cells across are variables or channels
+_LEAST_STEPS = 12  # of a flat output that is drawn as a horizon
+_LEAST_STEPS_BY_VARIABLE = 3  # a second axis is itself a sign of one
+_ROWS = 2  # drawn as bands or maps
+
+
+def picture(examples: Examples) -> np.ndarray:
+    """An RGB image, (height, width, 3), drawn without pyplot so that no backend is selected."""
+    canvas = FigureCanvasAgg(figure(examples))
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def figure(examples: Examples) -> Figure:
+    """Maps for a field, bands for a horizon, and otherwise the sets on two outputs."""
+    intervals, target = examples.intervals, examples.target
+    sides, rows = sorted(size for size in target.shape[1:] if size > 1), min(_ROWS, len(target))
+    if intervals is not None and len(sides) > 1 and sides[-2] >= _LEAST_SIDE:
+        drawn = Figure(figsize=(9, 2.6 * rows), dpi=90, layout="constrained")
+        for row, axes in enumerate(drawn.subplots(rows, 3, squeeze=False)):
+            plots.plot_field(intervals[row], target[row : row + 1], axes=list(axes))
+        return drawn
+    if intervals is not None and sides and sides[-1] >= (_LEAST_STEPS_BY_VARIABLE if sides[1:] else _LEAST_STEPS):
+        drawn = Figure(figsize=(7, 2.8 * rows), dpi=90, layout="constrained")
+        members = map(_by_step, (intervals.lower, intervals.upper, intervals.center, intervals.prediction))
+        bands = Intervals(*members, mask=None if intervals.mask is None else _by_step(intervals.mask))
+        for row, ax in enumerate(drawn.subplots(rows, squeeze=False)[:, 0]):
+            plots.plot_bands(bands[row], _by_step(target)[row : row + 1], ax=ax)
+        return drawn
+    drawn, sets = Figure(figsize=(5.6, 4.4), dpi=90), examples.sets if examples.union is None else examples.union
+    most_seen = observed(sets).sum(0).argsort(descending=True, stable=True)[:2].tolist()
+    plots.plot_sets(sets, target, examples.balls, sorted(most_seen), drawn.add_axes((0.13, 0.12, 0.84, 0.85)))
+    return drawn
+
+
+def _by_step(values: Tensor) -> Tensor:
+    """As (m, horizon, d), taking the longest axis for the horizon."""
+    shape = values.shape[1:]
+    return values.movedim(1 + shape.index(max(shape)), 1).reshape(
+        len(values), max(shape), math.prod(shape) // max(shape)
+    )
