@@ -1,12 +1,18 @@
-"""Time and peak memory as rows and queries grow tenfold, over epochs, and on two ranks: python benchmarks/scaling.py
+"""Time and peak memory as rows and queries grow tenfold, over epochs, and on several ranks.
+
+    python benchmarks/scaling.py [growth] [epochs] [ranks]
 
 Memory is resident size, read from /proc, so this runs on Linux only.
 """
 
+import argparse
 import ctypes
 import gc
+import json
 import logging
+import os
 import re
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -18,8 +24,11 @@ from speed import rows
 
 from ccle_torch import CCLECallback, PredictionEllipsoid
 from ccle_torch.demo import DemoData, DemoModel
+from ccle_torch.integration.loaders.reservoir import AUTO_ROWS
 
 K, OUTPUTS = 64, 8
+BATCH = 1000
+MANY_RANKS, MANY_ROWS = 64, 10**8
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "enable_checkpointing": False, "logger": False}
 
 
@@ -61,18 +70,13 @@ def growth() -> None:
 
 
 class Watch(L.Callback):
-    """Records memory after each epoch, and times the end of validation around the callback between two of these."""
+    """Records memory after each epoch."""
 
     def __init__(self) -> None:
         self.memory: list[float] = []
-        self.time = 0.0
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self.memory.append(settled_megabytes())
-
-    def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        trainer.strategy.barrier()
-        self.time = time.perf_counter()
 
 
 def epochs() -> None:
@@ -81,26 +85,85 @@ def epochs() -> None:
     print(f"\nMemory from epoch 5 to 50, with 20,000 validation rows: {watch.memory[-1] - watch.memory[4]:+.1f} MB")
 
 
+class Batches(torch.utils.data.Dataset):
+    """Batches that are made as they are read, so that memory shows only what the callback keeps."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+
+    def __len__(self) -> int:
+        return self.n // BATCH
+
+    def __getitem__(self, index: int) -> tuple[torch.Tensor, torch.Tensor]:
+        values = torch.randn(BATCH, K + OUTPUTS, generator=torch.Generator().manual_seed(index), dtype=torch.float32)
+        return values[:, :K], 1.5 * values[:, :OUTPUTS] + values[:, K:]
+
+
 class Timed(L.LightningModule):
+    """Marks the clock once all ranks have started, have read their rows, and hold the head."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self.path, self.marks = path, []
+
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return x[:, :OUTPUTS]
+
+    def mark(self) -> None:
+        self.trainer.strategy.barrier()
+        self.marks.append(time.perf_counter())
+
+    def on_validation_start(self) -> None:
+        self.before = settled_megabytes()
+        Path("/proc/self/clear_refs").write_text("5")
+        self.mark()
 
     def validation_step(self, batch: object, batch_idx: int) -> None:
         pass
 
     def on_validation_end(self) -> None:
-        before, _, after = self.trainer.callbacks[:3]
+        self.mark()
         if self.trainer.is_global_zero:
-            print(f"Gather, calibrate, cross-fit and broadcast, {self.trainer.world_size} rank(s): ", end="")
-            print(f"{after.time - before.time:.2f} s", flush=True)
+            peak, head = megabytes("VmHWM") - self.before, self.prediction_ellipsoid
+            size = head(torch.zeros(1, K), torch.zeros(1, OUTPUTS)).size().item()
+            stored = sum(values.nbytes for values in head.state_dict().values()) / 1e6
+            start, read, done = self.marks
+            figures = {"read": read - start, "end": done - read, "peak": peak, "size": size, "stored": stored}
+            self.path.write_text(json.dumps(figures))
 
 
-def on_ranks(devices: int, n: int = 10**6) -> None:
-    x, _, y = rows(n, K, OUTPUTS)
-    batches = list(zip(x.float().split(10_000), y.float().split(10_000), strict=True))
+class MarkEnd(L.Callback):
+    def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: Timed) -> None:
+        pl_module.mark()
+
+
+def on_ranks(devices: int, n: int, max_rows: str | None) -> dict[str, float]:
     options = {"accelerator": "cpu", "devices": devices, "strategy": "ddp_spawn" if devices > 1 else "auto"}
-    trainer = L.Trainer(callbacks=[Watch(), CCLECallback(), Watch()], **options, **QUIET)
-    trainer.validate(Timed(), torch.utils.data.DataLoader(batches, batch_size=None), verbose=False)
+    trainer = L.Trainer(callbacks=[MarkEnd(), CCLECallback(max_rows=max_rows)], **options, **QUIET)
+    with tempfile.TemporaryDirectory() as folder:
+        model = Timed(Path(folder) / "figures.json")
+        trainer.validate(model, torch.utils.data.DataLoader(Batches(n), batch_size=None), verbose=False)
+        return json.loads(model.path.read_text())
+
+
+def ranks(n: int = 10**6) -> None:
+    print(f"\n`trainer.validate` with k = {K}, l = {OUTPUTS}, on {len(os.sched_getaffinity(0))} cores:\n")
+    print("| rows | `max_rows` | ranks | read, s | gather, calibrate, share, s | total, s ", end="")
+    print("| rank zero's peak, MB | a set's size |\n" + "|---" * 8 + "|")
+    on_ranks(1, 10 * BATCH, "auto")  # the first run in a process pays for imports
+    runs = {}
+    for case in [*((devices, n, "auto") for devices in (1, 2, 4)), (1, 4 * n, "auto"), (1, n, None), (2, n, None)]:
+        (devices, count, max_rows), run = case, runs.setdefault(case, on_ranks(*case))
+        print(f"| {count:,} | {max_rows} | {devices} | {run['read']:.1f} | {run['end']:.1f} ", end="")
+        print(f"| {run['read'] + run['end']:.1f} | {run['peak']:.0f} | {run['size']:.6f} |", flush=True)
+    long, two = runs[1, 4 * n, "auto"], runs[2, n, "auto"]
+    reading, kept = long["read"] / (4 * n) * MANY_ROWS / MANY_RANKS, 4 * AUTO_ROWS * (K + 2 * OUTPUTS) / 1e6
+    print(
+        f"\nBy extrapolation, never run, {MANY_RANKS} ranks with a core each would read {MANY_ROWS:,} such rows in "
+        f"about {reading:.0f} s, each keeping {kept:.0f} MB of them. Rank zero would choose among "
+        f"{8 * AUTO_ROWS * MANY_RANKS / 1e6:.0f} MB of positions, receive {kept:.0f} MB of rows, calibrate in about "
+        f"{two['end']:.0f} s as on two ranks, and broadcast a head of {two['stored']:.0f} MB."
+    )
 
 
 torch.set_num_threads(1)
@@ -108,8 +171,11 @@ warnings.filterwarnings("ignore", module="lightning")
 logging.disable(logging.INFO)
 
 if __name__ == "__main__":
-    growth()
-    epochs()
-    print(f"\nWith 1,000,000 rows, k = {K}, l = {OUTPUTS}:")
-    for count in (1, 2):
-        on_ranks(count)
+    parts = {part.__name__: part for part in (growth, epochs, ranks)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"by default all: {', '.join(parts)}")
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"no part is named {min(unknown)!r}")
+    for name in chosen:
+        parts[name]()

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from ccle_torch import Ellipsoids, PredictionEllipsoid
-from ccle_torch.plots import plot_bands, plot_coverage, plot_sets
+from ccle_torch import Ellipsoids, Intervals, PredictionEllipsoid, Unions
+from ccle_torch.plots import plot_bands, plot_coverage, plot_field, plot_sets
 from tests.reference import split, table
 
 KNOWN, (X, P, Y) = split(table(900, l=6), 400)
@@ -64,3 +64,35 @@ def test_the_coverage_curve_is_achieved_coverage():
     assert (nominal, achieved) == (0.8, HEAD(X, P, alpha=0.2).contains(Y).double().mean().item())
     band = drawn["95% sampling band"].get_paths()[0].vertices
     assert np.ptp(band[band[:, 0] == 0.8, 1]) == pytest.approx(2 * 1.96 * math.sqrt(0.16 / 400 + 0.16 / 500), rel=0.05)
+
+
+def test_bands_are_the_intervals_with_gaps_where_masked():
+    center, seen = torch.arange(5.0)[None], torch.tensor([[True, True, False, True, True]])
+    drawn = labelled(plot_bands(Intervals(center - 1, center + 2, center, mask=seen, simultaneous=False), center))
+    pieces = [set(path.vertices[:, 1]) for path in drawn["interval at each step"].get_paths()]
+    assert pieces == [{-1, 0, 2, 3}, {2, 3, 5, 6}]
+    np.testing.assert_array_equal(drawn["truth"].get_ydata(), [0, 1, np.nan, 3, 4])
+
+
+def test_a_union_shows_the_components_in_use():
+    def discs(x, squared_radius):
+        return Ellipsoids(torch.tensor([[x, 0.0]] * 2), torch.eye(2), torch.tensor(squared_radius), torch.zeros(2, 2))
+
+    ax = plot_sets(Unions([discs(-5, [1.0, -1.0]), discs(5, [4.0, 9.0])]), torch.zeros(2, 2))
+    spans = [(patch.get_xy()[:, 0].min(), patch.get_xy()[:, 0].max()) for patch in ax.patches]
+    np.testing.assert_allclose(spans, [(-6, -4), (3, 7), (2, 8)])
+    np.testing.assert_array_equal(labelled(ax)["corrected centre"].get_xdata(), [-5, np.nan, 5, 5])
+    assert ax.get_legend_handles_labels()[1].count("prediction set") == 1
+
+
+@pytest.mark.parametrize("channels_last", [False, True])
+def test_a_field_is_three_maps(channels_last):
+    truth, shift, reach = torch.rand(3, 1, 2, 5, 4, generator=torch.Generator().manual_seed(0))
+    members = [shift - reach, shift + reach, shift, 0 * shift, truth > 0.2, truth]
+    *members, seen, target = [values.movedim(1, -1) if channels_last else values for values in members]
+    axes = plot_field(Intervals(*members, mask=seen), target, channel=1)
+    for ax, values in zip(axes, (truth, shift, 2 * reach), strict=True):
+        expected = values.where(truth > 0.2, math.nan)[0, 1]
+        np.testing.assert_allclose(ax.images[0].get_array().filled(np.nan), expected, atol=1e-6)
+    with pytest.raises(ValueError, match="`channel` must be below 2"):
+        plot_field(Intervals(*members), channel=2)

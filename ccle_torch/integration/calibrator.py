@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from ccle_torch.data import splits
-from ccle_torch.data.rows import Groups
+from ccle_torch.data.rows import Groups, Rows
 from ccle_torch.data.warn import warn
-from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.head import PredictionEllipsoid, calibrate_on
 from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.distribution import collectives, merging
 from ccle_torch.integration.loaders.collection import Collector, Shard
-from ccle_torch.integration.loaders.columns import Columns, resized, shapes_of, take
+from ccle_torch.integration.loaders.columns import Columns, for_head, resized, shapes_of, take
 from ccle_torch.integration.loaders.reservoir import RowLimit, check_max_rows
 from ccle_torch.integration.loaders.samplers import sampler_warning
 from ccle_torch.integration.loaders.sources import Source
@@ -106,7 +106,7 @@ class Calibrator:
     def measure(self, trainer: Any, head: PredictionEllipsoid, shard: Shard) -> Evaluation:
         """Measure a head on test rows, which leave it as it is."""
         columns = merging.merged(trainer, shard).columns
-        return collectives.on_rank_zero(trainer, lambda: evaluate(head, columns))
+        return collectives.on_rank_zero(trainer, lambda: evaluate(head, _answerable(head, columns)))
 
     def review_rows(self) -> None:
         """Warn if the last calibration's targets look padded, or in other units than the predictions."""
@@ -130,14 +130,14 @@ class Calibrator:
             self._latest = _sample(shard.columns)
             if trainer.state.fn != "fit":  # an early epoch's errors say little
                 self.review_rows()
-            head, rows = PredictionEllipsoid(**{**self.options, "adaptive": False}), shard.columns
+            head, rows = PredictionEllipsoid(**{**self.options, "adaptive": False, "components": 1}), shard.columns
             if retune:
                 check_columns(head, rows)  # bad calibration rows fail here, not in tuning
                 self.tuned = self._tune(rows, training, shard.fingerprint)
             if tune and self.tuned is not None:
                 head, rows = copy.deepcopy(self.tuned.head), take(rows, ~self.tuned.spent)
-            head.calibrate(**{"features": None, **rows})
-            return head, cross_evaluate(head, rows) if measure else None
+            calibrate_on(head, checked := check_columns(head, rows))
+            return head, _cross_evaluated(head, checked) if measure else None
 
         with torch.inference_mode(False), torch.no_grad():
             head, evaluation = collectives.on_rank_zero(trainer, work)
@@ -193,6 +193,33 @@ class Calibrator:
             warn(f"Tuning failed, so the sets are valid but untuned: {error}")
             return None
         return _Tuned(head, spent, merging.target_hashes(columns), fingerprint)
+
+
+def _cross_evaluated(head: PredictionEllipsoid, rows: Rows) -> Evaluation | None:
+    try:
+        return cross_evaluate(head, rows)
+    except Exception as error:
+        warn(f"The validation figures could not be computed; the head is not affected. {type(error).__name__}: {error}")
+        return None
+
+
+def _answerable(head: PredictionEllipsoid, columns: Columns) -> Columns:
+    """Test rows in the head's shapes, less those with targets past its last output: cutting would flatter them."""
+    fitted = for_head(columns, head)
+    if fitted["target"].shape == columns["target"].shape:
+        return fitted
+    kept = fitted["mask"].flatten(1).sum(1)
+    whole = kept == (columns["mask"].flatten(1).sum(1) if "mask" in columns else columns["target"][0].numel())
+    if whole.all():
+        return fitted
+    message = (
+        f"{int((~whole).sum())} of {len(whole)} test rows are longer than any calibration row, of shape "
+        f"{tuple(fitted['target'].shape[1:])}, so they have no sets"
+    )
+    if not whole.any():
+        raise ValueError(f"{message}. Calibrate on rows as long as these.")
+    warn(f"{message} and are left out of the figures. Calibrate on rows as long as these.")
+    return take(fitted, whole)
 
 
 def _sample(columns: Columns) -> Columns:

@@ -1,4 +1,4 @@
-"""Measuring a head on labelled rows: the logged figures, and what they say in words."""
+"""Measuring a head on labelled rows: the logged figures."""
 
 from __future__ import annotations
 
@@ -44,9 +44,6 @@ class Examples:
     union: Unions | None
     target: Tensor
 
-    def __iter__(self) -> Any:
-        return iter((self.sets, self.balls, self.target))
-
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -64,19 +61,6 @@ class Evaluation:
     rows: int
     sizes: Tensor
     examples: Examples
-
-    def summary(self, alpha: float) -> str:
-        figures = self.figures
-        interval = stats.binomtest(round(figures["coverage"] * self.rows), self.rows).proportion_ci()
-        raw, corrected = figures["rmse_raw"], figures["rmse_corrected"]
-        change = f" ({abs(1 - corrected / raw):.1%} {'removed' if corrected <= raw else 'added'})" if raw else ""
-        return (
-            f"coverage  {figures['coverage']:.3f} on {self.rows} rows (95% interval {interval.low:.3f} to "
-            f"{interval.high:.3f}; at least {1 - alpha:.3f} is promised on average)\n"
-            f"size      {figures['size']:.4g}, which is {figures['size_vs_ball']:.2f} of the ball's "
-            f"({figures['empty_rate']:.1%} empty, {figures['unbounded_rate']:.1%} unbounded)\n"
-            f"RMSE      {raw:.4g} raw, {corrected:.4g} corrected{change}"
-        )
 
     def is_too_low(self, alpha: float, calibration_rows: int) -> bool:
         """Whether so few hits are beyond chance, given that both the calibration and the test rows are samples.

@@ -7,8 +7,8 @@ import pytest
 import torch
 from torchmetrics import MetricCollection
 
-from ccle_torch import Ellipsoids
-from ccle_torch.metrics import Coverage, CoverageByGroup, CoverageBySize, Volume, WorstSlabCoverage
+from ccle_torch import Ellipsoids, Intervals, Unions
+from ccle_torch.metrics import Coverage, CoverageByGroup, CoverageBySize, IntervalCoverage, IntervalWidth, Volume, WorstSlabCoverage
 from ccle_torch.metrics.evaluation import Evaluation
 from tests.reference import standard_error
 
@@ -73,9 +73,55 @@ def test_the_low_coverage_alarm_allows_for_the_calibration_sample():
         (lambda: Coverage()(torch.zeros(1, 2), torch.zeros(1, 2)), "`sets` must be Ellipsoids"),
         (lambda: Coverage()(discs([1.0]), torch.full((1, 2), math.nan)), "`target` has NaN"),
         (lambda: CoverageByGroup(2)(discs([1.0]), torch.zeros(1, 2), [2]), "from 0 to 1, got 2"),
+        (lambda: IntervalWidth()(discs([1.0])), "`sets` must be Intervals"),
         (lambda: Volume("area"), "`statistic` must be"),
     ],
 )
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_totals_survive_half_precision():
+    sets, band = discs([1.001] * 7), Intervals(torch.zeros(7, 2), torch.full((7, 2), 1.001))
+    volume, width = Volume().to(torch.bfloat16), IntervalWidth().to(torch.bfloat16)
+    for _ in range(300):
+        volume(sets), width.update(band)
+    assert volume.to(torch.bfloat16).compute().item() == pytest.approx(1.001 * math.pi, rel=1e-6)
+    assert width.compute().item() == pytest.approx(1.001, rel=1e-6)
+    assert not any(state.is_floating_point() for state in (*volume.metric_state.values(), *width.metric_state.values()))
+
+
+@pytest.mark.parametrize("own_mask", [False, True])
+@pytest.mark.parametrize(("simultaneous", "coverage"), [(True, 1 / 3), (False, 3 / 5)])
+def test_interval_metrics_count_observed_outputs(simultaneous, coverage, own_mask):
+    target = torch.tensor([[0.5, 9], [0.5, 0.5], [9, math.nan], [math.nan, math.nan]])
+    seen, upper = ~target.isnan(), torch.tensor([[1, 2], [3, math.inf], [4, 50], [60, 70]])
+    band = Intervals(torch.zeros(4, 2), upper, mask=seen if own_mask else None, simultaneous=simultaneous)
+    metrics = MetricCollection([IntervalCoverage(), IntervalWidth(), Coverage(), Volume()])
+    metrics.update(band, target, mask=None if own_mask else seen)
+    expected = {"IntervalCoverage": coverage, "IntervalWidth": 10 / 4, "Coverage": 1 / 3, "Volume": (2 + 4) / 2}
+    assert {name: value.item() for name, value in metrics.compute().items()} == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("united", [False, True])
+def test_a_mask_measures_the_shadow_on_the_observed_outputs(united):
+    # The shadow on the first output is [-2, 2]; the section through the centre is only 0.87 either side.
+    sets = Ellipsoids(torch.zeros(4, 2), torch.tensor([[4, 1.8], [1.8, 1]]), torch.ones(4))
+    sets = Unions([sets]) if united else sets
+    target = torch.tensor([[1.9, math.nan], [2.1, math.nan], [0, 0], [math.nan, math.nan]])
+    metrics = MetricCollection([Coverage(), Volume("size"), CoverageByGroup(2), CoverageBySize(2)])
+    metrics.update(sets, target, groups=torch.tensor([0, 0, 1, 1]), mask=~target.isnan())
+    size = (4 + 4 + math.sqrt(math.pi * math.sqrt(4 - 1.8**2))) / 3
+    expected = {"Coverage": 2 / 3, "Volume": size, "CoverageByGroup": [0.5, 1], "CoverageBySize": [1, 0]}
+    for name, value in metrics.compute().items():
+        np.testing.assert_allclose(value, expected[name], rtol=1e-6)
+
+
+def test_a_mask_by_row_is_leaving_rows_out():
+    generator = torch.Generator().manual_seed(0)
+    sets, (x, target) = discs(torch.rand(300, generator=generator) * 9), torch.randn(2, 300, 2, generator=generator)
+    kept = torch.rand(300, generator=generator) < 0.7
+    x[~kept], target[~kept] = math.nan, math.nan
+    masked, chosen = (MetricCollection([Coverage(), Volume(), WorstSlabCoverage(directions=5)]) for _ in range(2))
+    torch.testing.assert_close(masked(sets, target, features=x, mask=kept), chosen(sets[kept], target[kept], features=x[kept]))

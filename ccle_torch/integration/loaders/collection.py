@@ -20,6 +20,7 @@ from ccle_torch.integration.loaders.samplers import Order, Share
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.pipeline.limits import check_size
 
 
 @dataclass
@@ -126,9 +127,8 @@ class Collector:
         self._placement = self._placement or weights.Placement.of(model)
         columns, self.reader = self.reader.read(model, batch, self.stage, self._placement, self.source.loader)
         if self._fingerprint is None:
-            inputs.check_width(
-                Rows.read(**{"features": None, **columns}).features.shape[1], self.options["max_features"]
-            )
+            rows = Rows.read(**{"features": None, **columns})
+            check_size(rows.feature_shape, rows.shape, self.options["max_features"], self.options["ridge"])
             self._fingerprint = weights.fingerprint(weights.current_weights(model))
         elif self._spare_features and shapes_of(columns).get("features") != self._rows.shapes.get("features"):
             self.reader = self.reader.without_features()

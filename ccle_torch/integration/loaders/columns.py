@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.data import inputs
+from ccle_torch.head import PredictionEllipsoid, layout_of, pipeline_of
 
 Columns = dict[str, Any]
 Shapes = dict[str, tuple[int, ...]]  # of one row, for each column
@@ -106,6 +107,17 @@ def resized(
         added = _padded(covariance.new_zeros(1, *old), shape, 1).flatten()
         columns["covariance"] = covariance + added.diag()
     return columns
+
+
+def for_head(columns: Columns, head: PredictionEllipsoid) -> Columns:
+    """The rows, `resized` to the head's shapes. Outputs are left alone unless it or they have a mask."""
+    fixed = layout_of(head)
+    if fixed is None or not head.is_calibrated:
+        return columns
+    shape = columns["prediction"].shape[1:]
+    ragged = pipeline_of(head).observed is not None or columns.get("mask") is not None
+    features = fixed.feature_shape if fixed.width else None
+    return resized(columns, features, fixed.shape if ragged and not inputs.same_layout(shape, fixed.shape) else shape)
 
 
 def _by_output(name: str, values: Any, prediction: Tensor) -> Tensor:

@@ -1,0 +1,80 @@
+"""Heads from collected rows, against heads from the same rows laid out by hand."""
+
+import lightning as L
+import pytest
+import torch
+
+from ccle_torch import CCLECallback, PredictionEllipsoid
+from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_same_sets, data, loader, predict, trainer
+
+
+class Doubler(L.LightningModule):
+    def forward(self, x):
+        return 2 * x
+
+    def validation_step(self, batch, batch_idx):
+        pass
+
+    test_step = validation_step
+
+
+def ragged(lengths, seed=0):
+    """A batch of 30 rows for each length, and the same rows padded to four steps."""
+    x, noise = torch.randn(2, len(lengths), 30, 4, generator=torch.Generator().manual_seed(seed))
+    seen = (torch.arange(4) < torch.tensor(lengths)[:, None, None]).expand_as(x)
+    y = 2.5 * x + noise
+    batches = [(x[i, :, :length], y[i, :, :length]) for i, length in enumerate(lengths)]
+    return torch.utils.data.DataLoader(batches, batch_size=None), *(v.flatten(0, 1) for v in (x * seen, y * seen, seen))
+
+
+@pytest.mark.parametrize("features", ["auto", "input"])
+def test_lengths_that_change_by_batch_are_padded_and_masked(features):
+    (batches, x, y, seen), (tests, tx, ty, asked) = ragged([2, 4, 3, 4]), ragged([3, 2], seed=1)
+    model, runner = Doubler(), trainer(CCLECallback(features=features))
+    runner.validate(model, batches, verbose=False)
+    own, queries = (x, tx) if features == "input" else (None, None)
+    expected = PredictionEllipsoid().calibrate(own, 2 * x, y, mask=seen)(queries, 2 * tx, mask=asked)
+    assert_same_sets(model.prediction_ellipsoid(queries, 2 * tx, mask=asked), expected)
+    (figures,) = runner.test(model, tests, verbose=False)
+    assert figures["ccle/test_coverage"] == pytest.approx(expected.contains(ty).float().mean().item())
+    assert figures["ccle/test_size"] == pytest.approx(expected.size().mean().item(), rel=1e-5)
+
+
+def test_test_rows_longer_than_any_calibration_row_are_left_out():
+    model, runner = Doubler(), trainer(CCLECallback())
+    runner.validate(model, ragged([2, 3, 3])[0], verbose=False)
+    with pytest.warns(UserWarning, match="30 of 60 test rows are longer"):
+        (figures,) = runner.test(model, ragged([3, 4], seed=1)[0], verbose=False)
+    x, y, asked = (column[:30, :3] for column in ragged([3, 4], seed=1)[1:])
+    sets = model.prediction_ellipsoid(None, 2 * x, mask=asked)
+    assert figures["ccle/test_rmse_corrected"] == pytest.approx((y - sets.center).square().mean().sqrt().item())
+
+
+def test_row_masks_and_weights_reach_the_head():
+    (x, y), model = VAL, Model()
+    kept, ratios = x[:, 1] > -1, x[:, 0].exp()
+    trainer(CCLECallback(mask=2, weights=3)).validate(model, loader((x, y, kept, ratios)), verbose=False)
+    head = PredictionEllipsoid().calibrate(x[kept], predict(model, x[kept]), y[kept], weights=ratios[kept])
+    asked = {"weights": TEST[0][:, 0].exp().clamp_max(2)}
+    assert_same_sets(model.predict_sets(TEST[0], **asked), head(TEST[0], predict(model, TEST[0]), **asked))
+
+
+def test_tuning_gets_the_masks_and_components_reach_the_logs():
+    def hidden(x, y):
+        return loader((x, y.where(x[:, 1:] > -1, torch.nan)))
+
+    model, runner = Model(), trainer(CCLECallback(mask=torch.nan, components=2, progress=False), max_epochs=1)
+    runner.fit(model, hidden(*TRAIN), hidden(*data(300, 4)))
+    assert model.prediction_ellipsoid.tuning_report is not None
+    x, y = (column[(TEST[0][:, 1:] > -1).any(1)] for column in TEST)
+    hits = model.predict_union(x, mask=x[:, 1:] > -1).contains(y)
+    (figures,) = runner.test(model, hidden(*TEST), verbose=False)
+    assert figures["ccle/test_union_coverage"] == pytest.approx(hits.float().mean().item())
+
+
+def test_the_cap_bounds_calibration_rows_but_a_small_one_spares_test_rows(capsys):
+    model, runner = Model(), trainer(CCLECallback(max_rows=40))
+    runner.validate(model, loader(VAL), verbose=False)
+    runner.test(model, loader(TEST))
+    assert model.prediction_ellipsoid.calibration_rows == 40
+    assert "on 203 rows" in capsys.readouterr().out
