@@ -18,7 +18,7 @@ from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.distribution import collectives, merging
 from ccle_torch.integration.loaders.collection import Collector, Shard
-from ccle_torch.integration.loaders.columns import Columns, for_head, resized, shapes_of, take
+from ccle_torch.integration.loaders.columns import Columns, answerable, resized, shapes_of, take
 from ccle_torch.integration.loaders.reservoir import RowLimit, check_max_rows
 from ccle_torch.integration.loaders.samplers import sampler_warning
 from ccle_torch.integration.loaders.sources import Source
@@ -106,7 +106,7 @@ class Calibrator:
     def measure(self, trainer: Any, head: PredictionEllipsoid, shard: Shard) -> Evaluation:
         """Measure a head on test rows, which leave it as it is."""
         columns = merging.merged(trainer, shard).columns
-        return collectives.on_rank_zero(trainer, lambda: evaluate(head, _answerable(head, columns)))
+        return collectives.on_rank_zero(trainer, lambda: evaluate(head, answerable(head, columns)))
 
     def review_rows(self) -> None:
         """Warn if the last calibration's targets look padded, or in other units than the predictions."""
@@ -201,25 +201,6 @@ def _cross_evaluated(head: PredictionEllipsoid, rows: Rows) -> Evaluation | None
     except Exception as error:
         warn(f"The validation figures could not be computed; the head is not affected. {type(error).__name__}: {error}")
         return None
-
-
-def _answerable(head: PredictionEllipsoid, columns: Columns) -> Columns:
-    """Test rows in the head's shapes, less those with targets past its last output: cutting would flatter them."""
-    fitted = for_head(columns, head)
-    if fitted["target"].shape == columns["target"].shape:
-        return fitted
-    kept = fitted["mask"].flatten(1).sum(1)
-    whole = kept == (columns["mask"].flatten(1).sum(1) if "mask" in columns else columns["target"][0].numel())
-    if whole.all():
-        return fitted
-    message = (
-        f"{int((~whole).sum())} of {len(whole)} test rows are longer than any calibration row, of shape "
-        f"{tuple(fitted['target'].shape[1:])}, so they have no sets"
-    )
-    if not whole.any():
-        raise ValueError(f"{message}. Calibrate on rows as long as these.")
-    warn(f"{message} and are left out of the figures. Calibrate on rows as long as these.")
-    return take(fitted, whole)
 
 
 def _sample(columns: Columns) -> Columns:

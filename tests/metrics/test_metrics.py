@@ -8,7 +8,15 @@ import torch
 from torchmetrics import MetricCollection
 
 from ccle_torch import Ellipsoids, Intervals, Unions
-from ccle_torch.metrics import Coverage, CoverageByGroup, CoverageBySize, IntervalCoverage, IntervalWidth, Volume, WorstSlabCoverage
+from ccle_torch.metrics import (
+    Coverage,
+    CoverageByGroup,
+    CoverageBySize,
+    IntervalCoverage,
+    IntervalWidth,
+    Volume,
+    WorstSlabCoverage,
+)
 from ccle_torch.metrics.evaluation import Evaluation
 from tests.reference import standard_error
 
@@ -124,4 +132,6 @@ def test_a_mask_by_row_is_leaving_rows_out():
     kept = torch.rand(300, generator=generator) < 0.7
     x[~kept], target[~kept] = math.nan, math.nan
     masked, chosen = (MetricCollection([Coverage(), Volume(), WorstSlabCoverage(directions=5)]) for _ in range(2))
-    torch.testing.assert_close(masked(sets, target, features=x, mask=kept), chosen(sets[kept], target[kept], features=x[kept]))
+    torch.testing.assert_close(
+        masked(sets, target, features=x, mask=kept), chosen(sets[kept], target[kept], features=x[kept])
+    )

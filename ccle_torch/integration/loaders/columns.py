@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ccle_torch.data import inputs
-from ccle_torch.head import PredictionEllipsoid, layout_of, pipeline_of
+from ccle_torch.data.warn import warn
+from ccle_torch.head import PredictionEllipsoid, pipeline_of
 
 Columns = dict[str, Any]
 Shapes = dict[str, tuple[int, ...]]  # of one row, for each column
@@ -109,15 +110,26 @@ def resized(
     return columns
 
 
-def for_head(columns: Columns, head: PredictionEllipsoid) -> Columns:
-    """The rows, `resized` to the head's shapes. Outputs are left alone unless it or they have a mask."""
-    fixed = layout_of(head)
-    if fixed is None or not head.is_calibrated:
-        return columns
-    shape = columns["prediction"].shape[1:]
-    ragged = pipeline_of(head).observed is not None or columns.get("mask") is not None
-    features = fixed.feature_shape if fixed.width else None
-    return resized(columns, features, fixed.shape if ragged and not inputs.same_layout(shape, fixed.shape) else shape)
+def answerable(head: PredictionEllipsoid, columns: Columns) -> Columns:
+    """Test rows in the head's shapes, less those with targets past its last output: cutting would flatter them."""
+    pipeline, shape = pipeline_of(head), columns["prediction"].shape[1:]
+    if (pipeline.observed is not None or "mask" in columns) and not inputs.same_layout(shape, pipeline.fixed.shape):
+        shape = pipeline.fixed.shape
+    fitted = resized(columns, pipeline.fixed.feature_shape if pipeline.fixed.width else None, shape)
+    if fitted["target"].shape == columns["target"].shape:
+        return fitted
+    kept = fitted["mask"].flatten(1).sum(1)
+    whole = kept == (columns["mask"].flatten(1).sum(1) if "mask" in columns else columns["target"][0].numel())
+    if whole.all():
+        return fitted
+    message = (
+        f"{int((~whole).sum())} of {len(whole)} test rows are longer than any calibration row, of shape "
+        f"{tuple(fitted['target'].shape[1:])}, so they have no sets"
+    )
+    if not whole.any():
+        raise ValueError(f"{message}. Calibrate on rows as long as these.")
+    warn(f"{message} and are left out of the figures. Calibrate on rows as long as these.")
+    return take(fitted, whole)
 
 
 def _by_output(name: str, values: Any, prediction: Tensor) -> Tensor:
