@@ -1,4 +1,4 @@
-"""The paper's radius as one graph, with no Python branch on values, for export."""
+"""The paper's radius and ranked thresholds as graphs, with no Python branch on values, for export."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from ccle_torch.conformal import radii
 from ccle_torch.conformal.ranks import conformal_rank
 from ccle_torch.conformal.step import Calibration
+from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.storage.parts import Part
 
 _TIER_RATIO = 4.0  # between successive leverage caps
@@ -79,6 +80,37 @@ class TraceableRadius(Part, stored_as="traceable_radius"):
         scanned = radii.adjusted_scores(scores, rows, whitened[far], leverage[far], step.n)
         rescored = quantile.scatter(0, far, scanned.topk(from_top, dim=1, sorted=False).values.amin(1))
         return radii.adjusted_radius(torch.where(tier > 0, rescored, quantile), leverage, step.n)
+
+
+@dataclass(frozen=True, eq=False)
+class TraceableThreshold(Part, stored_as="traceable_threshold"):
+    """`Ranks.threshold` at one alpha: a constant, or for weighted queries a bisection, as ONNX has no search.
+
+    Args:
+        unweighted: The threshold for a query without a weight, (1, c).
+        alpha: A tensor, since exporters round Python's numbers to float32.
+    """
+
+    unweighted: Tensor
+    alpha: Tensor
+
+    @classmethod
+    def of(cls, ranks: Ranks, alpha: float) -> TraceableThreshold:
+        return cls(ranks.threshold(alpha).clone(), ranks.values.new_full((1,), alpha))
+
+    def __call__(self, ranks: Ranks, weights: Tensor | None) -> Tensor:
+        """(m or 1, c), from the ranks that this was made from."""
+        c, levels = ranks.values.shape
+        if weights is None or ranks.tail is None or not levels:
+            return self.unweighted
+        beyond, total = ranks.tail[:, 1:], ranks.tail[:, :1] + weights
+        places = torch.zeros_like(total, dtype=torch.int64)  # how many levels have p > alpha
+        for bit in reversed(range(levels.bit_length())):
+            further = (places + 2**bit).clamp_max(levels)
+            rejected = (beyond.gather(1, further - 1) + weights) / total <= self.alpha
+            places = torch.where(rejected, places, further)
+        found = ranks.values.gather(1, places.clamp_max(levels - 1).expand(c, -1))
+        return torch.where(places < levels, found, math.inf).T
 
 
 def _size(count: Tensor) -> Any:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -13,102 +14,186 @@ from torch import Tensor, nn
 from ccle_torch.conformal.step import Calibration
 from ccle_torch.conformal.traceable import TraceableRadius
 from ccle_torch.data import inputs
-from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.data.warn import warn
+from ccle_torch.head import PredictionEllipsoid, pipeline_of
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import calibrated_attachment, detach
-from ccle_torch.pipeline import notices
+from ccle_torch.pipeline import intervals, notices
 from ccle_torch.pipeline.calibrated import Pipeline
-from ccle_torch.sets import volumes
-from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed, exportable_cholesky, scaled
+from ccle_torch.pipeline.traceable import Outputs, Queries, TraceableHead
+from ccle_torch.sets.ellipsoids import MATRIX_OUTPUTS
+from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, exportable_cholesky
 
 
-def freeze(model: nn.Module, alpha: float | None = None, head: PredictionEllipsoid | None = None) -> nn.Module:
+def freeze(
+    model: nn.Module,
+    alpha: float | None = None,
+    head: PredictionEllipsoid | None = None,
+    *,
+    kind: Literal["ellipsoids", "intervals", "union"] = "ellipsoids",
+    simultaneous: bool = True,
+    matrix: bool = True,
+) -> nn.Module:
     """A copy of the network and its head at one alpha, as a module that exports with a dynamic batch size.
 
-    Its `forward(x)` returns `(center, radius, matrix)` as in `Ellipsoids`, so that an empty set has radius 0. A head
-    with integer groups takes `forward(x, groups)`.
+    Its `forward(x, groups=None, mask=None, weights=None)` takes tensors, as `predict_sets` does, but a graph cannot
+    check their values. Groups are integers. `.to(device)` moves the head too, and no cast changes its precision.
 
     Args:
         model: A model with `predict_sets`; or, with `head`, any module from a tensor to a tensor.
         alpha: The miscoverage rate; by default the head's.
         head: A head calibrated by hand, on the model's input as features or on none.
+        kind: "ellipsoids" returns `(center, radius, matrix)` as in `Ellipsoids`, so that an empty set has radius 0;
+            "union" the same with its components along a second dimension; "intervals" `(center, lower, upper)`.
+        simultaneous: Whether intervals hold all outputs at once, rather than each on its own.
+        matrix: If False, the roots of its diagonal take its place, shaped as the centre, and nothing l x l is built.
+            `center - radius * deviations` and `center + radius * deviations` are then the set's bounds.
     """
+    inputs.check_choice("kind", kind, ("ellipsoids", "intervals", "union"))
+    if not inputs.check_choice("simultaneous", simultaneous, (True, False)) and kind != "intervals":
+        raise ValueError(
+            f'`simultaneous=False` is for `kind="intervals"`, got {kind=}, which holds all outputs at once.'
+        )
+    inputs.check_choice("matrix", matrix, (True, False))
     if head is None:
         attachment = calibrated_attachment(model)
         head, reader = attachment.head, attachment.reader
     else:
         reader = Reader()
-    pipeline = head._pipeline_on(inputs.compute_device(weights.Placement.of(model).device or torch.device("cpu")))
+    pipeline = pipeline_of(head, inputs.compute_device(weights.Placement.of(model).device or torch.device("cpu")))
     alpha = inputs.check_alpha(head.alpha if alpha is None else alpha)
+    _check(pipeline, reader, kind, matrix)
+    notices.few_rows(pipeline, alpha, intervals=kind == "intervals")
+    score = "union" if kind == "union" and pipeline.groups[0].pooled.union is not None else "distance"
+    if kind == "intervals":
+        score = "band" if simultaneous else "each"
+    if score != "each":
+        _warn_of_incomplete_rows(pipeline)
+    with torch.inference_mode(False), torch.no_grad():
+        network, reader = copy.deepcopy((model, reader if pipeline.fixed.width else replace(reader, features=None)))
+        traceable = TraceableHead.of(pipeline, score, alpha, head.min_volume, matrix)
+    detach(network)
+    return _Frozen(network, reader, traceable, kind).eval().requires_grad_(False)
+
+
+def _check(pipeline: Pipeline, reader: Reader, kind: str, matrix: bool) -> None:
     if any(isinstance(label, str) for label in pipeline.labels or ()):
         raise ValueError("`groups` were strings, which an exported graph cannot take. Calibrate with integer groups.")
-    if pipeline.fixed.spread and reader.scale is None and reader.covariance is None:
+    if pipeline.fixed.spread and reader == Reader():
         raise ValueError(
             f"`head` needs `{pipeline.fixed.spread}`. Give that option to CCLECallback and freeze its model."
         )
-    notices.few_rows(pipeline, alpha)
-    network, reader = copy.deepcopy((model, reader if pipeline.fixed.width else replace(reader, features=None)))
-    detach(network)
-    return _Frozen(network, reader, pipeline, alpha, head.min_volume).eval().requires_grad_(False)
+    if kind == "intervals":
+        intervals.check_available(pipeline)
+    elif matrix and (l := math.prod(pipeline.fixed.shape)) > MATRIX_OUTPUTS:
+        raise ValueError(
+            f"`matrix` would be {l} x {l}, above the limit of {MATRIX_OUTPUTS} outputs. Freeze with `matrix=False` or "
+            '`kind="intervals"`.'
+        )
+
+
+def _warn_of_incomplete_rows(pipeline: Pipeline) -> None:
+    complete = [group.complete.rows for group in pipeline.groups if group.complete is not None]
+    if complete and sum(complete) < sum(group.pooled.rows for group in pipeline.groups):
+        warn(
+            "The head was calibrated with `mask`, so give the frozen module masks drawn alike. Without one, it asks "
+            f"for all outputs, and its sets rest on the {min(complete)} ranked rows that observed them all."
+        )
 
 
 class _Frozen(nn.Module):
-    def __init__(self, network: nn.Module, reader: Reader, pipeline: Pipeline, alpha: float, min_volume: float) -> None:
+    def __init__(self, network: nn.Module, reader: Reader, head: TraceableHead, kind: str) -> None:
         super().__init__()
-        self.network, self.reader, self.pipeline, self.min_volume = network, reader, pipeline, min_volume
-        self.radii = [TraceableRadius.of(calibration, alpha) for calibration in pipeline.calibrations]
+        self.network, self.reader, self.head, self.kind = network, reader, head, kind
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        radii = [
-            TraceableRadius.at_rank(r.calibration, r.rank) if isinstance(r, _Radius) else r for r in state["radii"]
-        ]
-        super().__setstate__({**state, "radii": radii})
-
-    def forward(self, x: Any, groups: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(
+        self, x: Any, groups: Tensor | None = None, mask: Tensor | None = None, weights: Tensor | None = None
+    ) -> Outputs:
         columns = self.reader.apply(self.network, x)
+        given = {"groups": groups, "mask": mask, "weights": weights}
         prediction = columns["prediction"]
-        flat, (fixed, labels) = inputs.flatten_rows(prediction), (self.pipeline.fixed, self.pipeline.labels)
-        features = flat[:, :0] if columns["features"] is None else inputs.flatten_rows(columns["features"])
-        if (features.shape[1], flat.shape[1]) != (fixed.width, math.prod(fixed.shape)):
+        queries = self._queries(columns | {name: values for name, values in given.items() if values is not None})
+        center, second, third = getattr(self.head, self.kind)(queries)
+
+        def shaped(values: Tensor) -> Tensor:
+            return values.reshape(*values.shape[:-1], *prediction.shape[1:])
+
+        second = shaped(second) if self.kind == "intervals" else second
+        third = shaped(third) if self.kind == "intervals" or not self.head.matrix else third
+        return shaped(center).to(prediction.device), second.to(prediction.device), third.to(prediction.device)
+
+    def _queries(self, columns: dict[str, Any]) -> Queries:
+        """The columns, once their presence and shapes are seen to be those of calibration."""
+        pipeline, shape = self.head.pipeline, columns["prediction"].shape
+        fixed = pipeline.fixed
+        flat = {
+            name: inputs.flatten_rows(inputs.as_tensor(name, values)).to(pipeline.device)
+            for name, values in columns.items()
+            if values is not None
+        }
+        prediction = flat["prediction"]
+        features = flat.get("features", prediction[:, :0])
+        if (features.shape[1], prediction.shape[1]) != (fixed.width, math.prod(fixed.shape)):
             raise ValueError(
                 f"The head takes {fixed.width} features and {math.prod(fixed.shape)} outputs, but `x` gives "
-                f"{features.shape[1]} and {flat.shape[1]}."
+                f"{features.shape[1]} and {prediction.shape[1]}."
             )
-        if (labels is None) != (groups is None):
-            raise ValueError("Pass `groups` exactly when the head was calibrated by group.")
-        features, anchor, scale = fixed(features, flat, _given_scale(columns, flat))
+        for name, used in (("groups", pipeline.labels), ("weights", pipeline.weight_unit)):
+            if (used is None) == (name in flat):
+                raise ValueError(f"Pass `{name}` exactly when the head was calibrated with them.")
+            if name in flat:
+                inputs.match_shape(name, flat[name], shape[:1], "x")
+        mask = None
+        if "mask" in flat:
+            mask = _expanded(flat["mask"].bool(), columns["mask"].shape, shape).expand_as(prediction)
+            prediction = torch.where(mask | prediction.isfinite(), prediction, 0.0)
+            if (scale := flat.get("scale")) is not None:
+                flat["scale"] = torch.where(mask | ((scale > 0) & scale.isfinite()), scale, 1.0)
+        if (fixed.spread is None) == ("scale" in flat or "covariance" in flat):
+            raise ValueError(f"`x` must give `{fixed.spread or 'scale'}` exactly when the head was calibrated with it.")
+        return Queries(
+            features,
+            prediction,
+            _given_scale(flat),
+            flat["groups"][:, 0] if "groups" in flat else None,
+            mask,
+            flat["weights"][:, 0].double() if "weights" in flat else None,
+            inputs.result_dtype(prediction),
+        )
 
-        shift, squared_radius = torch.zeros_like(anchor), torch.full_like(anchor[:, 0], math.inf)
-        positions = None if groups is None else torch.full_like(groups, len(self.radii), dtype=torch.int64)
-        for position, (calibration, radius) in enumerate(zip(self.pipeline.calibrations, self.radii, strict=True)):
-            whitened, leverage = calibration.whiten(features)
-            if groups is None or positions is None or labels is None:
-                shift, squared_radius = calibration.shift(whitened), radius(calibration, whitened, leverage)
-                continue
-            members = groups == int(labels[position])
-            positions = torch.where(members, position, positions)
-            shift = torch.where(members[:, None], calibration.shift(whitened), shift)
-            squared_radius = torch.where(members, radius(calibration, whitened, leverage * members), squared_radius)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Frozen:
+        """The head is no buffer, which a cast would round, so it follows the device alone."""
+        device = fn(torch.empty(0, device=self.head.pipeline.device)).device
+        if (device := inputs.compute_device(device)) != self.head.pipeline.device:
+            self.head = self.head.to(device)
+        return super()._apply(fn, recurse)
 
-        root = composed(scale, self.pipeline.roots(positions))
-        if self.min_volume:
-            least = volumes.radius_for_volume(self.min_volume, root.log_det(), flat.shape[1])
-            squared_radius = squared_radius.maximum(least)
-        dense, dtype = root.dense(), inputs.result_dtype(prediction)
-        center = (anchor + scaled(scale, shift)).reshape(prediction.shape)
-        matrix = (dense @ dense.mT).to(dtype).expand(flat.shape[0], -1, -1)
-        return center.to(dtype), squared_radius.clamp_min(0).sqrt().to(dtype), matrix
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "head" not in state:  # format 1
+            radii = [TraceableRadius.at_rank(old.calibration, old.rank) for old in state.pop("radii")]
+            head = TraceableHead(state.pop("pipeline"), "step", radii, [], state.pop("min_volume"))
+            state.update(head=head, kind="ellipsoids")
+        super().__setstate__(state)
 
 
 class _Radius:
-    """What pickles of format 1 hold in place of a `TraceableRadius`, which `_Frozen` makes from it on opening."""
+    """What pickles of format 1 hold in place of a `TraceableRadius`."""
 
     calibration: Calibration
     rank: int
 
 
-def _given_scale(columns: dict[str, Any], flat: Tensor) -> Scale | None:
-    if "scale" in columns:
-        return LowRankScale(inputs.flatten_rows(columns["scale"]).double().expand_as(flat))
-    return TriangularScale(exportable_cholesky(columns["covariance"].double())) if "covariance" in columns else None
+def _expanded(mask: Tensor, given: torch.Size, shape: torch.Size) -> Tensor:
+    """A flat mask, (m, l or 1), that was given by row, or shaped as the prediction but for axes of size 1."""
+    if len(given) == len(shape) and all(size in (1, full) for size, full in zip(given[1:], shape[1:], strict=True)):
+        return inputs.flatten_rows(mask.reshape(given).expand(shape))
+    return inputs.match_shape("mask", mask.reshape(given), shape[:1] if mask.shape[1] == 1 else shape)
+
+
+def _given_scale(flat: dict[str, Tensor]) -> Scale | None:
+    prediction = flat["prediction"]
+    if "covariance" in flat:
+        l = prediction.shape[1]
+        return TriangularScale(exportable_cholesky(flat["covariance"].reshape(-1, l, l).double()))
+    return LowRankScale(flat["scale"].double().expand_as(prediction)) if "scale" in flat else None

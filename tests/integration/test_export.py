@@ -1,10 +1,14 @@
 """Frozen modules against eager sets, under torch.export and ONNX Runtime."""
 
+import pickle
+from functools import cache
+
 import onnxruntime
 import pytest
 import torch
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, freeze
+from tests.devices import DEVICE, Accelerator
 from tests.lightning_tools import TEST, VAL, Model, data, loader, predict, trainer
 
 QUERIES = TEST[0] * torch.cat([torch.ones(183), torch.logspace(0, 3, 20)])[:, None]
@@ -25,6 +29,22 @@ CASES = {
     "scale": {"prediction": 0, "scale": 2, "tune": True},
     "adaptive": {"adaptive": True, "progress": False},
 }
+IN_ONNX = ("default", "joint", "groups", "covariance", "adaptive")
+
+
+def exported(frozen, arguments, onnx=True):
+    """The module, its `torch.export` program and its ONNX graph, as functions of the same keywords."""
+    batch, example = torch.export.Dim("batch"), {name: column[:5] for name, column in arguments.items()}
+    program = torch.export.export(frozen, (), example, dynamic_shapes={name: {0: batch} for name in example})
+    if not onnx:
+        return frozen, program.module()
+    graph = torch.onnx.export(program, dynamo=True, verbose=False).model_proto.SerializeToString()
+    session = onnxruntime.InferenceSession(graph)
+
+    def run(**given):
+        return tuple(map(torch.tensor, session.run(None, {name: column.numpy() for name, column in given.items()})))
+
+    return frozen, program.module(), run
 
 
 @pytest.mark.filterwarnings("ignore:In `groups`")
@@ -33,21 +53,18 @@ def test_exported_graphs_match_eager_mode(case):
     model = WithCovariance() if "prediction" in CASES[case] else Model()
     trainer(CCLECallback(**CASES[case])).validate(model, loader(data(1200, 7), 400), verbose=False)
     arguments = (QUERIES, torch.arange(203) % 3 * 5) if case == "groups" else (QUERIES,)
-    frozen, batch = freeze(model, alpha=0.2), torch.export.Dim("batch")
-    example, shapes = tuple(column[:5] for column in arguments), [{0: batch}] * len(arguments)
-    program = torch.export.export(frozen, example, dynamic_shapes=shapes)
-    torch.onnx.export(frozen, example, "model.onnx", dynamic_shapes=shapes, dynamo=True, verbose=False)
-    session = onnxruntime.InferenceSession("model.onnx")
+    forms = exported(freeze(model, alpha=0.2), dict(zip(("x", "groups"), arguments, strict=False)), case in IN_ONNX)
     for rows in (1, 203):
         given = [column[:rows] for column in arguments]
         sets = model.predict_sets(given[0], 0.2, *given[1:])
-        feed = {node.name: column.numpy() for node, column in zip(session.get_inputs(), given, strict=True)}
-        for outputs in (frozen(*given), program.module()(*given), map(torch.tensor, session.run(None, feed))):
-            torch.testing.assert_close(tuple(outputs), (sets.center, sets.radius, sets.matrix), rtol=1e-3, atol=1e-4)
+        for form in forms:
+            outputs = form(**dict(zip(("x", "groups"), given, strict=False)))
+            torch.testing.assert_close(outputs, (sets.center, sets.radius, sets.matrix), rtol=1e-3, atol=1e-4)
     assert model.training
     assert all(parameter.requires_grad for parameter in model.parameters())
 
 
+@pytest.mark.filterwarnings("ignore:.*sets are unbounded")
 def test_a_plain_module_with_its_own_head():
     model = Model()
     head = PredictionEllipsoid().calibrate(VAL[0], predict(model, VAL[0]), VAL[1])
@@ -56,3 +73,161 @@ def test_a_plain_module_with_its_own_head():
     torch.testing.assert_close((center, radius), (sets.center, sets.radius))
     with pytest.raises(ValueError, match="not calibrated"):
         freeze(model)
+
+
+@cache
+def calibrated(mode):
+    """A network, its head in this mode, and queries by keyword, which include far ones and an unseen group."""
+    torch.manual_seed(0)
+    shape, n = ((12, 24), 80) if "wide" in mode else ((2, 2), 600)
+    network = torch.nn.Sequential(torch.nn.Linear(3, shape[0] * shape[1]), torch.nn.Unflatten(1, shape))
+
+    def rows(m, groups):
+        x, noise = torch.randn(m, 3), torch.randn(m, *shape).cumsum(2)
+        others = {
+            "groups": torch.arange(m) % groups,
+            "mask": torch.rand(m, *shape) < 0.8,
+            "weights": torch.rand(m) + 0.1,
+        }
+        if "unseen" in mode:
+            others["mask"][:, 0, 0] = (torch.arange(m) % 2 == 0) & (groups == 3)
+        target = x[:, :1, None] + noise + 6 * (torch.rand(m, 1, 1) < 0.5) * ("components" in mode)
+        return x, target, {name: values for name, values in others.items() if name in mode}
+
+    x, target, others = rows(n, 2)
+    head = PredictionEllipsoid(0.2, components=2 if "components" in mode else 1, progress=False)
+    prediction = network.requires_grad_(False)(x)
+    if "tuned" in mode:
+        head.tune(x[:200], prediction[:200], (prediction + target).flip(0)[:200])
+    head.calibrate(
+        x,
+        prediction,
+        prediction + target,
+        **{k: v for k, v in others.items() if (k, "asked" in mode) != ("mask", True)},
+    )
+    m = 6 if "wide" in mode else 40
+    x, _, others = rows(m, 3)
+    if "weights" in others:
+        others["weights"] *= torch.logspace(-1, 3, m)
+    return network, head, {"x": x * torch.logspace(0, 2, m)[:, None], **others}
+
+
+def expected(network, head, x, kind, matrix=True, simultaneous=True, **others):
+    if kind == "intervals":
+        band = head.intervals(x, network(x), simultaneous=simultaneous, **others)
+        return band.center, band.lower, band.upper
+    parts = head.union(x, network(x), **others).components if kind == "union" else [head(x, network(x), **others)]
+    members = []
+    for sets in parts:
+        deviations = sets.matrix.diagonal(dim1=1, dim2=2).sqrt().reshape(sets.center.shape)
+        deviations = deviations if sets.mask is None else deviations.where(sets.mask, torch.inf)
+        members.append((sets.center, sets.radius, sets.matrix if matrix else deviations))
+    return tuple(torch.stack(values, 1) for values in zip(*members, strict=True)) if kind == "union" else members[0]
+
+
+OPTIONS = {
+    "ellipsoids": {"kind": "ellipsoids"},
+    "deviations": {"kind": "ellipsoids", "matrix": False},
+    "band": {"kind": "intervals"},
+    "each": {"kind": "intervals", "simultaneous": False},
+    "union": {"kind": "union"},
+}
+MODES = [
+    "plain",
+    "groups",
+    "mask",
+    "asked mask",
+    "unseen mask",
+    "groups mask weights",
+    "tuned weights",
+    "components",
+    "wide",
+    "wide mask",
+]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("mode", MODES)
+def test_every_kind_of_set_in_every_mode(mode):
+    network, head, queries = calibrated(mode)
+    for options in OPTIONS.values():
+        frozen = pickle.loads(pickle.dumps(freeze(network, head=head, **options)))
+        for given in (queries, {name: values for name, values in queries.items() if name != "mask"}):
+            torch.testing.assert_close(
+                frozen(**given), expected(network, head, **given, **options), rtol=1e-4, atol=1e-5
+            )
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("mode", "form"),
+    [
+        ("groups", "each"),
+        ("groups mask weights", "band"),
+        ("mask", "ellipsoids"),
+        ("components", "union"),
+        ("wide", "deviations"),
+    ],
+)
+def test_every_kind_of_set_exports(mode, form):
+    network, head, queries = calibrated(mode)
+    for run in exported(freeze(network, head=head, **OPTIONS[form]), queries):
+        for given in (queries, {name: values[:1] for name, values in queries.items()}):
+            torch.testing.assert_close(
+                run(**given), expected(network, head, **given, **OPTIONS[form]), rtol=1e-3, atol=1e-4
+            )
+
+
+def test_intervals_round_outwards():
+    network, head, queries = calibrated("plain")
+    exact = head.intervals(queries["x"], network(queries["x"]).double())
+    _, lower, upper = freeze(network, head=head, kind="intervals")(**queries)
+    assert ((lower <= exact.lower) & (exact.upper <= upper)).all()
+
+
+def test_a_total_among_the_outputs_leaves_the_matrix_definite():
+    network, noise = torch.nn.Linear(3, 3).requires_grad_(False), VAL[1].double()
+    target = network(VAL[0]) + torch.cat([noise, noise.sum(1, keepdim=True)], 1)
+    head = PredictionEllipsoid().calibrate(VAL[0], network(VAL[0]), target)
+    assert torch.linalg.eigvalsh(freeze(network, head=head)(TEST[0])[2].double()).min() > 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("mode", ["groups", "tuned weights", "wide"])
+def test_the_head_follows_the_device_and_no_cast(mode):
+    network, head, queries = calibrated(mode)
+    frozen = freeze(network, head=head)
+    outputs = frozen(**queries)
+    assert frozen.head is frozen.double().float().head
+    with Accelerator():
+        frozen.network = torch.nn.Identity()  # parameters cannot be moved to the stand-in, so it gets their copies
+        weight, bias = (values.to(DEVICE) for values in network.parameters())
+        frozen.network.forward = lambda x: network[1](x @ weight.T + bias)
+        moved = frozen.to(DEVICE)(**{name: values.to(DEVICE) for name, values in queries.items()})
+        assert frozen.head.pipeline.device == DEVICE
+        torch.testing.assert_close(tuple(values.cpu() for values in moved), outputs, rtol=1e-4, atol=1e-4)
+    assert not head(
+        queries["x"], network(queries["x"]), **{k: v for k, v in queries.items() if k != "x"}
+    ).center.is_meta
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_what_cannot_be_answered_is_refused(monkeypatch):
+    network, head, queries = calibrated("groups mask weights")
+    for change, message in (
+        ({"groups": None}, "Pass `groups`"),
+        ({"weights": None}, "Pass `weights`"),
+        ({"weights": queries["weights"][:1]}, "`weights` has shape"),
+        ({"mask": queries["mask"][:, 0]}, "`mask` has shape"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            freeze(network, head=head)(**queries | change)
+    for options in ({"kind": "box"}, {"simultaneous": False}, {"matrix": None}):
+        with pytest.raises(ValueError, match=f"`{next(iter(options))}"):
+            freeze(network, head=head, **options)
+    monkeypatch.setattr(head, "min_volume", 1.0)
+    with pytest.raises(ValueError, match="`min_volume` cannot be exported"):
+        freeze(network, head=head)(**queries)
+    monkeypatch.setattr("ccle_torch.integration.export.MATRIX_OUTPUTS", 3)
+    with pytest.raises(ValueError, match="`matrix=False`"):
+        freeze(network, head=head)

@@ -1,0 +1,243 @@
+"""A calibrated head's sets at one alpha, in operations that export: every group answers, and each row keeps its own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ccle_torch.conformal.thresholds import Ranks
+from ccle_torch.conformal.traceable import TraceableRadius, TraceableThreshold
+from ccle_torch.pipeline import scores
+from ccle_torch.pipeline.calibrated import Group, Pipeline
+from ccle_torch.pipeline.fixed_map import Mapped
+from ccle_torch.sets import masking, volumes
+from ccle_torch.sets.rounding import definite
+from ccle_torch.sets.scales import Scale, composed, scaled
+from ccle_torch.storage.parts import Part
+
+Outputs = tuple[Tensor, Tensor, Tensor]
+
+
+class Queries(NamedTuple):
+    """Flat rows on the head's device.
+
+    Args:
+        given: The user's own scale.
+        groups: Integer labels, (m,).
+        mask: The outputs asked for, (m, l).
+        weights: (m,), float64.
+        dtype: That of the results.
+    """
+
+    features: Tensor
+    prediction: Tensor
+    given: Scale | None
+    groups: Tensor | None
+    mask: Tensor | None
+    weights: Tensor | None
+    dtype: torch.dtype
+
+
+@dataclass(frozen=True, eq=False)
+class TraceableHead(Part, stored_as="traceable_head"):
+    """One kind of set from a pipeline.
+
+    Args:
+        score: What is ranked: "step" for the paper's, "each", or a field of `Thresholds`.
+        radii: Each group's radius, for "step".
+        thresholds: Otherwise each group's threshold for queries without a mask, and for those with one.
+        matrix: Whether ellipsoids come with their matrix, rather than the roots of its diagonal.
+        thin: Whether rounding to float32 could make that matrix singular.
+    """
+
+    pipeline: Pipeline
+    score: str
+    radii: list[TraceableRadius]
+    thresholds: list[list[TraceableThreshold]]
+    min_volume: float
+    matrix: bool = True
+    thin: bool = False
+
+    @classmethod
+    def of(cls, pipeline: Pipeline, score: str, alpha: float, min_volume: float, matrix: bool) -> TraceableHead:
+        """`score` is as in the class, where "distance" gives way to the paper's step if that was taken."""
+        if score == "distance" and pipeline.calibrations:
+            radii = [TraceableRadius.of(step, alpha) for step in pipeline.calibrations]
+            head = cls(pipeline, "step", radii, [], min_volume, matrix)
+        else:
+            thresholds = [
+                [TraceableThreshold.of(_ranks(group, score, masked), alpha) for masked in (False, True)]
+                for group in pipeline.groups
+            ]
+            head = cls(pipeline, score, [], thresholds, min_volume, matrix)
+        return replace(head, thin=matrix and score in ("distance", "union") and head._is_thin())
+
+    def ellipsoids(self, queries: Queries) -> Outputs:
+        """The centres (m, l), radii (m,), and matrices (m, l, l) or deviations (m, l)."""
+        mapped, mask = self._mapped(queries), self._asked(queries)
+        if self.score == "step":
+            center, squared_radius = self._by_step(mapped, queries)
+        else:
+            center = self._adjusted(mapped, mapped.widths(), queries)
+            squared_radius = self._level(queries)[:, 0]
+        root, observed = self._root(mapped, queries), self.pipeline.observed
+        if observed is not None and mask is not None:
+            squared_radius = torch.where((mask & (observed.shares == 0)).any(1), math.inf, squared_radius)
+            root = root if center.shape[1] <= masking.EXACT_OUTPUTS else root.restricted(mask)
+        if self.min_volume:
+            squared_radius = squared_radius.maximum(self._least(root, queries, mask))
+        return self._presented(center, squared_radius, root, mask, queries.dtype)
+
+    def union(self, queries: Queries) -> Outputs:
+        """As `ellipsoids`, with the components along a second dimension."""
+        if self.score != "union":
+            center, radius, shape = (values[:, None] for values in self.ellipsoids(queries))
+            return center, radius, shape
+        modes, level = self._modes(queries), self._level(queries)[:, 0]
+        likeliest, parts = torch.stack([offset for _, _, offset in modes]).argmin(0), []
+        for index, (center, root, offset) in enumerate(modes):
+            squared_radius = torch.where(offset < math.inf, level - offset, -1.0)
+            if self.min_volume:
+                grown = squared_radius.maximum(self._least(root, queries, queries.mask))
+                squared_radius = torch.where(likeliest == index, grown, squared_radius)
+            parts.append(self._presented(center, squared_radius, root, queries.mask, queries.dtype))
+        center, radius, shape = (torch.stack(values, 1) for values in zip(*parts, strict=True))
+        return center, radius, shape
+
+    def intervals(self, queries: Queries) -> Outputs:
+        """The centres, lower bounds and upper bounds, each (m, l)."""
+        mapped, mask = self._mapped(queries), self._asked(queries)
+        widths, level = mapped.widths(), self._level(queries)
+        center = self._adjusted(mapped, widths, queries)
+        reach = level if widths is None else torch.where(level == math.inf, level, level * widths)
+        if self.pipeline.observed is not None:
+            reach = torch.where(self.pipeline.observed.shares > 0, reach, math.inf)
+        reach = reach if mask is None else torch.where(mask, reach, math.inf)
+        # ONNX cannot round in one direction, so the bounds first move outwards by more than a cast can take back.
+        reach = reach + torch.finfo(queries.dtype).eps * (center.abs() + reach)
+        return center.to(queries.dtype), (center - reach).to(queries.dtype), (center + reach).to(queries.dtype)
+
+    def _mapped(self, queries: Queries) -> Mapped:
+        return self.pipeline.fixed.at(queries.features, queries.prediction, queries.given)
+
+    def _members(self, queries: Queries) -> Iterator[tuple[int, Group, Tensor | None]]:
+        """Each group, after its position and before which rows belong to it, (m, 1); None when all do."""
+        labels = self.pipeline.labels
+        for position, group in enumerate(self.pipeline.groups):
+            absent = labels is None or queries.groups is None
+            yield position, group, None if absent else queries.groups[:, None] == int(labels[position])  # type: ignore[index]
+
+    def _asked(self, queries: Queries) -> Tensor | None:
+        observed = self.pipeline.observed
+        if queries.mask is not None or observed is None or observed.ever == queries.prediction.shape[1]:
+            return queries.mask
+        return (observed.shares > 0).expand(queries.prediction.shape)
+
+    def _by_step(self, mapped: Mapped, queries: Queries) -> tuple[Tensor, Tensor]:
+        shift, squared_radius = torch.zeros_like(mapped.anchor), torch.full_like(mapped.anchor[:, :1], math.inf)
+        for position, group, members in self._members(queries):
+            assert group.step is not None
+            whitened, leverage = group.step.whiten(mapped.features)
+            leverage = leverage if members is None else torch.where(members[:, 0], leverage, 0.0)  # others need no scan
+            shift = _own(members, group.step.shift(whitened), shift)
+            squared_radius = _own(
+                members, self.radii[position](group.step, whitened, leverage)[:, None], squared_radius
+            )
+        return mapped.anchor + scaled(mapped.scale, shift), squared_radius[:, 0]
+
+    def _adjusted(self, mapped: Mapped, widths: Tensor | None, queries: Queries) -> Tensor:
+        center = mapped.anchor
+        for _, group, members in self._members(queries):
+            if group.adjustment is not None:
+                center = _own(members, group.adjustment.center(mapped.features, mapped.anchor, widths), center)
+        return center
+
+    def _level(self, queries: Queries) -> Tensor:
+        """Each row's threshold, (m, 1 or l): a squared radius, a level of the union, or a multiple of the widths."""
+        unit, masked = self.pipeline.weight_unit, queries.mask is not None
+        level = torch.full_like(queries.prediction[:, :1], math.inf, dtype=torch.float64)
+        weights = (
+            None
+            if queries.weights is None
+            else queries.weights / torch.tensor([unit], dtype=level.dtype, device=level.device)
+        )
+        for position, group, members in self._members(queries):
+            found = self.thresholds[position][masked](_ranks(group, self.score, masked), weights)
+            if self.score == "distance" and group.pooling is not None:
+                mask = self._asked(queries)
+                count = torch.full_like(level, queries.prediction.shape[1]) if mask is None else mask.sum(1, True)
+                found = group.pooling.distance(found, count.double())
+            elif self.score in ("band", "each") and group.adjustment is not None:
+                found = found * group.adjustment.spread
+            level = found.expand(level.shape[0], -1) if members is None else torch.where(members, found, level)
+        return level
+
+    def _root(self, mapped: Mapped, queries: Queries) -> Scale:
+        positions = None
+        if queries.groups is not None:
+            positions = torch.full_like(queries.groups, len(self.pipeline.groups), dtype=torch.int64)
+            for position, _, members in self._members(queries):
+                positions = positions if members is None else torch.where(members[:, 0], position, positions)
+        if self.score == "step":
+            return composed(mapped.scale, scores.stacked_roots([s.root for s in self.pipeline.calibrations], positions))
+        return scores.ranked_root(mapped.root(), [g.adjustment for g in self.pipeline.groups], positions, mapped.anchor)
+
+    def _modes(self, queries: Queries) -> list[tuple[Tensor, Scale, Tensor]]:
+        tuning, prediction = self.pipeline.fixed.tuning, queries.prediction.double()
+        assert tuning is not None
+        return [
+            (prediction + scaled(queries.given, mode.shift), composed(queries.given, mode.root), mode.offset)
+            for mode in tuning.components(queries.features.double(), prediction)
+        ]
+
+    def _least(self, root: Scale, queries: Queries, mask: Tensor | None) -> Tensor:
+        if mask is not None:
+            raise ValueError(
+                "`min_volume` cannot be exported for part of the outputs. Set `head.min_volume = 0`, which keeps the "
+                'guarantee, or freeze with `kind="intervals"`.'
+            )
+        return volumes.radius_for_volume(self.min_volume, root.log_det(), queries.prediction.shape[1])
+
+    def _presented(
+        self, center: Tensor, squared_radius: Tensor, root: Scale, mask: Tensor | None, dtype: torch.dtype
+    ) -> Outputs:
+        m, l = center.shape
+        if self.matrix:
+            dense, identity = root.dense(), torch.eye(l, dtype=center.dtype, device=center.device)
+            shape = dense @ dense.mT
+            if self.thin and dtype != torch.float64:  # by the margin of `definite`
+                shape = shape + shape * identity * (2 * l * torch.finfo(dtype).eps)
+            shape = shape if mask is None else torch.where(mask[:, :, None] & mask[:, None, :], shape, identity)
+        else:
+            shape = root.deviations() if mask is None else torch.where(mask, root.deviations(), math.inf)
+        radius = squared_radius.clamp_min(0).sqrt()
+        return center.to(dtype), radius.to(dtype), shape.to(dtype).expand(m, *shape.shape[1:])
+
+    def _is_thin(self) -> bool:
+        """Judged at one row of each group: an exact relation among outputs, such as a total, holds at all rows."""
+        fixed, labels, device = self.pipeline.fixed, self.pipeline.labels, self.pipeline.device
+        groups = None if labels is None else torch.tensor(labels, device=device)
+        rows = torch.zeros(len(self.pipeline.groups), fixed.width + math.prod(fixed.shape), device=device)
+        probe = Queries(rows[:, : fixed.width], rows[:, fixed.width :], None, groups, None, None, torch.float32)
+        union = self.score == "union"
+        roots = [root for _, root, _ in self._modes(probe)] if union else [self._root(self._mapped(probe), probe)]
+        dense = torch.cat([root.dense() for root in roots])
+        matrices = dense @ dense.mT
+        return not torch.equal(definite(matrices, torch.float32), matrices.float())
+
+
+def _ranks(group: Group, score: str, masked: bool) -> Ranks:
+    ranks = group.each if score == "each" else None
+    if ranks is None:
+        whole = group.pooled if masked or group.complete is None or score == "union" else group.complete
+        ranks = getattr(whole, score)
+    return ranks
+
+
+def _own(members: Tensor | None, found: Tensor, others: Tensor) -> Tensor:
+    return found if members is None else torch.where(members, found, others)
