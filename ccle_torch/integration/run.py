@@ -277,9 +277,12 @@ class Run:
     def _calibrate_by_replay(self) -> None:
         self._calibrate(partial(self._from_replay, wanted=weights.current_weights(self.model)), in_loop=False)
 
-    def _from_replay(self, *arguments: Any, **keywords: Any) -> Outcome:
+    def _from_replay(self, trainer: Any, model: Any, wanted: Mapping[str, Any], **options: bool) -> Outcome:
         self._source()
-        return self.calibrator.from_replay(*arguments, **keywords)
+        with weights.swapped(model, wanted):
+            attachment, evaluation = self.calibrator.from_replay(trainer, model, wanted, **options)
+            attachment.evaluated = collectives.on_rank_zero(trainer, partial(weights.evaluated_fingerprint, model))
+        return attachment, evaluation
 
     def _calibrate(self, method: Callable[..., Outcome], in_loop: bool) -> None:
         outcome = self._attempt(method, measure=True, fatal=self.phase is Phase.VALIDATING)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -43,6 +43,7 @@ class Attachment:
         fingerprint: That of the weights it was calibrated on.
         dtype: The precision of those weights.
         fingerprint_format: 1 if the fingerprint is of tensors alone.
+        evaluated: The fingerprint in evaluation mode, for layers that merge weights on the way there.
         alternatives: The heads of other weights from the same fit, by fingerprint, in case they are loaded back.
     """
 
@@ -51,20 +52,24 @@ class Attachment:
     fingerprint: int | None = None
     dtype: torch.dtype | None = None
     fingerprint_format: int = 2
+    evaluated: int | None = None
     alternatives: dict[int, Stored] = field(default_factory=dict, repr=False)
     _verdict: tuple[list[Any], bool] | None = field(default=None, repr=False)
 
     def belongs_to(self, state: Mapping[str, Any]) -> bool:
         if self.fingerprint is None:
             return False
-        old = self.fingerprint_format == 1
-        return self.fingerprint == (fingerprints.format_1_fingerprint if old else fingerprints.fingerprint)(state)
+        if self.fingerprint_format == 1:
+            return self.fingerprint == fingerprints.format_1_fingerprint(state)
+        return fingerprints.fingerprint(state) in (self.fingerprint, self.evaluated)
 
     def is_stale(self, model: nn.Module) -> bool:
         """Whether the model's weights are no longer those calibrated on. They are hashed only when they may differ."""
         signature = fingerprints.signature(model)
         if self._verdict is None or self._verdict[0] != signature:
-            self._verdict = signature, not self.belongs_to(weights.current_weights(model))
+            known = {self.fingerprint, self.evaluated} - {None}
+            fresh = self.belongs_to(weights.current_weights(model)) or weights.evaluated_fingerprint(model) in known
+            self._verdict = signature, not fresh
         return self._verdict[1]
 
     def stored(self) -> Stored:
@@ -72,6 +77,7 @@ class Attachment:
             "reader": self.reader.state(),
             "fingerprint": self.fingerprint,
             "fingerprint_format": self.fingerprint_format,
+            "evaluated": self.evaluated,
             "dtype": self.dtype and str(self.dtype).removeprefix("torch."),
         }
         return {"format_version": packing.FORMAT_VERSION, "head": self.head._packed(), "model": packing.pack(model)}
@@ -84,7 +90,7 @@ class Attachment:
         head, model = PredictionEllipsoid(), packing.unpack(stored["model"])
         head._restore(packing.unpack(stored["head"]))
         dtype, reader = model["dtype"] and getattr(torch, model["dtype"]), Reader.from_state(model["reader"], functions)
-        return cls(head, reader, model["fingerprint"], dtype, model.get("fingerprint_format", 1))
+        return cls(head, reader, model["fingerprint"], dtype, model.get("fingerprint_format", 1), model.get("evaluated"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "alternatives": {}, "_verdict": None}
@@ -94,7 +100,7 @@ class Attachment:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Attachment:
         head, reader = copy.deepcopy((self.head, self.reader), memo)
-        return Attachment(head, reader, self.fingerprint, self.dtype, self.fingerprint_format, self.alternatives)
+        return replace(self, head=head, reader=reader, _verdict=None)
 
 
 def attachment_of(model: nn.Module) -> Attachment | None:

@@ -63,6 +63,15 @@ def preserved(model: nn.Module) -> Iterator[None]:
                 model.load_state_dict(spare, strict=False)
 
 
+def evaluated_fingerprint(model: nn.Module) -> int | None:
+    """That of the model's state once it is in evaluation mode, if getting there may change it."""
+    placement = Placement.of(model)
+    if not any(module.training for module in placement.modules) or not any(map(_overrides_mode, placement.modules)):
+        return None
+    with placement.evaluating():
+        return fingerprint(current_weights(model))
+
+
 @contextmanager
 def serving() -> Iterator[None]:
     """Around one of the user's own queries: threads take turns, and only state that is likely to change is copied."""
@@ -158,11 +167,14 @@ def _is_stock(module: nn.Module) -> bool:
     )
 
 
+def _overrides_mode(module: nn.Module) -> bool:
+    kind = type(module)
+    return kind.train is not nn.Module.train or kind.eval is not nn.Module.eval or "train" in vars(module)
+
+
 def _may_write_weights(module: nn.Module, switching: bool) -> bool:
     """An embedding with `max_norm` does as it is read, and a layer that merges an adapter does as its mode changes."""
-    kind = type(module)
-    overridden = kind.train is not nn.Module.train or kind.eval is not nn.Module.eval or "train" in vars(module)
-    return (switching and overridden) or vars(module).get("max_norm") is not None
+    return (switching and _overrides_mode(module)) or vars(module).get("max_norm") is not None
 
 
 def _is_same(value: Any, live: Any) -> bool:
