@@ -161,7 +161,13 @@ class Rows:
         return prediction.to(inputs.result_dtype(self.original)).to(self.original.device)
 
     def take(self, rows: Tensor | slice) -> Rows:
-        changed: dict[str, Any] = {name: values[rows] for name, values in self._columns("mask", "weights").items()}
+        """The chosen rows: a view for a slice, and a copy for positions or booleans."""
+        if isinstance(rows, Tensor):
+            rows = (rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows).to(self.prediction.device)
+        changed: dict[str, Any] = {
+            name: values[rows] if isinstance(rows, slice) else values.index_select(0, rows)
+            for name, values in self._columns("mask", "weights").items()
+        }
         return replace(self, **changed, groups=self.groups and self.groups.take(rows))
 
     def is_sound(self) -> bool:

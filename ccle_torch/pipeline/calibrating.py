@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from torch import Tensor
 from ccle_torch.conformal.ranks import conformal_rank, rows_needed
 from ccle_torch.conformal.step import Calibration
 from ccle_torch.conformal.thresholds import Ranks
+from ccle_torch.data import splits
 from ccle_torch.data.rows import Label, Rows
 from ccle_torch.pipeline import choosing, scores
 from ccle_torch.pipeline.adjustment import Adjustment
@@ -25,15 +25,9 @@ from ccle_torch.sets import masking
 # The share of a group's rows that fits its `Adjustment`: less after tuning, which leaves little to correct.
 _UNTUNED_SHARE, _TUNED_SHARE = 1 / 2, 1 / 5
 # More rows than these would take under 1% off the error of its centre, or of its spreads.
-_ROWS_A_FEATURE, _AMPLE_ROWS = 50, 5000
-
-
-class _Scores(NamedTuple):
-    """One group's rows, scored. `each` is (l, n), and the others are (n,)."""
-
-    each: Tensor
-    distance: Tensor | None
-    union: Tensor | None
+_ROWS_A_FEATURE, _AMPLE_ROWS = 50, 4000
+# Beside the paper's step, intervals rank at most this many over alpha: their miss rate is then within about 2% of it.
+_AMPLE_MISSES = 2000
 
 
 def calibrate(options: Options, tuned: FixedMap | None, rows: Rows) -> Pipeline:
@@ -146,10 +140,17 @@ def _ranked(
     spent: bool,
 ) -> Group:
     """The ranks of every score over the rows that were not set `aside`."""
-    aside = aside.to(rows.prediction.device)
-    kept, ball = ~aside, scores.ball_scores(rows)
-    each, distance, union = _score(fixed, rows, kept, adjustment, stepped)
-    band, pooling = each.amax(0), None
+    kept, most = ~aside, math.ceil(_AMPLE_MISSES / options.alpha)
+    if stepped and len(rows) > most:
+        places = kept.nonzero()[:, 0]
+        kept[places[splits.shuffled(len(places), options.seed)[most - 1 :]]] = False
+    kept, aside = kept.to(rows.prediction.device), aside.to(rows.prediction.device)
+    each, distance = (
+        _score(fixed, rows.take(kept), None, adjustment) if stepped else _score(fixed, rows, kept, adjustment)
+    )
+    has_union = fixed.tuning is not None and fixed.tuning.has_components and rows.mask is None
+    union = scores.union_scores(fixed, rows) if has_union else None
+    ball, band, pooling = scores.ball_scores(rows), each.amax(0), None
     if distance is not None and rows.mask is not None:
         count = rows.mask.sum(1).double()
         pooling = Pooling.fit(distance[aside], count[aside])
@@ -157,7 +158,7 @@ def _ranked(
 
     def thresholds(chosen: Tensor | None) -> Thresholds:
         ranked = kept if chosen is None else kept & chosen
-        unseen = ranked if spent else slice(None) if chosen is None else chosen
+        unseen = (~aside if chosen is None else ranked) if spent else slice(None) if chosen is None else chosen
 
         def exact(values: Tensor, among: Tensor | slice) -> Ranks:
             return Ranks.exact(values[among], None if rows.weights is None else rows.weights[among])
@@ -182,11 +183,14 @@ def _ranked(
     )
 
 
-def _score(fixed: FixedMap, rows: Rows, kept: Tensor, adjustment: Adjustment | None, stepped: bool) -> _Scores:
-    """The scores of all rows, but `each` only of those `kept`."""
+def _score(
+    fixed: FixedMap, rows: Rows, kept: Tensor | None, adjustment: Adjustment | None
+) -> tuple[Tensor, Tensor | None]:
+    """Each output's |r - mu| / s, (l, n). With `kept`, those of its rows only, and every row's squared distance."""
     assert rows.target is not None
-    each = rows.prediction.new_empty(rows.prediction.shape[1], int(kept.sum()), dtype=torch.float64)
-    distance, filled = None if stepped else each.new_empty(len(rows)), 0
+    ranked = len(rows) if kept is None else int(kept.sum())
+    each = rows.prediction.new_empty(rows.prediction.shape[1], ranked, dtype=torch.float64)
+    distance, filled = None if kept is None else each.new_empty(len(rows)), 0
     for chunk, mapped in fixed.chunks(rows):
         widths, mask = mapped.widths(), None if rows.mask is None else rows.mask[chunk]
         center = mapped.anchor if adjustment is None else adjustment.center(mapped.features, mapped.anchor, widths)
@@ -196,11 +200,11 @@ def _score(fixed: FixedMap, rows: Rows, kept: Tensor, adjustment: Adjustment | N
             root = scores.ranked_root(mapped.root(), [adjustment], None, error)
             root = root if mask is None else masking.observed(root, mask)
             distance[chunk] = root.solve(error).square().sum(1) * scores.TIES
-        error = (error if widths is None else error.div_(widths))[kept[chunk]]
+        error = error if widths is None else error.div_(widths)
+        error = error if kept is None else error[kept[chunk]]
         each[:, filled : filled + len(error)] = error.T
         filled += len(error)
     each.abs_().mul_(scores.TIES if adjustment is None else scores.TIES / adjustment.spread[:, None])
     if not each.sum().isfinite() and each.isnan().any():
         raise ValueError("`features` or `target` holds values whose squares overflow float64. Rescale them.")
-    has_union = fixed.tuning is not None and fixed.tuning.has_components and rows.mask is None
-    return _Scores(each, distance, scores.union_scores(fixed, rows) if has_union else None)
+    return each, distance

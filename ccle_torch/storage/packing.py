@@ -23,7 +23,8 @@ def checksum(tensors: Iterable[Tensor], start: int = 0) -> int:
     for tensor in tensors:
         total = zlib.crc32(str(tuple(tensor.shape)).encode(), total)
         if tensor.numel():
-            total = zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, total)
+            flat = tensor.detach().cpu().contiguous().as_strided((tensor.numel(),), (1,))
+            total = zlib.crc32(flat.view(torch.uint8).numpy().data, total)
     return total
 
 
@@ -33,7 +34,7 @@ def pack(state: Any) -> dict[str, Tensor]:
 
     def replace(node: Any, path: tuple[str, ...]) -> Any:
         if isinstance(node, Tensor):
-            tensors[".".join(path)] = node.detach().cpu()
+            tensors[".".join(path)] = _owned(node.detach().cpu())
             return {"$tensor": ".".join(path)}
         if isinstance(node, parts.Part):
             return {"$part": node.stored_as, **replace(node.members(), path)}
@@ -47,6 +48,12 @@ def pack(state: Any) -> dict[str, Tensor]:
     total = checksum([layout, *tensors.values()])
     header = {"format_version": FORMAT_VERSION, "checksum": total}
     return {**{key: torch.tensor(value, device="cpu") for key, value in header.items()}, "layout": layout, **tensors}
+
+
+def _owned(tensor: Tensor) -> Tensor:
+    """Saving a view saves all that it views, and some formats refuse views."""
+    whole = tensor.is_contiguous() and tensor.untyped_storage().nbytes() == tensor.nbytes
+    return tensor if whole else tensor.clone(memory_format=torch.contiguous_format)
 
 
 @torch.inference_mode(False)
