@@ -16,6 +16,7 @@ from ccle_torch.sets.masking import EXACT_OUTPUTS
 from ccle_torch.storage.parts import Part
 
 _LEAST_ROWS = 4
+_ROUNDING = 1e-12  # an output that varies by less than this share of its mean is constant
 _PENALTIES = torch.cat([torch.tensor([1e-12, 1e-8]), torch.logspace(-5, 2, 22), torch.tensor([1e12])]).double()
 _PRICE = 1.4  # of a degree of freedom in generalised cross-validation, which at 1 sometimes overfits small samples
 _EM_STEPS, _EM_OPERATIONS = 25, 2**30
@@ -58,7 +59,7 @@ class Adjustment(Part, stored_as="adjustment"):
         variance = _observed(errors - mean, mask).square().sum(0) / (counts - 1 - freedom).clamp_min(1)
         mean = torch.where(counts >= _LEAST_ROWS, mean, 0.0)
         mean = mean * _credence(mean.square() * counts / variance)
-        errors = _observed(errors - mean, mask)
+        errors = _observed(errors - mean, mask) * (variance > (_ROUNDING * mean).square())
         spread = _spread(errors, counts, freedom, alpha, alike)
         root = spread[:, None] * _correlation_root(errors / spread, mask, counts) if with_root else None
         return cls(feature_mean, slope, mean, spread, root)

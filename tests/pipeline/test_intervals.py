@@ -22,7 +22,7 @@ def test_widths_are_those_of_the_normal_quantiles():
         for simultaneous, level in ((False, 1 - alpha), (True, (1 - alpha) ** (1 / 4))):
             found = head.intervals(x, p, alpha, simultaneous)
             # The spreads come from 4,000 rows: a standard error of 1.1%.
-            np.testing.assert_allclose(found.width[0] / units, 2 * stats.norm.ppf((1 + level) / 2), rtol=0.04)
+            np.testing.assert_allclose(found.width[0].numpy() / units, 2 * stats.norm.ppf((1 + level) / 2), rtol=0.04)
     assert np.abs((found.center.numpy() - mean) / units).mean() < 3 * (3 / 4000) ** 0.5
 
 
@@ -33,15 +33,15 @@ def test_intervals_follow_a_change_of_units():
     scaled = (
         PredictionEllipsoid().calibrate(x * units, p * units, y * units).intervals(queries * units, predictions * units)
     )
-    np.testing.assert_allclose(scaled.upper / units, plain.upper, rtol=1e-8)
+    np.testing.assert_allclose(scaled.upper.numpy() / units, plain.upper, rtol=1e-8)
 
 
 def test_a_scale_or_a_covariance_sets_each_rows_width():
     x, p, y = table(200)
     scale = np.exp(p)
     for given in ({"scale": scale}, {"covariance": (np.eye(2) + 1) * scale[:, None] * scale[..., None]}):
-        ratio = PredictionEllipsoid().calibrate(x, p, y, **given).intervals(x, p, **given).width / scale
-        np.testing.assert_allclose(ratio, ratio[:1].expand(200, -1))
+        ratio = PredictionEllipsoid().calibrate(x, p, y, **given).intervals(x, p, **given).width.numpy() / scale
+        np.testing.assert_allclose(ratio, ratio[:1].repeat(200, 0))
 
 
 def test_a_constant_output_is_held_and_does_not_widen_the_others():

@@ -47,7 +47,7 @@ def test_partly_observed_rows_give_the_centre_and_the_correlation():
     seen, asked = missing((3000, 4)), missing((4000, 4), seed=1)
     head = PredictionEllipsoid().calibrate(*known, mask=seen)
     sets, complete = head(x, p, mask=asked), PredictionEllipsoid().calibrate(*known)(x, p)
-    assert (sets.center - y).norm() < 1.02 * (complete.center - y).norm()
+    assert np.linalg.norm(sets.center.numpy() - y) < 1.02 * np.linalg.norm(complete.center.numpy() - y)
     # The noise is Gaussian with covariance min(i, j) + 1, so each pattern's ideal set is known.
     covariance, size = np.minimum.outer(np.arange(4), np.arange(4)) + 1.0, sets.log_volume()
     for pattern in ([1, 1, 1, 1], [0, 0, 1, 1], [1, 0, 0, 0]):
