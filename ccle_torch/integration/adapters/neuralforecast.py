@@ -38,8 +38,7 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
         view.test_size = model.h
     output = current.run(lambda series: view.predict_step(series, 0), batch)
 
-    past = model.inference_input_size if model.RECURRENT else model.input_size
-    view.input_size = past
+    view.input_size = past = _history(model)
     windows, *_, columns = view._create_windows(batch, "predict")
     values = windows[:, :, batch["y_idx"]].to(output.device)
     observed = windows[:, :, columns.get_loc("available_mask")].to(output.device) > 0
@@ -59,17 +58,21 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
     return Reading(**{name: v if model.MULTIVARIATE or v.ndim == 1 else v[..., 0] for name, v in members.items()})
 
 
+def _history(model: Any) -> int:
+    return model.inference_input_size if model.RECURRENT else model.input_size
+
+
 def _period(model: Any, batch: Mapping[str, Any], stage: str) -> tuple[dict[str, Any], int]:
     """The series up to the end of the stage's period, and how many of their last steps are its targets."""
     temporal = batch["temporal"]
     end = temporal.shape[-1] - model.test_size * (stage != "test") - model.val_size * (stage == "train")
     steps = model.test_size if stage == "test" else model.val_size
     if stage == "train":
-        steps = min(end - model.input_size, model.h + (_TRAINING_WINDOWS - 1) * model.step_size)
+        steps = min(end - _history(model), model.h + (_TRAINING_WINDOWS - 1) * model.step_size)
     if steps < model.h:
         option = {"val": "`val_size`", "test": "`test_size`", "train": "series longer than `input_size` by"}[stage]
         raise refusal(model, f"it has no window of its own to calibrate on. Pass {option} at least h = {model.h}.")
-    missing = max(0, steps + max(model.input_size, model.inference_input_size or 0) - end)
+    missing = max(0, steps + _history(model) - end)
     return {**batch, "temporal": nn.functional.pad(temporal[..., :end], (missing, 0))}, steps
 
 
