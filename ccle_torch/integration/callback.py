@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -14,7 +14,7 @@ from lightning_utilities.core import rank_zero
 from typing_extensions import override
 
 from ccle_torch.data import inputs
-from ccle_torch.head import OPTIONS, PredictionEllipsoid
+from ccle_torch.head import PredictionEllipsoid, options_of
 from ccle_torch.integration import checks, reporting
 from ccle_torch.integration.batches.reader import MissingFunction, Reader
 from ccle_torch.integration.calibrator import Calibrator
@@ -24,6 +24,7 @@ from ccle_torch.integration.loaders.choice import check_choice
 from ccle_torch.integration.model import predict_step
 from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of
 from ccle_torch.integration.run import Plan, Run
+from ccle_torch.pipeline.options import Options
 
 if TYPE_CHECKING:
     _StandaloneCallback = object
@@ -59,6 +60,7 @@ class CCLECallback(Callback, _StandaloneCallback):
         min_volume: Smaller sets are grown to this volume.
         adaptive: Whether to learn an input-dependent centre and shape, once, when training ends. Implies `tune`.
         tune: Whether to tune the head when training ends, on training rows and a third of the calibration rows.
+        components: The most ellipsoids in a set of `predict_union`. More than one implies `adaptive`.
         features: "input", "prediction", None, the name of a layer or a method, or a function of the input. "auto" is
             the input if that is one tensor and not too wide, and otherwise the prediction, or none.
         reader: A function of (model, batch), or a method's name, returning a `Reading` in original units. The options
@@ -95,6 +97,7 @@ class CCLECallback(Callback, _StandaloneCallback):
         adaptive: bool = False,
         *,
         tune: bool = False,
+        components: int = 1,
         features: str | Callable[..., Any] | None = "auto",
         reader: str | Callable[..., Any] | None = None,
         unpack: str | Sequence[int | str] | Callable[..., Any] | None = None,
@@ -120,7 +123,9 @@ class CCLECallback(Callback, _StandaloneCallback):
 
     def _configure(self, options: dict[str, Any]) -> None:
         """Check the constructor's arguments, which are all that a copy or a pickle holds."""
-        for_head = {name: options[name] for name in OPTIONS if name != "alpha" or options["alpha"] is not None}
+        for_head = {field.name: options[field.name] for field in fields(Options)}
+        if for_head["alpha"] is None:
+            del for_head["alpha"]
         head = PredictionEllipsoid(**for_head)
         reader = Reader(**{field.name: options[field.name] for field in fields(Reader) if field.name in options})
         for name in ("tune", "return_sets", "log_pictures"):
@@ -128,7 +133,7 @@ class CCLECallback(Callback, _StandaloneCallback):
         when = inputs.check_choice("calibrate_on", options["calibrate_on"], ("validation", "fit_end"))
         loader = check_choice(options["calibration_loader"])
         self._options = options
-        self._calibrator = Calibrator(head._options(), reader, options["max_rows"])
+        self._calibrator = Calibrator(asdict(options_of(head)), reader, options["max_rows"])
         self._plan = Plan(loader, options["tune"] or head.adaptive, when == "validation", "alpha" in for_head)
         self._run: Run | None = None
 
@@ -183,7 +188,8 @@ class CCLECallback(Callback, _StandaloneCallback):
             raise ValueError("`callbacks` holds several CCLECallbacks. Keep one: `predict_sets` takes any `alpha`.")
         calibrator = self._calibrator
         if (attached := attachment_of(pl_module)) is None or not attached.head.is_calibrated:
-            attach(pl_module, Attachment(PredictionEllipsoid(**calibrator.options), calibrator.reader))
+            attached = Attachment(PredictionEllipsoid(**calibrator.options), calibrator.reader)
+        attach(pl_module, attached)
         self._run = Run(trainer, pl_module, calibrator, self._plan)
         if stage == "predict" and self._options["return_sets"]:
             predict_step.install(pl_module, calibrator.reader)

@@ -30,7 +30,7 @@ from ccle_torch.metrics.evaluation import Evaluation
 
 Outcome = tuple[Attachment, Evaluation | None]
 
-_HEAD_OPTIONS = ("min_volume", "score", "ridge")
+_HEAD_OPTIONS = ("min_volume", "score", "ridge", "adaptive", "components")
 
 
 class Phase(Enum):
@@ -188,6 +188,7 @@ class Run:
             self._validated.alternatives = self.saves.alternatives(self._validated)
             attach(self.model, self._validated)
             darts.follow_best_model(self.model)
+        self.calibrator.review_rows()
 
     def end_validate(self) -> None:
         """The loop may have skipped a rank, or its own steps may have changed the model, as observers do."""

@@ -13,7 +13,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader
 
-from ccle_torch import CCLECallback, Ellipsoids, PredictionEllipsoid, load_calibrated
+from ccle_torch import CCLECallback, CCLEMixin, Ellipsoids, PredictionEllipsoid, load_calibrated
 from tests.lightning_tools import (
     TEST,
     TRAIN,
@@ -199,6 +199,48 @@ def test_groups_from_batches_survive_a_checkpoint():
     assert figures["ccle/test_coverage"] == pytest.approx(expected.contains(TEST[1]).float().mean().item())
 
 
+def test_intervals_and_unions_with_masks_and_weights():
+    def extras(columns):
+        x = columns[0]
+        return {"mask": x[:, :2] < 1, "weights": x[:, 2].exp()}
+
+    def make(x, y, seen, ratio):
+        return {"x": x, "y": y.where(seen, math.nan), "seen": seen, "ratio": ratio}
+
+    rows = data(400, 6)
+    runner, model = trainer(CCLECallback(mask="seen", weights="ratio")), Passive()
+    runner.validate(model, batches_of(make, (*rows, *extras(rows).values())), verbose=False)
+    runner.save_checkpoint("a.ckpt")
+    kept = extras(rows)["mask"].any(1)
+    rows = rows[0][kept], rows[1][kept]
+    head = PredictionEllipsoid().calibrate(rows[0], predict(model, rows[0]), rows[1], **extras(rows))
+    x, given, arguments = TEST[0], extras(TEST), (TEST[0], predict(model, TEST[0]), 0.2)
+    for calibrated in (model, load_calibrated(Passive, "a.ckpt")):
+        assert_same_sets(calibrated.predict_sets(x, 0.2, **given), head(*arguments, **given))
+        for simultaneous in (True, False):
+            band = calibrated.predict_intervals(x, 0.2, simultaneous=simultaneous, **given)
+            torch.testing.assert_close(band.upper, head.intervals(*arguments, simultaneous, **given).upper)
+        union = calibrated.predict_union(x, 0.2, **given)
+        torch.testing.assert_close(union.volume(), head.union(*arguments, **given).volume())
+
+
+def test_components_reach_the_head():
+    model = validated(Model(), loader(data(300, 5)), components=2, progress=False)
+    assert (model.prediction_ellipsoid.components, model.prediction_ellipsoid.adaptive) == (2, True)
+    assert len(model.predict_union(TEST[0])) == len(TEST[0])
+
+
+def test_a_model_keeps_its_own_method():
+    class Own(CCLEMixin, Model):
+        def predict_intervals(self, x):
+            return "its own"
+
+    _, runner = fitted(CCLECallback(), ModelCheckpoint(), model=Own(), max_epochs=1)
+    loaded = Own.load_from_checkpoint(runner.checkpoint_callback.best_model_path)
+    assert loaded.predict_intervals(TEST[0]) == "its own"
+    assert len(loaded.predict_union(TEST[0])) == len(TEST[0])
+
+
 def test_a_model_with_no_forward_or_validation_step():
     class Bare(Model):
         forward, validation_step = L.LightningModule.forward, L.LightningModule.validation_step
@@ -337,8 +379,13 @@ def test_the_standalone_package():
 
 @pytest.mark.parametrize("options", [{"tune": True}, {"adaptive": True, "progress": False}])
 def test_tuning_runs_once_on_other_rows_and_reaches_checkpoints(options, monkeypatch):
-    calls, original = [], PredictionEllipsoid._tune
-    monkeypatch.setattr(PredictionEllipsoid, "_tune", lambda *args: (calls.append(args[1:]), original(*args)))
+    calls, original = [], PredictionEllipsoid.tune
+
+    def tune(head, **rows):
+        calls.append((rows["features"], rows["holdout"]["features"]))
+        return original(head, **rows)
+
+    monkeypatch.setattr(PredictionEllipsoid, "tune", tune)
     train, val, model = data(600, 4), data(300, 5), Model()
     saving = ModelCheckpoint(monitor="val_loss", mode="max", save_last=True)
     runner = trainer(CCLECallback(**options), saving, max_epochs=3)
@@ -346,8 +393,8 @@ def test_tuning_runs_once_on_other_rows_and_reaches_checkpoints(options, monkeyp
     paths = saving.best_model_path, saving.last_model_path
     runner.test(model, loader(TEST), ckpt_path="best", verbose=False)
     ((rows, held),) = calls
-    assert torch.equal(rows.features, train[0])
-    kept = ~torch.isin(val[0][:, 0], held.features[:, 0])
+    assert torch.equal(rows, train[0])
+    kept = ~torch.isin(val[0][:, 0], held[:, 0])
     assert kept.sum() == 200
     for loaded in (model, *(load_calibrated(Model, path) for path in paths)):
         head = PredictionEllipsoid()

@@ -18,6 +18,7 @@ from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, TensorDataset
 
 from ccle_torch import CCLECallback, CCLEMixin, PredictionEllipsoid, load_calibrated
+from ccle_torch.integration import calibrator
 from tests.lightning_tools import (
     TEST,
     TRAIN,
@@ -146,8 +147,8 @@ def test_the_tuner():
 
 
 def test_calibrating_only_at_the_end(monkeypatch):
-    calls, original = [], PredictionEllipsoid._calibrate
-    monkeypatch.setattr(PredictionEllipsoid, "_calibrate", lambda *args: (calls.append(1), original(*args)))
+    calls, original = [], calibrator.calibrate_on
+    monkeypatch.setattr(calibrator, "calibrate_on", lambda *args: (calls.append(1), original(*args)))
     model, runner = fitted(CCLECallback(calibrate_on="fit_end"), ModelCheckpoint(save_last="link"), max_epochs=3)
     assert len(calls) == 1
     assert "ccle/val_size" in runner.callback_metrics
@@ -285,13 +286,17 @@ def test_gradients_and_training_after_validate():
     assert_fresh(fitted(model=model.float())[0])
 
 
+def a_float(tensors):
+    return next(key for key, values in tensors.items() if values.is_floating_point() and values.any())
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
         (lambda stored: stored.update(format_version=99), "format version 99.*Upgrade"),
         (lambda stored: stored.pop("head"), "damaged"),
-        (lambda stored: stored["head"].pop("pipeline.calibrations.0.root"), "damaged"),
-        (lambda stored: stored["head"]["pipeline.calibrations.0.scores"].mul_(0.5), "checksum"),
+        (lambda stored: stored["head"].pop(a_float(stored["head"])), "damaged"),
+        (lambda stored: stored["head"][a_float(stored["head"])].mul_(0.5), "checksum"),
     ],
 )
 def test_newer_and_damaged_heads(spoil, message):

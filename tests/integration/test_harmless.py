@@ -73,7 +73,12 @@ def drawn(rng):
         inference_mode=[False],
     ) | rng.choice([{}, {"check_val_every_n_epoch": 2}, {"val_check_interval": 1}])
     saving = some(save_last=[True, "link"], save_weights_only=[True]) | rng.choice(
-        [{}, {"every_n_train_steps": 1}, {"every_n_train_steps": 2, "save_top_k": -1}, {"save_on_train_epoch_end": True}]
+        [
+            {},
+            {"every_n_train_steps": 1},
+            {"every_n_train_steps": 2, "save_top_k": -1},
+            {"save_on_train_epoch_end": True},
+        ]
     )
     model = {"layers": rng.sample(sorted(LAYERS), 2), "renames": rng.random() < 0.3}
     averaged = rng.random() < 0.3 and not {"lazy", "observing", "merging", "gained"} & set(model["layers"])

@@ -12,8 +12,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import AsyncCheckpointIO, TorchCheckpointIO
 
-from ccle_torch import CCLECallback, load_calibrated
-from ccle_torch.integration.checkpoints.heads import attach_head, save_head
+from ccle_torch import CCLECallback, attach_head, load_calibrated, save_head
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, fitted, loader, trainer
 from tests.processes import run_python
 

@@ -14,6 +14,8 @@ from ccle_torch.integration.checkpoints.heads import attachment_in
 from ccle_torch.integration.checkpoints.reading import check_path, read_checkpoint, read_tensors
 from ccle_torch.integration.model.attachment import Attachment, attach, match_precision
 from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.sets.intervals import Intervals
+from ccle_torch.sets.unions import Unions
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -68,6 +70,8 @@ class CCLEMixin:
     if TYPE_CHECKING:
         prediction_ellipsoid: PredictionEllipsoid
         predict_sets: Callable[..., Ellipsoids]
+        predict_intervals: Callable[..., Intervals]
+        predict_union: Callable[..., Unions]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         # Unlike `__init__`, this runs in any order of bases and stays out of `save_hyperparameters`.

@@ -24,6 +24,8 @@ from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.model import fingerprints, weights
 from ccle_torch.integration.model.saved_state import SavedState
 from ccle_torch.sets.ellipsoids import Ellipsoids
+from ccle_torch.sets.intervals import Intervals
+from ccle_torch.sets.unions import Unions
 from ccle_torch.storage import packing
 
 CHECKPOINT_KEY = "ccle_torch"
@@ -80,7 +82,11 @@ class Attachment:
             "evaluated": self.evaluated,
             "dtype": self.dtype and str(self.dtype).removeprefix("torch."),
         }
-        return {"format_version": packing.FORMAT_VERSION, "head": self.head._packed(), "model": packing.pack(model)}
+        return {
+            "format_version": packing.FORMAT_VERSION,
+            "head": packing.packed(self.head),
+            "model": packing.pack(model),
+        }
 
     @classmethod
     def from_stored(cls, stored: Any, functions: Mapping[str, Any]) -> Attachment:
@@ -88,9 +94,11 @@ class Attachment:
         if not stored.get("head") or not stored.get("model"):
             raise packing.damaged("its `head` or `model` entry is missing")
         head, model = PredictionEllipsoid(), packing.unpack(stored["model"])
-        head._restore(packing.unpack(stored["head"]))
+        packing.restore(head, stored["head"])
         dtype, reader = model["dtype"] and getattr(torch, model["dtype"]), Reader.from_state(model["reader"], functions)
-        return cls(head, reader, model["fingerprint"], dtype, model.get("fingerprint_format", 1), model.get("evaluated"))
+        return cls(
+            head, reader, model["fingerprint"], dtype, model.get("fingerprint_format", 1), model.get("evaluated")
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "alternatives": {}, "_verdict": None}
@@ -119,7 +127,11 @@ def attach(model: nn.Module, attachment: Attachment) -> None:
                 raise ValueError(f"{type(model).__name__} already has `{name}`, which the callback adds. Rename it.")
             for name, hook in zip(_HOOKS, (_on_save, _on_load), strict=True):
                 members[name] = partial(hook, model, members.get(name))
-        members.update({method.__name__: partial(method, model) for method in _METHODS if not has_own(method.__name__)})
+        for method in _METHODS:
+            name = method.__name__
+            delegated = method is not predict_sets and "_modules" in members and hasattr(model, name)
+            if not has_own(name) and not delegated:
+                members[name] = partial(method, model)
         members.update({_ATTRIBUTE: attachment, "prediction_ellipsoid": attachment.head})
         if attachment.alternatives and _after_loading not in model._load_state_dict_post_hooks.values():
             model.register_load_state_dict_post_hook(_after_loading)
@@ -221,6 +233,36 @@ def predict_sets(
     return _predict(model, x, lambda head: partial(head, alpha=alpha), groups=groups, mask=mask, weights=weights)
 
 
+@torch.compiler.disable
+def predict_intervals(
+    model: nn.Module,
+    x: Any,
+    alpha: float | None = None,
+    simultaneous: bool = True,
+    groups: Array | None = None,
+    *,
+    mask: Array | None = None,
+    weights: Array | None = None,
+) -> Intervals:
+    """As `predict_sets`, with an interval for each output. They hold all at once if `simultaneous`, else each alone."""
+    level = {"alpha": alpha, "simultaneous": simultaneous}
+    return _predict(model, x, lambda head: partial(head.intervals, **level), groups=groups, mask=mask, weights=weights)
+
+
+@torch.compiler.disable
+def predict_union(
+    model: nn.Module,
+    x: Any,
+    alpha: float | None = None,
+    groups: Array | None = None,
+    *,
+    mask: Array | None = None,
+    weights: Array | None = None,
+) -> Unions:
+    """As `predict_sets`, with a union of up to `components` ellipsoids for each row."""
+    return _predict(model, x, lambda head: partial(head.union, alpha=alpha), groups=groups, mask=mask, weights=weights)
+
+
 def _predict(model: nn.Module, x: Any, method: Callable[[PredictionEllipsoid], Any], **given: Any) -> Any:
     wanted = torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(x))
     with weights.serving(), torch.set_grad_enabled(wanted):
@@ -228,7 +270,7 @@ def _predict(model: nn.Module, x: Any, method: Callable[[PredictionEllipsoid], A
         return queries.answer(method(attachment.head), attachment.head, attachment.reader.query(model, x, **given))
 
 
-_METHODS = (predict_sets,)
+_METHODS = (predict_sets, predict_intervals, predict_union)
 
 
 def callback_of(trainer: Any) -> Any:
