@@ -41,15 +41,20 @@ def log_figures(
     figures = {f"ccle/{stage}_{key}{suffix}": value for key, value in found.items()}
     # Given floats, `log` would round to the default dtype, which may be half precision.
     tensors = dict(zip(figures, torch.tensor(list(figures.values()), dtype=torch.float32), strict=True))
-    if in_loop:
+    if in_loop and trainer.state.fn != "fit":  # only what `log` takes is returned by `validate` and `test`
         with _harmless("The figures"):
             for name, value in tensors.items():
                 model.log(name, value, sync_dist=trainer.world_size > 1, reduce_fx="max", add_dataloader_idx=False)
         return
+    # `log` would cost a metric and a collective for each key in every epoch, and let a logger's refusal end the fit.
     trainer.callback_metrics.update(tensors)
+    if in_loop:
+        trainer.logged_metrics.update(tensors)
+        figures["epoch"] = trainer.current_epoch
+    step = trainer.fit_loop.epoch_loop._batches_that_stepped if in_loop else trainer.global_step  # as `log` counts
     for logger in trainer.loggers:
         with _harmless("The figures"):
-            logger.log_metrics(figures, step=trainer.global_step)
+            logger.log_metrics(figures, step=step)
 
 
 def report_test(trainer: Any, head: PredictionEllipsoid, evaluations: dict[int, Evaluation]) -> None:

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -27,6 +28,28 @@ def test_logged_interval_figures_are_those_of_the_intervals(capsys):
     assert figures["ccle/test_interval_coverage"] == pytest.approx(band.contains(TEST[1]).float().mean().item())
     assert figures["ccle/test_interval_width"] == pytest.approx(band.width.mean().item(), rel=1e-5)
     assert f"intervals {figures['ccle/test_interval_coverage']:.3f}" in capsys.readouterr().out
+
+
+def test_validation_figures_share_the_steps_of_the_models_own_and_can_be_monitored():
+    best = ModelCheckpoint(monitor="ccle/val_interval_width")
+    with pytest.warns(UserWarning, match="monitors"):
+        _, runner = fitted(
+            CCLECallback(log_pictures=False), best, logger=TensorBoardLogger("logs"), val_check_interval=2
+        )
+    events = EventAccumulator(runner.logger.log_dir).Reload()
+    widths = events.Scalars("ccle/val_interval_width")
+    assert [event.step for event in widths] == [event.step for event in events.Scalars("val_loss")]
+    assert best.best_model_score == min(event.value for event in widths)
+
+
+def test_a_logger_that_refuses_the_figures_does_not_end_the_fit():
+    class Choosy(TensorBoardLogger):
+        def log_metrics(self, metrics, step=None):
+            if any(name.startswith("ccle/") for name in metrics):
+                raise ValueError("no slashes")
+
+    with pytest.warns(UserWarning, match="no slashes"):
+        assert_fresh(fitted(CCLECallback(log_pictures=False), logger=Choosy("logs"))[0])
 
 
 @pytest.mark.parametrize("sizes", [[2.0, 2.0 + 4e-16, 2.0], [1e20] * 3, [0.0] * 3, [1e-300, 1.0, 1e30]])
