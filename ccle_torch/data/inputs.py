@@ -175,12 +175,18 @@ def refuse_nonfinite(name: str, values: Tensor) -> None:
         raise ValueError(f"{describe_nonfinite(name, bad)}. Fix those rows or leave them out.")
 
 
-def cholesky(name: str, matrices: Tensor) -> Tensor:
-    """The factors of symmetric positive definite matrices, (m, l, l)."""
+def indefinite(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of (m, l, l) matrices are not symmetric positive definite, (m,), and the Cholesky factors of the others."""
     factor, failed = torch.linalg.cholesky_ex(matrices)
     deviation = matrices.diagonal(dim1=1, dim2=2).abs().sqrt()
     skewed = (matrices - matrices.mT).abs() > 1e-2 * deviation[:, None] * deviation[..., None]
-    if (bad := (failed != 0) | skewed.flatten(1).any(1)).any():
+    return (failed != 0) | skewed.flatten(1).any(1), factor
+
+
+def cholesky(name: str, matrices: Tensor) -> Tensor:
+    """The factors of symmetric positive definite matrices, (m, l, l)."""
+    bad, factor = indefinite(matrices)
+    if bad.any():
         raise ValueError(
             f"`{name}` must be symmetric positive definite, but is not in {int(bad.sum())} rows, first in row "
             f"{int(bad.nonzero()[0])}. Pass the matrix, not its Cholesky factor, and add a small diagonal if needed."

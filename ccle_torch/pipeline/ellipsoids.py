@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from ccle_torch.conformal.step import squared_radii
+from ccle_torch.data.chunks import row_chunks
 from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline import scores
 from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.pipeline.fixed_map import FixedMap, given_scale
 from ccle_torch.sets import masking, volumes
 from ccle_torch.sets.batch import named
 from ccle_torch.sets.ellipsoids import MATRIX_OUTPUTS, Ellipsoids, Geometry, from_parts
 from ccle_torch.sets.scales import LowRankScale, Scale, composed, concatenate, scaled
 
 _BALL_TIES = 1 + 1e-14  # a few units of rounding keep a residual that ties with the radius inside the ball
+_BLOCK_ELEMENTS = 2**22  # 32 MB of features share one read from the device, and one sorting by leverage
 _FEW_OUTPUTS = 32  # up to here, a marginal for each row costs less than looking whether all masks are one
 
 
@@ -96,22 +101,45 @@ def _geometry(pipeline: Pipeline, rows: Rows, alpha: float | None) -> Geometry:
 def _by_step(pipeline: Pipeline, rows: Rows, alpha: float | None) -> Geometry:
     positions, center = pipeline.positions(rows), rows.prediction.new_empty(rows.prediction.shape, dtype=torch.float64)
     squared_radius, scales = center.new_full((len(rows),), math.inf), []
-    for chunk, mapped in pipeline.fixed.chunks(rows):
-        shift, scale = None if positions is None else torch.zeros_like(mapped.anchor), mapped.scale
-        for group, members in pipeline.by_group(positions, chunk):
+    pruned = alpha is not None and pipeline.calibrations[0].rows is not None
+    for block, features, anchor, scale in _blocks(pipeline.fixed, rows, large=pruned):
+        shift, asked, places = None if positions is None else torch.zeros_like(anchor), [], []
+        for group, members in pipeline.by_group(positions, block):
             assert group.step is not None
-            whitened, leverages = group.step.whiten(mapped.features[members])
-            if alpha is not None:
-                squared_radius[chunk][members] = group.step.squared_radius(whitened, leverages, alpha)
+            whitened, leverages = group.step.whiten(features[members])
+            asked.append((group.step, whitened, leverages))
+            places.append(members)
             if shift is None:
                 shift = group.step.shift(whitened)
             else:
                 shift[members] = group.step.shift(whitened)
+        if alpha is not None:
+            for members, found in zip(places, squared_radii(asked, alpha), strict=True):
+                squared_radius[block][members] = found
         assert shift is not None
-        center[chunk] = mapped.anchor + scaled(scale, shift)
+        center[block] = anchor + scaled(scale, shift)
         scales += [scale] if scale else []
     roots = scores.stacked_roots([step.root for step in pipeline.calibrations], positions)
     return Geometry(center, composed(concatenate(scales) if scales else None, roots), squared_radius)
+
+
+def _blocks(fixed: FixedMap, rows: Rows, large: bool) -> Iterator[tuple[slice, Tensor, Tensor, Scale | None]]:
+    """The step's features, anchor and scale for some rows at a time; if `large`, as many as one read should serve."""
+    width = fixed.width + rows.prediction.shape[1]
+    if large and fixed.tuning is None:
+        given = given_scale(rows)
+        for block in row_chunks(len(rows), width, least=max(2, _BLOCK_ELEMENTS // width)):
+            mapped = fixed.at(rows.features[block], rows.prediction[block], given and given.take(block))
+            yield block, mapped.features, mapped.anchor, mapped.scale
+        return
+    start, held, elements = 0, [], 0
+    for chunk, mapped in fixed.chunks(rows):
+        held.append((mapped.features, mapped.anchor, mapped.scale))
+        elements += mapped.features.numel() + mapped.anchor.numel()
+        if not large or elements >= _BLOCK_ELEMENTS or chunk.stop == len(rows):
+            features, anchor, scale = (concatenate(parts) for parts in zip(*held, strict=True))
+            yield slice(start, chunk.stop), features, anchor, scale
+            start, held, elements = chunk.stop, [], 0
 
 
 def _by_adjustment(pipeline: Pipeline, rows: Rows) -> Geometry:
@@ -129,7 +157,8 @@ def _by_adjustment(pipeline: Pipeline, rows: Rows) -> Geometry:
 def _shadow(root: Scale, mask: Tensor) -> Scale:
     """The exact marginal, which alone carries the coverage of complete rows over to any mask."""
     l = mask.shape[1]
-    shadow = masking.marginal(root, mask[:1] if l > _FEW_OUTPUTS and len(mask) and (mask == mask[:1]).all() else mask)
+    few = _FEW_OUTPUTS if mask.is_cpu else masking.EXACT_OUTPUTS  # looking would stall an accelerator
+    shadow = masking.marginal(root, mask[:1] if l > few and len(mask) and (mask == mask[:1]).all() else mask)
     if l > MATRIX_OUTPUTS and not isinstance(shadow, LowRankScale):
         if mask.all():
             return root

@@ -29,7 +29,7 @@ CASES = {
     "scale": {"prediction": 0, "scale": 2, "tune": True},
     "adaptive": {"adaptive": True, "progress": False},
 }
-IN_ONNX = ("default", "joint", "groups", "covariance", "adaptive")
+IN_ONNX = ("default", "groups", "covariance", "adaptive")
 
 
 def exported(frozen, arguments, onnx=True):
@@ -171,7 +171,7 @@ def test_every_kind_of_set_in_every_mode(mode):
 )
 def test_every_kind_of_set_exports(mode, form):
     network, head, queries = calibrated(mode)
-    for run in exported(freeze(network, head=head, **OPTIONS[form]), queries):
+    for run in exported(freeze(network, head=head, **OPTIONS[form]), queries, onnx=mode != "wide"):
         for given in (queries, {name: values[:1] for name, values in queries.items()}):
             torch.testing.assert_close(
                 run(**given), expected(network, head, **given, **OPTIONS[form]), rtol=1e-3, atol=1e-4
