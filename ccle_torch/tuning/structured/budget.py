@@ -13,7 +13,7 @@ from ccle_torch.tuning.base import Examples
 from ccle_torch.tuning.structured.sample import Sample, evenly
 
 # Rows are thinned to about this many outputs in all, within these bounds. A large row is many samples of its structure.
-_MOST_NUMBERS, _LEAST_ROWS, _MOST_ROWS = 2**23, 96, 20_000
+_MOST_NUMBERS, _LEAST_ROWS, _MOST_ROWS = 2**22, 96, 20_000
 
 
 def most_rows(width: int) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,7 +15,7 @@ from ccle_torch.tuning.structured.covariance import Structure, fit_scale
 from ccle_torch.tuning.structured.inputs import Inputs, fit_inputs
 from ccle_torch.tuning.structured.layouts import WHOLE_ROW, shared_layouts
 from ccle_torch.tuning.structured.regression import Regression, draw_sites, fit_linear
-from ccle_torch.tuning.structured.sample import Sample, folds
+from ccle_torch.tuning.structured.sample import Sample, evenly, folds
 from ccle_torch.tuning.structured.selection import best, log_threshold
 
 _GAINS = tuple(step / 10 for step in range(11))
@@ -24,7 +23,8 @@ _GAINS = tuple(step / 10 for step in range(11))
 _LEAST_GAIN, _LEAST_FOLDS = 0.002, 0.75
 # However much it shrinks the sets, it may add no more than this to the error.
 _MOST_HARM = 0.01
-_PILOT_NUMBERS, _PILOT_ROWS = 2**20, 32
+# The pilot is fitted, and a ridge judged, on about this many numbers, or this many rows if that is more.
+_PILOT_NUMBERS, _PILOT_ROWS = 2**19, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,7 @@ class Centring:
         self.rows, self.left, self.settings = rows, left, settings
         self.terms: list[Term] = []
         self._pilot: StructuredScale | None = None
+        self._innovations: Sample | None = None
 
     @property
     def pilot(self) -> StructuredScale:
@@ -66,6 +67,13 @@ class Centring:
             self._pilot = replace(scale, coupled=None if seen.all() else seen)
         return self._pilot
 
+    @property
+    def innovations(self) -> Sample:
+        """What is left, behind the pilot."""
+        if self._innovations is None:
+            self._innovations = self.left.whitened(self.pilot)
+        return self._innovations
+
     def check(self, terms: list[Term]) -> None:
         """Keep as much of each term from other rows as these rows support."""
         for term in terms:
@@ -75,39 +83,46 @@ class Centring:
 
     def add_linear(self) -> None:
         """Try a mean, filters that sites share, and regressions on the whole row."""
-        for inputs in self._linear_inputs():
-            sites = draw_sites(inputs, self.rows, self.left.whitened(self.pilot), self.settings.seed)
-            fitted = fit_linear(inputs, sites)
-            del sites
-            if fitted is None:
-                continue
-            shift = torch.empty_like(self.left.values)
-            for regression, part in zip(fitted, folds(len(shift)), strict=False):
-                shift[part] = Term(regression, self.pilot, 1.0)(self.rows.features[part], self.rows.prediction[part])
-            if gain := self._gain(self.left, shift, is_new=True):
-                self._add(Term(fitted[-1], self.pilot, gain), shift, gain)
+        self._add_ridge(Inputs(WHOLE_ROW, []))
+        for layout in shared_layouts(self.rows.shape, self.rows.feature_shape):
+            if (inputs := fit_inputs(self.rows, layout, self.settings.seed)).readers or layout.kind == "field":
+                self._add_ridge(inputs)
+        both = fit_inputs(self.rows, WHOLE_ROW, self.settings.seed)
+        # A few informative features come first, or the prediction's many columns would drown them.
+        for count in range(1, len(both.readers) + 1):
+            self._add_ridge(replace(both, readers=both.readers[:count]))
 
     def add_network(self, inputs: Inputs, first_held: int) -> None:
         """Try a network, which the rows from `first_held` on stop and judge."""
-        sites = draw_sites(inputs, self.rows, self.left.whitened(self.pilot), self.settings.seed)
+        sites = draw_sites(inputs, self.rows, self.innovations, self.settings.seed)
         regression, progress = network.fit_network(inputs, sites, first_held, network.mean_loss, self.settings.seed)
         if progress > _LEAST_GAIN:
             shift = Term(regression, self.pilot, 1.0)(self.rows.features, self.rows.prediction)
             if gain := self._gain(self.left.take(slice(first_held, None)), shift[first_held:], is_new=True):
                 self._add(Term(regression, self.pilot, gain), shift, gain)
 
-    def _linear_inputs(self) -> Iterator[Inputs]:
-        rows, seed = self.rows, self.settings.seed
-        yield Inputs(WHOLE_ROW, [])
-        for layout in shared_layouts(rows.shape, rows.feature_shape):
-            yield fit_inputs(rows, layout, (0, 1), seed)
-        both = fit_inputs(rows, WHOLE_ROW, (0, 1), seed)
-        # A few informative features come first, or the prediction's many columns would drown them.
-        for count in range(1, len(both.readers) + 1):
-            yield replace(both, readers=both.readers[:count])
+    def _add_ridge(self, inputs: Inputs) -> None:
+        fitted = fit_linear(inputs, draw_sites(inputs, self.rows, self.innovations, self.settings.seed))
+        if fitted is None:
+            return
+        terms, parts = [Term(regression, self.pilot, 1.0) for regression in fitted], folds(len(self.left))
+        fold = torch.cat([torch.full((part.stop - part.start,), position) for position, part in enumerate(parts)])
+
+        def out_of_fold(chosen: slice | Tensor) -> Tensor:
+            rows = (torch.arange(len(fold))[chosen][fold[chosen] == position] for position in range(len(parts)))
+            pairs = zip(terms, rows, strict=False)
+            return torch.cat([term(self.rows.features[own], self.rows.prediction[own]) for term, own in pairs])
+
+        judged = evenly(len(fold), max(_PILOT_ROWS, _PILOT_NUMBERS // self.left.values.shape[1]))
+        shift = out_of_fold(judged)
+        if gain := self._gain(self.left.take(judged), shift, is_new=True):
+            self._add(
+                replace(terms[-1], gain=gain), shift if len(shift) == len(fold) else out_of_fold(slice(None)), gain
+            )
 
     def _add(self, term: Term, shift: Tensor, gain: float) -> None:
         self.terms.append(term)
+        self._innovations = None
         self.left = self.left.holding(shift.mul_(-gain).add_(self.left.values))
         if term.regression.inputs.readers:  # the pilot is fitted around the mean already
             self._pilot = None

@@ -56,7 +56,7 @@ def find_constants(sample: Sample, prediction: Tensor, alpha: float) -> Constant
     fixed_target, target, target_slack = _unmoved(sample.holding(sample.values + prediction), size, alpha)
     if not (outputs := fixed_residual | fixed_target).any():
         return None
-    spread = torch.linalg.vector_norm(sample.values, dim=0) / sample.output_counts().clamp_min(1).sqrt()
+    spread = sample.spreads()
     moving = spread[~outputs[0] & (spread > 0)]
     typical = float(moving.median() if len(moving) else (size + spread).max()) or 1.0
     deviation = torch.where(fixed_residual, residual_slack, target_slack).clamp_min(_THIN * typical)

@@ -23,7 +23,7 @@ _LONGEST_FIBRE = 256
 _MOST_FIBRES = 16384
 _SWEEPS, _LEAST_ROWS = 2, 8
 # Structures are compared on about this many numbers, and on every fold when the rows hold no more than the second.
-_COMPARED_NUMBERS, _FEW_NUMBERS, _LEAST_COMPARED_ROWS = 2**21, 2**16, 48
+_COMPARED_NUMBERS, _FEW_NUMBERS, _LEAST_COMPARED_ROWS = 2**20, 2**16, 32
 # A scale from other rows is kept unless another's sets are smaller by this much.
 _KEEPING_MARGIN = 0.01
 
@@ -74,7 +74,7 @@ def fit_scale(sample: Sample, structure: Structure, settings: Settings) -> Struc
     alpha, prior, generator = settings.alpha, structure.prior, torch.Generator().manual_seed(settings.seed)
     if sample.outer is not None:
         sample = sample.holding(sample.values / sample.outer)
-    spread = torch.linalg.vector_norm(sample.values, dim=0) / sample.output_counts().clamp_min(1).sqrt()
+    spread = sample.spreads()
     tempering = sample.holding(sample.values / torch.where(spread > 0, spread, 1.0)).tempering()
 
     axes, ones = _axes_of(sample.shape) if structure.axes else [], torch.ones_like(spread)[None]

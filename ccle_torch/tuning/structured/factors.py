@@ -10,9 +10,9 @@ from ccle_torch.tuning.structured.sample import Sample, folds
 # A row with a mask costs outputs x rank^2 operations, which this bounds.
 _MOST_WORK = 2e7
 # The directions come from an eigenproblem of the fewer of the rows and the outputs, which this bounds.
-MOST_EIGENVALUES = 768
-# A direction must vary this much more than the rest to be worth its storage.
-_LEAST_EXCESS = 1.1
+MOST_EIGENVALUES = 512
+# The weakest directions are dropped for as long as they shrink the sets by less than this in all.
+_LEAST_GAIN = 5e-4
 
 
 def fit_factor(sample: Sample, known: Tensor | None) -> Tensor | None:
@@ -44,7 +44,8 @@ def fit_factor(sample: Sample, known: Tensor | None) -> Tensor | None:
     levels = _decreasing(torch.cat([energy, rest[None]]), energy.new_tensor([1] * rank + [outputs - rank]))
     # Zeros in place of missing values weaken the correlations by the share that is observed.
     excess = (levels[:-1] / levels[-1] - 1) * n * outputs / sample.row_counts().sum()
-    if not (rank := int((1 + excess > _LEAST_EXCESS).sum())):
+    gains = (excess - excess.log1p()) / (2 * outputs)
+    if not (rank := int((gains.flip(0).cumsum(0) > _LEAST_GAIN).sum())):
         return None
     if gram is None:
         directions = _leading(rows.T @ rows, rank)[1]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import torch
-
 from ccle_torch.tuning.base import Examples, Settings, Tuning
 from ccle_torch.tuning.structured import budget
 from ccle_torch.tuning.structured.tuning import learn
@@ -35,6 +33,6 @@ def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tun
 
 def _error_ratio(examples: Examples, holdout: Examples) -> float:
     """The median over outputs of the root mean square of the held-out residuals over that of the training ones."""
-    samples = map(budget.sample_of, (examples, holdout))
-    train, held = (torch.linalg.vector_norm(rows.values, dim=0) / rows.output_counts().sqrt() for rows in samples)
-    return float((held / train).nanmedian().nan_to_num(1.0))
+    train, held = map(budget.sample_of, (examples, holdout))
+    seen = (train.output_counts() > 0) & (held.output_counts() > 0)
+    return float((held.spreads() / train.spreads())[seen].nanmedian().nan_to_num(1.0))

@@ -18,6 +18,8 @@ _OVERSHOOT = 0.25
 _MOST_RADIUS, _MOST_PATCH_COLUMNS, _MOST_PATCH_NUMBERS = 3, 128, 2**20
 # Inputs off the grid reach every site, or a whole row's outputs, as this many principal components at most.
 _SITE_COMPONENTS, _ROW_COMPONENTS = 8, 256
+# Wider ones are left out: a few components would say little of them, at a great cost.
+_MOST_ROW_COLUMNS = 8192
 # No stored matrix has more numbers than this.
 _MOST_WEIGHTS = 2**21
 # Added to a mean square of standardised inputs before its log is taken.
@@ -103,15 +105,16 @@ class Inputs(Part, stored_as="site_inputs"):
         return torch.stack(columns).flatten(1)
 
 
-def fit_inputs(rows: Examples, layout: Layout, sources: tuple[int, ...], seed: int) -> Inputs:
-    """The inputs that `layout` can take from `sources`, leaving out any that never varies."""
+def fit_inputs(rows: Examples, layout: Layout, seed: int) -> Inputs:
+    """The inputs that `layout` can take, leaving out any that never varies."""
     readers, outputs = [], rows.prediction.shape[1]
-    for source in sources:
-        values, shape = ((rows.features, rows.feature_shape), (rows.prediction, rows.shape))[source]
+    for source, (values, shape) in enumerate([(rows.features, rows.feature_shape), (rows.prediction, rows.shape)]):
         if not values.shape[1] or (values == values[0]).all():
             continue
         if layout.holds(shape):
             readers.append(_fit_reader(values, source, layout))
+            continue
+        if values.shape[1] > _MOST_ROW_COLUMNS:
             continue
         reader = _fit_reader(values, source, WHOLE_ROW)
         most = _SITE_COMPONENTS if layout.grid else min(_ROW_COMPONENTS, _MOST_WEIGHTS // outputs)
@@ -135,13 +138,16 @@ def _fit_reader(values: Tensor, source: int, layout: Layout) -> Reader:
 
 
 def _principal(values: Tensor, count: int, seed: int) -> Tensor:
-    """Nearly the leading principal directions, (count, columns), by two rounds of subspace iteration."""
+    """Nearly the leading principal directions, (count, columns), by subspace iteration."""
     generator = torch.Generator().manual_seed(seed)
-    basis = torch.randn(len(values), min(2 * count, *values.shape), dtype=values.dtype, generator=generator)
-    for _ in range(2):
-        basis = torch.linalg.qr(values @ (values.T @ basis)).Q
-    lengths, directions = torch.linalg.svd(basis.T @ values, full_matrices=False)[1:]
-    return directions[:count][lengths[:count] > 1e-8 * lengths[0]] * (len(values) ** 0.5 / lengths[0])
+    basis = torch.randn(
+        len(values), min(count + _SITE_COMPONENTS, *values.shape), dtype=values.dtype, generator=generator
+    )
+    basis = torch.linalg.qr(values @ (values.T @ basis)).Q
+    reduced = basis.T @ values
+    squares, vectors = (found.flip(-1)[..., :count] for found in torch.linalg.eigh(reduced @ reduced.T))
+    kept = squares > 1e-12 * squares[0]
+    return (vectors[:, kept] / squares[kept].sqrt()).T @ reduced * (len(values) / squares[0]).sqrt()
 
 
 def _log_energy(values: Tensor, dim: int) -> Tensor:

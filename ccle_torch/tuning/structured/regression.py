@@ -13,13 +13,15 @@ from ccle_torch.data.chunks import row_chunks
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.base import Examples
 from ccle_torch.tuning.structured.inputs import Inputs
-from ccle_torch.tuning.structured.sample import Sample, folds, leave_out
+from ccle_torch.tuning.structured.sample import Sample, evenly, folds, leave_out
 from ccle_torch.tuning.structured.selection import best
 
 # A regression is fitted on about this many numbers at most, from sites drawn evenly over the rows.
-_MOST_NUMBERS = 2**23
+_MOST_NUMBERS = 2**22
 _MOST_SITES = 2**17
 _RIDGES = (10.0, 1.0, 0.1, 0.01, 1e-3, 1e-4, 1e-6)
+# The ridge is chosen on this many channels at most.
+_MOST_JUDGED_CHANNELS = 1024
 _REFINEMENTS = 4
 # Evaluating a row takes about this many numbers an output.
 _WORK_PER_OUTPUT = 8
@@ -70,6 +72,9 @@ class Sites(NamedTuple):
     targets: Tensor
     seen: Tensor
 
+    def of_channels(self, channels: slice | Tensor) -> Sites:
+        return Sites(self.columns, self.targets[..., channels], self.seen[..., channels])
+
     def pooled(self, rows: slice) -> Sites:
         """The sites of these rows in one list."""
         return Sites(*(values[rows].flatten(0, 1) for values in self))
@@ -99,29 +104,32 @@ def fit_linear(inputs: Inputs, sites: Sites) -> list[Regression] | None:
     grams = leave_out(torch.stack([part.columns.T @ part.columns for part in parts]))
     values, vectors = torch.linalg.eigh(grams / grams[:, :1, :1].clamp_min(1))
     counts = leave_out(torch.stack([part.seen.count_nonzero(0).double() for part in parts]))
-    is_ragged = bool((counts[-1] != grams[-1, 0, 0]).any())
+    is_ragged = bool(((counts[-1] > 0) & (counts[-1] != grams[-1, 0, 0])).any())
 
-    def fitted(fold: int, ridges: tuple[float, ...]) -> Iterator[Tensor]:
-        others = [part for other, part in enumerate(parts) if other != fold]
+    def fitted(fold: int, ridges: tuple[float, ...], channels: slice | Tensor, refinements: int) -> Iterator[Tensor]:
+        others = [part.of_channels(channels) for other, part in enumerate(parts) if other != fold]
+        count = counts[fold, channels]
         products = sum(part.columns.T @ part.targets for part in others)
         for ridge in ridges:
             inverse = vectors[fold] / (values[fold] + ridge) @ vectors[fold].T
-            slopes = inverse @ products / counts[fold].clamp_min(1)
+            slopes = inverse @ products / count.clamp_min(1)
             # Each channel has its own observed sites. The shared Gram matrix preconditions its normal equations.
-            for _ in range(_REFINEMENTS if is_ragged else 0):
+            for _ in range(refinements):
                 gradient = products - sum(part.columns.T @ (part.columns @ slopes * part.seen) for part in others)
-                slopes = slopes + inverse @ (gradient - ridge * counts[fold] * slopes) / grams[fold, 0, 0].clamp_min(1)
+                slopes = slopes + inverse @ (gradient - ridge * count * slopes) / grams[fold, 0, 0].clamp_min(1)
             yield slopes
 
     errors = torch.zeros(1 + len(_RIDGES), dtype=values.dtype)
-    for fold, part in enumerate(parts):
+    judged = evenly(counts.shape[1], _MOST_JUDGED_CHANNELS)
+    for fold, part in enumerate(part.of_channels(judged) for part in parts):
         errors[0] += part.targets.square().sum()
-        for position, slopes in enumerate(fitted(fold, _RIDGES), 1):
+        for position, slopes in enumerate(fitted(fold, _RIDGES, judged, 0), 1):
             errors[position] += (part.columns @ slopes).sub_(part.targets).mul_(part.seen).square_().sum()
     if not (chosen := best(errors.log())):
         return None
-    ridge = _RIDGES[chosen - 1]
-    return [Regression(inputs, [next(fitted(fold, (ridge,))).T.contiguous()], []) for fold in range(len(grams))]
+    ridge, refinements = _RIDGES[chosen - 1], _REFINEMENTS if is_ragged else 0
+    found = (next(fitted(fold, (ridge,), slice(None), refinements)) for fold in range(len(grams)))
+    return [Regression(inputs, [slopes.T.contiguous()], []) for slopes in found]
 
 
 def _chunks(prediction: Tensor) -> Iterator[slice]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ccle_torch.sets.structured import StructuredScale
 
 FOLDS = 4
+_CHUNK_ROWS = 64
 # Rows beyond this quantile of length count as if they lay on it, so that a few wild rows do not set the shape.
 _HEAVY_QUANTILE = 0.75
 
@@ -68,6 +69,12 @@ class Sample:
         if self.mask is None:
             return self.values.new_full(self.values.shape[1:], len(self))
         return self.mask.count_nonzero(0).double() * (len(self) if len(self.mask) == 1 else 1)
+
+    def spreads(self) -> Tensor:
+        """The root mean square of each output, (l,); 0 where it was never observed."""
+        return (
+            sum(part.square().sum(0) for part in self.values.split(_CHUNK_ROWS)) / self.output_counts().clamp_min(1)
+        ).sqrt()
 
     def row_lengths(self) -> Tensor:
         """The root mean square of each row, (n,)."""

@@ -18,7 +18,7 @@ from ccle_torch.tuning.structured.covariance import choose_scale
 from ccle_torch.tuning.structured.inputs import Inputs, fit_inputs
 from ccle_torch.tuning.structured.layouts import WHOLE_ROW, shared_layouts
 from ccle_torch.tuning.structured.stretches import Stretch, checked, fit_stretch
-from ccle_torch.tuning.structured.widths import fit_widths
+from ccle_torch.tuning.structured.widths import fit_widths, flattening
 
 _LEAST_LINEAR_ROWS, _LEAST_NETWORK_ROWS = 12, 40
 # Networks are stopped and judged on this last share of the rows.
@@ -106,22 +106,24 @@ def learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = N
             stretch = checked(prior.stretch, rows, centring.left, prior.scale, prior.shared_widths, settings.alpha)
         elif settings.adaptive and len(rows) >= _LEAST_NETWORK_ROWS:
             stretch = _adapt(centring, settings)
-    left, factors = centring.left, stretch(rows.features, rows.prediction)
+    left, terms, factors = centring.left, centring.terms, stretch(rows.features, rows.prediction)
+    del centring
     scale = choose_scale(replace(left, outer=factors.outer, inner=factors.inner), settings, prior and prior.scale)
     steady = left if factors.widths is None else left.holding(left.values / factors.widths)
     widths = fit_widths(steady, settings.alpha, prior and prior.shared_widths)
+    widths = widths * flattening(widths, scale.axes)
     if constants is not None:
         scale, widths = constants.thinned(scale), torch.where(constants.outputs, constants.deviation, widths)
     report: Report = {
         "rows": len(rows) + (int(prior.report["rows"]) if prior else 0),  # type: ignore[arg-type]
-        "centre": [str(term) for term in centring.terms],
+        "centre": [str(term) for term in terms],
         "covariance": "by axis" if scale.axes else "diagonal",
         "rank": 0 if scale.factor is None else scale.factor.shape[2],
         "local_scale": bool(stretch.outer_power or stretch.inner_power),
         "local_widths": bool(stretch.width_power),
         "constant_outputs": 0 if constants is None else int(constants.outputs.sum()),
     }
-    return StructuredTuning(centring.terms, scale, widths, stretch, constants, report)
+    return StructuredTuning(terms, scale, widths, stretch, constants, report)
 
 
 def _adapt(centring: Centring, settings: Settings) -> Stretch:
@@ -129,7 +131,7 @@ def _adapt(centring: Centring, settings: Settings) -> Stretch:
     rows = centring.rows
     layouts = shared_layouts(rows.shape, rows.feature_shape)
     layouts += [WHOLE_ROW] if rows.prediction.shape[1] <= _MOST_ROW_NETWORK_OUTPUTS else []
-    found = (fit_inputs(rows, layout, (0, 1), settings.seed) for layout in layouts)
+    found = (fit_inputs(rows, layout, settings.seed) for layout in layouts)
     choices: list[Inputs] = [replace(inputs, context=True) for inputs in found if inputs.readers]
     if not choices:
         return Stretch()
