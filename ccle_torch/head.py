@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -384,7 +385,7 @@ def calibrate_on(head: PredictionEllipsoid, rows: Rows) -> None:
 
 def read_queries(head: PredictionEllipsoid, *arguments: Any, **keywords: Any) -> tuple[Pipeline, Rows]:
     """The arguments of `Rows.read` as rows that the head can answer, and its calibration on their device."""
-    rows = Rows.read(*arguments, **keywords, names=head._names())
+    rows = partial(Rows.read, names=head._names())(*arguments, **keywords)
     pipeline = pipeline_of(head, rows.prediction.device)
     pipeline.fixed.check(rows, "calibrated")
     rows.refuse_bad_values()

@@ -17,9 +17,9 @@ from ccle_torch.storage.parts import Part
 
 _LEAST_ROWS = 4
 _ROUNDING = 1e-12  # an output that varies by less than this share of its mean is constant
-_PENALTIES = torch.cat([torch.tensor([1e-12, 1e-8]), torch.logspace(-5, 2, 22), torch.tensor([1e12])]).double()
+_PENALTIES = [1e-12, 1e-8, *(10 ** (step / 3) for step in range(-15, 7)), 1e12]  # on a unit diagonal
 _PRICE = 1.4  # of a degree of freedom in generalised cross-validation, which at 1 sometimes overfits small samples
-_EM_STEPS, _EM_OPERATIONS = 25, 2**30
+_EM_STEPS, _EM_OPERATIONS, _EM_ELEMENTS = 25, 2**30, 2**24  # at most a second, and 128 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def _ridge(features: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = torch.linalg.eigh(gram * gain * gain[:, None])
     values, vectors = values.clamp_min(0), vectors * gain[:, None]
     projected, total = vectors.T @ (features.T @ errors), errors.square().sum(0)
-    inverse = 1 / (values + _PENALTIES.to(values.device)[:, None])
+    inverse = 1 / (values + values.new_tensor(_PENALTIES)[:, None])
     freedom = (values * inverse).sum(1)
     left = (total - (inverse * (2 - values * inverse)) @ projected.square()) / total.clamp_min(1e-300)
     varying = total > 0
@@ -147,8 +147,9 @@ def _correlation_root(z: Tensor, mask: Tensor | None, counts: Tensor) -> Tensor:
     if mask is None or l > EXACT_OUTPUTS or not n:
         return torch.linalg.cholesky(correlation)
     patterns, which, repeats = mask.unique(dim=0, return_inverse=True, return_counts=True)
-    pairs = patterns[:, :, None] & patterns[:, None, :] if len(patterns) * l**3 <= _EM_OPERATIONS else None
-    for _ in range(0 if pairs is None else min(_EM_STEPS, _EM_OPERATIONS // (max(len(patterns) * l, n) * l**2))):
+    steps = min(_EM_STEPS, _EM_OPERATIONS // (max(len(patterns) * l, n) * l**2))
+    for _ in range(steps if n * l**2 <= _EM_ELEMENTS else 0):
+        pairs = patterns[:, :, None] & patterns[:, None, :]
         precision = torch.linalg.inv(correlation * pairs + (~patterns).diag_embed()) * pairs
         filled = (precision[which] @ z[..., None])[..., 0] @ correlation
         unseen = n * correlation - correlation @ (precision * repeats[:, None, None]).sum(0) @ correlation

@@ -55,7 +55,7 @@ def intervals(
         # The inner `where` keeps NaN out of the gradients of unbounded intervals.
         reach = level if widths is None else level.where(level.isinf(), level.where(level.isfinite(), 0.0) * widths)
         center[chunk], (lower[chunk], upper[chunk]) = middle, around(middle, reach, dtype)
-    shaped = (values.reshape(prediction.shape).to(prediction.device) for values in (lower, upper, center))
+    lower, upper, center = (values.reshape(prediction.shape).to(prediction.device) for values in (lower, upper, center))
     mask = pipeline.asked(rows)
     mask = None if mask is None else mask.reshape(prediction.shape)
-    return named(Intervals(*shaped, prediction, mask=mask, simultaneous=simultaneous), rows.names)
+    return named(Intervals(lower, upper, center, prediction, mask=mask, simultaneous=simultaneous), rows.names)
