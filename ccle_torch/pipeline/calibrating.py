@@ -21,6 +21,7 @@ from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.pipeline.options import Options
 from ccle_torch.pipeline.patterns import Observed, Pooling
 from ccle_torch.sets import masking
+from ccle_torch.storage.parts import compact
 
 # The share of a group's rows that fits its `Adjustment`: less after tuning, which leaves little to correct.
 _UNTUNED_SHARE, _TUNED_SHARE = 1 / 2, 1 / 5
@@ -53,7 +54,7 @@ def calibrate_behind(
         adjust: False if the map was fitted on rows just like these, so that an `Adjustment` has nothing to add.
         leverage: Whether to keep what `leverage` needs even where the paper's step is not taken.
     """
-    fixed = fixed.to(rows.prediction.device) if fixed.tuning else fixed
+    fixed = compact(fixed.to(rows.prediction.device)) if fixed.tuning else fixed
     unit = None if rows.weights is None else float(rows.weights.max()) or 1.0
     rows = rows if rows.weights is None or unit is None else replace(rows, weights=rows.weights / unit)
     observed = None if rows.mask is None else Observed.of(rows.mask)
@@ -71,7 +72,7 @@ def calibrate_behind(
     for label, part, aside in _by_group(rows, spare):
         unseen = part if spent is None or not stepped else part.take(~aside)
         step = _step(options, fixed, unseen) if stepped else None
-        adjustment = _adjustment(options, fixed, part.take(aside), stepped) if adjusted else None
+        adjustment = compact(_adjustment(options, fixed, part.take(aside), stepped)) if adjusted else None
         group = _ranked(options, fixed, part, aside, adjustment, observed, stepped, spent is not None)
         groups.append(replace(group, step=step, leverage=_feature_step(part) if leverage and not stepped else None))
         labels.append(label)

@@ -34,7 +34,7 @@ def pack(state: Any) -> dict[str, Tensor]:
 
     def replace(node: Any, path: tuple[str, ...]) -> Any:
         if isinstance(node, Tensor):
-            tensors[".".join(path)] = _owned(node.detach().cpu())
+            tensors[".".join(path)] = parts.compact(node.detach().cpu())
             return {"$tensor": ".".join(path)}
         if isinstance(node, parts.Part):
             return {"$part": node.stored_as, **replace(node.members(), path)}
@@ -48,12 +48,6 @@ def pack(state: Any) -> dict[str, Tensor]:
     total = checksum([layout, *tensors.values()])
     header = {"format_version": FORMAT_VERSION, "checksum": total}
     return {**{key: torch.tensor(value, device="cpu") for key, value in header.items()}, "layout": layout, **tensors}
-
-
-def _owned(tensor: Tensor) -> Tensor:
-    """Saving a view saves all that it views, and some formats refuse views."""
-    whole = tensor.is_contiguous() and tensor.untyped_storage().nbytes() == tensor.nbytes
-    return tensor if whole else tensor.clone(memory_format=torch.contiguous_format)
 
 
 @torch.inference_mode(False)

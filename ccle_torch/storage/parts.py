@@ -64,6 +64,19 @@ def map_tensors(node: Tree, function: Callable[[Tensor], Tensor]) -> Tree:
     return mapped
 
 
+def compact(node: Tree) -> Tree:
+    """The same tree with every tensor laid out as it will be stored, so that it rounds alike before and after.
+
+    Saving a view saves all that it views, and some file formats refuse one.
+    """
+
+    def owned(tensor: Tensor) -> Tensor:
+        whole = tensor.is_contiguous() and tensor.untyped_storage().nbytes() == tensor.nbytes
+        return tensor if whole else tensor.clone(memory_format=torch.contiguous_format)
+
+    return map_tensors(node, owned)
+
+
 def equal(first: Any, second: Any) -> bool:
     """Whether two trees of parts hold the same values, on whatever devices."""
     if first is second or type(first) is not type(second):

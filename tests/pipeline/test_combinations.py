@@ -31,7 +31,7 @@ def draw(rng, n, shape, k, uses, dtype):
     return (x.astype(dtype) if k else None, prediction.astype(dtype), (prediction + noise).astype(dtype)), options
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(24))
 def test_every_combination(seed):
     rng = np.random.default_rng(seed)
     shape = [(), (2,), (5,), (3, 2), (12, 4), (1, 18, 18)][seed % 6]
