@@ -10,6 +10,7 @@ from ccle_torch.data.chunks import row_chunks
 # Each is a share of a column's variance left unexplained by the columns before it.
 _ILL_CONDITIONED = 1e-6  # below this a Gram matrix has lost too many digits, and QR takes over
 _DEPENDENT = 1e-12  # below this the column is a combination of the others, and gets this much ridge
+_SAMPLE = 1024  # rows that find a first mean
 
 
 def ridge_moments(
@@ -26,11 +27,8 @@ def ridge_moments(
         penalty: The ridge matrix, (k + l, k + l); the paper's is lambda I.
         resolution: The least standard deviation that each residual column can resolve, (l,).
     """
-    n, k = features.shape[-2:]
-    # Averaging offsets from the first row makes the mean of a constant column exact.
-    origin = torch.cat([features[..., :1, :], residual[..., :1, :]], -1)
-    mean = origin + sum(rows.sum(-2, keepdim=True) for rows in _centred(features, residual, origin)) / n
-    covariance = sum((rows.mT @ rows for rows in _centred(features, residual, mean)), origin.new_zeros(())) / n
+    k = features.shape[-1]
+    mean, covariance = _moments(features, residual)
     variance = covariance.diagonal(dim1=-2, dim2=-1) + penalty.diagonal()
     if not variance.isfinite().all():
         raise ValueError("`features` or `target` holds values whose squares overflow float64. Rescale them.")
@@ -48,6 +46,19 @@ def ridge_moments(
     if failed.any() or (_pivots(factor) < _ILL_CONDITIONED * variance).any():
         factor = _factor_by_qr(features, residual, mean, penalty, variance)
     return mean[..., 0, :], factor
+
+
+def _moments(features: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, (..., 1, k + l), and covariance in one pass about a sample's mean, too near to lose digits."""
+    n = features.shape[-2]
+    sample = torch.cat([part[..., :: max(1, n // _SAMPLE), :] for part in (features, residual)], -1)
+    # Averaging offsets from the first row makes the mean of a constant column exact.
+    origin = sample[..., :1, :] + (sample - sample[..., :1, :]).mean(-2, keepdim=True)
+    total, gram = origin.new_zeros(()), origin.new_zeros(())
+    for rows in _centred(features, residual, origin):
+        total, gram = total + rows.sum(-2, keepdim=True), gram + rows.mT @ rows
+    offset = total / n
+    return origin + offset, gram / n - offset.mT * offset
 
 
 def _centred(features: Tensor, residual: Tensor, mean: Tensor) -> Iterator[Tensor]:

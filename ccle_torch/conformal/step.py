@@ -53,10 +53,12 @@ class Calibration(Part, stored_as="calibration"):
         mean, factor = ridge_moments(features, residual, penalty, resolution)
         identity = torch.eye(k + l, dtype=mean.dtype, device=mean.device)
         inverse = torch.linalg.solve_triangular(factor, identity, upper=False).T
-        scored = (inverse if score == "joint" else inverse[:, k:]).contiguous()
+        scored = (inverse if score == "joint" else inverse[:, k:]).T.contiguous()
         scores = residual.new_empty(n)
         for chunk in row_chunks(n, k + l):
-            scores[chunk] = _squared_norms(torch.cat([features[chunk], residual[chunk]], 1).sub_(mean) @ scored)
+            # A product with few outputs is fastest when each of them is contiguous.
+            whitened = scored[:, :k] @ (features[chunk] - mean[:k]).T
+            scores[chunk] = whitened.addmm_(scored[:, k:], (residual[chunk] - mean[k:]).T).square_().sum(0)
         scores, order = sort_values(scores)
 
         whitener, rows = _owned(inverse[:k, :k]), None
@@ -64,7 +66,7 @@ class Calibration(Part, stored_as="calibration"):
             # numpy asks for huge pages, which makes filling a large block several times cheaper.
             rows = torch.from_numpy(np.empty((n, k))) if residual.is_cpu else residual.new_empty(n, k)
             for chunk in row_chunks(n, k):
-                torch.mm(features.index_select(0, order[chunk]) - mean[:k], whitener, out=rows[chunk])
+                torch.mm(features.index_select(0, order[chunk]).double().sub_(mean[:k]), whitener, out=rows[chunk])
         blocks = (mean[:k], mean[k:], whitener, factor[k:, :k].T, factor[k:, k:])
         feature_mean, residual_mean, whitener, slope, root = map(_owned, blocks)
         return cls(feature_mean, residual_mean, whitener, slope, root, scores, rows)
