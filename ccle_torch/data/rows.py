@@ -66,6 +66,7 @@ class Rows:
         original: The prediction's template: no rows, and its shape of a row, dtype and device.
         feature_shape: The shape of one row's features.
         names: The names of the columns, where they came as data frames.
+        sound: Whether every value is known to be finite and of an allowed sign, and every covariance definite.
     """
 
     features: Tensor
@@ -79,6 +80,7 @@ class Rows:
     original: Tensor
     feature_shape: tuple[int, ...]
     names: ColumnNames
+    sound: bool = False
 
     @classmethod
     def read(
@@ -124,23 +126,20 @@ class Rows:
             covariance = inputs.as_tensor("covariance", covariance).to(device)
             if covariance.shape != (m, l, l):
                 raise ValueError(f"`covariance` must have shape {(m, l, l)}, got {tuple(covariance.shape)}.")
-        if groups is not None:
-            groups = Groups.read(groups)
-            inputs.check_rows("groups", len(groups.codes), m)
         rows = cls(
             _arithmetic(inputs.flatten_rows(features)).to(device),
             _arithmetic(flat).to(device),
             target,
             scale,
             covariance,
-            groups,
+            None,
             None if mask is None else _read_mask(given["mask"], prediction.shape).to(device),
             None if weights is None else _read_weights(weights, m).to(device).double(),
             prediction.new_empty(0, *prediction.shape[1:]),
             tuple(features.shape[1:]),
             names.learned(**given),
         )
-        return rows._without_masked_values()
+        return rows._without_masked_values()._examined(groups)
 
     def __len__(self) -> int:
         return self.prediction.shape[0]
@@ -170,13 +169,6 @@ class Rows:
         }
         return replace(self, **changed, groups=self.groups and self.groups.take(rows))
 
-    def is_sound(self) -> bool:
-        """True if no value is NaN, inf or of a forbidden sign, in one read from the device. If not, look closer."""
-        checks = [values.detach().sum().isfinite() for values in self._columns("weights").values()]
-        checks += [] if self.scale is None else [(self.scale > 0).all()]
-        checks += [] if self.weights is None else [(self.weights >= 0).all()]
-        return bool(torch.stack(checks).all())
-
     def nonfinite(self) -> tuple[Tensor, str] | None:
         """The rows with NaN or inf anywhere and a sentence on them, or None when there are none."""
         found = {
@@ -189,7 +181,7 @@ class Rows:
         )
 
     def refuse_bad_values(self) -> None:
-        if self.is_sound():
+        if self.sound:
             return
         if found := self.nonfinite():
             raise ValueError(f"{found[1]}. Fix those rows or leave them out.")
@@ -207,6 +199,21 @@ class Rows:
 
     def _columns(self, *others: str) -> dict[str, Tensor]:
         return {name: values for name in (*_NUMBERS, *others) if (values := getattr(self, name)) is not None}
+
+    def _examined(self, groups: Any) -> Rows:
+        """With `sound` and the groups, which come back from the device in one read."""
+        checks = [values.detach().sum().isfinite() for values in self._columns("weights").values()]
+        checks += [] if self.scale is None else [(self.scale > 0).all()]
+        checks += [] if self.weights is None else [(self.weights >= 0).all()]
+        checks += [] if self.covariance is None else [~inputs.indefinite(self.covariance.detach().double())[0].any()]
+        sound = torch.stack(checks).all()
+        if isinstance(groups, Tensor) and not groups.is_cpu and groups.device == sound.device:
+            both = torch.cat([groups.detach().flatten(), sound[None]]).cpu()
+            groups, sound = both[:-1].reshape(groups.shape), both[-1]
+        if groups is not None:
+            groups = Groups.read(groups)
+            inputs.check_rows("groups", len(groups.codes), len(self))
+        return replace(self, groups=groups, sound=bool(sound))
 
     def _without_masked_values(self) -> Rows:
         """Harmless values where the mask allows any, NaN included."""

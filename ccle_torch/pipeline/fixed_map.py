@@ -147,5 +147,8 @@ class FixedMap(Part, stored_as="fixed_map"):
 def given_scale(rows: Rows) -> Scale | None:
     """The user's scale or covariance as a map."""
     if rows.covariance is not None:
-        return TriangularScale(inputs.cholesky("covariance", rows.covariance.double()))
+        matrices = rows.covariance.double()
+        return TriangularScale(
+            torch.linalg.cholesky_ex(matrices).L if rows.sound else inputs.cholesky("covariance", matrices)
+        )
     return None if rows.scale is None else LowRankScale(rows.scale.to(torch.float64, copy=True))

@@ -27,7 +27,7 @@ def read_labelled(options: Options, columns: Mapping[str, Any], names: ColumnNam
     if not len(rows):
         needed = rows_needed(options.alpha)
         raise ValueError(f"`prediction` has 0 rows. Pass at least {needed} for alpha={options.alpha}.")
-    if not rows.is_sound():
+    if not rows.sound:
         rows = _finite(rows, options.drop_nonfinite)
         rows.refuse_bad_values()
     if rows.mask is not None:
