@@ -25,8 +25,6 @@ from ccle_torch.sets.rounding import round_down
 from ccle_torch.sets.unions import Unions
 from ccle_torch.storage import packing, parts
 
-OPTIONS = tuple(field.name for field in fields(Options) if field.name != "components")
-
 
 class PredictionEllipsoid(packing.PackedModule):
     """Turns any predictor's outputs into bias-corrected ellipsoids that hold the target with probability 1 - alpha.
@@ -319,12 +317,6 @@ class PredictionEllipsoid(packing.PackedModule):
         tuned, pipeline = state["tuned"], state["pipeline"]
         pipeline = pipeline and replace(pipeline, fixed=pipeline.fixed or tuned)
         self.__dict__.update(state["options"], _tuned=tuned, _tuning_sketch=state["tuning_sketch"], _pipeline=pipeline)
-
-    def _options(self) -> dict[str, Any]:
-        return asdict(options_of(self))
-
-    def _pipeline_on(self, device: torch.device) -> Pipeline:
-        return pipeline_of(self, device)
 
 
 # What the rest of the package may ask of a head. These are functions so that they are not part of its public face.

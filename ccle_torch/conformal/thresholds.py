@@ -51,9 +51,9 @@ class Ranks(Part, stored_as="ranks"):
             mask: Which scores were observed, (c, n), or None.
         """
         c, n = scores.shape
-        if not n:
-            return cls(scores.clone(), scores.new_zeros(1, 1))
         levels = min(_MOST_LEVELS, max(_FEWEST_LEVELS, _GRID_ELEMENTS // c))
+        if n <= levels:
+            return cls(*_ordered(scores.clone(), weights, mask))
         common = (n - _counts_from_top(n, levels)).flip(0).to(scores.device)
         own = 1.0 if weights is None else weights.mean()
         kept = []
@@ -110,9 +110,7 @@ def _ordered(scores: Tensor, weights: Tensor | None, mask: Tensor | None) -> tup
 
 
 def _counts_from_top(n: int, levels: int) -> Tensor:
-    """At most `levels` of 1, ..., n: consecutive at first, then in a constant ratio."""
-    if n <= levels:
-        return torch.arange(1, n + 1, device="cpu")
+    """At most `levels` of 1, ..., n, where n is greater: consecutive at first, then in a constant ratio."""
     first = np.arange(1, levels)
     # The ratio starts where it makes steps of at least one.
     start = int(first[np.argmax(first * ((n / first) ** (1 / (levels - first)) - 1) >= 1)])

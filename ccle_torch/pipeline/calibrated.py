@@ -139,11 +139,6 @@ class Pipeline(Part, stored_as="pipeline"):
                     torch.from_numpy(np.flatnonzero(positions[chunk] == position)).to(self.device),
                 )
 
-    def roots(self, positions: Any) -> Any:
-        from ccle_torch.pipeline.scores import stacked_roots
-
-        return stacked_roots([step.root for step in self.calibrations], positions)
-
     def weights(self, rows: Rows) -> Tensor | None:
         """The queries' weights, in the unit of the calibration rows'."""
         if (self.weight_unit is None) != (rows.weights is None):

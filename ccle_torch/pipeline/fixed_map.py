@@ -116,10 +116,6 @@ class FixedMap(Part, stored_as="fixed_map"):
         anchor = prediction if local.shift is None else prediction + scaled(given, local.shift)
         return Mapped(anchor, given, local, self.tuning)
 
-    def __call__(self, features: Tensor, prediction: Tensor, given: Scale | None) -> Any:
-        mapped = self.at(features, prediction, given)
-        return mapped.features, mapped.anchor, mapped.scale
-
     def chunks(self, rows: Rows) -> Iterator[tuple[slice, Mapped]]:
         given = given_scale(rows)
         for chunk in bounded_chunks(len(rows), self.width + rows.prediction.shape[1]):

@@ -288,12 +288,6 @@ class Ellipsoids(Batch):
             raise ValueError(f"`{member}` is not defined for masked sets. Use `project` on the outputs asked for.")
         return self._of_roots(member, function)
 
-    def _log_volume(self) -> Tensor:
-        return parts_of(self).log_volume()
-
-    def _read(self, name: str, values: Array, shape: Sequence[int]) -> Tensor:
-        return read_points(self, name, values, shape)
-
     def _read_positions(self, outputs: Any) -> list[int]:
         l = self._center.shape[1]
         chosen = torch.atleast_1d(torch.as_tensor(outputs))

@@ -123,9 +123,6 @@ class PackedModule(nn.Module):
         self.training = state["training"]
         self._load_from_state_dict(state["packed"], "", None, True, [])
 
-    def _packed(self) -> dict[str, Tensor]:
-        return packed(self)
-
 
 def packed(module: PackedModule) -> dict[str, Tensor]:
     """The module's whole state, as in its `state_dict`."""
