@@ -22,15 +22,15 @@ head = PredictionEllipsoid(alpha=0.1).calibrate(features[:WINTER], prediction[:W
 online, hits = OnlineEllipsoid(head), []
 for start in range(WINTER, len(target) - DAY, DAY):
     today = slice(start, start + DAY)
-    sets = online(features[today], prediction[today])
-    hits.append(sets.contains(target[today]))
+    bands = online.intervals(features[today], prediction[today])
+    hits.append(bands.contains(target[today]))
     known = slice(max(WINTER, start - HORIZON), start + DAY - HORIZON)  # the last windows are still open
     online.update(features[known], prediction[known], target[known])
 
-fixed = head(features[WINTER:], prediction[WINTER:]).contains(target[WINTER:])
+fixed = head.intervals(features[WINTER:], prediction[WINTER:]).contains(target[WINTER:])
 print(f"fixed  coverage {fixed.double().mean():.3f}")
-print(f"online coverage {torch.cat(hits).double().mean():.3f}, with radii now {online.factor:.2f} times the head's")
+print(f"online coverage {torch.cat(hits).double().mean():.3f}, with a mean width now of {bands.width.mean():.2f}")
 
-ax = plot_bands(sets[12], target[today][12], variable=0)
+ax = plot_bands(bands[12], target[today][12], variable=0)
 ax.set_ylabel("Seattle, degrees Fahrenheit")
 ax.figure.savefig("forecast_bands.png", dpi=90)

@@ -41,6 +41,21 @@ def check_image_features(names):
     assert covers(names["trainer"].callback_metrics["ccle/test_coverage"], 449, 449)
 
 
+def check_field(names):
+    figures = names["trainer"].callback_metrics
+    assert covers(figures["ccle/test_coverage"], 300, 500)
+    assert covers(figures["ccle/test_interval_coverage"], 300, 500)
+    assert figures["ccle/test_size_vs_ball"] < 1
+    assert Path("field.png").exists()
+
+
+def check_two_routes(names):
+    ellipsoid, union = names["results"].values()
+    assert covers(union.contains(names["target"]).float().mean(), 1000, 1000)
+    assert union.volume().mean() < 0.6 * ellipsoid.volume().mean()
+    assert Path("two_routes.png").exists()
+
+
 def check_forecasting_under_drift(names):
     assert names["fixed"].double().mean() < 0.8
     assert abs(torch.cat(names["hits"]).double().mean() - 0.9) < 0.015
