@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from scipy import stats
 from torch import Tensor
+from typing_extensions import Self
 
 from ccle_torch.conformal.ranks import conformal_rank, rows_needed
 from ccle_torch.data import splits
@@ -20,6 +21,7 @@ from ccle_torch.head import PredictionEllipsoid, options_of, pipeline_of, read_l
 from ccle_torch.metrics.functional import VOLUME_STATISTICS, volume_statistics, volume_sums
 from ccle_torch.pipeline import calibrating, choosing, ellipsoids, intervals, notices, unions
 from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.pipeline.fixed_map import FixedMap, Mapped
 from ccle_torch.sets.ellipsoids import Ellipsoids, parts_of
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.unions import Unions
@@ -30,8 +32,10 @@ UNION_KEYS = ("union_coverage", "union_size", "union_size_vs_ellipsoid")
 _FALSE_ALARMS = 0.005
 _PICTURED_ROWS, _PICTURED_FIELDS, _FIELD_OUTPUTS = 6, 2, 1024
 _MEASURED_ELEMENTS = 2**20  # of features and outputs, beyond which cross-fitting takes a sample of the rows
+_MEASURED_CELLS = 2**18  # the same where a learned map is applied to each, at about a microsecond
 _SIZED_UNIONS = 512  # of each fold: their volumes are sampled, at about a millisecond each
 _AMPLE = 10  # times the rows that alpha and the columns need; halving so many changes the sets little
+_ENOUGH = 5  # the same for wide rows, which are dear: each half still has over twice what alpha needs
 
 
 @dataclass(frozen=True)
@@ -103,17 +107,38 @@ def cross_evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows)
         return None
     width, groups = rows.features.shape[1] + rows.prediction.shape[1], len(rows.groups.labels) if rows.groups else 1
     columns_fitted = width if fixed.tuning is None and not fixed.is_wide else 0
-    ample = groups * _AMPLE * (columns_fitted + rows_needed(head.alpha))
-    usable = usable[splits.shuffled(len(usable), head.seed + 1)[: max(ample, _MEASURED_ELEMENTS // width)]]
-    count = 2 if 2 * len(usable) >= ample and len(usable) >= 4 * groups * columns_fitted else min(5, len(usable))
-    folds = torch.arange(len(usable), device="cpu") % count
+    is_costly = fixed.tuning is not None and width >= _FIELD_OUTPUTS
+    ample = groups * (_ENOUGH if is_costly else _AMPLE) * (columns_fitted + rows_needed(head.alpha))
+    most = max(ample, (_MEASURED_CELLS if is_costly else _MEASURED_ELEMENTS) // width)
+    usable = usable[splits.shuffled(len(usable), head.seed + 1)[:most]]
+    halves = len(usable) >= max(ample / 2, 4 * groups * (columns_fitted or rows_needed(head.alpha)))
+    count = 2 if halves else min(5, len(usable))
+    places = torch.arange(len(usable), device="cpu") % count
+    folds = [rows.take(usable[places == fold]) for fold in range(count)]
+    if is_costly and count == 2:
+        fixed = _Remembering(**fixed.to(rows.prediction.device).members())
 
     def pair(fold: int) -> tuple[Pipeline, Rows]:
-        others = rows.take(usable[folds != fold])
+        others = folds[1 - fold] if count == 2 else rows.take(usable[places != fold])
         pipeline = calibrating.calibrate_behind(options, fixed, others, adjust=spent is None or rows.groups is not None)
-        return pipeline, rows.take(usable[folds == fold])
+        return pipeline, folds[fold]
 
     return _measure(head, map(pair, range(count)), weighted=rows.weights is not None)
+
+
+@dataclass(frozen=True)
+class _Remembering(FixedMap):
+    """A map that is applied once to each fold, which calibrates the other's sets and gets ellipsoids and intervals."""
+
+    known: dict[int, tuple[Rows, list[tuple[slice, Mapped]]]] = field(default_factory=dict)
+
+    def chunks(self, rows: Rows) -> Iterator[tuple[slice, Mapped]]:
+        if id(rows.prediction) not in self.known:  # holding the rows keeps that id theirs
+            self.known[id(rows.prediction)] = rows, list(super().chunks(rows))
+        return iter(self.known[id(rows.prediction)][1])
+
+    def to(self, device: torch.device) -> Self:
+        return self
 
 
 def _measure(head: PredictionEllipsoid, pairs: Iterable[tuple[Pipeline, Rows]], weighted: bool) -> Evaluation:
