@@ -13,7 +13,7 @@ from ccle_torch.storage.parts import Part
 _LEAST_SIDE, _MOST_FIELD_CHANNELS = 8, 16
 _LEAST_STEPS = 4
 # A site's inputs are the columns of a regression, which is solved densely.
-MOST_CHANNELS = 1024
+_MOST_CHANNELS = 1024
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Layout(Part, stored_as="layout"):
         """Whether rows of this shape lie on the grid, with few enough channels."""
         axes = [length for length in shape if length != 1]
         ends = axes[: len(self.grid)] if self.leads else axes[len(axes) - len(self.grid) :]
-        return bool(self.grid) and ends == self.grid and 0 < math.prod(shape) <= MOST_CHANNELS * self.sites
+        return bool(self.grid) and ends == self.grid and 0 < math.prod(shape) <= _MOST_CHANNELS * self.sites
 
     def by_site(self, rows: Tensor) -> Tensor:
         """Flat rows as (m, channels, sites)."""
@@ -63,7 +63,7 @@ def shared_layouts(shape: tuple[int, ...], feature_shape: tuple[int, ...]) -> li
         channels = math.prod(shape) // math.prod(grid)
         if min(grid) >= _LEAST_SIDE and channels <= _MOST_FIELD_CHANNELS:
             fields.append(Layout("field", grid, leads))
-        if len(axes) == 1 or (len(axes) == len(grid) + 1 and _LEAST_STEPS <= channels <= MOST_CHANNELS):
+        if len(axes) == 1 or (len(axes) == len(grid) + 1 and _LEAST_STEPS <= channels <= _MOST_CHANNELS):
             series.append(Layout("series", grid, leads))
     fields.sort(key=lambda layout: (not layout.holds(feature_shape), -layout.sites))
     series.sort(key=lambda layout: (not layout.holds(feature_shape), layout.sites))

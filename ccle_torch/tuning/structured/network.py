@@ -9,7 +9,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ccle_torch.tuning.optimiser import Adam
 from ccle_torch.tuning.structured.inputs import Inputs
 from ccle_torch.tuning.structured.regression import Regression, Sites, forward
 
@@ -18,7 +17,7 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 # Rows with many sites get the narrower layers, which bounds the work of predicting.
 _WIDE, _NARROW, _MANY_SITES = 64, 24, 4096
 _BATCH_SITES, _BATCH_TARGETS = 512, 2**15
-_RATE, _DECAY = 4e-3, 0.1
+_RATE, _DECAY, _BETAS = 4e-3, 0.1, (0.9, 0.98)
 # Held-out loss is checked every round of steps. Training ends after `_PATIENCE` rounds that lower it by no `_PROGRESS`.
 _MOST_ROUNDS, _MOST_ROUND_STEPS, _PATIENCE, _PROGRESS = 40, 50, 4, 5e-4
 _MOST_HELD_SITES = 2**14
@@ -72,16 +71,18 @@ def fit_network(inputs: Inputs, sites: Sites, first_held: int, loss: Loss, seed:
         )
 
     size = max(16, min(_BATCH_SITES, _BATCH_TARGETS // channels, len(train.columns) // 8))
-    steps, optimiser = min(_MOST_ROUND_STEPS, 2 * math.ceil(len(train.columns) / size)), Adam(parameters)
+    steps = min(_MOST_ROUND_STEPS, 2 * math.ceil(len(train.columns) / size))
+    optimiser = torch.optim.AdamW(parameters, _RATE, _BETAS, weight_decay=_DECAY, fused=True)
     start = least = float(mean_of(averages, held))
     kept, idle = [average.clone() for average in averages], 0
     for _ in range(_MOST_ROUNDS):
         for chosen in torch.randint(len(train.columns), (steps, size), generator=generator):
             with torch.enable_grad():
-                gradients = torch.autograd.grad(mean_of(parameters, _taken(train, chosen)), parameters)
-            optimiser.step(gradients, _RATE)
+                mean_of(parameters, _taken(train, chosen)).backward()
+            optimiser.step()
+            optimiser.zero_grad()
             for average, parameter in zip(averages, parameters, strict=True):
-                average.lerp_(parameter.mul_(1 - _RATE * _DECAY), 1 / steps)
+                average.lerp_(parameter, 1 / steps)
         current = float(mean_of(averages, held))
         idle = 0 if current < least - _PROGRESS else idle + 1
         if current < least:

@@ -3,6 +3,7 @@
 import math
 
 from ccle_torch.tuning.base import Settings
+from ccle_torch.tuning.structured.layouts import shared_layouts
 
 # Up to this many outputs are a table, whatever the rows: a list of them, or a grid, whose axes tell more.
 _TABLE_OUTPUTS, _TABLE_GRID_OUTPUTS = 32, 16
@@ -10,8 +11,8 @@ _TABLE_OUTPUTS, _TABLE_GRID_OUTPUTS = 32, 16
 _DENSE_ROWS_PER_OUTPUT = 50
 # Past this many outputs the dense methods are slow, however many rows there are.
 _MOST_DENSE_OUTPUTS = 128
-# A site's channels are the columns of a regression, which is solved densely.
-_MOST_CHANNELS = 1024
+# Only the tuning for tables fits unions, which it does up to this many outputs.
+_MOST_UNION_OUTPUTS = 64
 
 
 def applies(shape: tuple[int, ...], feature_shape: tuple[int, ...], rows: int, settings: Settings) -> bool:
@@ -19,17 +20,15 @@ def applies(shape: tuple[int, ...], feature_shape: tuple[int, ...], rows: int, s
     outputs, is_grid = math.prod(shape), sum(length > 1 for length in shape) > 1
     if outputs <= (_TABLE_GRID_OUTPUTS if is_grid else _TABLE_OUTPUTS):
         return False
+    if settings.components > 1 and outputs <= _MOST_UNION_OUTPUTS:
+        return False
     return outputs > _MOST_DENSE_OUTPUTS or rows < _DENSE_ROWS_PER_OUTPUT * outputs
 
 
 def accepts_features(feature_shape: tuple[int, ...], shape: tuple[int, ...]) -> bool:
     """Whether the features lie on the outputs' grid, where they are read site by site however many they are."""
-    return math.prod(shape) > _MOST_DENSE_OUTPUTS and any(
-        sites > 1 and math.prod(feature_shape) <= _MOST_CHANNELS * sites
-        for ours, theirs in ((shape, feature_shape), (shape[::-1], feature_shape[::-1]))
-        for count in range(1, len(shape) + 1)
-        for sites in [math.prod(ours[:count]) if tuple(ours[:count]) == tuple(theirs[:count]) else 1]
-    )
+    layouts = shared_layouts(shape, feature_shape)
+    return math.prod(shape) > _MOST_DENSE_OUTPUTS and any(layout.holds(feature_shape) for layout in layouts)
 
 
 def spare_share(rows: int, settings: Settings) -> float:

@@ -10,10 +10,10 @@ from ccle_torch.tuning.structured.sample import Sample
 from ccle_torch.tuning.structured.selection import best, log_threshold
 from ccle_torch.tuning.structured.variances import fit_variances
 
-# The fourth moment gives room to outputs with heavy tails. It is noisier, so it must narrow the intervals by the margin.
+# The fourth moment gives room to outputs with heavy tails. Being noisier, it must narrow intervals by the margin.
 _MOMENTS, _MOMENT_MARGIN = (2.0, 4.0), 0.02
 _COMPARED_NUMBERS, _LEAST_ROWS = 2**20, 32
-# With normal tails cut at z deviations, the mean width is least when widths grow as deviation^(1 - 1 / z^2); z is near 3.
+# With normal tails cut at z deviations, mean width is least if widths grow as deviation^(1 - 1 / z^2); z is near 3.
 _FLATTENING, _MOST_FLATTENING = 1 / 9, 0.25
 # An axis is taken for time or space if it is this long, and neighbours correlate this much more than distant positions.
 _LEAST_LENGTH, _LEAST_DECAY = 12, 0.2
