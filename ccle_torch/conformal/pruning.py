@@ -88,16 +88,22 @@ class AdjustedQuantiles:
             asked, own = (part if tier is None else part.index_select(0, tier) for part in (queries, leverage))
             typical = None
             if guess and len(asked) * (self._work_per_leverage * _cap(level) + _WORK_PER_QUERY) > _WORTH_A_GUESS:
-                typical = min(_level((on_host if members is None else on_host[members]).mean()), level)
+                some = (on_host if members is None else on_host[members])[:: 1 + len(asked) // 512]
+                typical = min(_level(some.sum() / len(some)), level)
             shortlist = self._shortlist(rank, level, typical)
             answer = self._select(shortlist, asked, own)
             answers.append((tier, answer))
             if typical is not None:
-                failed = np.flatnonzero(~((answer <= shortlist.ceiling) & _passes(shortlist.screen, asked)).numpy())
+                held = answer.numpy() <= shortlist.ceiling
+                failed = np.flatnonzero(
+                    ~(held if shortlist.screen is None else held & _passes(shortlist.screen, asked))
+                )
                 doubted += [failed if members is None else members[failed]] if len(failed) else []
         if doubted:
             tier = self.selector.sent(members := np.concatenate(doubted))
             answers.append((tier, self._quantile(queries[tier], leverage[tier], rank, on_host[members], guess=False)))
+        if len(answers) == 1 and answers[0][0] is None:
+            return answers[0][1]
         quantile = self.scores[rank - 1].expand_as(leverage)
         for tier, answer in answers:
             quantile = answer if tier is None else quantile.index_copy(0, tier, answer)
@@ -126,7 +132,7 @@ class AdjustedQuantiles:
         """The positions (None for all) and level of each tier, highest first, less those unbounded by s_r alone."""
         score, most = float(self.selector.scores[rank - 1]), float(leverage.max())
         limit = self.n**2 / score - self.n - 1 if score > 0 else math.inf
-        if most < limit and len(leverage) * most * self._work_per_leverage < _WORTH_A_TIER:
+        if most < limit and len(leverage) * (most - leverage.min()) * self._work_per_leverage < _WORTH_A_TIER:
             yield None, _level(most)
             return
         bounded = leverage < limit
@@ -188,10 +194,8 @@ def _cap(level: int) -> float:
     return 2 ** min(level / _LEVELS_PER_DOUBLING, 1000) * (1 + 1e-9)
 
 
-def _passes(screen: Tensor | None, queries: Tensor) -> Tensor | bool:
+def _passes(screen: Tensor, queries: Tensor) -> np.ndarray:
     """Whether each query's products with the screen's rows all lie within [-1, 1]."""
-    if screen is None:
-        return True
     coarse = len(queries) >= 64 and len(queries) * screen.numel() > _WORTH_BFLOAT16 and _has_bfloat16()
     dtype, bits = (torch.bfloat16, torch.int16) if coarse else (torch.float32, torch.int32)
     screen, passed = screen.to(dtype), []
@@ -200,7 +204,7 @@ def _passes(screen: Tensor | None, queries: Tensor) -> Tensor | bool:
         products = torch.mm(asked, screen.T, out=asked.new_empty(len(asked), len(screen)))  # `out` escapes autocast
         # Non-negative floats, NaN last, are ordered as their bits are, and integers compare several times faster.
         passed.append(products.abs_().view(bits).amax(1).view(dtype) <= 1)
-    return torch.cat(passed)
+    return torch.cat(passed).numpy()
 
 
 @cache

@@ -45,10 +45,13 @@ def adjusted_scores(
 
 def adjusted_radius(quantile: Tensor, leverage: Tensor, n: int) -> Tensor:
     """rho = t^2 q' / (1 - t q'/n) with t = (n + 1 + h)/n, or inf when t q' >= n."""
-    t = (n + 1 + leverage) / n
-    share = t * quantile / n
-    bounded = share < _SATURATED
-    return torch.where(bounded, n * t * share / torch.where(bounded, 1 - share, 1.0), math.inf)
+    nt = n + 1 + leverage
+    share = nt * quantile / n**2
+    if share.requires_grad or torch.compiler.is_compiling():
+        bounded = share < _SATURATED
+        return torch.where(bounded, nt * share / torch.where(bounded, 1 - share, 1.0), math.inf)
+    left = torch.threshold_(1 - share, 1 - _SATURATED, 0.0)  # several times faster than `where`
+    return share.mul_(nt).div_(left).nan_to_num_(math.inf, math.inf)
 
 
 def adjusted_threshold(distance: Tensor, leverage: Tensor, n: int) -> Tensor:

@@ -92,7 +92,7 @@ class Calibration(Part, stored_as="calibration"):
 
     def shift(self, whitened: Tensor) -> Tensor:
         """The paper's Z_0, the linear expectation of the residual, (m, l)."""
-        return (self.slope.T @ whitened.T + self.residual_mean[:, None]).T
+        return torch.addmm(self.residual_mean[:, None], self.slope.T, whitened.T).T
 
     def squared_radius(self, whitened: Tensor, leverage: Tensor, alpha: float) -> Tensor:
         """The paper's rho, (m,)."""
@@ -135,7 +135,7 @@ def squared_radii(asked: Sequence[tuple[Calibration, Tensor, Tensor]], alpha: fl
 
 def _squared_norms(rows: Tensor) -> Tensor:
     if rows.requires_grad or torch.compiler.is_compiling() or not rows.is_contiguous():
-        return rows.square().sum(1)
+        return (rows * rows).sum(1)
     return torch.linalg.vector_norm(rows, dim=1).square_()
 
 

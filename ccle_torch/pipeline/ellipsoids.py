@@ -99,28 +99,30 @@ def _geometry(pipeline: Pipeline, rows: Rows, alpha: float | None) -> Geometry:
 
 
 def _by_step(pipeline: Pipeline, rows: Rows, alpha: float | None) -> Geometry:
-    positions, center = pipeline.positions(rows), rows.prediction.new_empty(rows.prediction.shape, dtype=torch.float64)
-    squared_radius, scales = center.new_full((len(rows),), math.inf), []
+    positions, blocks = pipeline.positions(rows), []
     pruned = alpha is not None and pipeline.calibrations[0].rows is not None
     for block, features, anchor, scale in _blocks(pipeline.fixed, rows, large=pruned):
-        shift, asked, places = None if positions is None else torch.zeros_like(anchor), [], []
+        asked, places = [], []
         for group, members in pipeline.by_group(positions, block):
             assert group.step is not None
-            whitened, leverages = group.step.whiten(features[members])
-            asked.append((group.step, whitened, leverages))
+            asked.append((group.step, *group.step.whiten(features[members])))
             places.append(members)
-            if shift is None:
-                shift = group.step.shift(whitened)
-            else:
-                shift[members] = group.step.shift(whitened)
-        if alpha is not None:
-            for members, found in zip(places, squared_radii(asked, alpha), strict=True):
-                squared_radius[block][members] = found
-        assert shift is not None
-        center[block] = anchor + scaled(scale, shift)
-        scales += [scale] if scale else []
+        shift = _placed([step.shift(whitened) for step, whitened, _ in asked], places, anchor, 0.0)
+        radii = _placed([] if alpha is None else squared_radii(asked, alpha), places, anchor[:, 0], math.inf)
+        blocks.append((anchor + scaled(scale, shift), radii, scale))
+    center, squared_radius, scale = (concatenate(parts) for parts in zip(*blocks, strict=True))
     roots = scores.stacked_roots([step.root for step in pipeline.calibrations], positions)
-    return Geometry(center, composed(concatenate(scales) if scales else None, roots), squared_radius)
+    return Geometry(center.contiguous(), composed(scale, roots), squared_radius)
+
+
+def _placed(parts: list[Tensor], places: list[Tensor | slice], like: Tensor, elsewhere: float) -> Tensor:
+    """Each group's values in its own rows."""
+    if parts and isinstance(places[0], slice):
+        return parts[0]
+    whole = torch.full_like(like, elsewhere)
+    for values, members in zip(parts, places, strict=False):
+        whole[members] = values
+    return whole
 
 
 def _blocks(fixed: FixedMap, rows: Rows, large: bool) -> Iterator[tuple[slice, Tensor, Tensor, Scale | None]]:

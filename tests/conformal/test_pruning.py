@@ -11,6 +11,9 @@ from tests import reference
 from tests.reference import split, table
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*sets are unbounded")
+
+
 def scanned_radius(x, r, queries, alpha):
     n, k = x.shape
     rows = np.hstack([x, r]) - np.hstack([x, r]).mean(0)

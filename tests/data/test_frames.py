@@ -2,6 +2,7 @@
 
 import datetime
 import enum
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ import pytest
 import scipy.sparse
 import torch
 
-from ccle_torch import residual_windows
+from ccle_torch import OnlineEllipsoid, PredictionEllipsoid, exact_p_value, metrics, residual_windows
 from ccle_torch.data import frames, inputs
 from ccle_torch.data.frames import ColumnNames
+from tests.reference import table
 
 pytestmark = pytest.mark.filterwarnings("error")
 VALUES = np.arange(12.0).reshape(4, 3)
@@ -212,3 +214,71 @@ def test_indexes():
             frames.check_indexes(**given)
     with pytest.warns(UserWarning, match="row 2 is labelled 7 in `features` and 8 in `target`"):
         frames.check_indexes(features=split, target=other)
+
+
+X, P, Y = table(300)
+
+
+def named(library, values, names, order=None):
+    return library.DataFrame(dict(zip(names, values.T, strict=True)))[list(order or names)]
+
+
+@LIBRARIES
+@pytest.mark.parametrize("tuned", [False, True])
+def test_a_head_remembers_names_through_saving(library, tuned):
+    plain, head, known = PredictionEllipsoid(), PredictionEllipsoid(), table(100, seed=1)
+    if tuned:
+        plain.tune(*known)
+        head.tune(named(library, known[0], "abc"), known[1], named(library, known[2], "uv"))
+    plain.calibrate(X, P, Y)
+    orders = ("cab", "vu") if tuned else (None, None)
+    head.calibrate(named(library, X, "abc", orders[0]), P, named(library, Y, "uv", orders[1]))
+    loaded = PredictionEllipsoid()
+    loaded.load_state_dict(head.state_dict())
+    x, y = named(library, X, "abc", "bca"), named(library, Y, "uv", "vu")
+    for copy in (head, loaded, pickle.loads(pickle.dumps(head))):
+        for method in ("forward", "intervals", "union"):
+            sets, expected = getattr(copy, method)(x, P), getattr(plain, method)(X, P)
+            assert torch.equal(sets.contains(y), expected.contains(Y))
+            assert torch.equal(
+                sets[pd.Series([4, 2])].to("cpu").contains(named(library, Y[[4, 2]], "uv", "vu")),
+                expected[[4, 2]].contains(Y[[4, 2]]),
+            )
+        torch.testing.assert_close(copy.p_value(x, P, y), plain.p_value(X, P, Y))
+        torch.testing.assert_close(copy(X, P).center, plain(X, P).center)
+        with pytest.raises(ValueError, match=r"lacks \['c'\]"):
+            copy(named(library, X, "abd"), P)
+
+
+def test_other_calls_align_too():
+    head = PredictionEllipsoid().calibrate(named(pd, X, "abc"), named(pd, P, "uv"), named(pd, Y, "uv", "vu"))
+    plain, x, y = PredictionEllipsoid().calibrate(X, P, Y), named(pd, X, "abc", "cba"), named(pd, Y, "uv", "vu")
+    torch.testing.assert_close(head.leverage(x), plain.leverage(X))
+    assert torch.equal(head.ball(P).contains(y), plain.ball(P).contains(Y))
+    assert torch.equal(metrics.Coverage()(head(x, P), y), metrics.Coverage()(plain(X, P), Y))
+    known = named(pd, X, "abc"), P, named(pd, Y, "uv")
+    torch.testing.assert_close(exact_p_value(x, P, y, known), exact_p_value(X, P, Y, (X, P, Y)))
+    first, second = OnlineEllipsoid(head), OnlineEllipsoid(plain)
+    first.update(x, P, y), second.update(X, P, Y)
+    assert first.factor == pytest.approx(second.factor)
+    with pytest.raises(ValueError, match="index"):
+        head.calibrate(*known[:2], known[2].sample(frac=1, random_state=0))
+
+
+def test_a_head_takes_missing_values_categories_and_counts():
+    groups, target = pd.cut(X[:, 0], [-9, 0, 9]), named(pd, Y, "uv").astype("Float64")
+    target.iloc[:3, 0] = pd.NA
+    with pytest.raises(ValueError, match="`target` has NaN or inf in 3 of 300 rows"):
+        PredictionEllipsoid().calibrate(X, P, target)
+    head = PredictionEllipsoid().calibrate(X.astype(">f8"), P, target, groups, mask=target.notna())
+    seen, codes = target.notna().to_numpy(), groups.codes
+    plain = PredictionEllipsoid().calibrate(X, P, Y, codes, mask=seen)
+    assert torch.equal(head(X, P, groups=groups, mask=seen).radius, plain(X, P, groups=codes, mask=seen).radius)
+
+    counts = np.random.default_rng(0).poisson(20, (3, 300, 2))
+    for method in ("forward", "intervals"):
+        small, wide = (
+            getattr(PredictionEllipsoid().calibrate(*values), method)(*values[:2]).contains(values[2])
+            for values in (counts.astype("uint8"), counts.astype(float))
+        )
+        assert torch.equal(small, wide)
