@@ -120,7 +120,7 @@ LAYERS = {
     "starting": Starting,
     "gained": Gained,
     "observing": observing,
-    "lazy": lambda: nn.LazyLinear(8),
+    "lazy": lambda: nn.Sequential(nn.LazyLinear(8), nn.LazyBatchNorm1d()),
 }
 
 

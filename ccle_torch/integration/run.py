@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,7 +10,6 @@ from functools import partial
 from typing import Any
 
 from ccle_torch.data.warn import warn
-from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration import checks, reporting
 from ccle_torch.integration.calibrator import Calibrator
 from ccle_torch.integration.checkpoints import darts
@@ -23,14 +21,12 @@ from ccle_torch.integration.loaders.collection import Collector
 from ccle_torch.integration.loaders.loop import LoopRows, needs_own_pass
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.loaders.trial import Trial
-from ccle_torch.integration.model import weights
-from ccle_torch.integration.model.attachment import Attachment, attach, calibrated_attachment, present_attachment
+from ccle_torch.integration.model import overrides, weights
+from ccle_torch.integration.model.attachment import Attachment, attach, calibrated_attachment
 from ccle_torch.integration.model.fingerprints import UnreadableStateError
 from ccle_torch.metrics.evaluation import Evaluation
 
 Outcome = tuple[Attachment, Evaluation | None]
-
-_HEAD_OPTIONS = ("min_volume", "score", "ridge", "adaptive", "components")
 
 
 class Phase(Enum):
@@ -235,25 +231,7 @@ class Run:
         return collectives.on_rank_zero(self.trainer, holds)
 
     def _apply_query_options(self) -> None:
-        """A head from another callback serves any alpha, so it takes this one's. Its other options are fixed."""
-        attachment = present_attachment(self.model)
-        if attachment is None or not attachment.head.is_calibrated:
-            return
-        default, options = PredictionEllipsoid(), self.calibrator.options
-        chosen = {name: options[name] for name in _HEAD_OPTIONS if options[name] != getattr(default, name)}
-        chosen |= {"alpha": options["alpha"]} if self.plan.sets_alpha else {}
-        differing = {name: value for name, value in chosen.items() if value != getattr(attachment.head, name)}
-        if applied := {name: differing.pop(name) for name in ("alpha", "min_volume") if name in differing}:
-            attachment = replace(attachment, head=copy.deepcopy(attachment.head))
-            for name, value in applied.items():
-                setattr(attachment.head, name, value)
-            attach(self.model, attachment)
-        if differing:
-            name = next(iter(differing))
-            self._warn(
-                f"The model's head was calibrated with `{name}={getattr(attachment.head, name)!r}`, which stays. "
-                f"For `{name}={differing[name]!r}`, calibrate again with `trainer.validate`."
-            )
+        self._warn(overrides.apply_options(self.model, self.calibrator.options, self.plan.sets_alpha))
 
     def _testers(self, found: list[Source]) -> list[Collector]:
         """Collectors for the head of the weights under test, which a checkpoint may just have replaced."""
@@ -282,8 +260,8 @@ class Run:
         self._source()
         with weights.swapped(model, wanted):
             attachment, evaluation = self.calibrator.from_replay(trainer, model, wanted, **options)
-            attachment.evaluated = collectives.on_rank_zero(trainer, partial(weights.evaluated_fingerprint, model))
-        return attachment, evaluation
+            own = collectives.on_rank_zero(trainer, lambda: weights.fingerprint(weights.current_weights(model)))
+        return replace(attachment, fingerprint=own, evaluated=attachment.fingerprint), evaluation
 
     def _calibrate(self, method: Callable[..., Outcome], in_loop: bool) -> None:
         outcome = self._attempt(method, measure=True, fatal=self.phase is Phase.VALIDATING)

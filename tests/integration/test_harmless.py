@@ -21,7 +21,7 @@ from ccle_torch.integration.model import fingerprints
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, fitted, loader, trainer
 from tests.odd_models import LAYERS, Odd
 
-pytestmark = pytest.mark.filterwarnings("error:.*stale", "ignore:.*torch.ao", "ignore:.*not empty")
+pytestmark = pytest.mark.filterwarnings("error:.*(stale|batches failed)", "ignore:.*torch.ao", "ignore:.*not empty")
 
 FEW = tuple(column[:64] for column in TRAIN)
 
@@ -111,14 +111,18 @@ def test_combinations(seed, recwarn):
     assert not [warning for warning in recwarn if "head" in str(warning.message)]
 
 
-def test_a_large_model_is_still_watched_after_its_first_batch():
-    def build():
-        model = Odd(["counting", "observing"])
-        model.register_buffer("ballast", torch.zeros(1 << 19))
-        return model
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_scripted_network_and_an_embedding_that_renormalises():
+    class Mixed(Model):
+        def __init__(self):
+            super().__init__()
+            self.net, self.table = torch.jit.script(self.net), nn.Embedding(4, 2, max_norm=0.1)
 
-    watched = trained(build, CCLECallback(), val=loader(VAL))[1]
-    torch.testing.assert_close(watched, trained(build, val=loader(VAL))[1], rtol=0, atol=0)
+        def forward(self, x):  # only the last batch reads row 1
+            return self.net(x) + self.table(torch.full((len(x),), int(len(x) < 32)))
+
+    watched = trained(Mixed, CCLECallback(calibration_loader=loader(VAL)))[1]
+    torch.testing.assert_close(watched, trained(Mixed)[1], rtol=0, atol=0)
 
 
 def test_logging_and_backward_in_forward_do_not_reach_training():

@@ -56,6 +56,14 @@ def test_a_replay_keeps_its_own_data_modules_hooks(choice):
     assert_fresh(model, data(101, 5))
 
 
+def test_a_replay_does_not_augment():
+    class Augmenting(Model):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0] + self.training * torch.randn_like(batch[0]), batch[1]
+
+    assert_fresh(fitted(CCLECallback(calibrate_on="fit_end"), model=Augmenting(), max_epochs=1)[0])
+
+
 class Drawing(Model):
     """Its steps take two batches each."""
 

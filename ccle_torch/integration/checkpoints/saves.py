@@ -14,10 +14,9 @@ from ccle_torch.integration.checkpoints import rewriting
 from ccle_torch.integration.distribution import collectives
 from ccle_torch.integration.distribution.meeting import Meetings
 from ccle_torch.integration.model import weights
+from ccle_torch.integration.model.attached_head import Attachment, Stored
 from ccle_torch.integration.model.attachment import (
     CHECKPOINT_KEY,
-    Attachment,
-    Stored,
     own_load_hook,
     present_attachment,
 )

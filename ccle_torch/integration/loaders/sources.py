@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from ccle_torch.integration.model.randomness import PreservedRandomness, generators_in
 from ccle_torch.integration.model.snapshot import Snapshot
-from ccle_torch.integration.model.weights import LOCK
+from ccle_torch.integration.model.weights import LOCK, in_evaluation_mode
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Source:
             loader = copy.copy(loader)  # the original has one iterator, which may be in use
             vars(loader).update(persistent_workers=False, _iterator=None)
         stage = trainer.state.stage
-        with _undisturbed(model, self.datamodule, *generators_in(loader)):
+        with _undisturbed(model.device, [self.datamodule], *generators_in(loader)), in_evaluation_mode(model):
             # The user's transfer hooks may ask, to decide on augmentation.
             setattr(trainer, "testing" if self.for_test else "validating", True)
             try:
@@ -83,10 +83,10 @@ class Source:
 
 
 @contextmanager
-def _undisturbed(model: Any, datamodule: Any, *generators: Any) -> Iterator[None]:
+def _undisturbed(device: Any, owners: list[Any], *generators: Any) -> Iterator[None]:
     """Around the user's loader methods and transfer hooks, which may draw random numbers or keep count."""
-    with LOCK, PreservedRandomness(model.device, *generators):
-        kept = Snapshot([model, datamodule], weights=False)
+    with LOCK, PreservedRandomness(device, *generators):
+        kept = Snapshot(owners, weights=False)
         try:
             yield
         finally:
@@ -126,7 +126,7 @@ def requested_sources(trainer: Any, model: Any, stage: str, afresh: bool = False
     if loop._combined_loader is not None and not (afresh and loop._data_source.is_module()):
         loaders, mixed = _flattened(loop._combined_loader)
     else:
-        with _undisturbed(model, datamodule):
+        with _undisturbed(model.device, [model, datamodule]):
             loaders, mixed = _flattened(loop._data_source.dataloader())
     limit = trainer.limit_test_batches if stage == "test" else trainer.limit_val_batches
     return [
@@ -141,7 +141,7 @@ def separate_source(trainer: Any, model: Any, choice: Any) -> Source:
         return Source(choice, datamodule=trainer.datamodule)
     for owner in (trainer.datamodule, model):
         if callable(method := getattr(owner, choice, None)):
-            with _undisturbed(model, trainer.datamodule):
+            with _undisturbed(model.device, [model, trainer.datamodule]):
                 return Source(method(), datamodule=trainer.datamodule)
     raise ValueError(f"`calibration_loader={choice!r}` names no method of the data module or the model.")
 

@@ -6,9 +6,7 @@ and DDP never see it. Methods are `functools.partial`s, which follow the model t
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,95 +18,16 @@ from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.batches import queries
 from ccle_torch.integration.batches.lookup import leaves
-from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.model import fingerprints, weights
+from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.saved_state import SavedState
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.unions import Unions
-from ccle_torch.storage import packing
 
 CHECKPOINT_KEY = "ccle_torch"
 _ATTRIBUTE = "_ccle_attachment"
 _HOOKS = ("on_save_checkpoint", "on_load_checkpoint")
-
-Stored = dict[str, Any]  # an attachment as tensors and numbers
-
-
-@dataclass
-class Attachment:
-    """A head, and what ties it to a model.
-
-    Args:
-        head: The head, not yet calibrated if `fingerprint` is None.
-        reader: How to get the head's arguments from the model.
-        fingerprint: That of the weights it was calibrated on.
-        dtype: The precision of those weights.
-        fingerprint_format: 1 if the fingerprint is of tensors alone.
-        evaluated: The fingerprint in evaluation mode, for layers that merge weights on the way there.
-        alternatives: The heads of other weights from the same fit, by fingerprint, in case they are loaded back.
-    """
-
-    head: PredictionEllipsoid
-    reader: Reader
-    fingerprint: int | None = None
-    dtype: torch.dtype | None = None
-    fingerprint_format: int = 2
-    evaluated: int | None = None
-    alternatives: dict[int, Stored] = field(default_factory=dict, repr=False)
-    _verdict: tuple[list[Any], bool] | None = field(default=None, repr=False)
-
-    def belongs_to(self, state: Mapping[str, Any]) -> bool:
-        if self.fingerprint is None:
-            return False
-        if self.fingerprint_format == 1:
-            return self.fingerprint == fingerprints.format_1_fingerprint(state)
-        return fingerprints.fingerprint(state) in (self.fingerprint, self.evaluated)
-
-    def is_stale(self, model: nn.Module) -> bool:
-        """Whether the model's weights are no longer those calibrated on. They are hashed only when they may differ."""
-        signature = fingerprints.signature(model)
-        if self._verdict is None or self._verdict[0] != signature:
-            known = {self.fingerprint, self.evaluated} - {None}
-            fresh = self.belongs_to(weights.current_weights(model)) or weights.evaluated_fingerprint(model) in known
-            self._verdict = signature, not fresh
-        return self._verdict[1]
-
-    def stored(self) -> Stored:
-        model = {
-            "reader": self.reader.state(),
-            "fingerprint": self.fingerprint,
-            "fingerprint_format": self.fingerprint_format,
-            "evaluated": self.evaluated,
-            "dtype": self.dtype and str(self.dtype).removeprefix("torch."),
-        }
-        return {
-            "format_version": packing.FORMAT_VERSION,
-            "head": packing.packed(self.head),
-            "model": packing.pack(model),
-        }
-
-    @classmethod
-    def from_stored(cls, stored: Any, functions: Mapping[str, Any]) -> Attachment:
-        packing.check_version(stored)
-        if not stored.get("head") or not stored.get("model"):
-            raise packing.damaged("its `head` or `model` entry is missing")
-        head, model = PredictionEllipsoid(), packing.unpack(stored["model"])
-        packing.restore(head, stored["head"])
-        dtype, reader = model["dtype"] and getattr(torch, model["dtype"]), Reader.from_state(model["reader"], functions)
-        return cls(
-            head, reader, model["fingerprint"], dtype, model.get("fingerprint_format", 1), model.get("evaluated")
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "alternatives": {}, "_verdict": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"fingerprint_format": 1, "alternatives": {}} | state, _verdict=None)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Attachment:
-        head, reader = copy.deepcopy((self.head, self.reader), memo)
-        return replace(self, head=head, reader=reader, _verdict=None)
 
 
 def attachment_of(model: nn.Module) -> Attachment | None:

@@ -64,6 +64,13 @@ class Snapshot:
             return
         self._seen.add(id(owner))
         members, is_module = vars(owner), isinstance(owner, nn.Module)
+        if isinstance(owner, torch.jit.ScriptModule):  # it keeps these outside Python
+            self._undo.append(partial(setattr, owner, "training", owner.training))
+            for tensor in (*owner.parameters(recurse=False), *owner.buffers(recurse=False)):
+                self._keep_tensor(tensor, registered=True)
+            for child in owner.children() if self._submodules else ():
+                self._enter(child, package, 0)
+            return
         self._undo.append(partial(_restore_object, owner, type(owner), members.copy()))
         for name, value in list(members.items()):
             if type(value) in _ATOMS:
@@ -115,7 +122,7 @@ class Snapshot:
         if id(tensor) in self._seen:
             return
         self._seen.add(id(tensor))
-        data = tensor.data
+        data = _data_of(tensor)
         if not is_plain(data):
             return
         size = data.numel() * data.element_size()
@@ -134,6 +141,12 @@ def is_plain(value: Any) -> bool:
     )
 
 
+def _data_of(tensor: Tensor) -> Tensor:
+    """Its values as an ordinary tensor, also if it is of a subclass, as a lazy buffer is."""
+    with torch._C.DisableTorchFunctionSubclass():
+        return tensor.data
+
+
 def _package(kind: type) -> str:
     return str(kind.__module__).partition(".")[0]
 
@@ -143,7 +156,7 @@ def _is_entered(kind: type, package: str) -> bool:
     if _package(kind) == "ccle_torch" and not hasattr(kind, "training_step"):
         return False
     if issubclass(kind, nn.Module | SimpleNamespace):
-        return not issubclass(kind, torch.jit.ScriptModule)
+        return True
     if any(base.__name__ in _NEVER_ENTERED for base in kind.__mro__) or _package(kind) in ("builtins", "torch"):
         return False
     file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
@@ -195,10 +208,11 @@ def _restore_array(live: np.ndarray, kept: np.ndarray) -> bool:
 
 
 def _restore_tensor(tensor: Tensor, kind: type, requires_grad: bool, data: Tensor, values: Tensor) -> bool:
-    now = tensor.data
+    now = _data_of(tensor)
     rebound = (now.data_ptr(), now.shape, now.dtype) != (data.data_ptr(), data.shape, data.dtype)
     if rebound:
-        tensor.data = data
+        with torch._C.DisableTorchFunctionSubclass():
+            tensor.data = data
     if type(tensor) is not kind:
         tensor.__class__ = kind
     if tensor.requires_grad != requires_grad:

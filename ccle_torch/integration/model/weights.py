@@ -5,10 +5,11 @@ from __future__ import annotations
 import copy
 import os
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import torch
@@ -63,12 +64,24 @@ def preserved(model: nn.Module) -> Iterator[None]:
                 model.load_state_dict(spare, strict=False)
 
 
+@contextmanager
+def in_evaluation_mode(model: nn.Module) -> Iterator[None]:
+    """Switch once for a whole pass over a loader, and afterwards put back what the switch and the pass changed."""
+    with LOCK:
+        kept = Snapshot([model], weights=_mode_matters(model))
+        try:
+            if any(module.training for module in model.modules()):
+                model.eval()
+            yield
+        finally:
+            kept.restore()
+
+
 def evaluated_fingerprint(model: nn.Module) -> int | None:
     """That of the model's state once it is in evaluation mode, if getting there may change it."""
-    placement = Placement.of(model)
-    if not any(module.training for module in placement.modules) or not any(map(_overrides_mode, placement.modules)):
+    if not _mode_matters(model):
         return None
-    with placement.evaluating():
+    with in_evaluation_mode(model):
         return fingerprint(current_weights(model))
 
 
@@ -91,7 +104,7 @@ class Placement:
         modules: The model and all below it.
         dtype: That of its floating-point parameters, if they agree on one.
         device: That of its first parameter or buffer.
-        proved_quiet: Whether a forward pass was seen to change nothing, in a model too large to copy for every batch.
+        proved_quiet: Whether a forward pass was seen to leave the weights and torch's own layers as they were.
     """
 
     modules: list[nn.Module]
@@ -135,20 +148,20 @@ class Placement:
             yield
 
     def _keep_state(self, stack: ExitStack, switching: bool) -> None:
-        """Copy everything, or where that is not called for, what the modules that are not torch's own hold."""
+        """Copy what the modules that are not torch's own hold, and all the rest until that proves needless."""
         served = _serving.get()
-        if self.proved_quiet or (served and not any(_may_write_weights(module, switching) for module in self.modules)):
-            custom = [module for module in self.modules if not _is_stock(module)]
-            stack.callback(Snapshot(custom, submodules=False, weights=False, generators=not served).restore)
-            return
-        parameters, buffers = registered_tensors(self.modules)
-        for parameter in parameters:  # a forward pass may call `backward`
-            if not served and parameter.is_leaf:
-                stack.callback(setattr, parameter, "grad", parameter.grad)
-                parameter.grad = None
-        kept = Snapshot(self.modules[:1], generators=not served)
-        size = sum(t.numel() * t.element_size() for t in (*parameters, *buffers) if not nn.parameter.is_lazy(t))
-        stack.callback(lambda: setattr(self, "proved_quiet", not kept.restore() and size > snapshot.SMALL))
+        merges = switching and not self.proved_quiet and any(map(_overrides_mode, self.modules))
+        # An embedding with `max_norm` writes to the rows that a batch reads.
+        renormalises = any(module.__dict__.get("max_norm") is not None for module in self.modules)
+        if merges or renormalises or not (served or self.proved_quiet):
+            whole = Snapshot(self.modules[:1], generators=not served)
+            stack.callback(lambda: setattr(self, "proved_quiet", not whole.restore()))
+        custom = [module for module in self.modules if not _is_stock(module)]
+        stack.callback(Snapshot(custom, submodules=False, weights=False, generators=not served).restore)
+        if not served:  # a forward pass may call `backward`
+            parameters = [parameter for parameter in registered_tensors(self.modules)[0] if parameter.is_leaf]
+            stack.callback(_set_gradients, parameters, [parameter.grad for parameter in parameters])
+            _set_gradients(parameters, [None] * len(parameters))
 
     def _set_modes(self, modes: list[bool]) -> None:
         for module, training in zip(self.modules, modes, strict=True):
@@ -160,21 +173,30 @@ def _ignore(*_: Any, **__: Any) -> None:
     pass
 
 
+def _set_gradients(parameters: list[Tensor], gradients: Sequence[Tensor | None]) -> None:
+    for parameter, gradient in zip(parameters, gradients, strict=True):
+        if parameter.grad is not gradient:
+            parameter.grad = gradient
+
+
 def _is_stock(module: nn.Module) -> bool:
     """Whether it is one of torch's layers, which keep no state of their own in evaluation mode."""
-    return type(module).__module__.startswith("torch.nn.modules.") and not (
-        module._forward_pre_hooks or module._forward_hooks or isinstance(module, nn.RNNBase)
-    )
+    return _is_stock_class(type(module)) and not (module._forward_pre_hooks or module._forward_hooks)
+
+
+@cache
+def _is_stock_class(kind: type) -> bool:
+    return kind.__module__.startswith("torch.nn.modules.") and not issubclass(kind, nn.RNNBase)
 
 
 def _overrides_mode(module: nn.Module) -> bool:
+    """Whether a change of mode may do more than set a flag, as where a layer merges an adapter into its weight."""
     kind = type(module)
-    return kind.train is not nn.Module.train or kind.eval is not nn.Module.eval or "train" in vars(module)
+    return kind.train is not nn.Module.train or kind.eval is not nn.Module.eval or "train" in module.__dict__
 
 
-def _may_write_weights(module: nn.Module, switching: bool) -> bool:
-    """An embedding with `max_norm` does as it is read, and a layer that merges an adapter does as its mode changes."""
-    return (switching and _overrides_mode(module)) or vars(module).get("max_norm") is not None
+def _mode_matters(model: nn.Module) -> bool:
+    return any(module.training for module in model.modules()) and any(map(_overrides_mode, model.modules()))
 
 
 def _is_same(value: Any, live: Any) -> bool:

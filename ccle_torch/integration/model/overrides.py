@@ -1,0 +1,35 @@
+"""Applying a callback's options to a head that another callback calibrated."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.integration.model.attachment import attach, present_attachment
+
+_FREE = ("alpha", "min_volume")  # a calibration serves any value of these
+_FIXED = ("score", "ridge", "adaptive", "components")
+
+
+def apply_options(model: nn.Module, options: Mapping[str, Any], sets_alpha: bool) -> str | None:
+    """Give the model's head the options that the user chose, and return a warning of one that it cannot take."""
+    attachment, default = present_attachment(model), PredictionEllipsoid()
+    if attachment is None or not attachment.head.is_calibrated:
+        return None
+    chosen = {name for name in (*_FREE, *_FIXED) if options[name] != getattr(default, name)}
+    chosen |= {"alpha"} if sets_alpha else set()
+    differing = {name for name in chosen if options[name] != getattr(attachment.head, name)}
+    if applied := differing.intersection(_FREE):
+        head = copy.deepcopy(attachment.head)
+        for name in applied:
+            setattr(head, name, options[name])
+        attach(model, replace(attachment, head=head))
+    if (fixed := next((name for name in _FIXED if name in differing), None)) is None:
+        return None
+    return (
+        f"The model's head was calibrated with `{fixed}={getattr(attachment.head, fixed)!r}`, which stays. For "
+        f"`{fixed}={options[fixed]!r}`, calibrate again with `trainer.validate`."
+    )
