@@ -1,6 +1,1 @@
-"""What `PredictionEllipsoid.tune` learns: a fixed map and a fixed ridge that precede CCLE."""
-
-from ccle_torch.tuning.fitting import fit_tuning
-from ccle_torch.tuning.tuning import Tuning
-
-__all__ = ["Tuning", "fit_tuning"]
+"""Learning the fixed map that precedes calibration, on rows other than those that are ranked."""

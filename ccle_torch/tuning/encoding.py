@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ccle_torch.tuning.regression import principal_directions
+from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.directions import principal_directions
 from ccle_torch.tuning.sample import typical_size
 
-_CHUNK = 512
-_PIECES = 16
-_MAX_COLUMNS = 48
+_CHUNK = 512  # rows whose kernel values or tree nodes stay within a few megabytes
+_PIECES = 16  # follows the normal scores of a skewed column to about a tenth
+_MAX_COLUMNS = 48  # kernels and small networks gain nothing from more coordinates, of features and of the prediction
 _MAX_PREDICTIONS = 8
+_RANKING_ROWS = 4000  # enough to rank columns by their correlation with the errors
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
@@ -23,17 +26,31 @@ def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     return torch.cat([function(chunk) for chunk in rows.split(_CHUNK)])
 
 
-def encode(encoder: dict[str, Tensor], inputs: Tensor) -> Tensor:
-    """Coordinates (m, d) of standardised inputs (m, k + l): a projection, then a sum of ramps, flat beyond the data."""
+@dataclass(frozen=True, eq=False)
+class Encoder(Part, stored_as="encoder"):
+    """base + sum of rise * clip((inputs @ projection - start) * steepness, 0, 1): ramps, flat beyond the data.
 
-    def add_ramps(columns: Tensor) -> Tensor:
-        ramps = (columns[:, :, None] - encoder["start"]) * encoder["steepness"]
-        return (ramps.clamp(0, 1) * encoder["rise"]).sum(2) + encoder["base"]
+    Args:
+        projection: (k + l, d).
+        start: (d, pieces), as are `steepness` and `rise`.
+        base: (d,).
+    """
 
-    return in_chunks(add_ramps, inputs @ encoder["projection"])
+    projection: Tensor
+    start: Tensor
+    steepness: Tensor
+    rise: Tensor
+    base: Tensor
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """Coordinates (m, d) of standardised inputs (m, k + l)."""
+        return in_chunks(self._add_ramps, inputs @ self.projection)
+
+    def _add_ramps(self, columns: Tensor) -> Tensor:
+        return (((columns[:, :, None] - self.start) * self.steepness).clamp(0, 1) * self.rise).sum(2) + self.base
 
 
-def fit_encoder(inputs: Tensor, residual: Tensor, generator: torch.Generator) -> tuple[dict[str, Tensor], int]:
+def fit_encoder(inputs: Tensor, residual: Tensor, generator: torch.Generator) -> tuple[Encoder, int]:
     """An encoder that evens out skewed columns, and how many of its coordinates, the first, come from features alone.
 
     Each coordinate is the average of the column's normal scores and its clipped value, standardised.
@@ -49,6 +66,8 @@ def fit_encoder(inputs: Tensor, residual: Tensor, generator: torch.Generator) ->
         _reduce(inputs[:, k:], residual, _MAX_PREDICTIONS, generator),
     ]
     projection = torch.block_diag(*blocks)
+    if not projection.shape[1]:  # nothing varies, but models need a coordinate
+        projection = inputs.new_zeros(inputs.shape[1], 1)
     ordered = (inputs @ projection).T.sort().values.contiguous()
     count = ordered.shape[1]
     levels = torch.special.ndtr(torch.linspace(-3, 3, _PIECES + 1, dtype=ordered.dtype))
@@ -57,17 +76,12 @@ def fit_encoder(inputs: Tensor, residual: Tensor, generator: torch.Generator) ->
     ranks = torch.searchsorted(ordered, knots - 1e-9) + torch.searchsorted(ordered, knots + 1e-9)
     heights = torch.special.ndtri(ranks.to(ordered.dtype) / (2 * count)) + knots.clamp(-4, 4)
     widths = knots.diff()
-    encoder = {
-        "projection": projection,
-        "start": knots[:, :-1].clone(),
-        "steepness": torch.where(widths > 1e-8, 1 / widths, 0.0),
-        "rise": heights.diff(),
-        "base": knots.new_zeros(len(knots)),
-    }
-    coordinates = encode(encoder, inputs)
+    steepness = torch.where(widths > 1e-8, 1 / widths, 0.0)
+    encoder = Encoder(projection, knots[:, :-1].clone(), steepness, heights.diff(), knots.new_zeros(len(knots)))
+    coordinates = encoder(inputs)
     mean = coordinates.mean(0)
     spread = (coordinates - mean).square().mean(0).sqrt().clamp_min(0.1)
-    return {**encoder, "rise": encoder["rise"] / spread[:, None], "base": -mean / spread}, blocks[0].shape[1]
+    return replace(encoder, rise=encoder.rise / spread[:, None], base=-mean / spread), blocks[0].shape[1]
 
 
 def _reduce(columns: Tensor, residual: Tensor, limit: int, generator: torch.Generator) -> Tensor:
@@ -75,7 +89,7 @@ def _reduce(columns: Tensor, residual: Tensor, limit: int, generator: torch.Gene
     varying = columns.any(0).nonzero()[:, 0]
     components = columns.new_zeros(columns.shape[1], 0)
     if len(varying) > limit:
-        columns, residual = columns[-4000:], residual[-4000:]
+        columns, residual = columns[-_RANKING_ROWS:], residual[-_RANKING_ROWS:]
         variances, directions = principal_directions(columns / len(columns) ** 0.5, generator)
         components = (directions / variances.sqrt())[:, -limit // 2 :]
         clipped = (residual / typical_size(residual)).clamp(-5, 5)

@@ -1,207 +1,207 @@
-"""The order in which tuning makes its choices: the centre, the scale, then the ridges and features left to CCLE."""
+"""Every choice among candidates for a table, in the order in which it is made.
+
+Each is made on the judges: rows whose errors come from models that did not see them. Margins are in log size.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
-from ccle_torch.storage.format_1_tuning import migrate
-from ccle_torch.tuning.base import Examples, Settings
-from ccle_torch.tuning.centres import EXPERTS, Centre, fit_centre, linear_centre
-from ccle_torch.tuning.encoding import encode, fit_encoder
-from ccle_torch.tuning.network import corrected_inputs
+from ccle_torch.tuning.assembly import assemble, fit_ball
+from ccle_torch.tuning.base import Examples, Report, Settings
+from ccle_torch.tuning.centres.linear import LinearFit, fit_linear
+from ccle_torch.tuning.centres.stack import CENTRES, FittedStack, fit_stack, linear_stack
+from ccle_torch.tuning.choices import Choice
+from ccle_torch.tuning.mixture import fit_mixture
 from ccle_torch.tuning.projection import choose_features
-from ccle_torch.tuning.regression import LinearFit, fit_linear
-from ccle_torch.tuning.sample import Rows, Sample, gather_sample, typical_size
-from ccle_torch.tuning.shapes import ResidualRidge, fit_residual_ridge
+from ccle_torch.tuning.sample import Sample, gather_sample
+from ccle_torch.tuning.scales.base import LocalScale
+from ccle_torch.tuning.scales.network import NetworkScale
+from ccle_torch.tuning.shapes import fit_residual_ridge
+from ccle_torch.tuning.sizes import expected_radius, flattery, log_radius, log_size, robust_distances, student_weights
 from ccle_torch.tuning.table import TableTuning
-from ccle_torch.tuning.training import CHECKS, fit_ensemble
-from ccle_torch.tuning.tuning import Report, Tuning
+from ccle_torch.tuning.view import fit_view
 
-_LEAST_ADAPTIVE_JUDGES = 20
+SCALES: list[type[LocalScale]] = [NetworkScale]
 
-
-@dataclass(frozen=True)
-class _Choice:
-    """A centre, perhaps a local scale, and the ridge that suits the errors they leave.
-
-    Args:
-        log_size: The logarithm of the judges' mean size.
-        loss: Halfway between that and their mean log size. One shape for all rows buys a small mean by missing the
-            noisy rows, and the mean log size holds that against it.
-    """
-
-    centre: Centre
-    ridge: ResidualRidge
-    log_size: float
-    loss: float
-    scale: dict[str, Any] | None = None
-    varying: tuple[str, ...] = ()
+_LEAST_ADAPTIVE_JUDGES = 20  # five for each member of an ensemble to stop by
+_ROWS_A_COMPONENT = 10  # for each output and one more; with fewer, a component's shape is noise
+_FEATURE_GAIN, _GUESSED_FEATURE_GAIN = 0.002, 0.02  # to keep features when the calibration rows are known, or guessed
+_STEP_GAIN = 0.02  # behind a local scale the step must win by this, as one unforeseen outlier in z can ruin its moments
+_HEAVY_TAIL = 2.0  # mean squared distance over its upper decile; about 0.4 for Gaussian errors
+_STRONG_BIAS = 0.3  # a linear fit that gains this much is extrapolated to
+_FAR = 1000.0  # times the range of inputs seen; a weaker one is held constant beyond that range
+_BALL_MARGIN = 0.7  # over the root of the judges: about the standard error of a comparison with the ball
+_UNION_GAIN = 0.01  # a union is harder to use than an ellipsoid, and must save at least this
+_VETO_ROWS = 64  # calibration rows, enough to notice that errors have grown by a fifth
+_AMPLE_ROWS = 500  # calibration rows, enough to tune afresh
 
 
-def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> TableTuning:
-    """Choose the map and the ridge that make the sets smallest on held-out rows."""
-
-    def columns(part: Examples) -> Rows:
-        return part.features.double(), part.prediction.double(), part.residual
-
-    options = {name: value for name, value in vars(settings).items() if name != "components"}
-    tuning = migrate(fit_tuning(columns(examples), None if holdout is None else columns(holdout), **options).state())
-    assert isinstance(tuning, TableTuning)
-    return tuning
-
-
-def fit_tuning(
-    rows: Rows,
-    holdout: Rows | None,
-    *,
-    alpha: float,
-    score: str,
-    ridge: float | str,
-    adaptive: bool,
-    calibration_rows: int | None,
-    seed: int,
-    progress: bool,
-) -> Tuning:
-    """Choose the map and the ridge that make the sets smallest on held-out rows.
-
-    Args:
-        rows: Features (n, k), prediction (n, l) and residual (n, l): finite, float64, on the CPU, n >= 4.
-        holdout: The same for rows that the network was not fitted on; None cross-validates on `rows`.
-        alpha: The miscoverage level to make the sets small at.
-        score: "adjusted" or "joint".
-        ridge: "auto", or the paper's lambda in the data's own units.
-        adaptive: Whether to learn a nonlinear centre and a local scale.
-        calibration_rows: How many rows will calibrate, if known.
-        seed: Decides every random choice; the global generators are not used.
-        progress: Whether the adaptive fit shows a bar.
-    """
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Plain CPU arithmetic, whatever default device, autocast or gradient mode the caller is in."""
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with on_cpu, torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-        generator = torch.Generator().manual_seed(seed)
-        sample = gather_sample(rows, holdout, generator)
-        expected = calibration_rows or sample.likely_calibration_rows(alpha)
-        fit, linear_gain = fit_linear(sample, alpha, generator)
-        choice = linear = _with_one_shape(sample, linear_centre(sample, fit), fit.errors, alpha, expected)
-        # Keeping features on a guess of the calibration rows takes a clear gain.
-        least_gain = 0.002 if calibration_rows else 0.02
+        yield
+
+
+@isolated()
+def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> TableTuning:
+    """The map and the ridge that make the sets smallest on held-out rows. No global generator is used.
+
+    Args:
+        examples: At least four rows, which the network may have been fitted on.
+        holdout: Rows that it was not fitted on; None cross-validates on `examples`.
+        settings: The head's options.
+    """
+    alpha, generator = settings.alpha, torch.Generator().manual_seed(settings.seed)
+    sample = gather_sample(examples, holdout, generator)
+    rows = settings.calibration_rows or sample.likely_calibration_rows(alpha)
+    free = settings.ridge == "auto" and not sample.is_blind  # to depart from the paper's step
+
+    # A linear centre, and the features with which calibration can refine it.
+    linear, linear_gain = fit_linear(sample, alpha, generator)
+    choice = _with_one_shape(sample, linear_stack(sample, linear), alpha, rows, free)
+    uncorrected = choice.log_size(alpha) + linear_gain
+    features, feature_gain = None, 0.0
+    if choice.stepped:
+        least = _FEATURE_GAIN if settings.calibration_rows else _GUESSED_FEATURE_GAIN
         features, feature_gain = choose_features(
-            sample, fit, alpha, score, ridge, linear.ridge.strength, expected, least_gain, generator
-        )
-        if adaptive and sample.judges >= _LEAST_ADAPTIVE_JUDGES and sample.gain.any() and not sample.is_blind:
-            with tqdm(total=EXPERTS + CHECKS, desc="Tuning the sets", leave=False, disable=not progress) as bar:
-                learned = _adapt(sample, fit, linear, alpha, expected, generator, bar)
-            if learned.loss < linear.loss - feature_gain:
-                choice, features = learned, None
-
-        kept = 0 if features is None else features["projection"].shape[1]
-        report = _describe(sample, fit, choice, kept, ridge, math.exp(choice.log_size - linear.log_size - linear_gain))
-        corrects = bool(len(fit.columns) or choice.centre.names or choice.scale)
-        return Tuning(
-            # A strong linear bias is trusted far beyond the rows seen; a weak one is not extrapolated.
-            inputs=sample.standardisation(reach=1000.0 if linear_gain > 0.3 or sample.is_blind else 1.0),
-            centre=choice.centre.model if corrects else None,
-            scale=choice.scale,
-            features=features,
-            penalty=_penalty(sample, choice, kept, ridge),
-            report=report,
+            sample, linear, alpha, settings.score, settings.ridge, choice.ridge.strength, rows, least, generator
         )
 
+    adapts = settings.adaptive and sample.judges >= _LEAST_ADAPTIVE_JUDGES and not sample.is_blind
+    with _progress(len(CENTRES) + len(SCALES) + (settings.components > 1), adapts and settings.progress) as advance:
+        # A nonlinear centre, then a local scale, each only where the sets get smaller.
+        if adapts:
+            learned = _with_learned_centre(sample, linear, choice, alpha, rows, free, generator, advance)
+            local = _with_local_scale(sample, linear, learned.centre, alpha, rows, free, generator, advance)
+            if local.loss(alpha) < learned.loss(alpha) - flattery(sample.judges):
+                learned = local
+            if learned.loss(alpha) < choice.loss(alpha) - feature_gain:
+                choice, features, feature_gain = learned, None, 0.0
+        standardiser = sample.standardiser(_FAR if linear_gain > _STRONG_BIAS or sample.is_blind else 1.0)
+        report = _describe(sample, linear, choice, settings, choice.log_size(alpha) - uncorrected)
+        tuning = assemble(sample, choice, standardiser, features, settings, report)
 
-def _with_one_shape(sample: Sample, centre: Centre, errors: Tensor, alpha: float, expected: int) -> _Choice:
-    ridge = fit_residual_ridge(errors, sample.judges, sample.target_spread, alpha, expected)
-    return _Choice(centre, ridge, ridge.log_size, ridge.log_size)
+        # The ball, unless all that is clearly better by a figure that sees the tail.
+        ball, ball_scores = fit_ball(sample, tuning, alpha, generator)
+        ball_size, size = expected_radius(ball_scores, alpha, rows), choice.size_with_tail(alpha, rows)
+        size, rival = size * math.exp(-feature_gain), choice.log_size(alpha) - feature_gain
+        if ball_size > 0 and not sample.is_blind:
+            tuning = replace(tuning, report={**tuning.report, "size_vs_ball": float(f"{size / ball_size:.3g}")})
+        if free and features is None:
+            if not size < ball_size * math.exp(-_BALL_MARGIN / math.sqrt(sample.judges)):
+                tuning = replace(ball, spare_rows=[sample.judges + 1, _AMPLE_ROWS])
+                rival = log_radius(ball_scores, alpha).item()
+            elif tuning.centre is not None:
+                tuning = replace(tuning, spare_rows=[0, _VETO_ROWS])
+
+        # Several components, if they beat whichever one ellipsoid that left.
+        return _with_mixture(tuning, sample, local, settings.components, rival) if adapts else tuning
 
 
-def _adapt(
+@contextmanager
+def _progress(stages: int, shown: bool) -> Iterator[Callable[[], object]]:
+    """A function to call after each stage. The bar is drawn only on a terminal, so that it floods no log."""
+    if shown:
+        with tqdm(total=stages, desc="Tuning the sets", leave=False, disable=None) as bar:
+            yield bar.update
+    else:
+        yield lambda: None
+
+
+def _with_one_shape(sample: Sample, centre: FittedStack, alpha: float, rows: int, free: bool) -> Choice:
+    """The step behind this centre; or, if the tails are too heavy for its mean and covariance, a robust shape."""
+    start = sample.first_judge if sample.understates(centre.errors) else 0
+    ridge = fit_residual_ridge(centre.errors[start:], sample.judges, sample.target_spread, alpha, rows)
+    errors = centre.errors[sample.first_judge :]
+    distances = robust_distances(errors - errors.median(0).values)[0]
+    heavy = free and bool(distances.mean() > _HEAVY_TAIL * distances.quantile(max(1 - alpha, 0.9)) > 0)
+    centre = centre.moved((student_weights(distances)[:, None] * errors if heavy else errors).mean(0), sample.unit)
+    z, root = centre.errors[sample.first_judge :], torch.linalg.cholesky(ridge.shape)
+    return Choice(centre, z, z.new_zeros(1), ridge, root, stepped=not heavy)
+
+
+def _with_learned_centre(
     sample: Sample,
-    fit: LinearFit,
-    linear: _Choice,
+    linear: LinearFit,
+    otherwise: Choice,
     alpha: float,
-    expected: int,
+    rows: int,
+    free: bool,
     generator: torch.Generator,
-    bar: tqdm,
-) -> _Choice:
-    """The learned centre, then a local scale, each only where the judges' sets get smaller."""
-    centre = fit_centre(sample, fit, alpha, generator, bar.update)
-    best = _with_one_shape(sample, centre, centre.errors, alpha, expected) if centre.names else linear
-    # Errors that are far too small may still show where the noise is larger, or may mislead: try with and without.
-    starts = [0, sample.first_judge] if fit.first_row or sample.understates(centre.errors) else [0]
-    bar.total = EXPERTS + CHECKS * len(starts)
-    local = min(
-        (_with_local_scale(sample, centre, start, alpha, expected, generator, bar.update) for start in starts),
-        key=lambda choice: choice.loss,
-    )
-    return local if local.loss < best.loss - 1.5 / sample.judges else best
+    advance: Callable[[], object],
+) -> Choice:
+    """The stacked centre, if it leaves the judges smaller errors than the linear one."""
+    centre = fit_stack(sample, linear, alpha, generator, advance)
+    judged = [errors[sample.first_judge :] for errors in (centre.errors, linear.errors)]
+    stacked, plain = (log_size(errors - errors.mean(0), alpha, thorough=True) for errors in judged)
+    wins = centre.names and stacked < plain - flattery(sample.judges)
+    return _with_one_shape(sample, centre, alpha, rows, free) if wins else otherwise
 
 
 def _with_local_scale(
     sample: Sample,
-    centre: Centre,
-    start: int,
+    linear: LinearFit,
+    centre: FittedStack,
     alpha: float,
-    expected: int,
+    rows: int,
+    free: bool,
     generator: torch.Generator,
     advance: Callable[[], object],
-) -> _Choice:
-    """An ensemble trained on the centre's errors from row `start` on."""
-    l, split = len(sample.unit), sample.first_judge
-    shift = sample.offset + (sample.residual - centre.errors) * sample.unit
-    corrected = (sample.inputs[:, -l:] * sample.spread[-l:] + shift - sample.offset) / sample.unit
-    gain = 1 / (corrected.std(0) + 1e-6) / sample.unit
-    link = {"prediction": sample.spread[-l:] * gain, "shift": gain, "offset": -sample.offset * gain}
-    inputs = corrected_inputs(link, sample.inputs, shift)[start:]
-
-    errors = centre.errors[split:] - centre.errors[split:].mean(0)
-    if start < split:
-        seen = centre.errors[:split] - centre.errors[:split].mean(0)
-        errors = torch.cat([seen * typical_size(errors) / typical_size(seen), errors])
-    encoder = fit_encoder(inputs, errors, generator)[0]
-    ensemble = fit_ensemble(encode(encoder, inputs), errors, sample.judges, alpha, generator, advance)
-    ridge = fit_residual_ridge(ensemble.z, len(ensemble.z), torch.ones_like(sample.unit), alpha, expected)
-    model = {"link": link, "encoder": encoder, "layers": ensemble.layers, **ensemble.frame.stored(sample.unit)}
-    log_size = ridge.log_size + ensemble.log_scales.exp().mean().log().item()
-    mean_log_size = ridge.log_size + ensemble.log_scales.mean().item()
-    return _Choice(centre, ridge, log_size, (log_size + mean_log_size) / 2, model, tuple(ensemble.parts))
+) -> Choice:
+    """The best of `SCALES` on what the centre leaves, with or without the step."""
+    # Errors that are far too small may still show where the noise is larger, or may mislead: try with and without.
+    starts = [0, sample.first_judge] if linear.first_row or sample.understates(centre.errors) else [0]
+    views, choices = [fit_view(sample, centre, start, alpha, generator) for start in starts], []
+    for kind in SCALES:
+        for view, scatter in views:
+            if (scale := kind.fit(scatter)) is not None:
+                ridge = fit_residual_ridge(scale.z, len(scale.z), torch.ones_like(sample.unit), alpha, rows)
+                stepped = Choice(centre, scale.z, scale.log_scales, ridge, scale.root, True, view, scatter, scale)
+                direct = replace(stepped, stepped=False)
+                choices.append(direct if free and direct.loss(alpha) < stepped.loss(alpha) + _STEP_GAIN else stepped)
+        advance()
+    return min(choices, key=lambda choice: choice.loss(alpha))
 
 
-def _penalty(sample: Sample, choice: _Choice, kept: int, ridge: float | str) -> Tensor:
-    """The identity for the features, whose projection is scaled to make it so, and the ridge on z."""
-    unit = sample.unit
-    # No axis may be thinner than the rounding of its own centre.
-    floor = sample.resolution
-    if choice.scale:
-        root = choice.scale["root"]
-        floor = floor / (root.diagonal() if root.ndim == 2 else root)
-    if not isinstance(ridge, str):
-        block = ridge * torch.eye(len(unit), dtype=unit.dtype)
-    elif sample.is_blind and not sample.first_judge:
-        # Residuals that are all zero give no scale; the targets' own is the only one there is.
-        block = (1e-4 * sample.target_spread * unit).square().diag()
-    else:
-        block = choice.ridge.strength * choice.ridge.shape * (1 if choice.scale else unit * unit[:, None])
-    return torch.block_diag(torch.eye(kept, dtype=unit.dtype), block + floor.square().diag())
+def _with_mixture(tuning: TableTuning, sample: Sample, local: Choice, components: int, rival: float) -> TableTuning:
+    """`tuning` with a mixture on the errors that `local` learned from, if its unions beat the log size `rival`."""
+    assert local.scatter is not None
+    count, l = local.scatter.errors.shape
+    components = min(components, count // (_ROWS_A_COMPONENT * (l + 1)))
+    if components < 2:
+        return tuning
+    mixture, size = fit_mixture(local.scatter, sample.recording_steps(), components)
+    if not size < rival - _UNION_GAIN - components * flattery(sample.judges):
+        return tuning
+    centre = None if local.centre.stack is tuning.centre else local.centre.stack
+    report = {**tuning.report, "components": components, "union_vs_ellipsoid": float(f"{math.exp(size - rival):.3g}")}
+    spare = None if tuning.centre is None else tuning.spare_rows  # tuning afresh would lose the mixture
+    return replace(tuning, mixture=mixture, mixture_centre=centre, view=local.view, report=report, spare_rows=spare)
 
 
-def _describe(sample: Sample, fit: LinearFit, choice: _Choice, kept: int, ridge: float | str, size: float) -> Report:
-    linear = ["linear"] if len(fit.columns) else []
+def _describe(sample: Sample, linear: LinearFit, choice: Choice, settings: Settings, log_ratio: float) -> Report:
+    ridge = float(f"{choice.ridge.strength:.3g}") if isinstance(settings.ridge, str) else float(settings.ridge)
     report: Report = {
         "mode": "adaptive" if choice.scale or choice.centre.names else "tuned",
         "tuning_rows": len(sample.residual),
         "judging_rows": sample.judges,
-        "centre": linear + choice.centre.names,
-        "network_adapts": list(choice.varying),
-        "features_kept": kept,
-        "residual_ridge": float(f"{choice.ridge.strength:.3g}") if isinstance(ridge, str) else float(ridge),
-        "size_vs_uncorrected": float(f"{size:.3g}"),
+        "centre": ["linear"] * bool(len(linear.columns)) + choice.centre.names,
+        "network_adapts": choice.scale.varies if choice.scale else [],
+        "components": 1,
+        "takes_step": choice.stepped,
+        "fell_back_to_ball": False,
+        "residual_ridge": ridge,
+        "size_vs_uncorrected": float(f"{math.exp(log_ratio):.3g}"),
     }
-    if linear:
-        report |= {"linear_columns": len(fit.columns), "linear_ridge": fit.ridge}
+    if len(linear.columns):
+        report |= {"linear_columns": len(linear.columns), "linear_ridge": linear.ridge}
     return report

@@ -8,15 +8,37 @@ from __future__ import annotations
 
 import bisect
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ccle_torch.tuning.regression import LinearFit, principal_directions
+from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.centres.linear import LinearFit
+from ccle_torch.tuning.directions import principal_directions
 from ccle_torch.tuning.sample import Sample
 
-_MAX_KEPT = 128
+_MAX_KEPT = 128  # the step's time for each query grows with the square of this
+
+
+@dataclass(frozen=True, eq=False)
+class Projection(Part, stored_as="projection"):
+    """inputs @ matrix, shortened to at most `radius`.
+
+    Args:
+        matrix: (k + l, k').
+        radius: (1,).
+        least_rows: The calibration rows from which that radius keeps every set bounded.
+    """
+
+    matrix: Tensor
+    radius: Tensor
+    least_rows: int
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        projected = inputs @ self.matrix
+        length = torch.maximum((projected * projected).sum(1, keepdim=True), self.radius * self.radius).sqrt()
+        return projected * (self.radius / length)
 
 
 def safe_radius(calibration_rows: int, outputs: int, alpha: float) -> float:
@@ -40,8 +62,8 @@ def choose_features(
     calibration_rows: int,
     least_gain: float,
     generator: torch.Generator,
-) -> tuple[dict[str, Any] | None, float]:
-    """The `features` of a `Tuning`, scaled so that their ridge is the identity, and their expected gain in log size.
+) -> tuple[Projection | None, float]:
+    """The step's features, scaled so that their ridge is the identity, and their expected gain in log size.
 
     With `ridge="auto"` that ridge is the precision that the tuning rows left on the slope, so that shift and
     calibration together are one ridge regression on all rows. A numeric ridge is the user's, in the data's units.
@@ -107,7 +129,7 @@ def choose_features(
     # A radius no wider than ordinary rows need is safe for fewer calibration rows than expected.
     radius = min(radius, 2 * _long_row(expected / penalty).item())
     least_rows = bisect.bisect_left(range(calibration_rows), radius, key=lambda n: safe_radius(n, outputs, alpha))
-    return {"projection": projection, "radius": matrix.new_tensor([radius]), "least_rows": least_rows}, gain
+    return Projection(projection, matrix.new_tensor([radius]), least_rows), gain
 
 
 def _least_penalty(variances: Tensor, penalty: Tensor, radius: float) -> Tensor:

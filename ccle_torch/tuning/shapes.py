@@ -17,8 +17,9 @@ from ccle_torch.tuning.sizes import log_radius, rank_weights, squared_distances
 
 _STRENGTHS = (0.001, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0)
 _FOLDS = 3
-_JITTER = 1e-8
-_MAX_ENTRIES = 400_000
+_JITTER = 1e-8  # keeps the shape of dependent outputs positive definite
+_MAX_ENTRIES = 400_000  # of the errors, which bounds the time
+_MAX_EVIDENCE = 1000  # rows: beyond this the average would be a single candidate, and rounding could decide which
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,13 @@ class ResidualRidge:
         shape: A robust stand-in for the errors' covariance, (l, l).
         strength: Its weight against the calibration covariance.
         log_size: The held-out log volume^(1/l) of the sets, up to a constant.
+        scores: The squared size, on that scale, at which the set would reach each judge, in no order, (m,).
     """
 
     shape: Tensor
     strength: float
     log_size: float
+    scores: Tensor
 
 
 def fit_residual_ridge(
@@ -51,7 +54,8 @@ def fit_residual_ridge(
     outputs = errors.shape[1]
     if judges < 2 * _FOLDS:
         variance = errors[-judges:].square().mean(0) + _JITTER
-        return ResidualRidge(torch.diag(variance), min(0.1, judges / calibration_rows / 4), 0.0)
+        scores = (errors[-judges:].square() / variance).sum(1) * variance.log().mean().exp()
+        return ResidualRidge(variance.diag(), min(0.1, judges / calibration_rows / 4), 0.0, scores)
     limit = max(_MAX_ENTRIES // outputs, 4 * outputs)
     errors = errors[-limit:]
     honest = errors[-min(judges, MAX_HOLDOUT_ROWS) :]
@@ -65,18 +69,20 @@ def fit_residual_ridge(
     strengths = errors.new_tensor(_STRENGTHS)
     fold = torch.arange(len(honest)) % _FOLDS
     covariance = honest.T @ honest / len(honest)
-    scores = []
+    replays = []
     for which in range(_FOLDS):
         shapes = _candidate_shapes(others, honest[fold != which], ball, alpha)
-        scores.append(_replay(honest[fold == which], covariance, len(honest), shapes, strengths, calibration_rows))
-    sizes = log_radius(torch.cat(scores, -1), alpha)
-    weights = torch.softmax(-(sizes * min(len(honest), 1000) * outputs**0.5).flatten(), 0).view_as(sizes)
+        replays.append(_replay(honest[fold == which], covariance, len(honest), shapes, strengths, calibration_rows))
+    replayed = torch.cat(replays, -1)
+    sizes = log_radius(replayed, alpha)
+    weights = torch.softmax(-(sizes * min(len(honest), _MAX_EVIDENCE) * outputs**0.5).flatten(), 0).view_as(sizes)
     # A shape that did well only at a negligible strength has not been tested, and gets a negligible share.
     shares = weights @ (strengths / (1 + strengths))
     shape = torch.einsum("c,cij->ij", shares / shares.sum(), _candidate_shapes(others, honest, ball, alpha))
     strength = (weights.sum(0) @ strengths.log()).exp().item()
     log_size = ((weights * sizes).sum() + size.log().mean()).item()
-    return ResidualRidge((shape + shape.T) / 2 * size * size[:, None], strength, log_size)
+    scores = (torch.einsum("cs,csm->m", weights, replayed.log()) + 2 * size.log().mean()).exp()
+    return ResidualRidge((shape + shape.T) / 2 * size * size[:, None], strength, log_size, scores)
 
 
 def _rescale(others: Tensor, honest: Tensor) -> Tensor:

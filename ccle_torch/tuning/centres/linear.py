@@ -8,12 +8,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ccle_torch.tuning.directions import principal_directions
+from ccle_torch.tuning.missing import completed
 from ccle_torch.tuning.sample import MAX_HOLDOUT_ROWS, Sample
-from ccle_torch.tuning.sizes import log_size, robust_distances, student_weights
+from ccle_torch.tuning.sizes import flattery, log_size, robust_distances, student_weights
 
 _RIDGES = (30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
-_MAX_SCREENED = 24
-_MAX_DIRECTIONS = 512
+_MAX_SCREENED = 24  # a bias in more columns than this is found as well by a ridge on all of them
+_SCREENING_ROWS = 2000  # enough to show any column that explains a hundredth of the variance
+_WORTH_REWEIGHTING = 0.05  # after a smaller gain in log size the errors, and so the rows' weights, have hardly changed
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,12 @@ class LinearFit:
     Args:
         slope: Coefficients, (k + l, l).
         intercept: The constant term, (l,).
-        errors: Leave-one-out errors of the rows from `first_row` on.
+        errors: The errors of all the sample's rows, by leaving each out where it was fitted, (n, l).
         first_row: The first row of the sample that was fitted.
         columns: The input columns used; empty when no linear bias was found.
         ridge: The penalty, relative to a column's variance.
         uncertainty: The variance that estimating the slope adds to a new error, relative to the noise.
-        log_size: The held-out log size of the errors.
+        log_size: The judges' log size, up to a constant.
     """
 
     slope: Tensor
@@ -47,6 +50,8 @@ def fit_linear(sample: Sample, alpha: float, generator: torch.Generator) -> tupl
     The candidates differ in their ridge, in their columns (all, or a screened few) and in their rows (all, or the
     holdout alone, since a network's residuals on its own training rows can hide its bias).
     """
+    if sample.mask is not None:
+        return _fit_each_output(sample, alpha, generator)
     constant = _fit_constant(sample, alpha)
     varying = sample.gain.nonzero()[:, 0]
     if sample.judges < 4 or not len(varying):
@@ -61,18 +66,34 @@ def fit_linear(sample: Sample, alpha: float, generator: torch.Generator) -> tupl
             choices = [varying, screened] if 0 < len(screened) < len(varying) else [varying]
             fits = [_fit_ridge(sample, first_row, columns, weights, alpha, generator) for columns in choices]
             fit = min(fits if fit is None else [fit, *fits], key=lambda candidate: candidate.log_size)
-            errors = fit.errors
-            if fit.log_size > constant.log_size - 0.05:
-                break  # the errors, and so the weights, have hardly changed
-        # The best of many noisy estimates flatters itself, so a richer fit has to win by a margin.
-        if fit is not None and fit.log_size < best.log_size - 1.5 / sample.judges:
+            errors = fit.errors[first_row:]
+            if fit.log_size > constant.log_size - _WORTH_REWEIGHTING:
+                break
+        if fit is not None and fit.log_size < best.log_size - flattery(sample.judges):
             best = fit
     return best, constant.log_size - best.log_size
 
 
+def _fit_each_output(sample: Sample, alpha: float, generator: torch.Generator) -> tuple[LinearFit, float]:
+    """One fit for each output, on the rows that observe it."""
+    assert sample.mask is not None
+    outputs = len(sample.unit)
+    slope, intercept = sample.inputs.new_zeros(sample.inputs.shape[1], outputs), torch.zeros_like(sample.unit)
+    errors, gain, ridge, first_row = sample.residual.clone(), 0.0, math.inf, 0
+    for output in range(outputs):
+        if (part := sample.observing(output)).judges:
+            fit, own_gain = fit_linear(part, alpha, generator)
+            slope[:, output], intercept[output] = fit.slope[:, 0], fit.intercept[0]
+            errors[sample.mask[:, output], output] = fit.errors[:, 0]
+            gain, ridge = gain + own_gain / outputs, min(ridge, fit.ridge)
+            first_row = sample.first_judge if fit.first_row else first_row
+    errors, columns = completed(errors, sample.mask, generator), slope.any(1).nonzero()[:, 0]
+    return LinearFit(slope, intercept, errors, first_row, columns, ridge, 0.0, -gain), gain
+
+
 def _judged(sample: Sample) -> slice:
     """The rows on which the many ridges are compared: the judges, or enough of them."""
-    return slice(-min(sample.judges, MAX_HOLDOUT_ROWS, 200 + 100_000 // len(sample.unit)), None)
+    return slice(-min(sample.judges, MAX_HOLDOUT_ROWS, 200 + 100_000 // sample.residual.shape[1]), None)
 
 
 def _fit_constant(sample: Sample, alpha: float) -> LinearFit:
@@ -112,27 +133,14 @@ def _fit_ridge(
     coefficients = directions @ (moments / (variances + ridge)[:, None])
     slope = inputs.new_zeros(sample.inputs.shape[1], residual.shape[1]).index_copy(0, columns, coefficients)
     intercept = residual_mean - input_mean @ coefficients
+    errors = torch.cat([sample.residual[:first_row] - sample.inputs[:first_row] @ slope - intercept, errors])
     uncertainty = (1 / slack.mean() - 1).item()
     return LinearFit(slope, intercept, errors, first_row, columns, ridge, uncertainty, round(sizes[choice].item(), 6))
 
 
-def principal_directions(matrix: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """The leading nonzero eigenvalues (d,) and eigenvectors (k, d) of M'M, for M of shape (n, k), largest last."""
-    count, width = matrix.shape
-    if min(count, width) > 2 * _MAX_DIRECTIONS:
-        sketch = torch.randn(count, _MAX_DIRECTIONS, generator=generator, dtype=matrix.dtype)
-        basis = torch.linalg.qr(matrix.T @ sketch).Q
-        values, vectors = principal_directions(matrix @ basis, generator)
-        return values, basis @ vectors
-    values, vectors = torch.linalg.eigh(matrix @ matrix.T if count < width else matrix.T @ matrix)
-    kept = values > 1e-11 * values[-1].clamp_min(1e-11)
-    values, vectors = values[kept], vectors[:, kept]
-    return values, matrix.T @ (vectors / values.sqrt()) if count < width else vectors
-
-
 def _screen(inputs: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
     """Columns taken one by one while the best explains more of some output than the best of as many noise columns."""
-    inputs, residual, weights = inputs[-2000:], residual[-2000:], weights[-2000:]
+    inputs, residual, weights = (block[-_SCREENING_ROWS:] for block in (inputs, residual, weights))
     share = weights / weights.sum()
     inputs, residual = ((block - share @ block) * share.sqrt()[:, None] for block in (inputs, residual))
     count, outputs = residual.shape

@@ -1,0 +1,75 @@
+"""Gradient-boosted trees, for the steps and interactions that tables are full of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ccle_torch.tuning.centres.base import Regression
+from ccle_torch.tuning.centres.trees import Tree, Trees
+
+_FOLDS = 3
+_MAX_ROUNDS = 300  # prediction visits `_FOLDS` trees for each, so outputs share them through `effort`
+_LEAST_ROUNDS = 20
+_REACH = 25  # the learning rate times the rounds, so that fewer rounds go as far
+_MAX_RATE = 0.3
+_DEPTH = 6
+_LEAF_ROWS = 3
+_SHRINKAGE = 3.0  # a leaf's value is shrunk as if it had this many more rows of zeros
+_ROWS_A_LEAF = 20  # on average, which keeps the trees of small tables small
+
+
+@dataclass(frozen=True, eq=False)
+class Boosting(Trees, stored_as="boosting"):
+    """The average over folds of scikit-learn's `HistGradientBoostingRegressor`, cut at the best round out of fold."""
+
+    is_joint: ClassVar[bool] = False
+
+    @classmethod
+    def fit(cls, task: Regression) -> tuple[Boosting, Tensor] | None:
+        from sklearn.ensemble import HistGradientBoostingRegressor
+        from threadpoolctl import threadpool_limits
+
+        count, rounds = len(task.values), max(int(task.effort * _MAX_ROUNDS), _LEAST_ROUNDS)
+        # Rounding merges the levels that differ only by the encoder's own.
+        coordinates, values = task.coordinates.round(decimals=6).numpy(), task.values[:, 0].numpy()
+        fold, by_fold = torch.arange(count) % _FOLDS, []
+        staged = task.values.new_empty(count, rounds + 1)
+        with threadpool_limits(torch.get_num_threads(), "openmp"):
+            for which in range(_FOLDS):
+                model = HistGradientBoostingRegressor(
+                    learning_rate=min(_REACH / rounds, _MAX_RATE),
+                    max_iter=rounds,
+                    max_depth=_DEPTH,
+                    max_leaf_nodes=min(max(count // _ROWS_A_LEAF, 4), 2 ** (_DEPTH - 1)),
+                    min_samples_leaf=_LEAF_ROWS,
+                    l2_regularization=_SHRINKAGE,
+                    max_features=0.5,
+                    early_stopping=False,
+                    random_state=task.seed(),
+                )
+                seen = (fold != which).numpy()
+                by_fold.append(trees_of(model.fit(coordinates[seen], values[seen])))
+                each = cls.joining(by_fold[-1]).each(task.coordinates[fold == which])
+                staged[fold == which] = each[..., 0].cumsum(1)
+        kept = int((staged - task.values).abs().mean(0).argmin())
+        if kept == 0:
+            return None
+        trees = [tree._replace(values=tree.values / _FOLDS) for trees in by_fold for tree in trees[: kept + 1]]
+        return cls.joining(trees), staged[:, kept, None]
+
+
+def trees_of(model: Any) -> list[Tree]:
+    """A fitted booster's constant, as a tree of one leaf, and its trees. scikit-learn has no public way to them."""
+    zero = np.zeros(1, np.int64)
+    trees = [Tree(zero == 0, zero, zero, zero, zero, np.reshape(model._baseline_prediction, (1, 1)), 0)]
+    for (predictor,) in model._predictors:
+        nodes = predictor.nodes
+        columns, left, right = (nodes[name].astype(np.int64) for name in ("feature_idx", "left", "right"))
+        is_leaf, depth = nodes["is_leaf"] > 0, int(nodes["depth"].max())
+        trees.append(Tree(is_leaf, columns, nodes["num_threshold"], left, right, nodes["value"][:, None], depth))
+    return trees

@@ -1,0 +1,116 @@
+"""A small ensemble of networks, each of which leaves out one fold of the judges, and its training."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ccle_torch.storage.parts import Part, map_tensors
+from ccle_torch.tuning.encoding import in_chunks
+
+_MEMBERS = 4  # and so folds: each member learns from three quarters of the judges
+_WIDTH = 64
+_BATCH = 256
+_EPOCHS = 40  # within these steps, which take a few seconds at most
+_LEAST_STEPS, _MAX_STEPS = 240, 1200
+_RATE = 8e-3
+_DECAY = 0.1
+_CHECKS = 30
+_PATIENCE = 8  # checks
+_JITTER, _MAX_JITTER = 5.0, 0.4  # noise on the coordinates, over the root of the rows: few rows give a smooth model
+
+# Each member's outputs (e, b, o) on the rows with these numbers (b,), to each one's loss on each row (e, b).
+Loss = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Members(Part, stored_as="members"):
+    """The average output of e ReLU networks.
+
+    Args:
+        weights: For each layer, (e, in, out).
+        biases: For each layer, (e, 1, out).
+    """
+
+    weights: list[Tensor]
+    biases: list[Tensor]
+
+    def __call__(self, coordinates: Tensor) -> Tensor:
+        """(m, o) for coordinates (m, d)."""
+        return in_chunks(lambda rows: self.each(rows).sum(0), coordinates) / self.weights[0].shape[0]
+
+    def each(self, coordinates: Tensor) -> Tensor:
+        """Every member's outputs, (e, m, o)."""
+        hidden = coordinates
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            hidden = (hidden @ weight + bias).relu()
+        return hidden @ self.weights[-1] + self.biases[-1]
+
+    def held_out(self, coordinates: Tensor) -> Tensor:
+        """The outputs (m, o) for the judges, each through the member that left it out."""
+        rows = torch.arange(len(coordinates))
+        return self.each(coordinates)[rows % _MEMBERS, rows]
+
+    def then(self, linear: Callable[[Tensor], Tensor], offset: Tensor | float = 0.0) -> Members:
+        """The members whose outputs are linear(outputs) + offset."""
+        weights, biases = linear(self.weights[-1]), linear(self.biases[-1]) + offset
+        return replace(self, weights=[*self.weights[:-1], weights], biases=[*self.biases[:-1], biases])
+
+
+def train_members(coordinates: Tensor, judges: int, pace: Tensor, loss: Loss, generator: torch.Generator) -> Members:
+    """The running average of the weights, at the check where the judges' loss was least. Outputs start at 0.
+
+    Args:
+        coordinates: (n, d).
+        judges: How many of the last rows decide when to stop.
+        pace: How fast each output learns, (o,).
+        loss: It is given single precision.
+        generator: The source of initial weights and batches.
+    """
+    count, coordinates, pace = len(coordinates), coordinates.float(), pace.float()
+    members = _initial(coordinates.shape[1], len(pace), generator)
+    average = map_tensors(members, torch.clone)
+    parameters = [values.requires_grad_() for values in members.weights + members.biases]
+    groups = [{"params": members.weights, "weight_decay": _DECAY}, {"params": members.biases, "weight_decay": 0.0}]
+    optimiser = torch.optim.AdamW(groups, _RATE, betas=(0.9, 0.99), fused=True)
+    place = torch.arange(count) - (count - judges)
+    allowed = (place < 0) | (place % _MEMBERS != torch.arange(_MEMBERS)[:, None])
+    batch, jitter = min(_BATCH, count), min(_JITTER / math.sqrt(count), _MAX_JITTER)
+    steps = min(max(_EPOCHS * count // batch, _LEAST_STEPS), _MAX_STEPS) // _CHECKS
+
+    def take_step() -> None:
+        rows = torch.randint(count, (batch,), generator=generator)
+        noise = torch.randn(batch, coordinates.shape[1], generator=generator, dtype=coordinates.dtype)
+        with torch.enable_grad():
+            losses = loss(members.each(coordinates[rows] + jitter * noise) * pace, rows)
+            gradients = torch.autograd.grad((losses * allowed[:, rows]).mean(), parameters)
+        for values, gradient in zip(parameters, gradients, strict=True):
+            # The offset keeps an idle unit's running averages from decaying into slow subnormal numbers.
+            values.grad = gradient.nan_to_num(0, 0, 0) + 1e-15
+        optimiser.step()
+        for averaged, values in zip(average.weights + average.biases, parameters, strict=True):
+            averaged.lerp_(values, 0.5 / steps)
+
+    least, best, best_check = math.inf, average, 0
+    for check in range(_CHECKS):
+        for _ in range(steps if check else 0):
+            take_step()
+        judged = loss(average.held_out(coordinates[-judges:])[None] * pace, torch.arange(count - judges, count)).mean()
+        if judged < least or check == 0:
+            least, best_check, best = judged.item(), check, map_tensors(average, Tensor.double)
+        if check == best_check + _PATIENCE:
+            break
+    return best.then(lambda outputs: outputs * pace)
+
+
+def _initial(inputs: int, outputs: int, generator: torch.Generator) -> Members:
+    weights, biases = [], []
+    for fan_in, fan_out, gain in [(inputs, _WIDTH, 1.0), (_WIDTH, _WIDTH, 1.0), (_WIDTH, outputs, 0.0)]:
+        normal = torch.randn(_MEMBERS, fan_in + 1, fan_out, generator=generator, dtype=torch.float32)
+        weights.append(normal[:, 1:] * gain / math.sqrt(fan_in))
+        biases.append(normal[:, :1] * gain * 0.3)
+    return Members(weights, biases)

@@ -1,0 +1,189 @@
+"""A mixture whose weights, centres and shapes vary by row: the components of a union of ellipsoids.
+
+The networks start from one global mixture, so that a component means the same to every member and their outputs can
+be averaged. A member returns a common log scale and, for each component, a logit, a gain on the centre's shift (the
+mean of several modes is a poor guide to any one), l shifts, l log scales and, for few outputs, terms of correlation.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ccle_torch.sets import volumes
+from ccle_torch.sets.ellipsoids import from_parts
+from ccle_torch.sets.scales import TriangularScale, exportable_cholesky
+from ccle_torch.sets.unions import Unions
+from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.base import Component
+from ccle_torch.tuning.members import Members, train_members
+from ccle_torch.tuning.sample import typical_size
+from ccle_torch.tuning.scales.base import Scatter
+from ccle_torch.tuning.scales.frames import MAX_TRIANGULAR, sheared, strictly_lower, unsheared
+from ccle_torch.tuning.scales.network import LOG_SCALE_LIMIT, TERM_LIMIT
+from ccle_torch.tuning.sizes import log_radius
+
+_START_ROWS, _START_STEPS = 4000, 10  # the global mixture is only a start: converged, its components would be nested
+_START_RADIUS = 4  # typical sizes, to which errors are pulled in so that no component starts on an outlier
+_START_RIDGE = 0.02
+_FREEDOM = 10  # components are trained as Student-t laws, so that none is spent on outliers that no set will hold
+_GAIN_PACE, _SHIFT_PACE, _SHAPE_PACE = 0.2, 0.5, 0.4
+_LEAST_DEVIATION = 0.5  # recording steps; from this on a Gaussian gains under 2% of density by sitting on a level
+_THRIFT = 1.2  # squared radius given up by a row whose set is e or more times the usual size; see `_DAMPING` for scales
+_OVERLAP_WORK = 4000  # rows times outputs squared, on which overlaps are sampled
+
+
+class _Outputs(NamedTuple):
+    """The networks' outputs, each (..., K, *)."""
+
+    common: Tensor
+    logits: Tensor
+    gain: Tensor
+    shift: Tensor
+    log_scales: Tensor
+    terms: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(Part, stored_as="mixture"):
+    """In component j, error = exp(common) (means_j + roots_j (shift + D (I + N)^-1 z)) - gain (mu - `usual_shift`).
+
+    Args:
+        network: The ensemble, whose outputs are kept between `lower` and `upper`, (o,).
+        log_weights: Of the global mixture, (K,).
+        means: (K, l).
+        roots: (K, l, l), as are their `inverses`.
+        usual_shift: The mean of the centre's shift mu, (l,).
+        least_deviation: For each output given the others, (l,); None if no target is recorded in steps.
+        usual_level: The mean over rows of the components' weighted offsets, ().
+    """
+
+    network: Members
+    lower: Tensor
+    upper: Tensor
+    log_weights: Tensor
+    means: Tensor
+    roots: Tensor
+    inverses: Tensor
+    usual_shift: Tensor
+    least_deviation: Tensor | None
+    usual_level: Tensor
+
+    def __call__(self, coordinates: Tensor, shift: Tensor) -> list[Component]:
+        """The components at coordinates (m, d), where the centre's shift is (m, l), in the residuals' own units."""
+        return self.modes(self.network(coordinates), shift)[0]
+
+    def modes(self, outputs: Tensor, shift: Tensor) -> tuple[list[Component], Tensor]:
+        """The components for the networks' outputs (m, o), and their weighted offset before it was removed, (m,)."""
+        count, l = self.means.shape
+        out, centres, roots = _split(outputs.clamp(self.lower, self.upper), count, l), [], []
+        for j in range(count):
+            inner = self.means[j] + out.shift[:, j] @ self.roots[j].T
+            centres.append(shift + out.common[:, 0].exp() * inner - out.gain[:, j] * (shift - self.usual_shift))
+            roots.append(self._root(j, (out.common[:, 0] + out.log_scales[:, j]).exp(), out.terms[:, j]))
+        logits = out.logits[..., 0] + self.log_weights
+        offsets = 2 * (torch.stack([root.log_det() for root in roots], 1) - logits.log_softmax(1))
+        # Removing each row's own level covers all rows about alike, where one density level would miss the noisy ones.
+        level = (logits.softmax(1) * offsets).sum(1)
+        offsets = offsets - (level - _THRIFT * ((level - self.usual_level) / (2 * l)).clamp(-1, 1))[:, None]
+        return [Component(centres[j], roots[j], offsets[:, j]) for j in range(count)], level
+
+    def _root(self, j: int, scales: Tensor, terms: Tensor) -> TriangularScale:
+        root = unsheared(self.roots[j] * scales[:, None, :], terms)
+        if self.least_deviation is None:
+            return TriangularScale(root)
+        inverse = self.inverses[j] / scales[:, :, None]
+        if terms.shape[1]:
+            inverse = inverse + strictly_lower(terms, scales.shape[1]) @ inverse
+        # Adding to an output's variance adds as much to its variance given the others.
+        lacking = (self.least_deviation.square() - 1 / inverse.square().sum(1)).relu()
+        identity = torch.eye(scales.shape[1], dtype=scales.dtype, device=scales.device)
+        return TriangularScale(exportable_cholesky(root @ root.mT + identity * lacking[:, None]))
+
+
+def fit_mixture(task: Scatter, steps: Tensor, count: int) -> tuple[Mixture, float]:
+    """A mixture of `count` components, and the log mean size of its unions on the judges, as `log_radius` counts it.
+
+    Args:
+        task: The errors.
+        steps: In which the targets are recorded, in the errors' unit, (l,).
+        count: The number of components.
+    """
+    l, judged, size, shift = len(steps), slice(-task.judges, None), typical_size(task.errors), task.shift
+    # Spread over their step, recorded values leave no level for a component to collapse on.
+    spread = steps * (torch.rand(task.errors.shape, generator=task.generator, dtype=steps.dtype) - 0.5)
+    errors, unit, usual_shift = (task.errors + spread) / size, task.unit * size, shift.mean(0)
+    log_weights, means, roots = _global_mixture(errors, count, task.generator)
+    inverses = torch.linalg.inv(roots)
+    start = (log_weights, means, inverses, roots.diagonal(dim1=1, dim2=2).log().sum(1))
+    prior, centres, whiteners, log_dets = (values.float() for values in start)
+    single, pulls = errors.float(), ((shift - usual_shift) / unit).float()
+
+    def loss(outputs: Tensor, rows: Tensor) -> Tensor:
+        out = _split(outputs, count, l)
+        centred = (single[rows, None] + out.gain * pulls[rows, None]) * (-out.common).exp() - centres
+        divided = torch.einsum("...kj,kij->...ki", centred, whiteners)
+        z = sheared((divided - out.shift) * (-out.log_scales).exp(), out.terms)
+        log_density = -(_FREEDOM + l) / 2 * (z.square().sum(-1) / _FREEDOM).log1p()
+        log_density = log_density - (out.log_scales + out.common).sum(-1) - log_dets
+        return -((out.logits[..., 0] + prior).log_softmax(-1) + log_density).logsumexp(-1) / l
+
+    terms = l * (l - 1) // 2 if l <= MAX_TRIANGULAR else 0
+    pace = errors.new_tensor([1.0] + ([1.0, _GAIN_PACE] + [_SHIFT_PACE] * l + [_SHAPE_PACE] * (l + terms)) * count)
+    network = train_members(task.coordinates, task.judges, pace, loss, task.generator)
+    lower, upper = network(task.coordinates).aminmax(dim=0)
+    least = _LEAST_DEVIATION * steps * task.unit if steps.any() else None
+    in_units = (means * unit, unit[:, None] * roots, inverses / unit)
+    mixture = Mixture(network, lower, upper, log_weights, *in_units, usual_shift, least, errors.new_zeros(()))
+    outputs = network.held_out(task.coordinates[judged])
+    mixture = replace(mixture, usual_level=mixture.modes(outputs, shift[judged])[1].mean())
+    residual = shift[judged] + task.errors[judged] * task.unit
+    log_size = _log_mean_size(mixture.modes(outputs, shift[judged])[0], residual, task.alpha)
+    return mixture, log_size - task.unit.log().mean().item()
+
+
+def _split(outputs: Tensor, count: int, l: int) -> _Outputs:
+    own = outputs[..., 1:].unflatten(-1, (count, (outputs.shape[-1] - 1) // count))
+    return _Outputs(
+        common=outputs[..., :1, None].clamp(-LOG_SCALE_LIMIT, LOG_SCALE_LIMIT),
+        logits=own[..., :1],
+        gain=own[..., 1:2],
+        shift=own[..., 2 : 2 + l],
+        log_scales=own[..., 2 + l : 2 + 2 * l].clamp(-LOG_SCALE_LIMIT, LOG_SCALE_LIMIT),
+        terms=own[..., 2 + 2 * l :].clamp(-TERM_LIMIT, TERM_LIMIT),
+    )
+
+
+def _global_mixture(errors: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """Log weights (K,), means (K, l) and Cholesky factors (K, l, l), by a few steps of EM from k-means."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.mixture import GaussianMixture
+    from threadpoolctl import threadpool_limits
+
+    errors = errors[-_START_ROWS:]
+    errors = errors * (_START_RADIUS / errors.square().mean(1, keepdim=True).sqrt()).clamp_max(1)
+    seed = int(torch.randint(2**31, (), generator=generator))
+    with warnings.catch_warnings(), threadpool_limits(torch.get_num_threads()):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model = GaussianMixture(count, max_iter=_START_STEPS, reg_covar=_START_RIDGE, random_state=seed)
+        model.fit(errors.numpy())
+    weights, means, covariances = map(torch.tensor, (model.weights_, model.means_, model.covariances_))
+    return weights.log(), means, torch.linalg.cholesky(covariances)
+
+
+def _log_mean_size(components: list[Component], residual: Tensor, alpha: float) -> float:
+    """Of the unions that hold 1 - alpha of the residuals (m, l), less that of the unit ball."""
+    l = residual.shape[1]
+    scores = torch.stack([root.solve(residual - shift).square().sum(1) + offset for shift, root, offset in components])
+    least = torch.stack([mode.offset for mode in components]).amin(0).mean()
+    level = least + (2 * log_radius((scores.amin(0) - least).relu(), alpha)).exp()
+    parts = [from_parts(shift, root, level - offset, residual) for shift, root, offset in components]
+    apart = (torch.stack([part.log_volume() for part in parts]).logsumexp(0) / l).exp()
+    sampled = slice(max(_OVERLAP_WORK // l**2, 16))
+    overlap = Unions(parts)[sampled].size().sum() / apart[sampled].sum()
+    return (apart.mean() * overlap).log().item() - volumes.log_unit_ball(l) / l if overlap > 0 else math.inf

@@ -1,0 +1,66 @@
+"""What every local scale is given, and what it gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ccle_torch.sets.scales import Scale
+from ccle_torch.storage.parts import Part
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The errors that a centre leaves, in random order but for the judges coming last, in float64.
+
+    Args:
+        coordinates: Bounded and standardised, (n, d).
+        errors: Centred and free of units, (n, l).
+        unit: What they were divided by, (l,).
+        shift: The centre's shift that left them, in the residuals' own units, (n, l).
+        judges: How many of the last rows have honest errors, and so decide when to stop and what to keep.
+        alpha: The miscoverage level.
+        generator: The only source of randomness.
+    """
+
+    coordinates: Tensor
+    errors: Tensor
+    unit: Tensor
+    shift: Tensor
+    judges: int
+    alpha: float
+    generator: torch.Generator
+
+
+class LocalScale(Part):
+    """A last shift and a map C for each row, which give z = C^-1 (error - shift) about the same law in all."""
+
+    def __call__(self, coordinates: Tensor) -> tuple[Tensor, Scale]:
+        """The shift (m, l) and C, in the residuals' own units, each row alone, by operators that export."""
+        raise NotImplementedError
+
+    @classmethod
+    def fit(cls, task: Scatter) -> FittedScale | None:
+        """The model and how it does, or None if it does not suit the task."""
+        raise NotImplementedError
+
+
+class FittedScale(NamedTuple):
+    """A local scale, and how it does on judges that it did not see.
+
+    Args:
+        model: The scale.
+        root: A lower triangular map that all rows share, (l, l); the model's sets are the balls of root^-1 z.
+        z: (judges, l).
+        log_scales: log det(C) / l, free of units, (judges,).
+        varies: Which of "centre", "size" and "shape" vary by row.
+    """
+
+    model: LocalScale
+    root: Tensor
+    z: Tensor
+    log_scales: Tensor
+    varies: list[str]

@@ -1,0 +1,158 @@
+"""An ensemble of small networks that gives each row a last shift and a scale, trained by a loss on set size.
+
+For l outputs a member returns l shifts, one common log scale, l log scales, and the frame's terms of correlation.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from ccle_torch.sets.scales import Scale
+from ccle_torch.tuning.members import Members, train_members
+from ccle_torch.tuning.scales.base import FittedScale, LocalScale, Scatter
+from ccle_torch.tuning.scales.frames import Frame, frame_of
+from ccle_torch.tuning.shapes import smallest_shape
+from ccle_torch.tuning.sizes import expected_radius, log_radius
+
+LOG_SCALE_LIMIT, TERM_LIMIT = 6, 4  # keep single precision finite in training
+_SHAPE_ENTRIES = 1_000_000  # of the errors that give the global shape, which bounds the time
+_SHIFT_PACE, _SHAPE_PACE = 0.3, 0.4  # the common scale learns fastest, so that few rows give a simple model
+_FEW_MISSES = 25  # with no more rows than this outside the sets, the loss is at its broadest:
+_BROADEST_SHARE, _BROADEST_HINGE = 0.18, 1.4  # this share of the other rows counts as outside, under a hinge this soft
+_GAINS = (0.0, 0.5, 1.0)
+_SIZE_GAINS = (0.6, 0.8, 1.0, 1.15, 1.3, 1.5, 1.8)  # early stopping leaves the size too flat more often than too steep
+_EVEN_LEVEL = 0.2  # coverage is evened out at this miscoverage or more, where there are rows enough to see it
+_DAMPING = 0.88  # of the size's variation: takes 1% off the mean size for 1.5 points of coverage in the noisiest fifth
+_FLOORS = (0.0, 0.25, 0.5, 0.75)  # the shares of rows whose common scale may be raised to the least of the others'
+_WORTH_UNEVENNESS = 0.05  # in log size: what a floor or a flatter size must save
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkScale(LocalScale, stored_as="network_scale"):
+    """The frame, bent by the members' average output.
+
+    Args:
+        lower: The least of each output on the tuning rows, as `upper` is the greatest, (o,). No new row goes beyond.
+    """
+
+    network: Members
+    frame: Frame
+    lower: Tensor
+    upper: Tensor
+
+    def __call__(self, coordinates: Tensor) -> tuple[Tensor, Scale]:
+        outputs = self.network(coordinates).clamp(self.lower, self.upper)
+        return self.frame.place(*_split(outputs, self.frame.root.shape[0]))
+
+    @classmethod
+    def fit(cls, task: Scatter) -> FittedScale:
+        (count, l), judges = task.errors.shape, task.judges
+        frame, root = frame_of(smallest_shape(task.errors[-max(_SHAPE_ENTRIES // l, 4 * l) :], task.alpha))
+        divided = frame.divide(task.errors)
+        inverse = torch.linalg.inv(root)
+
+        def standardise(outputs: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+            shift, log_scales, terms = _split(outputs, l)
+            return frame.standardise(errors - shift, log_scales, terms)
+
+        def shift_through_root(outputs: Tensor) -> Tensor:
+            return torch.cat([outputs[..., :l] @ root.T.to(outputs.dtype), outputs[..., l:]], -1)
+
+        def loss(outputs: Tensor, rows: Tensor) -> Tensor:
+            z, log_scale = standardise(shift_through_root(outputs), divided[rows].float())
+            return size_loss(z @ inverse.T.float(), log_scale, task.alpha, count)
+
+        def judge(outputs: Tensor) -> tuple[Tensor, Tensor]:
+            z, log_scale = standardise(outputs, divided[-judges:])
+            return (z @ inverse.T).square().sum(1), log_scale
+
+        pace = divided.new_tensor([_SHIFT_PACE] * l + [1.0] + [_SHAPE_PACE] * (l + frame.terms))
+        network = train_members(task.coordinates, judges, pace, loss, task.generator)
+        network = network.then(lambda outputs: _size_apart(shift_through_root(outputs), l))
+        outputs = network.held_out(task.coordinates[-judges:])
+        mean = outputs.mean(0)
+        gains, floor, varies = _temper(outputs, l, judge, task.alpha)
+        network = network.then(lambda values: values * gains, mean * (1 - gains))
+        lower, upper = network(task.coordinates).aminmax(dim=0)
+        lower[l], upper[l] = lower[l].clamp_min(floor), upper[l].clamp_min(floor)
+        z, log_scales = standardise((mean + (outputs - mean) * gains).clamp(lower, upper), divided[-judges:])
+        return FittedScale(cls(network, frame.in_units(task.unit), lower, upper), root, z, log_scales, varies)
+
+
+def size_loss(z: Tensor, log_scale: Tensor, alpha: float, rows: int) -> Tensor:
+    """Each row's log size plus a smoothed hinge on its log distance, for z (..., l) and log det(C) / l (...).
+
+    With a sharp hinge of slope 1 / alpha the minimum is the smallest ellipsoid that holds 1 - alpha at every input.
+    A softer and lower one learns from more of the `rows`, so it is used when they are few. Like a Student-t
+    likelihood, the loss grows only as the logarithm of an outlier.
+    """
+    breadth = min(1.0, math.sqrt(_FEW_MISSES / (alpha * rows)))
+    softness = _BROADEST_HINGE * math.sqrt(breadth / max(z.shape[-1], 2))
+    outside = alpha + _BROADEST_SHARE * breadth * (1 - alpha)
+    # Far inside, the gradient would underflow into slow subnormal numbers.
+    excess = ((z.square().mean(-1) + 1e-6).log() / softness).clamp_min(-20)
+    return log_scale + softness * softplus(excess) / (2 * outside)
+
+
+def _split(outputs: Tensor, l: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The shift (..., l), the log scales (..., l) and the terms of correlation."""
+    log_scales = (outputs[..., l : l + 1] + outputs[..., l + 1 : 2 * l + 1]).clamp(-LOG_SCALE_LIMIT, LOG_SCALE_LIMIT)
+    return outputs[..., :l], log_scales, outputs[..., 2 * l + 1 :].clamp(-TERM_LIMIT, TERM_LIMIT)
+
+
+def _size_apart(outputs: Tensor, l: int) -> Tensor:
+    """Move what the log scales have in common to the common one, so that size and shape can be weighed apart."""
+    shift, common, own, terms = outputs.tensor_split([l, l + 1, 2 * l + 1], -1)
+    shared = own.mean(-1, keepdim=True)
+    return torch.cat([shift, common + shared, own - shared, terms], -1)
+
+
+def _temper(
+    outputs: Tensor, l: int, judge: Callable[[Tensor], tuple[Tensor, Tensor]], alpha: float
+) -> tuple[Tensor, float, list[str]]:
+    """A gain on each output's variation, a floor under the common scale, and the names of what still varies.
+
+    Args:
+        outputs: The judges' held-out outputs, (m, o).
+        judge: From such outputs to squared distances and log scales, each (m,).
+    """
+    mean, part = outputs.mean(0), torch.tensor([0] * l + [1] + [2] * (outputs.shape[1] - l - 1))
+
+    def tempered(centre: float, size: float, shape: float, floor: float = 0.0) -> Tensor:
+        values = mean + (outputs - mean) * mean.new_tensor([centre, size, shape])[part]
+        values[:, l].clamp_(min=values[:, l].quantile(floor))
+        return values
+
+    def mean_size(*levels: float) -> float:
+        scores, log_scales = judge(tempered(*levels))
+        return (log_radius(scores, alpha) + log_scales.exp().mean().log()).item()
+
+    def unevenness(*levels: float) -> float:
+        """A pinball loss, least where all rows are covered alike. Mean size would favour missing the noisy rows."""
+        scores, log_scales = judge(tempered(*levels))
+        log_distance, outside = 0.5 * (scores + 1e-14).log(), max(alpha, _EVEN_LEVEL)
+        boundary = log_distance.quantile(1 - outside)
+        return (log_scales + boundary + (log_distance - boundary).relu() / outside).mean().item()
+
+    def size_with_tail(*levels: float) -> float:
+        scores, log_scales = judge(tempered(*levels))
+        return expected_radius(scores, alpha, len(scores)) * log_scales.exp().mean().item()
+
+    centre = min(_GAINS, key=lambda gain: mean_size(gain, 1.0, 1.0))
+    shape = min(_GAINS if l > 1 else (0.0,), key=lambda gain: mean_size(centre, 1.0, gain))
+    size, floor = _DAMPING * min(_SIZE_GAINS, key=lambda gain: unevenness(centre, gain, shape)), 0.0
+    # Where most errors vanish, the scale collapses, and the few that do not vanish set the radius of every row.
+    flatter = min(itertools.product((size, size / 2), _FLOORS), key=lambda o: size_with_tail(centre, o[0], shape, o[1]))
+    margin = _WORTH_UNEVENNESS + 2 / math.sqrt(len(outputs))  # and the noise of the comparison
+    if size_with_tail(centre, flatter[0], shape, flatter[1]) < math.exp(-margin) * size_with_tail(centre, size, shape):
+        size, floor = flatter
+    least = tempered(centre, size, shape, floor)[:, l].min().item() if floor else -math.inf
+    varies = [name for name, gain in (("centre", centre), ("size", size), ("shape", shape)) if gain]
+    return mean.new_tensor([centre, size, shape])[part], least, varies

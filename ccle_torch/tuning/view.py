@@ -1,0 +1,76 @@
+"""What scales and mixtures see of a row, and the errors that they learn from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.centres.base import Centre, Regression
+from ccle_torch.tuning.centres.forest import Forest
+from ccle_torch.tuning.centres.stack import FittedStack
+from ccle_torch.tuning.encoding import Encoder, fit_encoder, in_chunks
+from ccle_torch.tuning.sample import MAX_HOLDOUT_ROWS, Sample, typical_size
+from ccle_torch.tuning.scales.base import Scatter
+
+_SMALL_ERROR = 0.3  # of the typical size: added before the logarithm, so that errors near 0 are not outliers
+_FOREST_EFFORT = 0.5
+_MAX_NOISE_COLUMNS = 8  # for more outputs the forest predicts their average
+
+
+@dataclass(frozen=True, eq=False)
+class View(Part, stored_as="view"):
+    """Coordinates of the features and the corrected prediction, which says more of the noise than the raw one.
+
+    Args:
+        prediction_gain: The corrected prediction is prediction * this + shift * `shift_gain` + `offset`, each (l,).
+        encoder: For the features and that.
+        noise: A forest's guess of the errors' log sizes, as further coordinates. It finds the sharp local changes
+            that a small network misses.
+    """
+
+    prediction_gain: Tensor
+    shift_gain: Tensor
+    offset: Tensor
+    encoder: Encoder
+    noise: Centre | None = None
+
+    def __call__(self, inputs: Tensor, shift: Tensor) -> Tensor:
+        """Coordinates (m, d) for standardised inputs (m, k + l) and the centre's shift (m, l)."""
+        k = inputs.shape[1] - shift.shape[1]
+        corrected = inputs[:, k:] * self.prediction_gain + shift * self.shift_gain + self.offset
+        coordinates = self.encoder(torch.cat([inputs[:, :k], corrected], 1))
+        return coordinates if self.noise is None else torch.cat([coordinates, in_chunks(self.noise, coordinates)], 1)
+
+
+def fit_view(
+    sample: Sample, centre: FittedStack, start: int, alpha: float, generator: torch.Generator
+) -> tuple[View, Scatter]:
+    """A view, and the task of explaining through it a centre's errors from row `start` on."""
+    l, split, errors = len(sample.unit), sample.first_judge, centre.errors
+    shift = centre.held_out_shift(sample)[start:]
+    corrected = sample.inputs[start:] @ sample.to_prediction + (shift - sample.offset) / sample.unit
+    gain = 1 / (corrected.std(0) + 1e-6)
+    inputs = torch.cat([sample.inputs[start:, :-l], corrected * gain], 1)
+
+    centred = errors[split:]
+    if start < split:
+        # Rows that the network has seen are brought to the judges' size and mean.
+        seen, mean = errors[:split] - errors[:split].mean(0), centred.mean(0)
+        centred = torch.cat([mean + seen * typical_size(centred - mean) / typical_size(seen), centred])
+    encoder = fit_encoder(inputs, centred, generator)[0]
+    coordinates = encoder(inputs)
+
+    sizes = ((centred / typical_size(centred)).abs() + _SMALL_ERROR).log()
+    sizes = sizes if l <= _MAX_NOISE_COLUMNS else sizes.mean(1, keepdim=True)
+    even = torch.ones_like(sizes[:, 0])
+    forest, guesses = Forest.fit(Regression(coordinates, sizes - sizes.mean(0), even, _FOREST_EFFORT, generator))
+    spread = guesses.std().item() + 1e-6
+    forest, coordinates = replace(forest, leaves=forest.leaves / spread), torch.cat([coordinates, guesses / spread], 1)
+
+    gain = gain / sample.unit
+    view = View(sample.spread[-l:] * gain, gain, -sample.offset * gain, encoder, forest)
+    judges = min(sample.judges, MAX_HOLDOUT_ROWS)
+    return view, Scatter(coordinates, centred, sample.unit, shift, judges, alpha, generator)
