@@ -210,5 +210,5 @@ def _passes(screen: Tensor, queries: Tensor) -> np.ndarray:
 @cache
 def _has_bfloat16() -> bool:
     """Whether this processor multiplies bfloat16 itself, at two to three times its float32 speed."""
-    found = getattr(torch.cpu, "get_capabilities", dict)()
+    found: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     return torch.backends.mkldnn.is_available() and bool(found.get("avx512_bf16") or found.get("amx_bf16"))

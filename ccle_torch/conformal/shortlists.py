@@ -104,7 +104,7 @@ class Selector:
 
     def able_to_reach(self, level: float, stop: int, cap: float) -> np.ndarray:
         """The positions before `stop` whose score can reach `level` for some leverage up to `cap`."""
-        start = min(self.position(level - self._most_added(self._longest, cap)), stop)
+        start = min(self.position(level - float(self._most_added(self._longest, cap))), stop)
         return start + np.flatnonzero(self._highest(slice(start, stop), cap) >= level)
 
     def position(self, level: float) -> int:

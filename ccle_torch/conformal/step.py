@@ -80,9 +80,6 @@ class Calibration(Part, stored_as="calibration"):
         assert self.rows is not None
         return AdjustedQuantiles(self.scores, self.rows)
 
-    def state(self) -> dict[str, Tensor | None]:
-        return self.members()
-
     def whiten(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The whitened features u, (m, k), and leverages h, (m,), of queries."""
         centred = features - self.feature_mean

@@ -19,7 +19,7 @@ def read_numbers(name: str, value: Any) -> np.ndarray:
     """An array that torch can share, with NaN for each masked entry, null, None and `pd.NA`."""
     array, masked = _unmasked(name, value)
     if array.dtype.kind not in "biufc":
-        array = _parsed(name, value, array if masked is None else np.where(masked, None, array))
+        array = _parsed(name, value, array if masked is None else np.where(masked, np.nan, array.astype(object)))
     elif masked is not None:
         array = np.where(masked, np.nan, array)
     dtype = np.dtype(np.float64) if array.dtype.type is np.longdouble else array.dtype.newbyteorder("=")

@@ -126,11 +126,13 @@ class TraceableHead(Part, stored_as="traceable_head"):
         return self.pipeline.fixed.at(queries.features, queries.prediction, queries.given)
 
     def _members(self, queries: Queries) -> Iterator[tuple[int, Group, Tensor | None]]:
-        """Each group, after its position and before which rows belong to it, (m, 1); None when all do."""
+        """Each group's position, the group, and which rows belong to it, (m, 1), or None when all do."""
         labels = self.pipeline.labels
         for position, group in enumerate(self.pipeline.groups):
-            absent = labels is None or queries.groups is None
-            yield position, group, None if absent else queries.groups[:, None] == int(labels[position])  # type: ignore[index]
+            if labels is None or queries.groups is None:
+                yield position, group, None
+            else:
+                yield position, group, queries.groups[:, None] == int(labels[position])
 
     def _asked(self, queries: Queries) -> Tensor | None:
         observed = self.pipeline.observed
