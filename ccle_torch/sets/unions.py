@@ -13,7 +13,8 @@ from torch import Tensor
 from ccle_torch.data.chunks import row_chunks
 from ccle_torch.data.inputs import Array
 from ccle_torch.sets.batch import Batch
-from ccle_torch.sets.ellipsoids import Ellipsoids, parts_of, uniform_in_ball
+from ccle_torch.sets.ellipsoids import Ellipsoids, parts_of
+from ccle_torch.sets.geometry import uniform_in_ball
 
 _VOLUME_POINTS = 1024  # in each component
 

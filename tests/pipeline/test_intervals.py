@@ -80,7 +80,7 @@ def test_a_head_of_format_1_says_to_calibrate_again():
     case = torch.load(ROOT / "tests" / "fixtures" / "format_1_heads.pt", weights_only=True)["heads"]["plain"]
     head = PredictionEllipsoid()
     head.load_state_dict(case["state"])
-    with pytest.raises(ValueError, match="format 1.*Calibrate again"):
+    with pytest.raises(ValueError, match=r"format 1.*Calibrate again"):
         pickle.loads(pickle.dumps(head)).intervals(**case["arguments"])
 
 
