@@ -159,11 +159,11 @@ class Run:
         if self.trainer.sanity_checking or not self._calibrates_in_loop():
             return
 
-        def from_rows(*arguments: Any, **keywords: Any) -> Outcome:
+        def from_rows(trainer: Any, model: Any, **options: bool) -> Outcome:
             if rows is None:
                 raise ValueError("The validation loader could not be read.")
             rows.read_the_rest()
-            return self.calibrator.from_shard(*arguments, shard=rows.collectors[0].shard(), **keywords)
+            return self.calibrator.from_shard(trainer, model, rows.collectors[0].shard(), **options)
 
         self._calibrate(from_rows, in_loop=True)
 

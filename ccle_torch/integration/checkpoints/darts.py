@@ -7,7 +7,7 @@ import traceback
 from types import FrameType
 from typing import Any
 
-from ccle_torch.integration.model.attachment import Attachment, attach_if_it_belongs, attachment_of
+from ccle_torch.integration.model.attachment import attach_if_it_belongs, attachment_of
 
 _MODULE = "darts.models.forecasting.torch_forecasting_model"
 
@@ -27,8 +27,8 @@ def follow_best_model(model: Any) -> None:
     def load_once(*arguments: Any, **options: Any) -> Any:
         del wrapper._load_from_checkpoint
         best = wrapper._load_from_checkpoint(*arguments, **options)
-        for stored in attachment.alternatives.values():
-            if attach_if_it_belongs(best, Attachment.from_stored(stored, attachment.reader.functions())):
+        for alternative in attachment.alternatives.values():
+            if attach_if_it_belongs(best, alternative.copy_with(attachment.reader.functions())):
                 break
         return best
 

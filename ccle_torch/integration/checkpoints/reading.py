@@ -49,5 +49,5 @@ class _TensorsOnly(pickle.Unpickler):
         if (module, name) == ("collections", "OrderedDict"):
             return OrderedDict
         if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
-            return lambda *arguments: torch._utils._rebuild_tensor_v2(*arguments[:4], False, OrderedDict())
+            return lambda storage, offset, size, stride, *_: torch._utils._rebuild_tensor(storage, offset, size, stride)
         return type("LeftOut", (_LeftOut,), {})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections import deque
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,7 +15,7 @@ from ccle_torch.integration.checkpoints import rewriting
 from ccle_torch.integration.distribution import collectives
 from ccle_torch.integration.distribution.meeting import Meetings
 from ccle_torch.integration.model import weights
-from ccle_torch.integration.model.attached_head import Attachment, Stored
+from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.attachment import (
     CHECKPOINT_KEY,
     own_load_hook,
@@ -23,7 +24,8 @@ from ccle_torch.integration.model.attachment import (
 from ccle_torch.integration.model.fingerprints import fingerprint
 from ccle_torch.integration.model.saved_state import SavedState
 
-_RECENT_BYTES = 32 << 20  # of heads kept from the last validations, for a library that holds its best weights in memory
+# How many heads of the last validations are kept, for a library that holds its best weights in memory.
+_RECENT_HEADS, _RECENT_BYTES = 64, 32 << 20
 
 
 class Replayer(Protocol):
@@ -45,7 +47,7 @@ class Saves:
         self._written: set[tuple[int, int]] = set()  # the step and the fingerprint of each checkpoint
         self._inherited: dict[str, Any] = {}  # files of the run that this one resumes, and their stamps
         self._best: dict[int, tuple[tuple[str, str], Attachment | None]] = {}  # by the id of their ModelCheckpoint
-        self._recent: dict[int, Stored] = {}
+        self._recent: deque[Attachment] | None = None
 
     def note_inherited_files(self) -> None:
         for callback in checks.checkpoint_callbacks(self._trainer):
@@ -54,18 +56,18 @@ class Saves:
             self._best[id(callback)] = _best_of(callback), None
 
     def note_validated(self, attachment: Attachment) -> None:
-        assert attachment.fingerprint is not None
-        self._recent[attachment.fingerprint] = attachment.stored()
-        while sum(t.nbytes for stored in self._recent.values() for t in stored["head"].values()) > _RECENT_BYTES:
-            del self._recent[next(iter(self._recent))]
+        if self._recent is None:  # a run's heads are all of about one size
+            size = sum(tensor.nbytes for tensor in attachment.stored()["head"].values())
+            self._recent = deque(maxlen=min(_RECENT_HEADS, _RECENT_BYTES // size))
+        self._recent.append(attachment)
 
     def forget_replay(self) -> None:
         self._replayed = None
 
-    def alternatives(self, final: Attachment) -> dict[int, Stored]:
+    def alternatives(self, final: Attachment) -> dict[int, Attachment]:
         """The heads of the weights that a library or the user may load back after the fit."""
-        heads = [*(attachment for _, attachment in self._best.values()), final]
-        return self._recent | {head.fingerprint: head.stored() for head in heads if head and head.fingerprint}
+        heads = [*(self._recent or ()), *(attachment for _, attachment in self._best.values()), final]
+        return {head.fingerprint: head for head in heads if head is not None and head.fingerprint is not None}
 
     def head_for(self, saved: SavedState) -> Attachment | None:
         """The head for a checkpoint that is being saved. This rank may be the only one that saves."""

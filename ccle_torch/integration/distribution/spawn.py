@@ -40,7 +40,8 @@ class _Parcel:
 def send_to_parent(trainer: Any, model: Any) -> None:
     attachment, spawned = attachment_of(model), hasattr(trainer.strategy.launcher, "_start_method")
     if spawned and trainer.local_rank == 0 and attachment is not None and attachment.head.is_calibrated:
-        contents = {"stored": attachment.stored(), "alternatives": attachment.alternatives}
+        alternatives = {key: other.stored() for key, other in attachment.alternatives.items()}
+        contents = {"stored": attachment.stored(), "alternatives": alternatives}
         with tempfile.NamedTemporaryFile(suffix=".ccle", delete=False) as file:
             torch.save(contents | {"weights_follow": trainer.state.fn == "fit"}, file)
         trainer.state.ccle_parcel = _Parcel(file.name)
@@ -62,8 +63,9 @@ def _attach_in_parent(stored: Any, alternatives: Any, weights_follow: bool) -> N
     if trainer is None:
         raise ValueError("Use `load_calibrated` on a checkpoint.")
     model, callback = trainer.lightning_module, callback_of(trainer)
-    attachment = Attachment.from_stored(stored, callback.functions() if callback else {})
-    attachment.alternatives = alternatives
+    functions = callback.functions() if callback else {}
+    attachment = Attachment.from_stored(stored, functions)
+    attachment.alternatives = {key: Attachment.from_stored(other, functions) for key, other in alternatives.items()}
     if weights_follow:
         match_precision(model, attachment)
         attach(model, attachment)

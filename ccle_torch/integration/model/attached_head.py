@@ -38,7 +38,7 @@ class Attachment:
     dtype: torch.dtype | None = None
     fingerprint_format: int = 2
     evaluated: int | None = None
-    alternatives: dict[int, Stored] = field(default_factory=dict, repr=False)
+    alternatives: dict[int, Attachment] = field(default_factory=dict, repr=False, compare=False)
     _verdict: tuple[list[Any], bool] | None = field(default=None, repr=False)
 
     def belongs_to(self, state: Mapping[str, Any]) -> bool:
@@ -82,6 +82,10 @@ class Attachment:
         return cls(
             head, reader, model["fingerprint"], dtype, model.get("fingerprint_format", 1), model.get("evaluated")
         )
+
+    def copy_with(self, functions: Mapping[str, Any]) -> Attachment:
+        """One that shares nothing with this, for a model with these functions among its options."""
+        return Attachment.from_stored(self.stored(), functions)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "alternatives": {}, "_verdict": None}

@@ -91,10 +91,10 @@ def present_attachment(model: nn.Module) -> Attachment | None:
     """The model's attachment, after exchanging it for an alternative if the model now holds that one's weights."""
     attachment = attachment_of(model)
     if attachment is not None and attachment.alternatives and attachment.is_stale(model):
-        stored = attachment.alternatives.get(fingerprints.fingerprint(weights.current_weights(model)))
-        if stored is not None:
+        found = attachment.alternatives.get(fingerprints.fingerprint(weights.current_weights(model)))
+        if found is not None:
             alternatives = attachment.alternatives
-            attachment = Attachment.from_stored(stored, attachment.reader.functions())
+            attachment = found.copy_with(attachment.reader.functions())
             attachment.alternatives = alternatives
             attach(model, attachment)
     return attachment

@@ -122,7 +122,7 @@ def _as_tensors(value: Any, path: tuple[int, ...]) -> Iterator[Tensor]:
     elif isinstance(value, list | tuple):
         parts = value
     elif isinstance(value, torch.ScriptObject):  # packed quantised weights
-        parts = [value.__getstate__()]  # type: ignore[attr-defined]
+        parts = [value.__getstate__()]
     else:  # what pickle would store
         reduced = value.__reduce_ex__(2)
         parts = [reduced] if isinstance(reduced, str) else [*reduced[1:3], *(list(rest or ()) for rest in reduced[3:5])]
@@ -152,4 +152,6 @@ def _dense(tensor: Tensor) -> Tensor:
     tensor = tensor.detach().resolve_conj().resolve_neg()
     if tensor.numel() == 1:  # it counts as contiguous whatever its stride, and then has no view as bytes
         tensor = tensor.clone(memory_format=torch.contiguous_format)
-    return tensor.float() if tensor.is_floating_point() else tensor.cfloat() if tensor.is_complex() else tensor
+    return (
+        tensor.float() if tensor.is_floating_point() else tensor.to(torch.complex64) if tensor.is_complex() else tensor
+    )

@@ -8,7 +8,7 @@ from __future__ import annotations
 import operator
 import sys
 import sysconfig
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from pathlib import Path
@@ -28,6 +28,7 @@ _MOST_ITEMS_KEPT = 100_000
 _DEEPEST = 8  # containers and objects below a module
 
 _ATOMS = frozenset({type(None), bool, int, float, str, bytes, torch.dtype, torch.device})
+_CLEARABLE = frozenset({dict, OrderedDict, set, list})
 # These have a life of their own, perhaps in other threads.
 _NEVER_ENTERED = frozenset({"Trainer", "Logger", "Callback", "Optimizer", "DataLoader", "Dataset", "Thread"})
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
@@ -51,13 +52,17 @@ class Snapshot:
         self._submodules, self._weights, self._generators = submodules, weights, generators
         self._seen: set[int] = set()
         self._undo: list[Callable[[], bool | None]] = []
+        self._empty: list[Any] = []  # a module has a dozen empty containers, so they get a short cut
         for root in roots:
             self._enter(root, _package(type(root)), 0)
 
     def restore(self) -> bool:
         """Put back whatever changed, and say whether anything did."""
         changes = [undo() for undo in self._undo]
-        return any(changes)
+        filled = list(filter(None, self._empty))
+        for container in filled:
+            container.clear()
+        return any(changes) or bool(filled)
 
     def _enter(self, owner: Any, package: str, depth: int) -> None:
         if id(owner) in self._seen or not hasattr(owner, "__dict__"):
@@ -75,7 +80,9 @@ class Snapshot:
         for name, value in list(members.items()):
             if type(value) in _ATOMS:
                 continue
-            if is_module and name in ("_parameters", "_buffers", "_modules") and isinstance(value, dict):
+            if type(value) in _CLEARABLE and not value:
+                self._empty.append(value)
+            elif is_module and name in ("_parameters", "_buffers", "_modules") and isinstance(value, dict):
                 self._undo.append(partial(_restore_dict, value, dict(value)))
                 for child in value.values():
                     if isinstance(child, Tensor):
@@ -86,7 +93,7 @@ class Snapshot:
                 self._visit(value, package, depth + 1)
 
     def _visit(self, value: Any, package: str, depth: int) -> None:
-        kind = type(value)
+        kind: Any = type(value)
         if kind in _ATOMS or depth > _DEEPEST or id(value) in self._seen:
             return
         if isinstance(value, dict | list | set | deque | tuple):
@@ -103,10 +110,6 @@ class Snapshot:
             self._enter(value, _package(kind), 0 if isinstance(value, nn.Module) else depth)
 
     def _keep_container(self, value: Any, package: str, depth: int) -> None:
-        if not value:  # a dozen to a module
-            if not isinstance(value, tuple):
-                self._undo.append(partial(_restore_empty, value))
-            return
         if len(value) > _MOST_ITEMS_KEPT:
             return
         self._seen.add(id(value))
@@ -169,13 +172,6 @@ def _restore_object(owner: Any, kind: type, members: dict[str, Any]) -> bool:
     if recast:  # a lazy layer becomes another class
         owner.__class__ = kind
     return _restore_dict(vars(owner), members) or recast
-
-
-def _restore_empty(container: Any) -> bool:
-    filled = bool(container)
-    if filled:
-        container.clear()
-    return filled
 
 
 def _restore_dict(live: dict[Any, Any], kept: dict[Any, Any]) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -154,14 +154,23 @@ class Placement:
         # An embedding with `max_norm` writes to the rows that a batch reads.
         renormalises = any(module.__dict__.get("max_norm") is not None for module in self.modules)
         if merges or renormalises or not (served or self.proved_quiet):
-            whole = Snapshot(self.modules[:1], generators=not served)
-            stack.callback(lambda: setattr(self, "proved_quiet", not whole.restore()))
+            stack.enter_context(self._keeping_all(served))
         custom = [module for module in self.modules if not _is_stock(module)]
         stack.callback(Snapshot(custom, submodules=False, weights=False, generators=not served).restore)
-        if not served:  # a forward pass may call `backward`
-            parameters = [parameter for parameter in registered_tensors(self.modules)[0] if parameter.is_leaf]
-            stack.callback(_set_gradients, parameters, [parameter.grad for parameter in parameters])
-            _set_gradients(parameters, [None] * len(parameters))
+
+    @contextmanager
+    def _keeping_all(self, served: bool) -> Iterator[None]:
+        parameters = [parameter for parameter in registered_tensors(self.modules)[0] if parameter.is_leaf]
+        gradients = [parameter.grad for parameter in parameters]
+        kept = Snapshot(self.modules[:1], generators=not served)
+        for parameter in parameters:  # a forward pass may call `backward`
+            parameter.grad = None
+        try:
+            yield
+        finally:
+            self.proved_quiet = not kept.restore() and all(parameter.grad is None for parameter in parameters)
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                parameter.grad = gradient
 
     def _set_modes(self, modes: list[bool]) -> None:
         for module, training in zip(self.modules, modes, strict=True):
@@ -173,15 +182,10 @@ def _ignore(*_: Any, **__: Any) -> None:
     pass
 
 
-def _set_gradients(parameters: list[Tensor], gradients: Sequence[Tensor | None]) -> None:
-    for parameter, gradient in zip(parameters, gradients, strict=True):
-        if parameter.grad is not gradient:
-            parameter.grad = gradient
-
-
 def _is_stock(module: nn.Module) -> bool:
     """Whether it is one of torch's layers, which keep no state of their own in evaluation mode."""
-    return _is_stock_class(type(module)) and not (module._forward_pre_hooks or module._forward_hooks)
+    kind: Any = type(module)
+    return _is_stock_class(kind) and not (module._forward_pre_hooks or module._forward_hooks)
 
 
 @cache
