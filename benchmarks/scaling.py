@@ -111,7 +111,7 @@ class Timed(L.LightningModule):
 
     def mark(self) -> None:
         self.trainer.strategy.barrier()
-        self.marks.append(time.perf_counter())
+        self.marks.append((time.perf_counter(), time.process_time()))
 
     def on_validation_start(self) -> None:
         self.before = settled_megabytes()
@@ -127,9 +127,9 @@ class Timed(L.LightningModule):
             peak, head = megabytes("VmHWM") - self.before, self.prediction_ellipsoid
             size = head(torch.zeros(1, K), torch.zeros(1, OUTPUTS)).size().item()
             stored = sum(values.nbytes for values in head.state_dict().values()) / 1e6
-            start, read, done = self.marks
+            (start, cpu_start), (read, _), (done, cpu_done) = self.marks
             figures = {"read": read - start, "end": done - read, "peak": peak, "size": size, "stored": stored}
-            self.path.write_text(json.dumps(figures))
+            self.path.write_text(json.dumps(figures | {"cpu": cpu_done - cpu_start}))
 
 
 class MarkEnd(L.Callback):
@@ -149,13 +149,15 @@ def on_ranks(devices: int, n: int, max_rows: str | None) -> dict[str, float]:
 def ranks(n: int = 10**6) -> None:
     print(f"\n`trainer.validate` with k = {K}, l = {OUTPUTS}, on {len(os.sched_getaffinity(0))} cores:\n")
     print("| rows | `max_rows` | ranks | read, s | gather, calibrate, share, s | total, s ", end="")
-    print("| rank zero's peak, MB | a set's size |\n" + "|---" * 8 + "|")
+    print("| rank zero's CPU, s | its peak, MB | a set's size |\n" + "|---" * 9 + "|")
     on_ranks(1, 10 * BATCH, "auto")  # the first run in a process pays for imports
     runs = {}
-    for case in [*((devices, n, "auto") for devices in (1, 2, 4)), (1, 4 * n, "auto"), (1, n, None), (2, n, None)]:
-        (devices, count, max_rows), run = case, runs.setdefault(case, on_ranks(*case))
+    for case in [*((devices, n, "auto") for devices in (1, 2, 4)), (1, 4 * n, "auto"), (1, n, None)]:
+        devices, count, max_rows = case
+        run = runs[case] = on_ranks(*case)
         print(f"| {count:,} | {max_rows} | {devices} | {run['read']:.1f} | {run['end']:.1f} ", end="")
-        print(f"| {run['read'] + run['end']:.1f} | {run['peak']:.0f} | {run['size']:.6f} |", flush=True)
+        print(f"| {run['read'] + run['end']:.1f} | {run['cpu']:.1f} | {run['peak']:.0f} ", end="")
+        print(f"| {run['size']:.6f} |", flush=True)
     long, two = runs[1, 4 * n, "auto"], runs[2, n, "auto"]
     reading, kept = long["read"] / (4 * n) * MANY_ROWS / MANY_RANKS, 4 * AUTO_ROWS * (K + 2 * OUTPUTS) / 1e6
     print(

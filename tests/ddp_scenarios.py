@@ -7,6 +7,7 @@ import math
 import sys
 import warnings
 
+import lightning as L
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -55,6 +56,25 @@ class AllowsEmpty(Quiet):
         self.allow_zero_length_dataloader_with_multiple_devices = True
 
 
+class Doubler(L.LightningModule):
+    def forward(self, x):
+        return 2 * x
+
+    def validation_step(self, batch, batch_idx):
+        pass
+
+    test_step = validation_step
+
+
+def ragged(lengths, seed=0):
+    """A batch of 30 rows for each length, and the same rows padded to four steps."""
+    x, noise = torch.randn(2, len(lengths), 30, 4, generator=torch.Generator().manual_seed(seed))
+    seen = (torch.arange(4) < torch.tensor(lengths)[:, None, None]).expand_as(x)
+    y = 2.5 * x + noise
+    batches = [(x[i, :, :length], y[i, :, :length]) for i, length in enumerate(lengths)]
+    return DataLoader(batches, batch_size=None), *(v.flatten(0, 1) for v in (x * seen, y * seen, seen))
+
+
 def sign(x):
     return (x[:, 0] > 0).long()
 
@@ -93,6 +113,11 @@ def failure_on_one_rank():
         validate(loader((VAL[0], target)))
     except ValueError as error:
         return {"error": str(error)}
+
+
+def shifted():
+    """VAL with a mask and weights."""
+    return *VAL, VAL[0][:, 1:] > -1, VAL[0][:, 0].exp()
 
 
 def capped(**options):
@@ -145,6 +170,8 @@ SCENARIOS = {
     "augmented targets": lambda: own_loader(Augmented(0.05)),
     "own halves": own_half,
     "weighted": lambda: validate(loader(VAL, sampler=WeightedRandomSampler(VAL[0][:, 0].exp(), 101))),
+    "ragged": lambda: validate(ragged([2, 4, 2, 3, 2])[0], Doubler),
+    "weights": lambda: validate(loader(shifted()), callback=CCLECallback(mask=2, weights=3)),
     "transport": transport,
 }
 

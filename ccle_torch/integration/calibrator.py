@@ -13,7 +13,7 @@ from torch import Tensor
 from ccle_torch.data import splits
 from ccle_torch.data.rows import Groups, Rows
 from ccle_torch.data.warn import warn
-from ccle_torch.head import PredictionEllipsoid, calibrate_on
+from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_from_state, state_of
 from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.distribution import collectives, merging
@@ -124,7 +124,7 @@ class Calibrator:
         retune = tune and collectives.on_rank_zero(trainer, lambda: not self._is_tuned_for(trainer, shard))
         training = self._training_rows(trainer, model, reader) if retune else {}
 
-        def work() -> tuple[PredictionEllipsoid, Evaluation | None]:
+        def work() -> tuple[dict[str, Any], Evaluation | None]:
             if unfair is not None:
                 warn(unfair)
             self._latest = _sample(shard.columns)
@@ -137,10 +137,11 @@ class Calibrator:
             if tune and self.tuned is not None:
                 head, rows = copy.deepcopy(self.tuned.head), take(rows, ~self.tuned.spent)
             calibrate_on(head, checked := check_columns(head, rows))
-            return head, _cross_evaluated(head, checked) if measure else None
+            return state_of(head), _cross_evaluated(head, checked) if measure else None
 
         with torch.inference_mode(False), torch.no_grad():
-            head, evaluation = collectives.on_rank_zero(trainer, work)
+            state, evaluation = collectives.on_rank_zero(trainer, work)
+            head = head_from_state(state)  # a pickled head would be packed, summed and copied on the way
         return Attachment(head, reader, shard.fingerprint, weights.Placement.of(model).dtype), evaluation
 
     def _sampler_warning(self) -> str | None:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.data.warn import warn
-from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.head import PredictionEllipsoid, pipeline_of
 from ccle_torch.integration.checks import is_a
 from ccle_torch.metrics.evaluation import KEYS, Evaluation
 from ccle_torch.metrics.summary import summary
@@ -66,7 +66,7 @@ def report_test(trainer: Any, head: PredictionEllipsoid, evaluations: dict[int, 
         if trainer.test_loop.verbose:
             with _harmless("The summary"):
                 print(f"CCLE on {where}\n{textwrap.indent(summary(evaluation, head), '  ')}")
-        if evaluation.is_too_low(head.alpha, head.calibration_rows):
+        if evaluation.is_too_low(head.alpha, _effective_rows(head)):
             warn(
                 f"Coverage on {where} is {evaluation.figures['coverage']:.3f}, too far below {1 - head.alpha:.3f} to "
                 "be chance: these rows differ from the calibration rows, or those were used in training. Calibrate on "
@@ -90,6 +90,11 @@ def log_pictures(trainer: Any, stage: str, evaluation: Evaluation) -> None:
 
                 image = picture(evaluation.examples)
                 logger.experiment.add_image(f"ccle/{stage}_sets", image, trainer.global_step, dataformats="HWC")
+
+
+def _effective_rows(head: PredictionEllipsoid) -> int:
+    """Unequal weights make coverage vary as it would with fewer rows."""
+    return round(sum(group.effective_rows or group.rows for group in pipeline_of(head).groups))
 
 
 def _edges(sizes: Tensor) -> np.ndarray:

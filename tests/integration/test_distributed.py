@@ -5,7 +5,7 @@ import torch
 from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
-from tests.ddp_scenarios import REPEATED, capped, parcel, sign
+from tests.ddp_scenarios import REPEATED, Doubler, capped, parcel, ragged, shifted, sign
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, loader, predict, trainer
 from tests.processes import run_python
 
@@ -90,6 +90,21 @@ def test_ranks_without_a_distributed_sampler_count_each_row_once(folder, name, r
     assert head.calibration_rows == rows
     assert ("same rows, augmented" in results["warnings"]) == warned
     assert "duplicated" not in results["warnings"]
+
+
+@pytest.mark.parametrize("name", ["ragged", "weights"])
+def test_padding_masks_and_weights_give_the_head_of_one_process(folder, name):
+    if name == "ragged":  # only the second rank has the longest rows
+        model, callback, batches = Doubler(), CCLECallback(), ragged([2, 4, 2, 3, 2])[0]
+        query = {"features": None, "prediction": torch.zeros(5, 4), "mask": torch.ones(5, 4).tril(1)}
+    else:
+        model, callback, batches = Model(), CCLECallback(mask=2, weights=3), loader(shifted())
+        query = {"features": TEST[0], "prediction": TEST[1], "weights": torch.ones(203)}
+    trainer(callback).validate(model, batches, verbose=False)
+    for results in results_of(folder, name):
+        head = PredictionEllipsoid()
+        head.load_state_dict(results["head"])
+        assert_same_sets(head(**query), model.prediction_ellipsoid(**query))
 
 
 def test_a_weighted_sampler_is_seen_through_lightnings_wrapper(folder):

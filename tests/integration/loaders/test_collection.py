@@ -1,30 +1,10 @@
 """Heads from collected rows, against heads from the same rows laid out by hand."""
 
-import lightning as L
 import pytest
-import torch
 
 from ccle_torch import CCLECallback, PredictionEllipsoid
+from tests.ddp_scenarios import Doubler, ragged
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_same_sets, data, loader, predict, trainer
-
-
-class Doubler(L.LightningModule):
-    def forward(self, x):
-        return 2 * x
-
-    def validation_step(self, batch, batch_idx):
-        pass
-
-    test_step = validation_step
-
-
-def ragged(lengths, seed=0):
-    """A batch of 30 rows for each length, and the same rows padded to four steps."""
-    x, noise = torch.randn(2, len(lengths), 30, 4, generator=torch.Generator().manual_seed(seed))
-    seen = (torch.arange(4) < torch.tensor(lengths)[:, None, None]).expand_as(x)
-    y = 2.5 * x + noise
-    batches = [(x[i, :, :length], y[i, :, :length]) for i, length in enumerate(lengths)]
-    return torch.utils.data.DataLoader(batches, batch_size=None), *(v.flatten(0, 1) for v in (x * seen, y * seen, seen))
 
 
 @pytest.mark.parametrize("features", ["auto", "input"])
@@ -61,9 +41,9 @@ def test_row_masks_and_weights_reach_the_head():
 
 def test_tuning_gets_the_masks_and_components_reach_the_logs():
     def hidden(x, y):
-        return loader((x, y.where(x[:, 1:] > -1, torch.nan)))
+        return loader((x, y.where(x[:, 1:] > -1, 50.0), x[:, 1:] > -1))
 
-    model, runner = Model(), trainer(CCLECallback(mask=torch.nan, components=2, progress=False), max_epochs=1)
+    model, runner = Model(), trainer(CCLECallback(mask=2, components=2, progress=False), max_epochs=1)
     runner.fit(model, hidden(*TRAIN), hidden(*data(300, 4)))
     assert model.prediction_ellipsoid.tuning_report is not None
     x, y = (column[(TEST[0][:, 1:] > -1).any(1)] for column in TEST)
