@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from scipy import stats
 from torch import Tensor
-from typing_extensions import Self
 
 from ccle_torch.conformal.ranks import conformal_rank, rows_needed
 from ccle_torch.data import splits
@@ -115,8 +114,8 @@ def cross_evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows)
     count = 2 if halves else min(5, len(usable))
     places = torch.arange(len(usable), device="cpu") % count
     folds = [rows.take(usable[places == fold]) for fold in range(count)]
-    if is_costly and count == 2:
-        fixed = _Remembering(**fixed.to(rows.prediction.device).members())
+    if is_costly and count == 2 and rows.groups is None:
+        fixed = _remembering(fixed.to(rows.prediction.device), folds)
 
     def pair(fold: int) -> tuple[Pipeline, Rows]:
         others = folds[1 - fold] if count == 2 else rows.take(usable[places != fold])
@@ -130,15 +129,16 @@ def cross_evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows)
 class _Remembering(FixedMap):
     """A map that is applied once to each fold, which calibrates the other's sets and gets ellipsoids and intervals."""
 
-    known: dict[int, tuple[Rows, list[tuple[slice, Mapped]]]] = field(default_factory=dict)
+    # A function, so that copies of the map share it.
+    recall: Callable[[Rows], list[tuple[slice, Mapped]] | None] = field(kw_only=True)
 
     def chunks(self, rows: Rows) -> Iterator[tuple[slice, Mapped]]:
-        if id(rows.prediction) not in self.known:  # holding the rows keeps that id theirs
-            self.known[id(rows.prediction)] = rows, list(super().chunks(rows))
-        return iter(self.known[id(rows.prediction)][1])
+        return iter(self.recall(rows) or super().chunks(rows))
 
-    def to(self, device: torch.device) -> Self:
-        return self
+
+def _remembering(fixed: FixedMap, folds: list[Rows]) -> FixedMap:
+    known = {id(fold.prediction): list(fixed.chunks(fold)) for fold in folds}
+    return _Remembering(**fixed.members(), recall=lambda rows: known.get(id(rows.prediction)))
 
 
 def _measure(head: PredictionEllipsoid, pairs: Iterable[tuple[Pipeline, Rows]], weighted: bool) -> Evaluation:

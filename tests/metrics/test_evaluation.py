@@ -16,5 +16,5 @@ def test_wide_rows_are_sampled_and_mapped_once_with_the_same_figures(monkeypatch
     monkeypatch.setattr(FixedMap, "at", lambda *arguments: mapped.append(len(arguments[2])) or at(*arguments))
     found = evaluation.cross_evaluate(head, columns)
     assert found.rows == sum(mapped) == 50
-    monkeypatch.setattr(evaluation, "_Remembering", FixedMap)
+    monkeypatch.setattr(evaluation, "_remembering", lambda fixed, _: fixed)
     assert found.figures == pytest.approx(evaluation.cross_evaluate(head, columns).figures)
