@@ -23,7 +23,7 @@ from ccle_torch.integration.model.snapshot import Snapshot
 # One for the process, since the default dtype and the compiler's stance are the process's too.
 LOCK = threading.RLock()
 if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread that it does not have
-    os.register_at_fork(before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release)
+    os.register_at_fork(after_in_child=LOCK._at_fork_reinit)  # type: ignore[attr-defined]
 
 _serving = ContextVar("serving", default=False)
 
