@@ -31,7 +31,13 @@ def find(reader: Reader, model: Any, batch: Any) -> Any:
     if name is None and not isinstance(batch, Tensor):
         tokenised = isinstance(batch, Mapping) and "input_ids" in batch and "transformers" in sys.modules
         name = "transformers" if tokenised else _library(batch, _OF_BATCHES)
-    return name and import_module(f"{__name__}.{name}")
+    try:
+        return name and import_module(f"{__name__}.{name}")
+    except ImportError as error:
+        raise ValueError(
+            f"The adapter for {name} does not fit the installed version ({error}). Install the one named in "
+            "docs/libraries.md, or pass a `reader`."
+        ) from error
 
 
 def _library(value: Any, names: tuple[str, ...]) -> str | None:

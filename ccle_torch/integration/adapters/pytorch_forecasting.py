@@ -8,6 +8,7 @@ from pytorch_forecasting.models import BaseModel, DeepAR
 from torch import Tensor
 
 from ccle_torch.integration.adapters.common import refusal, series_scale
+from ccle_torch.integration.batches import structures
 from ccle_torch.integration.batches.passes import Pass
 from ccle_torch.integration.batches.reading import Reading
 
@@ -22,6 +23,8 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
     if any(isinstance(normalizer, NaNLabelEncoder) for normalizer in normalizers):
         raise refusal(model, "it predicts classes, which have no ellipsoid. Give the target a floating-point type.")
     x, y = batch if isinstance(batch, tuple | list) else (batch, None)
+    if not isinstance(x, dict):
+        raise refusal(model, f"pass a batch from `dataset.to_dataloader(train=False)`, not {structures.describe(x)}.")
     prediction = _stacked(current.run(lambda inputs: _predict(model, inputs), x))
     device = prediction.device
     asked = _within(x["decoder_lengths"].to(device), prediction.shape[1]).expand_as(prediction)

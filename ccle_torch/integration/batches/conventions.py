@@ -107,6 +107,14 @@ def ambiguous(batch: Any, function: Function) -> ValueError:
     )
 
 
+def no_forward(model: nn.Module) -> ValueError:
+    sizes = {name: len(list(child.parameters())) for name, child in model.named_children()}
+    return ValueError(
+        f"{type(model).__name__} has no usable `forward`. Name the submodule or method that predicts, as in "
+        f'`CCLECallback(forward="{max(sizes, key=sizes.__getitem__, default="net")}")`.'
+    )
+
+
 def _accepts(function: Function, arguments: Any, keywords: Any) -> bool:
     try:
         signature(function).bind(*arguments, **keywords)

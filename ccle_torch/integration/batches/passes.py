@@ -20,8 +20,6 @@ from ccle_torch.integration.model.weights import Placement
 if TYPE_CHECKING:
     from ccle_torch.integration.batches.reader import Reader
 
-_WRONG_FORM = (TypeError, LookupError, AttributeError)  # what `forward` raises when given the wrong structure
-
 
 @dataclass(frozen=True)
 class Choices:
@@ -186,19 +184,18 @@ class Pass:
             try:
                 output = self.run(partial(conventions.call, function), model_inputs)
             except NotImplementedError as error:
-                raise ValueError(
-                    f"{type(self.model).__name__} has no usable `forward`. Name the submodule or method that predicts, "
-                    'as in `CCLECallback(forward="net")`.'
-                ) from error
-            except _WRONG_FORM as error:
-                if len(forms) == 1:
+                raise conventions.no_forward(self.model) from error
+            except Exception as error:
+                if len(forms) == 1 or isinstance(error, torch.OutOfMemoryError):
                     raise
                 errors.append(error)
             else:
                 self.chosen = replace(self.chosen, form=self.chosen.form or form)
                 return output
-        failures = "; ".join(dict.fromkeys(f"{type(error).__name__}: {error}" for error in errors))
-        raise ValueError(f"{conventions.ambiguous(batch, function)} `forward` raised {failures}") from errors[0]
+        raise ValueError(
+            f"`forward` failed on each way of passing it the batch, first with {errors[0]!r:.300}. "
+            f"{conventions.ambiguous(batch, function)}"
+        ) from errors[0]
 
     def _call(self, function: Function, model_inputs: Any) -> Any:
         self._inputs = model_inputs

@@ -14,7 +14,7 @@ BATCHES = 8  # how many are worth reading before training
 _VALUES = 1 << 18  # the most targets looked at
 _LEAST_ROWS = 20
 _LEAST_PADDED = 5  # rows
-_CONTINUOUS = 20  # distinct values that make a repeated one stand out
+_LEAST_LEVELS = 4  # of the other values, for one to stand out among them
 _APART = 4.0  # standard deviations, or a ratio of them, that no bias of a trained model explains
 _CORRELATED = 0.7
 _MASK_WORDS = ("mask", "valid", "observed", "weight")
@@ -30,6 +30,7 @@ def of_batches(reader: Reader, model: nn.Module, batches: list[Any], loader: Any
             readings.append({name: columns[name] for name in ("target", "mask") if name in columns})
         alike = [_observed(r) for r in readings if r["target"].shape[1:] == readings[0]["target"].shape[1:]]
         messages.append(_unused_mask(reader, batches, readings) or _padding(torch.cat(alike)))
+    with suppress(Exception), torch.no_grad():  # a model may refuse a scrambled batch
         messages.append(_leak(reader, model, batches, loader))
     return [message for message in messages if message]
 
@@ -94,34 +95,36 @@ def _could_mask(values: Tensor | None, target: Tensor) -> bool:
 
 
 def _padding(target: Tensor) -> str | None:
-    """A value that repeats among continuous targets, and lies far from them or only ever ends a row."""
+    """A value that many rows repeat, and that lies far from the other targets or only ever ends a row."""
     flat = target.reshape(len(target), -1)
-    varying = flat.nan_to_num(-torch.inf).amax(0) > flat.nan_to_num(torch.inf).amin(0)
-    values, counts = flat[:, varying][flat[:, varying].isfinite()].unique(return_counts=True)
-    if len(values) <= _CONTINUOUS:
-        return None
-    value = values[counts.argmax()]
-    padded = flat == value
-    if int(padded[:, varying].any(1).sum()) < _LEAST_PADDED:
-        return None
-    others = flat[:, (padded.any(0) & varying)]
-    others = others[others.isfinite() & (others != value)]
-    lone_negative = value < 0 <= others.min() and value == value.round()
-    far = len(others.unique()) > _CONTINUOUS and (lone_negative or (others - value).abs().min() > _APART * others.std())
-    if not (far or _only_ends_rows(target == value)):
-        return None
-    return (
-        f"Many targets are exactly {float(value):g}, which looks like padding or a code for a missing value, but "
-        f"counts as truth and shifts the sets. If it is not a real value, pass `mask={float(value)}`."
-    )
+    flat = flat[:, flat.nan_to_num(-torch.inf).amax(0) > flat.nan_to_num(torch.inf).amin(0)]  # outputs that vary
+    values, counts = flat[flat.isfinite()].unique(return_counts=True)
+    for value in values[[int(counts.argmax()), 0, -1]].tolist() if len(values) else []:
+        padded = flat == value
+        if padded.any(1).sum() < _LEAST_PADDED:
+            continue
+        others = flat[:, padded.any(0)]
+        others = others[others.isfinite() & (others != value)]
+        if len(others.unique()) < _LEAST_LEVELS:
+            continue
+        lone_negative = value < 0 <= others.min() and value.is_integer()
+        if lone_negative or (others - value).abs().min() > _APART * others.std() or _only_ends_rows(target, value):
+            return (
+                f"Many targets are exactly {value:g}, which looks like padding or a code for a missing value, but "
+                f"counts as truth and shifts the sets. If it is not a real value, pass `mask={value}`."
+            )
+    return None
 
 
-def _only_ends_rows(padded: Tensor) -> bool:
-    if padded.ndim < 2 or padded.shape[1] < 3:
+def _only_ends_rows(target: Tensor, value: float) -> bool:
+    """Whether, along axis 1, no real step follows one of this value, and some rows end in several."""
+    if target.ndim < 2:
         return False
-    steps = padded.reshape(*padded.shape[:2], -1).all(2).int()
-    some = steps[:, -1].bool() & ~steps[:, 0].bool()
-    return bool((steps.diff(dim=1) >= 0).all()) and int(some.sum()) >= _LEAST_PADDED and bool(steps[some, -2].any())
+    steps = target.reshape(*target.shape[:2], -1)
+    padded, missing = (steps == value).all(2), steps.isnan().all(2)
+    resumed = padded.cummax(1).values & ~padded & ~missing
+    ended = padded.any(1) & ~padded[:, 0]
+    return bool(not resumed.any() and ended.sum() >= _LEAST_PADDED and (padded[ended].sum(1) > 1).any())
 
 
 def _units(prediction: Tensor, target: Tensor) -> str | None:
