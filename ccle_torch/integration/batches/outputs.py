@@ -77,7 +77,7 @@ def find_median(model: nn.Module, prediction: Tensor, target: Tensor) -> tuple[i
 
 def _quantile_levels(model: nn.Module) -> list[float]:
     for owner in (model, *(getattr(model, name, None) for name in _QUANTILE_OWNERS)):
-        levels = owner.get("quantiles") if isinstance(owner, Mapping) else getattr(owner, "quantiles", None)
+        levels: Any = owner.get("quantiles") if isinstance(owner, Mapping) else getattr(owner, "quantiles", None)
         levels = levels.reshape(-1).tolist() if hasattr(levels, "reshape") else levels
         if isinstance(levels, Sequence) and levels and all(isinstance(q, float) and 0 < q < 1 for q in levels):
             return list(levels)
@@ -87,4 +87,4 @@ def _quantile_levels(model: nn.Module) -> list[float]:
 def _parts(output: Any) -> dict[Any, Any]:
     """The members or items of an output, less losses and other scalars."""
     parts = structures.members(output) or (dict(enumerate(output)) if isinstance(output, tuple | list) else {})
-    return {key: part for key, part in parts.items() if part is not None and getattr(part, "ndim", 1)}
+    return {key: part for key, part in parts.items() if part is not None and getattr(part, "ndim", None) != 0}

@@ -141,8 +141,9 @@ class Pass:
         reading = self._call(function, batch) if self.labelled else self.run(function, batch)
         if not isinstance(reading, Reading):
             raise ValueError(f"`reader` must return a `ccle_torch.Reading`, got {structures.describe(reading)}.")
-        arrays = {name: getattr(reading, name) for name in ("prediction", "features", "mask")}
-        return replace(reading, **{name: inputs.as_tensor(name, v) for name, v in arrays.items() if v is not None})
+        arrays = [name for name in ("prediction", "features", "mask") if getattr(reading, name) is not None]
+        converted: dict[str, Any] = {name: inputs.as_tensor(name, getattr(reading, name)) for name in arrays}
+        return replace(reading, **converted)
 
     def _split(self, batch: Any, function: Function) -> tuple[dict[str | None, Any], Any]:
         """The forms in which to try the inputs, and the target."""

@@ -24,7 +24,7 @@ def of_batches(reader: Reader, model: nn.Module, batches: list[Any], loader: Any
     """What can be told from the first batches, whatever the weights. Batches that cannot be read are not its matter."""
     messages: list[str | None] = []
     with suppress(Exception), torch.no_grad():
-        readings = []
+        readings: list[Columns] = []
         for batch in batches:
             columns, reader = reader.read(model, batch, loader=loader)
             readings.append({name: columns[name] for name in ("target", "mask") if name in columns})
@@ -38,7 +38,7 @@ def of_batches(reader: Reader, model: nn.Module, batches: list[Any], loader: Any
 def of_rows(columns: Columns) -> list[str]:
     """What can be told from a trained model's calibration rows."""
     step = max(1, min(columns["target"].numel() // _VALUES, len(columns["target"]) // (4 * _LEAST_ROWS)))
-    sample = {name: columns[name][::step] for name in ("prediction", "target", "mask") if name in columns}
+    sample: Columns = {name: columns[name][::step] for name in ("prediction", "target", "mask") if name in columns}
     target = _observed(sample)
     message = _padding(target) or _units(sample["prediction"].cpu().double(), target)
     return [message] if message else []

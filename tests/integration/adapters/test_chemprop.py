@@ -76,3 +76,14 @@ def test_a_classifier_is_refused():
     model = models.MPNN(nn.BondMessagePassing(d_h=4), nn.MeanAggregation(), nn.BinaryClassificationFFN(2, input_dim=5))
     with pytest.raises(ValueError, match=r"MPNN.*regression"):
         trainer(CCLECallback(), num_sanity_val_steps=0).fit(model, *[build_dataloader(molecules(9, 0))] * 2)
+
+
+def test_training_is_unchanged():
+    weights = []
+    for callbacks in ([], [CCLECallback()]):
+        torch.manual_seed(0)
+        rows = molecules(40, 0), molecules(40, 1)
+        model = build(*rows)
+        trainer(*callbacks).fit(model, *(build_dataloader(part, 20, shuffle=False) for part in rows))
+        weights.append(model.state_dict())
+    torch.testing.assert_close(*weights, rtol=0, atol=0)

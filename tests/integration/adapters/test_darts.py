@@ -75,3 +75,13 @@ def test_a_recurrent_model_with_covariates_calibrates_its_deployed_step():
     assert_covers(model.model.predict_sets(query).contains(last[:, -1:]), 300)
     with pytest.raises(ValueError, match="PLModuleInput"):
         model.model.predict_sets(HISTORY)
+
+
+def test_reloading_the_best_weights_brings_their_head():
+    options = {"pl_trainer_kwargs": {"callbacks": [CCLECallback()], **QUIET}, "optimizer_kwargs": {"maximize": True}}
+    model = NLinearModel(PAST, HORIZON, n_epochs=3, save_checkpoints=True, **options)  # each epoch is worse
+    model.fit(TRAINING, val_series=VALIDATION, load_best=True)
+    assert "epoch=0" in model.load_ckpt_path
+    sets = model.model.predict_sets(PLModuleInput(HISTORY))
+    assert_predicts(sets[:20], own_prediction(model, HORIZON))
+    assert_covers(sets.contains(torch.tensor(TEST[:, PAST:, None])), 300)

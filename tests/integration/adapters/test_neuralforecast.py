@@ -76,3 +76,13 @@ def test_refusals(scaler, size, message):
     forecaster = NeuralForecast([MLP(**SMALL, hidden_size=8, callbacks=[CCLECallback()])], 1, local_scaler_type=scaler)
     with pytest.raises(ValueError, match=f"MLP.*{message}"):
         forecaster.fit(long_form(waves(5, 30)), val_size=size)
+
+
+def test_training_is_unchanged():
+    weights = []
+    for callbacks in ([], [CCLECallback()]):
+        options = SMALL | {"max_steps": 4, "val_check_steps": 1, "scaler_type": "revin", "callbacks": callbacks}
+        forecaster = NeuralForecast([LSTM(**options, recurrent=True, encoder_hidden_size=4)], freq=1)
+        forecaster.fit(long_form(waves(40, 24)), val_size=HORIZON)
+        weights.append(forecaster.models[0].state_dict())
+    torch.testing.assert_close(*weights, rtol=0, atol=0)

@@ -58,8 +58,10 @@ def test_the_manuals_example():
     assert_predicts(sets, model.predict(names["future"], trainer_kwargs=dict(QUIET)))
     assert_covers_at_every_level(sets, VALUES[500:], 300)
     save_head(model, "head.pt")
-    twin = TemporalFusionTransformer.from_dataset(names["training"], hidden_size=8)
-    twin.load_state_dict(model.state_dict())
+    runner = trainer(CCLECallback())
+    runner.strategy.connect(model)
+    runner.save_checkpoint("model.ckpt")
+    twin = TemporalFusionTransformer.load_from_checkpoint("model.ckpt", weights_only=False)
     torch.testing.assert_close(attach_head(twin, "head.pt").predict_sets(found["x"]).center, sets.center)
 
 

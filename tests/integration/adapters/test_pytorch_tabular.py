@@ -4,7 +4,7 @@ import pytest
 import torch
 from pytorch_tabular import TabularModel
 from pytorch_tabular.config import DataConfig, OptimizerConfig, TrainerConfig
-from pytorch_tabular.models import CategoryEmbeddingModelConfig
+from pytorch_tabular.models import CategoryEmbeddingModelConfig, MDNConfig
 from sklearn.preprocessing import StandardScaler
 
 from ccle_torch import CCLECallback, attach_head, save_head
@@ -21,10 +21,10 @@ NAMES, TEST = {"training": rows(256, 0), "validation": rows(300, 1)}, rows(600, 
 UNLABELLED = TEST.drop(columns=["u", "v"])
 
 
-def build(task="regression", target=("u", "v"), **options):
+def build(task="regression", target=("u", "v"), config=None, **options):
     return TabularModel(
         data_config=DataConfig(list(target), continuous_cols=["a", "b"], categorical_cols=["kind"]),
-        model_config=CategoryEmbeddingModelConfig(task=task, layers="8", learning_rate=0.03),
+        model_config=config or CategoryEmbeddingModelConfig(task=task, layers="8", learning_rate=0.03),
         optimizer_config=OptimizerConfig(),
         trainer_config=TrainerConfig(
             max_epochs=3, accelerator="cpu", progress_bar="none", early_stopping=None, **options
@@ -60,3 +60,17 @@ def test_classification_is_refused():
     frames = (frame.assign(u=frame.u > 0) for frame in NAMES.values())
     with pytest.raises(ValueError, match=r"CategoryEmbeddingModel.*'classification'"):
         build("classification", ["u"]).fit(*frames, callbacks=[CCLECallback()])
+
+
+def test_a_mixture_density_network():
+    backbone = {"task": "backbone", "layers": "8", "head": None}
+    config = MDNConfig(
+        "regression",
+        "MixtureDensityHead",
+        {"num_gaussian": 2},
+        backbone_config_class="CategoryEmbeddingModelConfig",
+        backbone_config_params=backbone,
+    )
+    tabular = build(target=["u"], config=config, load_best=False)
+    sets = library_example("pytorch_tabular", tabular=tabular, frame=UNLABELLED, **NAMES)["sets"]
+    assert_covers(sets.contains(TEST[["u"]].to_numpy()), 300)

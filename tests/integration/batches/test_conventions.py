@@ -1,0 +1,147 @@
+"""Batches and outputs that need no option, and the advice for those that do."""
+
+import re
+from collections import UserDict, namedtuple
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import pytest
+import torch
+from torch.distributions import Cauchy, Normal
+
+from ccle_torch import CCLECallback, load_calibrated
+from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, batches, validated
+from tests.lightning_tools import TEST, VAL, trainer
+
+Named = namedtuple("Named", "a b label", defaults=[None])
+
+
+@dataclass(slots=True)
+class Slotted:
+    a: Any
+    b: Any
+    y: Any = None
+
+
+def halves(x):
+    return {"a": x[:, :1], "b": x[:, 1:]}
+
+
+def by_name(a, b):
+    return torch.cat([a, b], 1) @ SLOPE
+
+
+def forced(a, b, y=None):
+    return by_name(a, b) if y is None else y
+
+
+@pytest.mark.parametrize(
+    ("make", "forward"),
+    [
+        (lambda x, y: {**halves(x), "id": ["r"] * len(x), "y": y}, by_name),
+        (lambda x, y: {**halves(x), "y": y}, forced),
+        (lambda x, y: UserDict(halves(x), labels=y), lambda **inputs: by_name(**inputs)),
+        (lambda x, y: {**halves(x), "future_values": y}, lambda batch: by_name(**batch)),
+        (lambda x, y: {"x": x[:, :1], "b": x[:, 1:], "y": y}, lambda x, b=0: by_name(x, b)),
+        (lambda x, y: {"x": x[:, :1], "b": x[:, 1:], "y": y}, lambda x: by_name(x["x"], x["b"])),
+        (lambda x, y: {"x": x, "y": y}, lambda batch: batch["y"] if "y" in batch else batch["x"] @ SLOPE),
+        (lambda x, y: Named(**halves(x), label=y), by_name),
+        (lambda x, y: Slotted(**halves(x), y=y), lambda batch: forced(batch.a, batch.b, batch.y)),
+        (lambda x, y: SimpleNamespace(**halves(x), target=y), by_name),
+    ],
+)
+def test_a_target_by_name_and_the_rest_passed_on(make, forward):
+    model = validated(Given(forward), batches(make))
+    for target in (TEST[1], None):
+        assert_by_hand(model.predict_sets(make(TEST[0], target)), "prediction")
+
+
+@pytest.mark.parametrize("weight", [lambda y: None, lambda y: 2 + y.abs()])
+def test_a_weight_beside_the_target(weight):
+    assert_by_hand(validated(Given(), batches(lambda x, y: (x, (y, weight(y))))).predict_sets(TEST[0]), "input")
+
+
+def test_a_forward_that_needs_the_key_of_the_target():
+    model = Given(lambda batch: by_name(batch["a"], batch["b"]).type_as(batch["y"]))
+    validated(model, batches(lambda x, y: {**halves(x), "y": y}))
+    assert_by_hand(model.predict_sets({**halves(TEST[0]), "y": torch.zeros(203, 2)}), "prediction")
+
+
+def test_the_features_chosen_in_calibration_hold_for_a_query_of_another_make():
+    model = Given(lambda past, future=None: past @ SLOPE)
+    validated(model, batches(lambda x, y: ({"past": x, "future": 3 * y}, y)))
+    assert_by_hand(model.predict_sets(TEST[0]), "prediction")
+
+
+@pytest.mark.parametrize(
+    "output",
+    [
+        lambda p: {"prediction": p, "attention": 2 * p},
+        lambda p: SimpleNamespace(loss=None, logits=p, hidden=2 * p),
+        lambda p: (p.sum(), p),
+        lambda p: Normal(p, 2.0),
+        lambda p: {"prediction": Cauchy(p, 1.0)},
+    ],
+)
+def test_structured_outputs(output):
+    model = validated(Given(lambda x: output(x @ SLOPE)), batches(lambda *rows: rows))
+    assert_by_hand(model.predict_sets(TEST[0]), "input")
+
+
+class Quantiles(Given):
+    quantiles = (0.1, 0.25, 0.5, 0.9)
+
+    def __init__(self):
+        super().__init__(lambda x: (x @ SLOPE)[:, None] + torch.tensor([-2.0, -1, 0, 2])[:, None])
+
+
+def test_the_median_of_declared_quantiles_survives_a_checkpoint():
+    runner = trainer(CCLECallback())
+    runner.validate(Quantiles(), batches(lambda *rows: rows), verbose=False)
+    runner.save_checkpoint("a.ckpt")
+    assert_by_hand(load_calibrated(Quantiles, "a.ckpt").predict_sets(TEST[0]), "input")
+
+
+@pytest.mark.parametrize(
+    ("make", "forward", "query", "features"),
+    [
+        (lambda x, y: (x, y, 2 * x), lambda x: x @ SLOPE, TEST[0], "input"),
+        (lambda x, y: (*halves(x).values(), y), by_name, halves(TEST[0]), "prediction"),
+        (lambda x, y: {"past": x, "depth": y, "id": "a"}, lambda x: x @ SLOPE, TEST[0], "input"),
+        (lambda x, y: {"depth": y, **halves(x)}, by_name, halves(TEST[0]), "prediction"),
+        (lambda x, y: (x, y), lambda x: (x, x @ SLOPE), TEST[0], "input"),
+        (lambda x, y: (x, y), lambda x: (x @ SLOPE)[..., None] + torch.tensor([-1, 0, 3]), TEST[0], "input"),
+    ],
+)
+def test_the_option_that_an_error_suggests_works_as_written(make, forward, query, features):
+    with pytest.raises(ValueError, match=r"25, [23]") as error:
+        validated(Given(forward), batches(make))
+    option = re.search(r"(?:such as|pass) `(\w+=[^`]+)`", str(error.value))[1]
+    model = validated(Given(forward), batches(make), **eval(f"dict({option})"))
+    assert_by_hand(model.predict_sets(query), features)
+
+
+def test_float64_inputs_reach_the_model_whole():
+    model = validated(
+        Given(lambda x: (x - 2e9).float() @ SLOPE), batches(lambda x, y: (x.double() + 2e9, y)), features="prediction"
+    )
+    assert_by_hand(model.predict_sets((TEST[0].double() + 2e9).numpy()), "prediction")
+    assert_by_hand(validated(Given(), batches(lambda x, y: (x.double(), y))).predict_sets(TEST[0].double()), "input")
+
+
+def test_inputs_whose_width_varies_are_no_features():
+    def padded(x, y):
+        return torch.nn.functional.pad(x, (0, len(x) % 7)), y
+
+    model = validated(Given(lambda x: x[:, :3] @ SLOPE), batches(padded))
+    shift = model.predict_sets(padded(*TEST)[0]).center - TEST[0] @ SLOPE
+    torch.testing.assert_close(shift, (VAL[1] - VAL[0] @ SLOPE).mean(0).expand(203, 2))
+
+
+def test_an_image_too_large_for_features_gives_way_to_the_prediction():
+    def image(x):
+        return x[..., None].expand(-1, -1, 10)
+
+    model = validated(Given(lambda x: x[..., 0] @ SLOPE), batches(lambda x, y: (image(x), y)), max_features=8)
+    assert_by_hand(model.predict_sets(image(TEST[0])), "prediction")

@@ -1,0 +1,127 @@
+"""Warnings of leaks, padding, unused masks and units: given when due, and only then."""
+
+import pytest
+import torch
+from torch import nn
+
+from ccle_torch import CCLECallback, Reading
+from ccle_torch.integration.batches import review
+from ccle_torch.integration.batches.reader import Reader
+from tests.integration.batches.tools import Given, batches, validated
+from tests.lightning_tools import trainer
+
+_generator = torch.Generator().manual_seed(0)
+NOISE, UNIFORM = torch.randn(120, 12, generator=_generator), torch.rand(120, 6, generator=_generator)
+WALKS = (1 + 0.02 * NOISE.cumsum(1)) * 10 ** (4 * UNIFORM[:, :1])  # the last value all but equals the target
+PAST, FUTURE = WALKS[:, :6], WALKS[:, 6:]
+CARRIERS = {
+    "copy": lambda x, y: y,
+    "standardised": lambda x, y: (y - 40) / -7,
+    "logarithm": lambda x, y: y.log(),
+    "scaled by row": lambda x, y: (y - x.mean(1, keepdim=True)) / x.std(1, keepdim=True),
+    "shifted": lambda x, y: torch.cat([x[:, -1:], y[:, :-1]], 1),
+    "shifted and scaled by row": lambda x, y: torch.cat([x[:, -1:], y[:, :-1]], 1) / x.mean(1, keepdim=True),
+}
+
+
+def said(model, make, columns=(PAST, FUTURE), size=25, **options):
+    reader = Reader(**{"features": "auto", **options})
+    return " ".join(review.of_batches(reader, model, list(batches(make, columns, size))[: review.BATCHES]))
+
+
+def with_carrier(carrier):
+    """The decoder's channel 0 is known, and its channel 1 is not."""
+    return lambda x, y: ({"past": x, "decoder": torch.stack([x.flip(1), carrier(x, y)], 2)}, y)
+
+
+@pytest.mark.parametrize("size", [1, 25])
+@pytest.mark.parametrize("carrier", CARRIERS.values(), ids=CARRIERS)
+def test_dependence_on_the_target_in_any_form(carrier, size):
+    make, honest = with_carrier(carrier), Given(lambda past, decoder: past + decoder[..., 0])
+    forced = Given(lambda past, decoder: past + decoder[..., 1].cumsum(1))
+    assert "prediction depends on the target, as with teacher forcing, through batch[0]['decoder']" in said(
+        forced, make, size=size
+    )
+    assert "`features` depends on the target" in said(honest, make, size=size, features="input")
+    assert not said(honest, make, size=size)
+    assert not said(honest, make, size=size, features=lambda inputs: inputs["decoder"][..., 0])
+
+
+def test_a_reader_that_uses_the_target():
+    def read(model, batch):
+        return Reading(batch[0], batch[1], scale=batch[1].std(1))
+
+    assert "`scale` depends on the target through batch[1]" in said(Given(), lambda *rows: rows, reader=read)
+
+
+def test_a_model_that_samples_is_judged_on_one_draw():
+    make = with_carrier(CARRIERS["copy"])
+    assert not said(Given(lambda past, decoder: past + torch.randn_like(past)), make)
+    assert said(Given(lambda past, decoder: decoder[..., 1] + torch.randn_like(past)), make)
+
+
+@pytest.mark.parametrize("sanity", [0, 2])
+def test_teacher_forcing_is_told_before_training(sanity):
+    runner, loader = (
+        trainer(CCLECallback(), num_sanity_val_steps=sanity),
+        batches(with_carrier(CARRIERS["shifted"]), (PAST, FUTURE)),
+    )
+    model = Given(lambda past, decoder: decoder[..., 1])
+    model.training_step = lambda *_: 1 / 0
+    with pytest.warns(UserWarning, match="teacher forcing"), pytest.raises(ZeroDivisionError):
+        runner.fit(model, loader, loader)
+
+
+def test_unused_masks():
+    columns, model = (PAST, FUTURE, UNIFORM > 0.3), Given(lambda x: x)
+    assert "pass `mask='y_mask'`" in said(model, lambda x, y, m: {"x": x, "y": y, "y_mask": m.float()}, columns)
+    assert "pass `mask=2`" in said(model, lambda x, y, m: (x, y, m[:, 0]), columns, unpack=(0, 1))
+    assert "`mask=lambda batch: batch[1][1]`" in said(model, lambda x, y, m: (x, (y, m)), columns)
+    assert not said(model, lambda x, y, m: (x, y, m), columns, mask=2)
+    assert not said(model, lambda x, y, m: (x, y, m[:, 0]), columns, groups=-1)
+    assert not said(model, lambda x, y, m: {"x": x, "y": y, "holiday": m, "mask": torch.ones_like(m)}, columns)
+
+
+RAGGED = torch.arange(6) <= 6 * UNIFORM[:, :1]
+
+
+@pytest.mark.parametrize(
+    ("target", "value"),
+    [
+        (NOISE[:, :6].where(UNIFORM > 0.1, -100), -100.0),
+        (FUTURE.where(UNIFORM > 0.1, -1), -1.0),
+        (NOISE[:, :6].where(RAGGED, 0), 0.0),
+        (NOISE[:, :6].where(RAGGED, 0).where(RAGGED | (torch.arange(6) < 5), torch.nan), 0.0),
+        ((5 * UNIFORM).ceil().where(NOISE[:, :6] < 1.5, -1), -1.0),  # ratings
+        (NOISE[:, :6].sign(), None),
+        (NOISE[:, :6].relu(), None),  # many true zeros
+        (NOISE[:, :6].round(), None),
+        (nn.functional.pad(NOISE[:, :5], (0, 1), value=-999), None),  # a constant output is predicted exactly
+    ],
+)
+def test_padding_values(target, value):
+    message = said(Given(lambda x: x), lambda *rows: rows, (NOISE[:, 6:], target))
+    assert (f"pass `mask={value}`" in message) if value is not None else not message
+    assert not said(Given(lambda x: x), lambda *rows: rows, (NOISE[:, 6:], target), mask=value)
+
+
+@pytest.mark.parametrize(
+    ("prediction", "target", "wrong"),
+    [
+        (lambda z: z, lambda z: 100 + 10 * z, True),
+        (lambda z: 100 + 10 * z, lambda z: z, True),
+        (lambda z: z, lambda z: 10 * z, True),
+        (lambda z: 10 * z, lambda z: z, True),
+        (lambda z: 0.5 * z + 1, lambda z: z, False),  # a bias, which the correction is for
+        (lambda z: 0.01 * z.flip(0), lambda z: z, False),  # a model that knows nothing
+    ],
+)
+def test_units(prediction, target, wrong):
+    signal = NOISE[:, :6]
+    messages = review.of_rows({"prediction": prediction(signal), "target": target(signal + 0.3 * NOISE[:, 6:])})
+    assert ["different units" in message for message in messages] == [True] * wrong
+
+
+def test_a_run_tells_of_units():
+    with pytest.warns(UserWarning, match="different units.*`reader`"):
+        validated(Given(lambda x: x), batches(lambda x: (x, 100 + 10 * x + x.flip(1)), [NOISE]))
