@@ -16,7 +16,7 @@ _LEAST_ROWS = 20
 _LEAST_PADDED = 5  # rows
 _LEAST_LEVELS = 4  # of the other values, for one to stand out among them
 _APART = 4.0  # standard deviations, or a ratio of them, that no bias of a trained model explains
-_CORRELATED = 0.7
+_CORRELATED, _ALIKE = 0.7, 0.95  # correlations of a prediction that has learnt something, and nearly all
 _MASK_WORDS = ("mask", "valid", "observed", "weight")
 
 
@@ -140,7 +140,10 @@ def _units(prediction: Tensor, target: Tensor) -> str | None:
     predicted, true = (mean(values.square()).sqrt() for values in centred)
     correlation = mean(centred[0] * centred[1]) / (predicted * true)
     shifted = (levels[0] - levels[1]).abs() > _APART * true
-    stretched = (predicted > _APART * true) | ((true > _APART * predicted) & (correlation > _CORRELATED))
+    # A model that is still learning also varies too little, but is near the right level, or far below unit spread.
+    learnt = (correlation > _ALIKE) | ((correlation > _CORRELATED) & (predicted > 1 / _APART))
+    shrunk = (true > _APART * predicted) & (_APART * levels[0].abs() < levels[1].abs() + true) & learnt
+    stretched = (predicted > _APART * true) | shrunk
     judged = (seen.sum(0) >= _LEAST_ROWS) & (true > 0)
     wrong = (shifted | stretched) & judged
     if not wrong.any() or 2 * wrong.sum() < judged.sum():

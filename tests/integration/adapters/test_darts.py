@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -81,7 +83,8 @@ def test_reloading_the_best_weights_brings_their_head():
     options = {"pl_trainer_kwargs": {"callbacks": [CCLECallback()], **QUIET}, "optimizer_kwargs": {"maximize": True}}
     model = NLinearModel(PAST, HORIZON, n_epochs=3, save_checkpoints=True, **options)  # each epoch is worse
     model.fit(TRAINING, val_series=VALIDATION, load_best=True)
-    assert "epoch=0" in model.load_ckpt_path
+    (best,) = Path().rglob("best-epoch=0-*.ckpt")
+    torch.testing.assert_close(model.model.state_dict(), torch.load(best, weights_only=False)["state_dict"])
     sets = model.model.predict_sets(PLModuleInput(HISTORY))
     assert_predicts(sets[:20], own_prediction(model, HORIZON))
     assert_covers(sets.contains(torch.tensor(TEST[:, PAST:, None])), 300)

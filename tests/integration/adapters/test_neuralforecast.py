@@ -16,7 +16,7 @@ from tests.integration.adapters.tools import (
     library_example,
 )
 
-SMALL = {"h": HORIZON, "input_size": PAST, "max_steps": 2, **QUIET}
+SMALL = {"h": HORIZON, "input_size": PAST, "max_steps": 2, "scaler_type": "robust", **QUIET}
 
 
 def waves(count, length):

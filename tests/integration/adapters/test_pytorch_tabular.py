@@ -65,9 +65,8 @@ def test_classification_is_refused():
 def test_a_mixture_density_network():
     backbone = {"task": "backbone", "layers": "8", "head": None}
     config = MDNConfig(
-        "regression",
-        "MixtureDensityHead",
-        {"num_gaussian": 2},
+        task="regression",
+        head_config={"num_gaussian": 2},
         backbone_config_class="CategoryEmbeddingModelConfig",
         backbone_config_params=backbone,
     )

@@ -113,6 +113,7 @@ def test_padding_values(target, value):
         (lambda z: z, lambda z: 10 * z, True),
         (lambda z: 10 * z, lambda z: z, True),
         (lambda z: 0.5 * z + 1, lambda z: z, False),  # a bias, which the correction is for
+        (lambda z: 200 + z, lambda z: 200 + 10 * z, False),  # one that has only begun to learn
         (lambda z: 0.01 * z.flip(0), lambda z: z, False),  # a model that knows nothing
     ],
 )
