@@ -81,7 +81,9 @@ def test_a_recurrent_model_with_covariates_calibrates_its_deployed_step():
 
 def test_reloading_the_best_weights_brings_their_head():
     options = {"pl_trainer_kwargs": {"callbacks": [CCLECallback()], **QUIET}, "optimizer_kwargs": {"maximize": True}}
-    model = NLinearModel(PAST, HORIZON, n_epochs=3, save_checkpoints=True, **options)  # each epoch is worse
+    model = NLinearModel(
+        PAST, HORIZON, n_epochs=3, save_checkpoints=True, work_dir=".", **options
+    )  # each epoch is worse
     model.fit(TRAINING, val_series=VALIDATION, load_best=True)
     (best,) = Path().rglob("best-epoch=0-*.ckpt")
     torch.testing.assert_close(model.model.state_dict(), torch.load(best, weights_only=False)["state_dict"])
