@@ -101,7 +101,8 @@ def plot_bands(
 
     ax, steps, marked = ax or _new_axes(), np.arange(1, horizon + 1), horizon <= _MARKED_STEPS
     label = "simultaneous band" if getattr(sets, "simultaneous", True) else "interval at each step"
-    ax.fill_between(steps, *map(along, sets.bounds()), color=_SET, alpha=0.2, linewidth=0, label=label)
+    lower, upper = sets.bounds()
+    ax.fill_between(steps, along(lower), along(upper), color=_SET, alpha=0.2, linewidth=0, label=label)
     ax.plot(steps, along(sets.prediction), "o--" if marked else "--", color=_RAW, markersize=4, label="raw prediction")
     ax.plot(steps, along(sets.center), "o-" if marked else "-", color=_SET, markersize=4, label="corrected centre")
     if target is not None:

@@ -49,7 +49,10 @@ L.seed_everything(0)
 photograph = torch.tensor(load_sample_image("china.jpg").mean(2) / 255, dtype=torch.float32)
 train, validation, test = patches(600), patches(600), patches(500)
 
-model, trainer = Restorer(), L.Trainer(callbacks=[CCLECallback()], max_epochs=3, devices=1, log_every_n_steps=10)
+model = Restorer()
+trainer = L.Trainer(
+    callbacks=[CCLECallback()], max_epochs=3, check_val_every_n_epoch=3, devices=1, log_every_n_steps=10
+)
 trainer.fit(model, DataLoader(train, 20, shuffle=True), DataLoader(validation, 100))
 trainer.test(model, DataLoader(test, 100))
 

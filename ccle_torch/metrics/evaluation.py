@@ -197,8 +197,7 @@ def _by_row(found: Examples, rows: Rows) -> dict[str, tuple[Tensor, Tensor | int
     if found.union is not None:
         terms["union_coverage"] = found.union.contains(found.target).to(device), 1
         sizes = target.new_full((2, len(target)), math.inf)
-        for size, sets in zip(sizes, (found.union, found.sets), strict=True):
-            size[:_SIZED_UNIONS] = sets[:_SIZED_UNIONS].size()
+        sizes[:, :_SIZED_UNIONS] = torch.stack([found.union[:_SIZED_UNIONS].size(), found.sets[:_SIZED_UNIONS].size()])
         both = sizes.isfinite().all(0)
         terms["union_size"], terms["union_size_vs_ellipsoid"] = ((size.where(both, 0.0), both) for size in sizes)
     return terms
@@ -207,7 +206,8 @@ def _by_row(found: Examples, rows: Rows) -> dict[str, tuple[Tensor, Tensor | int
 def _first_rows(found: Examples) -> Examples:
     count = _PICTURED_ROWS if math.prod(found.target.shape[1:]) < _FIELD_OUTPUTS else _PICTURED_FIELDS
     shown = torch.arange(min(count, len(found.target)), device="cpu")  # copies, where a slice would keep every row
-    return replace(found, **{name: None if value is None else value[shown] for name, value in vars(found).items()})
+    kept: dict[str, Any] = {name: None if value is None else value[shown] for name, value in vars(found).items()}
+    return Examples(**kept)
 
 
 def _ratio(size: float, other: float) -> float:

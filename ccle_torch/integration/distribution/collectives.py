@@ -92,7 +92,7 @@ class _Pickler(pickle.Pickler):
             return NotImplemented
         flat = value.detach().cpu().resolve_conj().reshape(-1)
         flat = flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
-        return _tensor, (pickle.PickleBuffer(flat.view(torch.uint8).numpy()), value.dtype, tuple(value.shape))
+        return _tensor, (pickle.PickleBuffer(flat.view(torch.uint8).numpy().data), value.dtype, tuple(value.shape))
 
 
 def _tensor(data: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:

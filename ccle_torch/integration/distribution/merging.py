@@ -22,6 +22,7 @@ from ccle_torch.integration.loaders.collection import Shard
 from ccle_torch.integration.loaders.columns import Columns, joined, largest, resized, take
 
 _STANDARD_ERRORS = 4  # how far beyond chance two ranks' errors must agree for their rows to count as copies
+_MANY_TARGETS = 20  # so many distinct ones all have even counts by a chance of one in a million
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def _described(shard: Shard, ranks: int) -> _Description:
         return _Description(bare)
     prediction, target = inputs.flatten_rows(columns["prediction"]), inputs.flatten_rows(columns["target"])
     errors = []
-    for rows in row_chunks(*target.shape, least=1):
+    for rows in row_chunks(len(target), target.shape[1], least=1):
         error = (target[rows].double() - prediction[rows].double()).nan_to_num(0, 0, 0)
         errors.append(torch.stack([error.mean(1), error.square().mean(1)], 1))
     return _Description(bare, row_hashes(columns), target_hashes(columns), torch.cat(errors))
@@ -191,7 +192,8 @@ def _repeated_by_workers(rank: _Description) -> bool:
     assert rank.targets is not None
     workers, kept = rank.shard.share.workers, len(rank.rows) / rank.shard.seen
     if kept == 1:
-        return any(not (hashes.unique(return_counts=True)[1] % workers).any() for hashes in (rank.rows, rank.targets))
+        by_row, by_target = (hashes.unique(return_counts=True)[1] for hashes in (rank.rows, rank.targets))
+        return not (by_row % workers).any() or (len(by_target) >= _MANY_TARGETS and not (by_target % workers).any())
     counts = rank.rows.unique(return_counts=True)[1]
     expected_pairs = len(rank.rows) * (workers - 1) * kept / 2
     return int(counts.max()) <= workers and int((counts * (counts - 1)).sum()) / 2 > expected_pairs / 2

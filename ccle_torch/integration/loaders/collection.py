@@ -138,7 +138,7 @@ class Collector:
 
     def _keep(self, columns: Columns) -> None:
         """Copy a batch's rows to the CPU, in their own dtypes, without those that are padding or wholly masked."""
-        count, batch = len(columns["prediction"]), {}
+        count, batch = len(columns["prediction"]), Columns()
         for name, values in columns.items():
             if name == "groups":
                 batch[name] = inputs.as_labels(values)

@@ -59,7 +59,7 @@ class RowLimit:
 
 def check_max_rows(value: Any) -> int | Literal["auto"] | None:
     if value is None or (isinstance(value, str) and value == "auto"):
-        return value
+        return None if value is None else "auto"
     try:
         return inputs.check_count("max_rows", value)
     except ValueError:

@@ -52,6 +52,23 @@ def test_tuning_gets_the_masks_and_components_reach_the_logs():
     assert figures["ccle/test_union_coverage"] == pytest.approx(hits.float().mean().item())
 
 
+@pytest.mark.filterwarnings("error:.*(tuning|Tuning)")
+@pytest.mark.parametrize(("training", "calibration"), [([4] * 4, [2, 3, 3, 3]), ([2, 3, 3, 2], [4] * 4)])
+def test_training_rows_of_other_lengths_still_tune(training, calibration):
+    class Trained(Doubler):
+        def training_step(self, batch, batch_idx):
+            pass
+
+        def configure_optimizers(self):
+            pass
+
+    model = Trained()
+    runner = trainer(CCLECallback(tune=True, features="input"), max_epochs=1)
+    runner.fit(model, ragged(training, seed=2)[0], ragged(calibration)[0])
+    assert model.prediction_ellipsoid.tuning_report is not None
+    assert runner.callbacks[0]._calibrator.tuned.spent.sum() == 40  # a third; without training rows it would be half
+
+
 def test_the_cap_bounds_calibration_rows_but_a_small_one_spares_test_rows(capsys):
     model, runner = Model(), trainer(CCLECallback(max_rows=40))
     runner.validate(model, loader(VAL), verbose=False)
