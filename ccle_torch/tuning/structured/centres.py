@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from ccle_torch.sets.structured import StructuredScale
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.base import Examples, Settings
 from ccle_torch.tuning.structured import network
-from ccle_torch.tuning.structured.covariance import Structure, fit_scale
+from ccle_torch.tuning.structured.covariance import PILOT, fit_scale
 from ccle_torch.tuning.structured.inputs import Inputs, fit_inputs
 from ccle_torch.tuning.structured.layouts import WHOLE_ROW, shared_layouts
 from ccle_torch.tuning.structured.regression import Regression, draw_sites, fit_linear
@@ -21,8 +22,11 @@ from ccle_torch.tuning.structured.selection import best, log_threshold
 _GAINS = tuple(step / 10 for step in range(11))
 # A new term must shrink the sets and the error by this much between them, and help on most folds.
 _LEAST_GAIN, _LEAST_FOLDS = 0.002, 0.75
+# After this much the pilot is fitted again; after this much more, so is a ridge, which the old pilot may have misled.
+_STALE_GAIN, _GREAT_GAIN, _MOST_REPEATS = 0.05, 0.4, 3
+_ROWS_A_FEATURE, _MOST_SITES = 8, 2**15
 # However much it shrinks the sets, it may add no more than this to the error.
-_MOST_HARM = 0.01
+_MOST_HARM = 0.005
 # The pilot is fitted, and a ridge judged, on about this many numbers, or this many rows if that is more.
 _PILOT_NUMBERS, _PILOT_ROWS = 2**19, 24
 
@@ -47,112 +51,120 @@ class Term(Part, stored_as="shift_term"):
         return f"{form} by {inputs.layout.kind}" if inputs.readers else "mean"
 
 
+class _Verdict(NamedTuple):
+    """How much of a shift to keep, and by how much that lowers the logs of the size and of the error together."""
+
+    gain: float
+    progress: float
+
+
 class Centring:
     """Adds terms one at a time, keeping in `left` the residuals that they leave, out of fold where it can."""
 
     def __init__(self, rows: Examples, left: Sample, settings: Settings) -> None:
         self.rows, self.left, self.settings = rows, left, settings
         self.terms: list[Term] = []
-        self._pilot: StructuredScale | None = None
-        self._innovations: Sample | None = None
-
-    @property
-    def pilot(self) -> StructuredScale:
-        """A quick scale for what is left."""
-        if self._pilot is None:
-            few = self.left.thinned(_PILOT_NUMBERS, _PILOT_ROWS)
-            few = few.holding(few.values - self.left.values.sum(0) / self.left.output_counts().clamp_min(1))
-            scale = fit_scale(few, Structure(axes=True, own=False, factor=False), self.settings)
-            seen = self.left.output_counts()[None] > 0
-            self._pilot = replace(scale, coupled=None if seen.all() else seen)
-        return self._pilot
-
-    @property
-    def innovations(self) -> Sample:
-        """What is left, behind the pilot."""
-        if self._innovations is None:
-            self._innovations = self.left.whitened(self.pilot)
-        return self._innovations
+        self._fit_pilot()
 
     def check(self, terms: list[Term]) -> None:
         """Keep as much of each term from other rows as these rows support."""
         for term in terms:
             shift = term(self.rows.features, self.rows.prediction)
-            if gain := self._gain(self.left, shift, is_new=False):
-                self._add(replace(term, gain=term.gain * gain), shift, gain)
+            self._add(term, shift, self._judge(self.left, shift, is_new=False))
 
     def add_linear(self) -> None:
-        """Try a mean, filters that sites share, and regressions on the whole row."""
-        self._add_ridge(Inputs(WHOLE_ROW, []))
-        for layout in shared_layouts(self.rows.shape, self.rows.feature_shape):
-            if (inputs := fit_inputs(self.rows, layout, self.settings.seed)).readers or layout.kind == "field":
-                self._add_ridge(inputs)
-        both = fit_inputs(self.rows, WHOLE_ROW, self.settings.seed)
-        # A few informative features come first, or the prediction's many columns would drown them.
-        for count in range(1, len(both.readers) + 1):
-            self._add_ridge(replace(both, readers=both.readers[:count]))
+        """Try means, filters that sites share, and regressions on the whole row."""
+        rows, seed = self.rows, self.settings.seed
+        layouts = shared_layouts(rows.shape, rows.feature_shape)
+        whole = fit_inputs(rows, WHOLE_ROW, seed)
+        # Features come before the prediction, whose many columns would drown them.
+        by_row = [replace(whole, readers=whole.readers[:count]) for count in range(1, len(whole.readers) + 1)]
+        # What a few features explain would be taken for correlation by the pilot, so they are tried without it first.
+        is_few = by_row and whole.readers[0].source == 0 and rows.features.shape[1] * _ROWS_A_FEATURE <= len(rows)
+        means = [Inputs(layout, []) for layout in [*layouts[:1], WHOLE_ROW]]
+        for inputs in by_row[: bool(is_few)] + means:
+            self._add_ridge(inputs, whiten=False)
+        shared = (fit_inputs(rows, layout, seed) for layout in layouts)
+        for inputs in [inputs for inputs in shared if inputs.readers] + by_row:
+            self._add_ridge(inputs, whiten=True)
 
     def add_network(self, inputs: Inputs, first_held: int) -> None:
         """Try a network, which the rows from `first_held` on stop and judge."""
-        sites = draw_sites(inputs, self.rows, self.innovations, self.settings.seed)
+        sites = draw_sites(inputs, self.rows, self._innovations(), network.MOST_SITES, self.settings.seed)
         regression, progress = network.fit_network(inputs, sites, first_held, network.mean_loss, self.settings.seed)
         if progress > _LEAST_GAIN:
-            shift = Term(regression, self.pilot, 1.0)(self.rows.features, self.rows.prediction)
-            if gain := self._gain(self.left.take(slice(first_held, None)), shift[first_held:], is_new=True):
-                self._add(Term(regression, self.pilot, gain), shift, gain)
+            term, held = Term(regression, self._pilot, 1.0), slice(first_held, None)
+            shift = term(self.rows.features, self.rows.prediction)
+            self._add(term, shift, self._judge(self.left.take(held), shift[held], is_new=True))
 
-    def _add_ridge(self, inputs: Inputs) -> None:
-        fitted = fit_linear(inputs, draw_sites(inputs, self.rows, self.innovations, self.settings.seed))
-        if fitted is None:
+    def _add_ridge(self, inputs: Inputs, *, whiten: bool) -> None:
+        judged = evenly(len(self.left), max(_PILOT_ROWS, _PILOT_NUMBERS // self.left.values.shape[1]))
+        for _ in range(_MOST_REPEATS):
+            scale = self._pilot if whiten else self._diagonal
+            target = self._innovations() if whiten else self.left.whitened(scale)
+            fitted = fit_linear(inputs, draw_sites(inputs, self.rows, target, _MOST_SITES, self.settings.seed))
+            del target
+            if fitted is None:
+                return
+            terms = [Term(regression, scale, 1.0) for regression in fitted]
+            shift = self._out_of_fold(terms, judged)
+            verdict = self._judge(self.left.take(judged), shift, is_new=True)
+            if verdict.gain and len(shift) < len(self.left):
+                shift = self._out_of_fold(terms, slice(None))
+            self._add(terms[-1], shift, verdict)
+            if verdict.progress < _GREAT_GAIN:
+                return
+
+    def _out_of_fold(self, terms: list[Term], chosen: slice | Tensor) -> Tensor:
+        """The shift at the chosen rows, each by the term that was fitted without its fold."""
+        positions = torch.arange(len(self.left))[chosen]
+        members = (positions[(part.start <= positions) & (positions < part.stop)] for part in folds(len(self.left)))
+        pairs = zip(terms, members, strict=False)
+        return torch.cat([term(self.rows.features[own], self.rows.prediction[own]) for term, own in pairs])
+
+    def _add(self, term: Term, shift: Tensor, verdict: _Verdict) -> None:
+        if not verdict.gain:
             return
-        terms, parts = [Term(regression, self.pilot, 1.0) for regression in fitted], folds(len(self.left))
-        fold = torch.cat([torch.full((part.stop - part.start,), position) for position, part in enumerate(parts)])
+        self.terms.append(replace(term, gain=term.gain * verdict.gain))
+        self.left, self._whitened = self.left.holding(shift.mul_(-verdict.gain).add_(self.left.values)), None
+        if term.regression.inputs.readers and verdict.progress > _STALE_GAIN:  # the pilot is centred on the mean
+            self._fit_pilot()
 
-        def out_of_fold(chosen: slice | Tensor) -> Tensor:
-            rows = (torch.arange(len(fold))[chosen][fold[chosen] == position] for position in range(len(parts)))
-            pairs = zip(terms, rows, strict=False)
-            return torch.cat([term(self.rows.features[own], self.rows.prediction[own]) for term, own in pairs])
+    def _fit_pilot(self) -> None:
+        """A quick scale for what is left."""
+        few, counts = self.left.thinned(_PILOT_NUMBERS, _PILOT_ROWS), self.left.output_counts()
+        few = few.holding(few.values - self.left.values.sum(0) / counts.clamp_min(1))
+        self._pilot = replace(fit_scale(few, PILOT, self.settings), coupled=None if counts.all() else counts[None] > 0)
+        self._diagonal = StructuredScale(self._pilot.outer, torch.ones_like(self._pilot.outer))
+        self._whitened: Sample | None = None
 
-        judged = evenly(len(fold), max(_PILOT_ROWS, _PILOT_NUMBERS // self.left.values.shape[1]))
-        shift = out_of_fold(judged)
-        if gain := self._gain(self.left.take(judged), shift, is_new=True):
-            self._add(
-                replace(terms[-1], gain=gain), shift if len(shift) == len(fold) else out_of_fold(slice(None)), gain
-            )
+    def _innovations(self) -> Sample:
+        if self._whitened is None:
+            self._whitened = self.left.whitened(self._pilot)
+        return self._whitened
 
-    def _add(self, term: Term, shift: Tensor, gain: float) -> None:
-        self.terms.append(term)
-        self._innovations = None
-        self.left = self.left.holding(shift.mul_(-gain).add_(self.left.values))
-        if term.regression.inputs.readers:  # the pilot is fitted around the mean already
-            self._pilot = None
-
-    def _gain(self, left: Sample, shift: Tensor, *, is_new: bool) -> float:
+    def _judge(self, left: Sample, shift: Tensor, *, is_new: bool) -> _Verdict:
         """The multiple of `shift` that does most for the size of the sets and the error of their centres."""
-        gains, diagonal = (
-            shift.new_tensor(_GAINS)[:, None],
-            StructuredScale(self.pilot.outer, torch.ones_like(self.pilot.outer)),
-        )
-        parts, squares = folds(len(left)), []
-        for scale in (self.pilot, diagonal):
-            blocks = []
-            for part in parts:
-                rows = left.take(part)
-                errors, moves = rows.whitened(scale).values, replace(rows, values=shift[part]).whitened(scale).values
-                aa, ab, bb = (
-                    torch.einsum("nl,nl->n", *pair) for pair in ((errors, errors), (errors, moves), (moves, moves))
-                )
-                blocks.append((aa - 2 * gains * ab + gains**2 * bb).clamp_min(0) / rows.row_counts().clamp_min(1))
-            squares.append(torch.cat(blocks, 1))
+        white, plain = (_mean_squares(left, shift, scale) for scale in (self._pilot, self._diagonal))
 
         def losses(part: slice) -> tuple[Tensor, Tensor]:
-            size, error = (
-                log_threshold(squares[0][:, part].sqrt(), self.settings.alpha),
-                squares[1][:, part].sum(1).log() / 2,
-            )
-            return size + error, error
+            error = plain[:, part].sum(1).clamp_min(torch.finfo(plain.dtype).tiny).log() / 2
+            return log_threshold(white[:, part].sqrt(), self.settings.alpha) + error, error
 
         total, error = losses(slice(None))
         chosen = best(total.masked_fill(error > error[0] + _MOST_HARM, torch.inf), _LEAST_GAIN if is_new else 0.0)
-        helped = [float(fold[chosen] < fold[0]) for fold, _ in map(losses, parts)]
-        return _GAINS[chosen] if not is_new or sum(helped) >= _LEAST_FOLDS * len(parts) else 0.0
+        helped = [bool(fold[chosen] < fold[0]) for fold, _ in map(losses, folds(len(left)))]
+        if is_new and sum(helped) < _LEAST_FOLDS * len(helped):
+            chosen = 0
+        return _Verdict(_GAINS[chosen], float(total[0] - total[chosen]))
+
+
+def _mean_squares(left: Sample, shift: Tensor, scale: StructuredScale) -> Tensor:
+    """Each row's mean square behind `scale`, once each multiple of `shift` is taken off, (gains, n)."""
+    gains, blocks = shift.new_tensor(_GAINS)[:, None], []
+    for part in folds(len(left)):
+        rows = left.take(part)
+        errors, moves = rows.whitened(scale).values, replace(rows, values=shift[part]).whitened(scale).values
+        squares = errors.square().sum(1) - 2 * gains * (errors * moves).sum(1) + gains**2 * moves.square().sum(1)
+        blocks.append(squares.clamp_min(0) / rows.row_counts().clamp_min(1))
+    return torch.cat(blocks, 1)

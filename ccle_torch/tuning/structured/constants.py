@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ _LEAST_COUNT = 8
 _ROUNDING = 2.0**-22
 # Their deviation, as a share of the median of the others'.
 _THIN = 1e-5
+# Rows that move them may use up this share of the misses that alpha allows.
+_MISSED_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,7 @@ class Constants(Part, stored_as="constant_outputs"):
     Args:
         outputs: Which they are.
         slope: 1 where the target is constant, and 0 where the residual is.
-        deviation: Their small deviation, which is above their rounding.
+        deviation: Their deviation, which is at least their rounding.
     """
 
     outputs: Tensor
@@ -38,13 +41,17 @@ class Constants(Part, stored_as="constant_outputs"):
         """Their shift, and `others` elsewhere."""
         return torch.where(self.outputs, self.value - self.slope * prediction, others)
 
+    def unstretched(self, factors: Tensor | None) -> Tensor | None:
+        """`factors`, (m, l), with 1 for these outputs."""
+        return None if factors is None else torch.where(self.outputs, 1.0, factors)
+
     def hidden(self, sample: Sample) -> Sample:
         """The sample as if they had not been observed."""
         mask = ~self.outputs if sample.mask is None else sample.mask & ~self.outputs
         return replace(sample, values=sample.values * mask, mask=mask)
 
-    def thinned(self, scale: StructuredScale) -> StructuredScale:
-        """`scale` with these outputs thin, and apart from the others."""
+    def placed_in(self, scale: StructuredScale) -> StructuredScale:
+        """`scale` with these outputs at their own deviation, and apart from the others."""
         scale = scale.restricted(~self.outputs)
         return replace(scale, outer=torch.where(self.outputs, self.deviation, scale.outer))
 
@@ -52,26 +59,40 @@ class Constants(Part, stored_as="constant_outputs"):
 def find_constants(sample: Sample, prediction: Tensor, alpha: float) -> Constants | None:
     """The constant outputs, if there are any."""
     size = torch.linalg.vector_norm(prediction, torch.inf, dim=0, keepdim=True).double()
-    fixed_residual, residual, residual_slack = _unmoved(sample, size, alpha)
-    fixed_target, target, target_slack = _unmoved(sample.holding(sample.values + prediction), size, alpha)
-    if not (outputs := fixed_residual | fixed_target).any():
+    residual = _unmoved(sample, size, alpha)
+    target = _unmoved(sample.holding(sample.values + prediction), size, alpha)
+    if not (outputs := residual.outputs | (target.outputs & target.is_trusted)).any():
         return None
     spread = sample.spreads()
     moving = spread[~outputs[0] & (spread > 0)]
     typical = float(moving.median() if len(moving) else (size + spread).max()) or 1.0
-    deviation = torch.where(fixed_residual, residual_slack, target_slack).clamp_min(_THIN * typical)
-    return Constants(outputs, torch.where(fixed_residual, residual, target), (~fixed_residual).double(), deviation)
+    # Residuals that may yet move are still kept apart, or their zero variance would sway every comparison.
+    of_residual = residual.slack.clamp_min(typical * (_THIN if residual.is_trusted else 1.0))
+    deviation = torch.where(residual.outputs, of_residual, target.slack.clamp_min(_THIN * typical))
+    value = torch.where(residual.outputs, residual.value, target.value)
+    return Constants(outputs, value, (~residual.outputs).double(), deviation)
 
 
-def _unmoved(sample: Sample, size: Tensor, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Which outputs keep their first value, that value, and how far they stray from it, each (1, l)."""
+class _Unmoved(NamedTuple):
+    """The outputs that keep their first value, that value, and how far they stray from it, each (1, l).
+
+    They are not trusted to stay so if, as with sparse counts, rows often move what all other rows left alone.
+    """
+
+    outputs: Tensor
+    value: Tensor
+    slack: Tensor
+    is_trusted: bool
+
+
+def _unmoved(sample: Sample, size: Tensor, alpha: float) -> _Unmoved:
     seen = sample.seen()
     first = sample.values[:1] if sample.mask is None else sample.values.gather(0, seen.byte().argmax(0)[None])
     distances = (sample.values - first).abs_().mul_(seen)
     tolerance = _ROUNDING * first.abs() + _ROUNDING**2 * size
     moves = [distances[part] > tolerance for part in folds(len(sample))]
     folds_moved = torch.stack([moved.any(0) for moved in moves]).sum(0)
-    # Sparse counts look constant until a row moves one. Rows that move what the other folds never did tell how often.
     missed = torch.cat([moved[:, folds_moved == 1].any(1) for moved in moves])
-    unmoved = (folds_moved == 0) & (sample.output_counts() >= _LEAST_COUNT) & (missed.double().mean() <= alpha / 4)
-    return unmoved[None], first.clone(), distances.amax(0, keepdim=True)
+    unmoved = (folds_moved == 0) & (sample.output_counts() >= _LEAST_COUNT)
+    is_trusted = bool(missed.double().mean() <= _MISSED_SHARE * alpha)
+    return _Unmoved(unmoved[None], first.clone(), distances.amax(0, keepdim=True), is_trusted)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -11,11 +9,13 @@ from ccle_torch.sets.axes import Axis, AxisRoot
 from ccle_torch.tuning.structured.sample import Sample, folds, leave_out
 from ccle_torch.tuning.structured.selection import best
 
-_ORDERS = (1, 2, 4, 8, 16, 32)
+_ORDERS = (1, 2, 4, 8, 32)
 _SHARES = (0.0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 _RIDGES = (0.0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
 # Longer fibres are validated on one fold, as the work grows with the cube of their length.
-_LONG_FIBRE = 64
+_LONG_FIBRE = 32
+# Shares are tried in order until the loss has risen this far above its least.
+_CLEAR_RISE = 1e-4
 # Keeps every matrix positive definite, and so bounds how thin a set can be along one axis.
 _JITTER = 1e-8
 # A missing value is drawn given this many of those before it.
@@ -42,16 +42,18 @@ def fit_axis(sample: Sample, axis: Axis, generator: torch.Generator, prior: Axis
     held, scatter = held / units, scatter / units
     scatter = scatter + (_JITTER + (scatter.diagonal(dim1=1, dim2=2) == 0)).diag_embed()
 
-    def choose(make: Callable[[int], Tensor], count: int) -> Tensor:
-        return make(best([_loss(make(position)[:-1], held) for position in range(count)]))
-
     def blend(first: Tensor, second: Tensor, shares: tuple[float, ...]) -> Tensor:
-        return choose(lambda position: first.lerp(second, shares[position]), len(shares))
+        losses: list[float] = []
+        for share in shares:
+            losses.append(_loss(first.lerp(second, share)[:-1], held))
+            if losses[-1] > min(losses) + _CLEAR_RISE:
+                break
+        return first.lerp(second, shares[best(losses)])
 
     orders = [order for order in _ORDERS if order < axis.block]
     simple = [identity.expand_as(scatter), _exchangeable(scatter)]
     simple += [_autoregression(scatter, order, stationary) for order in orders for stationary in (True, False)]
-    covariance = blend(choose(simple.__getitem__, len(simple)), scatter, _SHARES)
+    covariance = blend(simple[best([_loss(candidate[:-1], held) for candidate in simple])], scatter, _SHARES)
     if prior is not None:
         known = prior.root / torch.linalg.vector_norm(prior.root, dim=1, keepdim=True)
         covariance = blend(covariance, known @ known.T, _SHARES)

@@ -21,7 +21,7 @@ from ccle_torch.tuning.structured.variances import fit_variances
 _LONGEST_FIBRE = 256
 # An axis is fitted on about this many fibres, past which its covariance is known well enough.
 _MOST_FIBRES = 16384
-_SWEEPS, _LEAST_ROWS = 2, 8
+_LEAST_ROWS = 8
 # Structures are compared on about this many numbers, and on every fold when the rows hold no more than the second.
 _COMPARED_NUMBERS, _FEW_NUMBERS, _LEAST_COMPARED_ROWS = 2**20, 2**16, 32
 # A scale from other rows is kept unless another's sets are smaller by this much.
@@ -36,12 +36,18 @@ class Structure(NamedTuple):
         own: Whether outputs are first divided by their own deviations, not by a product over the axes.
         factor: Whether to look for directions that vary together beyond that.
         prior: A scale from other rows, with the same axes, which each estimate may be blended with.
+        sweeps: How often the axes, and the weights of the rows, are estimated in turn.
     """
 
     axes: bool
     own: bool
     factor: bool = True
     prior: StructuredScale | None = None
+    sweeps: int = 2
+
+
+# A quick scale, behind which other things are learned.
+PILOT = Structure(axes=True, own=False, factor=False, sweeps=1)
 
 
 def choose_scale(sample: Sample, settings: Settings, prior: StructuredScale | None) -> StructuredScale:
@@ -58,7 +64,7 @@ def choose_scale(sample: Sample, settings: Settings, prior: StructuredScale | No
 
     def loss(structure: Structure) -> float:
         others = (torch.cat([torch.arange(part.start), torch.arange(part.stop, len(few))]) for part in parts)
-        scales = [fit_scale(few.take(rows), structure, settings) for rows in others]
+        scales = [fit_scale(few.take(rows), structure._replace(sweeps=1), settings) for rows in others]
         return log_size(list(zip(scales, map(few.take, parts), strict=True)), settings.alpha)
 
     losses = [loss(structure) for structure in candidates]
@@ -79,7 +85,7 @@ def fit_scale(sample: Sample, structure: Structure, settings: Settings) -> Struc
 
     axes, ones = _axes_of(sample.shape) if structure.axes else [], torch.ones_like(spread)[None]
     roots: dict[int, AxisRoot] = {}
-    for _ in range(_SWEEPS):
+    for _ in range(structure.sweeps):
         rows = sample.holding(sample.values * tempering)
         known = None if prior is None else prior.outer[0].square()
         outer = fit_variances(rows, alpha, own=structure.own, has_units=True, prior=known).sqrt()[None]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,12 +13,12 @@ from ccle_torch.tuning.structured.layouts import WHOLE_ROW, Layout
 
 # Inputs are clipped this share of their range beyond it, so that a level that drifts is not extrapolated.
 _OVERSHOOT = 0.25
-# The patch is the widest that stays within these many columns a site, and numbers a row.
-_MOST_RADIUS, _MOST_PATCH_COLUMNS, _MOST_PATCH_NUMBERS = 3, 128, 2**20
+# The patch is the widest that stays within these many columns a site and, past a radius of 1, numbers a row.
+_MOST_RADIUS, _MOST_PATCH_COLUMNS, _MOST_PATCH_NUMBERS = 3, 128, 2**18
 # Inputs off the grid reach every site, or a whole row's outputs, as this many principal components at most.
 _SITE_COMPONENTS, _ROW_COMPONENTS = 8, 256
-# Wider ones are left out: a few components would say little of them, at a great cost.
-_MOST_ROW_COLUMNS = 8192
+# Longer lists, or larger grids, are left out: a few components would say little of them, at a great cost.
+_MOST_ROW_COLUMNS, _MOST_ROW_GRID = 8192, 2048
 # No stored matrix has more numbers than this.
 _MOST_WEIGHTS = 2**21
 # Added to a mean square of standardised inputs before its log is taken.
@@ -68,7 +67,7 @@ class Inputs(Part, stored_as="site_inputs"):
         for reader in self.readers:
             values = reader(features, prediction)
             if reader.layout.kind == "field":
-                columns += self._patch(values)
+                columns.append(self._patch(values))
             elif reader.layout.kind == "series" and values.shape[1] > 1:
                 columns.append(values - values.mean(1, keepdim=True))  # a series' level is the first thing to drift
             else:
@@ -79,13 +78,13 @@ class Inputs(Part, stored_as="site_inputs"):
             columns.append(self._positions(columns[0])[None])
         return torch.cat([column.expand(prediction.shape[0], -1, self.layout.sites) for column in columns], 1)
 
-    def _patch(self, values: Tensor) -> list[Tensor]:
-        grid, values = self.layout.grid, values.unflatten(2, self.layout.grid)
-        for axis, length in enumerate(grid, 2):
-            nearest = torch.arange(-self.radius, length + self.radius, device=values.device).clamp(0, length - 1)
-            values = values.index_select(axis, nearest)
-        shifts = itertools.product(*[[slice(at, at + length) for at in range(2 * self.radius + 1)] for length in grid])
-        return [values[(..., *shift)].flatten(2) for shift in shifts]
+    def _patch(self, values: Tensor) -> Tensor:
+        values = values.unflatten(2, self.layout.grid)
+        for axis, length in reversed(list(enumerate(self.layout.grid, 2))):
+            first, last = values.narrow(axis, 0, 1), values.narrow(axis, length - 1, 1)
+            padded = torch.cat([first] * self.radius + [values] + [last] * self.radius, axis)
+            values = torch.cat([padded.narrow(axis, start, length) for start in range(2 * self.radius + 1)], 1)
+        return values.flatten(2)
 
     def _activity(self, values: Tensor, layout: Layout) -> list[Tensor]:
         if layout.kind == "field":
@@ -114,7 +113,7 @@ def fit_inputs(rows: Examples, layout: Layout, seed: int) -> Inputs:
         if layout.holds(shape):
             readers.append(_fit_reader(values, source, layout))
             continue
-        if values.shape[1] > _MOST_ROW_COLUMNS:
+        if values.shape[1] > (_MOST_ROW_COLUMNS if len(shape) == 1 else _MOST_ROW_GRID):
             continue
         reader = _fit_reader(values, source, WHOLE_ROW)
         most = _SITE_COMPONENTS if layout.grid else min(_ROW_COMPONENTS, _MOST_WEIGHTS // outputs)
@@ -123,9 +122,15 @@ def fit_inputs(rows: Examples, layout: Layout, seed: int) -> Inputs:
             reader = replace(reader, projection=_principal(reader(values, values)[..., 0], kept, seed))
         readers.append(reader)
     channels = sum(len(reader.mean) for reader in readers if reader.layout.kind == "field")
-    most = min(_MOST_PATCH_COLUMNS, _MOST_PATCH_NUMBERS // layout.sites)
-    fitting = [radius for radius in range(_MOST_RADIUS + 1) if channels * (2 * radius + 1) ** len(layout.grid) <= most]
-    return Inputs(layout, readers, max(fitting, default=0) if channels else 0)
+    return Inputs(layout, readers, _radius(layout, channels) if channels else 0)
+
+
+def _radius(layout: Layout, channels: int) -> int:
+    for radius in range(_MOST_RADIUS, 0, -1):
+        columns = channels * (2 * radius + 1) ** len(layout.grid)
+        if columns <= _MOST_PATCH_COLUMNS and (radius == 1 or columns * layout.sites <= _MOST_PATCH_NUMBERS):
+            return radius
+    return 0
 
 
 def _fit_reader(values: Tensor, source: int, layout: Layout) -> Reader:

@@ -18,9 +18,11 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 _WIDE, _NARROW, _MANY_SITES = 64, 24, 4096
 _BATCH_SITES, _BATCH_TARGETS = 512, 2**15
 _RATE, _DECAY, _BETAS = 4e-3, 0.1, (0.9, 0.98)
+# Each input's weights shrink together by this much a step, so that the many inputs that do not matter fall silent.
+_SPARSITY = 1.0
 # Held-out loss is checked every round of steps. Training ends after `_PATIENCE` rounds that lower it by no `_PROGRESS`.
 _MOST_ROUNDS, _MOST_ROUND_STEPS, _PATIENCE, _PROGRESS = 40, 50, 4, 5e-4
-_MOST_HELD_SITES = 2**14
+MOST_SITES, _MOST_HELD_SITES = 2**17, 2**14
 # Both losses are those of a Student's t with this many degrees of freedom, so that outliers do not lead.
 _FREEDOM = 8.0
 # A deviation is within a factor of about exp(this) of the fixed one.
@@ -81,6 +83,7 @@ def fit_network(inputs: Inputs, sites: Sites, first_held: int, loss: Loss, seed:
                 mean_of(parameters, _taken(train, chosen)).backward()
             optimiser.step()
             optimiser.zero_grad()
+            weights[0].mul_((1 - _RATE * _SPARSITY / weights[0].norm(dim=0)).clamp_min(0))
             for average, parameter in zip(averages, parameters, strict=True):
                 average.lerp_(parameter, 1 / steps)
         current = float(mean_of(averages, held))

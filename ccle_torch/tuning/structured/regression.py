@@ -18,7 +18,6 @@ from ccle_torch.tuning.structured.selection import best
 
 # A regression is fitted on about this many numbers at most, from sites drawn evenly over the rows.
 _MOST_NUMBERS = 2**22
-_MOST_SITES = 2**17
 _RIDGES = (10.0, 1.0, 0.1, 0.01, 1e-3, 1e-4, 1e-6)
 # The ridge is chosen on this many channels at most.
 _MOST_JUDGED_CHANNELS = 1024
@@ -80,8 +79,8 @@ class Sites(NamedTuple):
         return Sites(*(values[rows].flatten(0, 1) for values in self))
 
 
-def draw_sites(inputs: Inputs, rows: Examples, target: Sample, seed: int) -> Sites:
-    """All the sites of these rows, or equally many at random from each."""
+def draw_sites(inputs: Inputs, rows: Examples, target: Sample, most: int, seed: int) -> Sites:
+    """All the sites of these rows, or equally many at random from each, up to `most` in all."""
     layout, generator, drawn = inputs.layout, torch.Generator().manual_seed(seed), []
     for chunk in _chunks(rows.prediction):
         part = target.take(chunk)
@@ -89,7 +88,7 @@ def draw_sites(inputs: Inputs, rows: Examples, target: Sample, seed: int) -> Sit
             inputs(rows.features[chunk], rows.prediction[chunk]),
             *map(layout.by_site, (part.values, part.seen())),
         ]
-        count = max(1, min(_MOST_SITES, _MOST_NUMBERS // (blocks[0].shape[1] + blocks[1].shape[1])) // len(rows))
+        count = max(1, min(most, _MOST_NUMBERS // (blocks[0].shape[1] + blocks[1].shape[1])) // len(rows))
         if count < layout.sites:
             chosen = torch.randint(layout.sites, (len(part), 1, count), generator=generator)
             blocks = [block.gather(2, chosen.expand(-1, block.shape[1], -1)) for block in blocks]

@@ -12,7 +12,7 @@ from ccle_torch.sets.structured import StructuredScale
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.base import Examples, Settings
 from ccle_torch.tuning.structured import network
-from ccle_torch.tuning.structured.covariance import Structure, fit_scale
+from ccle_torch.tuning.structured.covariance import PILOT, fit_scale
 from ccle_torch.tuning.structured.inputs import Inputs
 from ccle_torch.tuning.structured.regression import Regression, draw_sites
 from ccle_torch.tuning.structured.sample import Sample
@@ -23,7 +23,6 @@ _POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)
 # Each of these needs the scale to be fitted again.
 _OUTER_POWERS = (0.0, 0.5, 1.0)
 _LEAST_GAIN = 0.005
-_PILOT = Structure(axes=True, own=False, factor=False)
 
 
 class Factors(NamedTuple):
@@ -69,7 +68,7 @@ def fit_stretch(rows: Examples, left: Sample, choices: list[Inputs], first_held:
 
     def learn(target: Sample, among: list[Inputs]) -> tuple[Regression, Tensor]:
         target.values.div_(target.row_lengths().square().mean().sqrt().clamp_min(torch.finfo().tiny))
-        sites = ((inputs, draw_sites(inputs, rows, target, settings.seed)) for inputs in among)
+        sites = ((inputs, draw_sites(inputs, rows, target, network.MOST_SITES, settings.seed)) for inputs in among)
         nets = [network.fit_network(*pair, first_held, network.stretch_loss, settings.seed) for pair in sites]
         net = nets[best([-progress for _, progress in nets])][0]
         return net, network.bounded(net(rows.features, rows.prediction))
@@ -80,7 +79,7 @@ def fit_stretch(rows: Examples, left: Sample, choices: list[Inputs], first_held:
     stretch = Stretch(of_residuals, width_power=_POWERS[best(losses, _LEAST_GAIN)])
 
     samples = [replace(left, outer=_raised(logs, power)) for power in _OUTER_POWERS]
-    pilots = [fit_scale(sample.take(fitted), _PILOT, settings) for sample in samples]
+    pilots = [fit_scale(sample.take(fitted), PILOT, settings) for sample in samples]
     sizes = [log_size([(pilot, sample.take(held))], alpha) for pilot, sample in zip(pilots, samples, strict=True)]
     found, losses = [], []
     # What the outer factors explain, the inner ones alone may explain better, so both ways are tried.

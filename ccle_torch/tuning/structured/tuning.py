@@ -17,7 +17,7 @@ from ccle_torch.tuning.structured.constants import Constants, find_constants
 from ccle_torch.tuning.structured.covariance import choose_scale
 from ccle_torch.tuning.structured.inputs import Inputs, fit_inputs
 from ccle_torch.tuning.structured.layouts import WHOLE_ROW, shared_layouts
-from ccle_torch.tuning.structured.stretches import Stretch, checked, fit_stretch
+from ccle_torch.tuning.structured.stretches import Factors, Stretch, checked, fit_stretch
 from ccle_torch.tuning.structured.widths import fit_widths, flattening
 
 _LEAST_LINEAR_ROWS, _LEAST_NETWORK_ROWS = 12, 40
@@ -58,10 +58,10 @@ class StructuredTuning(Tuning, stored_as="structured_tuning"):
         for term in self.terms:
             shift = term(features, prediction) if shift is None else shift + term(features, prediction)
         factors = self.stretch(features, prediction)
-        scale = self.scale.stretched(factors.outer, factors.inner)
         if self.constants is not None:
             shift = self.constants.shift(prediction, torch.zeros_like(prediction) if shift is None else shift)
-        local = _LocalWithWidths(features[:, :0], shift, scale)
+            factors = Factors(*map(self.constants.unstretched, factors))
+        local = _LocalWithWidths(features[:, :0], shift, self.scale.stretched(factors.outer, factors.inner))
         local.widths = self.shared_widths if factors.widths is None else self.shared_widths * factors.widths
         return local
 
@@ -98,22 +98,24 @@ def learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = N
     can_learn = len(rows) >= _LEAST_LINEAR_ROWS and bool(left.values.any())
     if prior is not None and not can_learn and constants is None:
         return prior
-    centring, stretch = Centring(rows, left, settings), Stretch()
+    terms, stretch = [], Stretch()
     if can_learn:
+        centring = Centring(rows, left, settings)
         centring.check(prior.terms if prior else [])
         centring.add_linear()
         if prior is not None:
             stretch = checked(prior.stretch, rows, centring.left, prior.scale, prior.shared_widths, settings.alpha)
         elif settings.adaptive and len(rows) >= _LEAST_NETWORK_ROWS:
             stretch = _adapt(centring, settings)
-    left, terms, factors = centring.left, centring.terms, stretch(rows.features, rows.prediction)
-    del centring
+        left, terms = centring.left, centring.terms
+        del centring
+    factors = stretch(rows.features, rows.prediction)
     scale = choose_scale(replace(left, outer=factors.outer, inner=factors.inner), settings, prior and prior.scale)
     steady = left if factors.widths is None else left.holding(left.values / factors.widths)
     widths = fit_widths(steady, settings.alpha, prior and prior.shared_widths)
     widths = widths * flattening(widths, scale.axes)
     if constants is not None:
-        scale, widths = constants.thinned(scale), torch.where(constants.outputs, constants.deviation, widths)
+        scale, widths = constants.placed_in(scale), torch.where(constants.outputs, constants.deviation, widths)
     report: Report = {
         "rows": len(rows) + (int(prior.report["rows"]) if prior else 0),  # type: ignore[arg-type]
         "centre": [str(term) for term in terms],
