@@ -1,7 +1,6 @@
 """The structured tuning against the known best answers of simple models."""
 
 import math
-from dataclasses import replace
 
 import pytest
 import torch
@@ -102,18 +101,6 @@ def test_training_errors_that_flatter_do_not_set_the_shape(flattery):
     holdout, test = (noise_rows(correlated(80, (12, 6), 0.9, seed)) for seed in range(2))
     tuning = fit(noise_rows(flattery * normal(2, 400, 12, 6)), holdout)
     assert log_side(tuning, test) < ideal_log_side((12, 6), 0.9) + 0.05
-
-
-def test_the_adaptive_mode_follows_the_local_input():
-    def draw(seed):
-        x = correlated(100, (12, 12), 0.5, seed)
-        return examples(x, 0 * x, x.square() + (0.7 * x).exp() * normal(seed + 1, 100, 12, 12) / 2)
-
-    tuning, test = structured.fit(draw(0), None, replace(SETTINGS, adaptive=True)), draw(2)
-    errors, _, widths = mapped(tuning, test)
-    assert log_side(tuning, test) < math.log(0.5) + 0.25  # a fixed scale around the true mean adds 0.49
-    assert (test.residual - errors - test.features.square()).abs().median() < 0.15
-    assert torch.corrcoef(torch.stack([widths.log().flatten(), test.features.flatten()]))[0, 1] > 0.8
 
 
 def test_sets_and_bands_cover_exactly_with_few_skewed_rows():

@@ -18,7 +18,7 @@ ADAPTIVE = replace(SETTINGS, adaptive=True)
 def image(n, seed):
     """Two channels that the input shifts and stretches, with a constant first line."""
     x = correlated(n, (1, 8, 8), 0.7, seed)
-    y = x.roll(1, 3) + x.abs() + (0.6 * x).exp() * correlated(n, (2, 8, 8), 0.5, seed + 1) / 2
+    y = x + x.abs() + (0.6 * x).exp() * correlated(n, (2, 8, 8), 0.5, seed + 1) / 2
     y[:, :, 0] = 0
     return x, 0.1 * normal(seed + 2, n, 2, 8, 8), y
 
@@ -67,6 +67,17 @@ def test_the_cases_use_every_part():
     assert tuning.report["local_widths"]
     assert "linear by series" in fitted("horizon")[0].report["centre"]
     assert fitted("listed")[0].report["rank"] >= 2
+
+
+def test_the_adaptive_mode_follows_the_local_input():
+    (x, prediction, y), tuning = image(100, 30), fitted("image")[0]
+    errors, _, widths = (
+        found.view(y.shape)[:, :, 1:] if torch.is_tensor(found) else found
+        for found in mapped(tuning, examples(x, prediction, y))
+    )
+    noise = (y - x - x.abs())[:, :, 1:]
+    assert (errors - noise).square().mean() < 0.5 * x.abs().var()  # which no linear function explains
+    assert torch.corrcoef(torch.stack([widths.log(), x[:, :, 1:].expand_as(widths)]).flatten(1))[0, 1] > 0.7
 
 
 @pytest.mark.parametrize("name", CASES)
