@@ -34,7 +34,7 @@ _START_RIDGE = 0.02
 _FREEDOM = 10  # components are trained as Student-t laws, so that none is spent on outliers that no set will hold
 _GAIN_PACE, _SHIFT_PACE, _SHAPE_PACE = 0.2, 0.5, 0.4
 _LEAST_DEVIATION = 0.5  # recording steps; from this on a Gaussian gains under 2% of density by sitting on a level
-_THRIFT = 1.2  # squared radius given up by a row whose set is e or more times the usual size; see `_DAMPING` for scales
+_THRIFT = 1.2  # squared radius given up by a row whose set is e or more times the usual size
 _OVERLAP_WORK = 4000  # rows times outputs squared, on which overlaps are sampled
 
 
@@ -118,11 +118,14 @@ def fit_mixture(task: Scatter, steps: Tensor, count: int) -> tuple[Mixture, floa
     # Spread over their step, recorded values leave no level for a component to collapse on.
     spread = steps * (torch.rand(task.errors.shape, generator=task.generator, dtype=steps.dtype) - 0.5)
     errors, unit, usual_shift = (task.errors + spread) / size, task.unit * size, shift.mean(0)
-    log_weights, means, roots = _global_mixture(errors, count, task.generator)
+    pulls = (shift - usual_shift) / unit
+    starts = {gain: _global_mixture(errors + gain * pulls, count, task.generator) for gain in (0.0, 1.0)}
+    first_gain = max(starts, key=lambda gain: starts[gain][0])
+    _, log_weights, means, roots = starts[first_gain]
     inverses = torch.linalg.inv(roots)
     start = (log_weights, means, inverses, roots.diagonal(dim1=1, dim2=2).log().sum(1))
     prior, centres, whiteners, log_dets = (values.float() for values in start)
-    single, pulls = errors.float(), ((shift - usual_shift) / unit).float()
+    single, pulls = (errors + first_gain * pulls).float(), pulls.float()
 
     def loss(outputs: Tensor, rows: Tensor) -> Tensor:
         out = _split(outputs, count, l)
@@ -136,6 +139,8 @@ def fit_mixture(task: Scatter, steps: Tensor, count: int) -> tuple[Mixture, floa
     terms = l * (l - 1) // 2 if l <= MAX_TRIANGULAR else 0
     pace = errors.new_tensor([1.0] + ([1.0, _GAIN_PACE] + [_SHIFT_PACE] * l + [_SHAPE_PACE] * (l + terms)) * count)
     network = train_members(task.coordinates, task.judges, pace, loss, task.generator)
+    gains = errors.new_tensor([0.0] + ([0.0, first_gain] + [0.0] * (2 * l + terms)) * count)
+    network = network.then(torch.clone, gains)
     lower, upper = network(task.coordinates).aminmax(dim=0)
     least = _LEAST_DEVIATION * steps * task.unit if steps.any() else None
     in_units = (means * unit, unit[:, None] * roots, inverses / unit)
@@ -159,8 +164,8 @@ def _split(outputs: Tensor, count: int, l: int) -> _Outputs:
     )
 
 
-def _global_mixture(errors: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """Log weights (K,), means (K, l) and Cholesky factors (K, l, l), by a few steps of EM from k-means."""
+def _global_mixture(errors: Tensor, count: int, generator: torch.Generator) -> tuple[float, Tensor, Tensor, Tensor]:
+    """The mean log density, log weights (K,), means (K, l) and Cholesky factors (K, l, l) of a few steps of EM."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
     from threadpoolctl import threadpool_limits
@@ -173,7 +178,7 @@ def _global_mixture(errors: Tensor, count: int, generator: torch.Generator) -> t
         model = GaussianMixture(count, max_iter=_START_STEPS, reg_covar=_START_RIDGE, random_state=seed)
         model.fit(errors.numpy())
     weights, means, covariances = map(torch.tensor, (model.weights_, model.means_, model.covariances_))
-    return weights.log(), means, torch.linalg.cholesky(covariances)
+    return model.lower_bound_, weights.log(), means, torch.linalg.cholesky(covariances)
 
 
 def _log_mean_size(components: list[Component], residual: Tensor, alpha: float) -> float:

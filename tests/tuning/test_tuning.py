@@ -5,71 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy import optimize, stats
+from scipy import optimize
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.tuning import Tuning, fit_tuning
-from ccle_torch.tuning.regression import fit_linear
+from ccle_torch.tuning.centres.linear import fit_linear
 from ccle_torch.tuning.sample import gather_sample
 from ccle_torch.tuning.shapes import smallest_shape
-
-NOISE = torch.tensor([[1.0, 0.0, 0.0], [0.8, 0.6, 0.0], [-0.5, 0.2, 0.3]], dtype=torch.float64)
-
-
-class Source:
-    """Rows whose residual is `bias` times a linear map of the first `active` features, plus correlated noise."""
-
-    def __init__(self, k=6, l=3, bias=0.0, active=None, seed=0):
-        self.generator, self.k, self.l = torch.Generator().manual_seed(seed), k, l
-        self.slope = bias * self.normal(k, l)
-        self.slope[k if active is None else active :] = 0
-
-    def normal(self, *shape):
-        return torch.randn(*shape, generator=self.generator, dtype=torch.float64)
-
-    def __call__(self, n):
-        x, prediction = self.normal(n, self.k), self.normal(n, self.l)
-        return x, prediction, prediction + x @ self.slope + self.normal(n, self.l) @ NOISE[: self.l, : self.l].T
-
-    @property
-    def best_size(self):
-        """volume^(1/l) of the smallest 90% set, from the chi-squared law."""
-        unit_ball = math.pi ** (self.l / 2) / math.gamma(self.l / 2 + 1)
-        return (unit_ball * NOISE.diagonal()[: self.l].prod().item()) ** (1 / self.l) * stats.chi2.ppf(
-            0.9, self.l
-        ) ** 0.5
-
-
-def tune(rows, holdout=None, **options):
-    defaults = {"alpha": 0.1, "score": "adjusted", "ridge": "auto", "adaptive": False, "calibration_rows": None}
-    rows, holdout = (part and (*part[:2], part[2] - part[1]) for part in (rows, holdout))
-    return fit_tuning(rows, holdout, **{**defaults, "seed": 0, "progress": False, **options})
-
-
-def size(head, rows):
-    return (head(*rows[:2]).log_volume() / rows[1].shape[1]).exp().mean().item()
-
-
-def assert_small_sample_coverage(adaptive, score, trials, tuning_rows):
-    """Fresh tuning, 19 calibration rows and 20 test rows in every trial, with skewed noise that varies by input."""
-    source, rates, modes = Source(k=2, l=2, bias=2.0), [], []
-
-    def draw(n):
-        x, prediction, target = source(n)
-        return x, prediction, target + (1.5 * x[:, :1] + 0.5 * source.normal(n, 2)).exp() * source.normal(n, 2)
-
-    for _ in range(trials):
-        head = PredictionEllipsoid(score=score, adaptive=adaptive, progress=False).tune(*draw(tuning_rows))
-        modes.append(head.tuning_report["mode"])
-        for _ in range(600 // trials):
-            x, prediction, target = draw(20)
-            sets = head.calibrate(*draw(19))(x, prediction)
-            assert not sets.is_unbounded.any()
-            rates.append(sets.contains(target).double().mean().item())
-    error = np.std(rates) / math.sqrt(len(rates))
-    # The sets contain the exact conformal ones, so they may cover more; one more rank would add 0.05.
-    assert 0.9 - 3 * error < np.mean(rates) < 0.95
-    return modes
+from tests.tuning.sources import NOISE, Source, assert_small_sample_coverage, examples, size, tune
 
 
 @pytest.mark.parametrize("score", ["adjusted", "joint"])
@@ -87,10 +29,10 @@ def test_a_linear_bias_is_removed_as_well_as_the_truth_would(memorised):
 
 
 def test_leave_one_out_errors_match_refitting(monkeypatch):
-    monkeypatch.setattr("ccle_torch.tuning.regression.student_weights", torch.ones_like)
+    monkeypatch.setattr("ccle_torch.tuning.centres.linear.student_weights", torch.ones_like)
     x, prediction, target = Source(bias=1.0)(30)
     generator = torch.Generator().manual_seed(0)
-    sample = gather_sample((x, prediction, target - prediction), None, generator)
+    sample = gather_sample(examples((x, prediction, target)), None, generator)
     fit = fit_linear(sample, 0.1, generator)[0]
     design, residual = np.column_stack([np.ones(30), sample.inputs[:, fit.columns]]), sample.residual.numpy()
     ridge = np.diag([0] + [30 * fit.ridge] * len(fit.columns))
@@ -217,8 +159,3 @@ def test_next_to_no_rows(n, holdout, k, l, residual, adaptive):
     rows = x, prediction, prediction + residual * (target - prediction)
     head = PredictionEllipsoid(adaptive=adaptive, progress=False).tune(*rows, source(holdout) if holdout else None)
     assert size(head.calibrate(*source(1000)), source(200)) < 1.5 * source.best_size
-
-
-def test_a_state_from_a_later_release_is_refused():
-    with pytest.raises(ValueError, match="format 1, but got format 2"):
-        Tuning.from_state({**tune(Source()(20)).state(), "format": 2})

@@ -15,6 +15,8 @@ from ccle_torch.tuning.centres.trees import Tree, Trees
 _FOLDS = 3
 _MAX_ROUNDS = 300  # prediction visits `_FOLDS` trees for each, so outputs share them through `effort`
 _LEAST_ROUNDS = 20
+_STAGES = (0.15, 0.4, 1.0)  # shares of the rounds; boosting goes on to the next
+_STILL_GAINING = 0.75  # only if the best round so far is this far along
 _REACH = 25  # the learning rate times the rounds, so that fewer rounds go as far
 _MAX_RATE = 0.3
 _DEPTH = 6
@@ -37,30 +39,37 @@ class Boosting(Trees, stored_as="boosting"):
         count, rounds = len(task.values), max(int(task.effort * _MAX_ROUNDS), _LEAST_ROUNDS)
         # Rounding merges the levels that differ only by the encoder's own.
         coordinates, values = task.coordinates.round(decimals=6).numpy(), task.values[:, 0].numpy()
-        fold, by_fold = torch.arange(count) % _FOLDS, []
-        staged = task.values.new_empty(count, rounds + 1)
-        with threadpool_limits(torch.get_num_threads(), "openmp"):
-            for which in range(_FOLDS):
-                model = HistGradientBoostingRegressor(
-                    learning_rate=min(_REACH / rounds, _MAX_RATE),
-                    max_iter=rounds,
-                    max_depth=_DEPTH,
-                    max_leaf_nodes=min(max(count // _ROWS_A_LEAF, 4), 2 ** (_DEPTH - 1)),
-                    min_samples_leaf=_LEAF_ROWS,
-                    l2_regularization=_SHRINKAGE,
-                    max_features=0.5,
-                    early_stopping=False,
-                    random_state=task.seed(),
-                )
-                seen = (fold != which).numpy()
-                by_fold.append(trees_of(model.fit(coordinates[seen], values[seen])))
-                each = cls.joining(by_fold[-1]).each(task.coordinates[fold == which])
-                staged[fold == which] = each[..., 0].cumsum(1)
-        kept = int((staged - task.values).abs().mean(0).argmin())
+        fold = np.arange(count) % _FOLDS
+        models = [
+            HistGradientBoostingRegressor(
+                learning_rate=min(_REACH / rounds, _MAX_RATE),
+                max_depth=_DEPTH,
+                max_leaf_nodes=min(max(count // _ROWS_A_LEAF, 4), 2 ** (_DEPTH - 1)),
+                min_samples_leaf=_LEAF_ROWS,
+                l2_regularization=_SHRINKAGE,
+                max_features=0.5,
+                early_stopping=False,
+                warm_start=True,
+                random_state=task.seed(),
+            )
+            for _ in range(_FOLDS)
+        ]
+        for share in _STAGES:
+            done, by_fold = int(share * rounds), []
+            staged = task.values.new_empty(count, done + 1)
+            for which, model in enumerate(models):
+                with threadpool_limits(torch.get_num_threads(), "openmp"):
+                    model.set_params(max_iter=done).fit(coordinates[fold != which], values[fold != which])
+                by_fold.append(trees_of(model))
+                unseen = torch.from_numpy(fold == which)
+                staged[unseen] = cls.joining(by_fold[-1]).each(task.coordinates[unseen])[..., 0].cumsum(1)
+            kept = int((staged - task.values).abs().mean(0).argmin())
+            if kept < _STILL_GAINING * done:
+                break
         if kept == 0:
             return None
         trees = [tree._replace(values=tree.values / _FOLDS) for trees in by_fold for tree in trees[: kept + 1]]
-        return cls.joining(trees), staged[:, kept, None]
+        return cls.joining(trees), staged[:, kept, None].clone()
 
 
 def trees_of(model: Any) -> list[Tree]:

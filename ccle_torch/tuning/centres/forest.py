@@ -12,7 +12,7 @@ from ccle_torch.tuning.centres.trees import Tree, Trees
 
 _TREES = 64  # a row is left out of a third of them, which is enough to judge by
 _LEAF_ROWS = 4
-_COLUMN_SHARE = 0.6
+_COLUMN_SHARE, _LEAST_COLUMNS = 0.6, 3  # offered to each split; with one, the splits would ignore the values
 _MAX_DEPTH = 20  # prediction takes one pass for each level
 _MAX_BYTES = 3_000_000
 _LEAF_BYTES = 32  # for a leaf and its parent, besides four for each value
@@ -26,11 +26,11 @@ class Forest(Trees, stored_as="forest"):
     def fit(cls, task: Regression) -> tuple[Forest, Tensor]:
         from sklearn.ensemble import ExtraTreesRegressor
 
-        count, outputs = task.values.shape
+        (count, outputs), width = task.values.shape, task.coordinates.shape[1]
         forest = ExtraTreesRegressor(
             _TREES,
             min_samples_leaf=_LEAF_ROWS,
-            max_features=_COLUMN_SHARE,
+            max_features=max(int(_COLUMN_SHARE * width), min(width, _LEAST_COLUMNS)),
             max_depth=_MAX_DEPTH,
             max_leaf_nodes=max(int(task.effort * _MAX_BYTES / _TREES / (_LEAF_BYTES + 4 * outputs)), 2),
             bootstrap=True,

@@ -27,9 +27,11 @@ _SHIFT_PACE, _SHAPE_PACE = 0.3, 0.4  # the common scale learns fastest, so that 
 _FEW_MISSES = 25  # with no more rows than this outside the sets, the loss is at its broadest:
 _BROADEST_SHARE, _BROADEST_HINGE = 0.18, 1.4  # this share of the other rows counts as outside, under a hinge this soft
 _GAINS = (0.0, 0.5, 1.0)
-_SIZE_GAINS = (0.6, 0.8, 1.0, 1.15, 1.3, 1.5, 1.8)  # early stopping leaves the size too flat more often than too steep
+_SIZE_GAINS = (0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5, 1.8)  # early stopping more often leaves the size too flat
 _EVEN_LEVEL = 0.2  # coverage is evened out at this miscoverage or more, where there are rows enough to see it
-_DAMPING = 0.88  # of the size's variation: takes 1% off the mean size for 1.5 points of coverage in the noisiest fifth
+# The mean size is least when the largest sets cover a little less. The size's variation is damped until the fifth
+# with the largest sets is missed this many times alpha, and by no more than the gain at which the mean stops falling.
+_NOISY_MISSES, _MOST_DAMPING = 1.25, 0.85
 _FLOORS = (0.0, 0.25, 0.5, 0.75)  # the shares of rows whose common scale may be raised to the least of the others'
 _WORTH_UNEVENNESS = 0.05  # in log size: what a floor or a flatter size must save
 
@@ -147,7 +149,8 @@ def _temper(
 
     centre = min(_GAINS, key=lambda gain: mean_size(gain, 1.0, 1.0))
     shape = min(_GAINS if l > 1 else (0.0,), key=lambda gain: mean_size(centre, 1.0, gain))
-    size, floor = _DAMPING * min(_SIZE_GAINS, key=lambda gain: unevenness(centre, gain, shape)), 0.0
+    size, floor = min(_SIZE_GAINS, key=lambda gain: unevenness(centre, gain, shape)), 0.0
+    size *= _damping(*judge(tempered(centre, size, shape)), alpha)
     # Where most errors vanish, the scale collapses, and the few that do not vanish set the radius of every row.
     flatter = min(itertools.product((size, size / 2), _FLOORS), key=lambda o: size_with_tail(centre, o[0], shape, o[1]))
     margin = _WORTH_UNEVENNESS + 2 / math.sqrt(len(outputs))  # and the noise of the comparison
@@ -156,3 +159,10 @@ def _temper(
     least = tempered(centre, size, shape, floor)[:, l].min().item() if floor else -math.inf
     varies = [name for name, gain in (("centre", centre), ("size", size), ("shape", shape)) if gain]
     return mean.new_tensor([centre, size, shape])[part], least, varies
+
+
+def _damping(scores: Tensor, log_scales: Tensor, alpha: float) -> float:
+    """The factor on the variation of log scales (m,) that cover all rows alike, given the squared distances (m,)."""
+    slack = log_radius(scores, alpha) - log_radius(scores, _NOISY_MISSES * alpha)
+    excess = log_scales.topk(len(log_scales) // 5).values.mean() - log_scales.mean()
+    return max(1 - (slack / (excess + 1e-9)).item(), _MOST_DAMPING)
