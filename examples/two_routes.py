@@ -22,7 +22,7 @@ def trips(count):
     return torch.stack([speed, lane], 1), mean, position + torch.randn(count, 2) * torch.tensor([2.0, 1.0])
 
 
-head = PredictionEllipsoid(components=2).tune(*trips(1500)).calibrate(*trips(1000))
+head = PredictionEllipsoid(components=4).tune(*trips(1500)).calibrate(*trips(1000))
 
 features, prediction, target = trips(1000)
 results = {"one ellipsoid": head(features, prediction), "union": head.union(features, prediction)}
