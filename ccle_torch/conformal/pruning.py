@@ -20,8 +20,6 @@ from ccle_torch.conformal.ranks import kth_largest_of_few, kth_smallest
 from ccle_torch.conformal.shortlists import Selector, Shortlist
 from ccle_torch.data.chunks import row_chunks
 
-Window = Shortlist  # its name in pickles of format 1
-
 _LEVELS_PER_DOUBLING = 4  # of leverage
 # Amounts of work, in multiply-adds.
 _WORK_PER_QUERY = 128  # ranking the few rows that even no leverage brings

@@ -21,6 +21,9 @@ _MOVED = {
     "exact": ("pipeline.exact",),
     "forecasting": ("data.forecasting",),
     "functional": (),
+    "functional.moments": ("conformal.moments",),
+    "functional.radii": ("conformal.radii",),
+    "functional.ranks": ("conformal.ranks",),
     "functional.windows": ("conformal.pruning",),
     "inputs": ("data.inputs",),
     "integration.attachment": ("integration.model.attachment",),
@@ -28,10 +31,12 @@ _MOVED = {
     "integration.reader": ("integration.batches.reader",),
     "scales": ("sets.scales",),
 }
+_RENAMED = {"Window": "Shortlist"}
 
 
 def find(homes: tuple[str, ...], name: str) -> Any:
     """The first `name` in these modules of the package. They are imported only now, so Lightning is only if needed."""
+    name = _RENAMED.get(name, name)
     for home in () if name.startswith("__") else homes:
         if hasattr(module := import_module(_PACKAGE + home), name):
             return getattr(module, name)

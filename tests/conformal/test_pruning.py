@@ -10,7 +10,6 @@ from ccle_torch.conformal.step import Calibration
 from tests import reference
 from tests.reference import split, table
 
-
 pytestmark = pytest.mark.filterwarnings("ignore:.*sets are unbounded")
 
 
