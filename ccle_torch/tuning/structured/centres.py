@@ -64,6 +64,7 @@ class Centring:
     def __init__(self, rows: Examples, left: Sample, settings: Settings) -> None:
         self.rows, self.left, self.settings = rows, left, settings
         self.terms: list[Term] = []
+        self._whitened: Sample | None = None
         self._fit_pilot()
 
     def check(self, terms: list[Term]) -> None:
@@ -136,7 +137,7 @@ class Centring:
         few = few.holding(few.values - self.left.values.sum(0) / counts.clamp_min(1))
         self._pilot = replace(fit_scale(few, PILOT, self.settings), coupled=None if counts.all() else counts[None] > 0)
         self._diagonal = StructuredScale(self._pilot.outer, torch.ones_like(self._pilot.outer))
-        self._whitened: Sample | None = None
+        self._whitened = None
 
     def _innovations(self) -> Sample:
         if self._whitened is None:

@@ -93,7 +93,7 @@ def fit_scale(sample: Sample, structure: Structure, settings: Settings) -> Struc
         for position, axis in enumerate(axes):
             others = StructuredScale(ones, ones, [root for other, root in roots.items() if other != position])
             white = rows.thinned(_MOST_FIBRES * axis.block, _LEAST_ROWS).whitened(others)
-            roots[position] = fit_axis(white, axis, generator, prior and prior.axes[position])
+            roots[position] = fit_axis(white, axis, generator, prior.axes[position] if prior else None)
         scale = StructuredScale(outer, ones, [roots[position] for position in range(len(axes))])
         rows = sample.whitened(scale)
         if sample.inner is not None:

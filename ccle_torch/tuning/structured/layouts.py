@@ -12,6 +12,8 @@ from ccle_torch.storage.parts import Part
 # Neighbours mean little along a shorter axis, and a longer one is not taken for a list of channels.
 _LEAST_SIDE, _MOST_FIELD_CHANNELS = 8, 16
 _LEAST_STEPS = 4
+# Reading the lines of a larger image as series costs much time for little gain.
+_LARGE_IMAGE = 2048
 # A site's inputs are the columns of a regression, which is solved densely.
 _MOST_CHANNELS = 1024
 
@@ -67,4 +69,5 @@ def shared_layouts(shape: tuple[int, ...], feature_shape: tuple[int, ...]) -> li
             series.append(Layout("series", grid, leads))
     fields.sort(key=lambda layout: (not layout.holds(feature_shape), -layout.sites))
     series.sort(key=lambda layout: (not layout.holds(feature_shape), layout.sites))
-    return fields[:1] + series[:1]
+    is_image = len(axes) > 1 and (len(shape) > 2 or axes[0] == axes[1]) and math.prod(shape) > _LARGE_IMAGE
+    return fields[:1] if fields and is_image else fields[:1] + series[:1]

@@ -110,9 +110,11 @@ def learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = N
         left, terms = centring.left, centring.terms
         del centring
     factors = stretch(rows.features, rows.prediction)
-    scale = choose_scale(replace(left, outer=factors.outer, inner=factors.inner), settings, prior and prior.scale)
+    scale = choose_scale(
+        replace(left, outer=factors.outer, inner=factors.inner), settings, prior.scale if prior else None
+    )
     steady = left if factors.widths is None else left.holding(left.values / factors.widths)
-    widths = fit_widths(steady, settings.alpha, prior and prior.shared_widths)
+    widths = fit_widths(steady, settings.alpha, prior.shared_widths if prior else None)
     widths = widths * flattening(widths, scale.axes)
     if constants is not None:
         scale, widths = constants.placed_in(scale), torch.where(constants.outputs, constants.deviation, widths)
