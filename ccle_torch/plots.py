@@ -20,6 +20,7 @@ from ccle_torch.sets.unions import Unions
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.patches import Polygon
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("`ccle_torch.plots` needs matplotlib. Run `pip install matplotlib`.") from error
 
@@ -238,7 +239,9 @@ def _outline_rows(ax: Any, proper: Ellipsoids, rows: torch.Tensor, color: str, l
         name = None if position else label
         if len(center) == 2:
             curve = center + sphere[12, :, :2] @ spans.T
-            ax.fill(*curve.T, facecolor=(color, 0.15 if filled else 0), edgecolor=color, linewidth=1, label=name)
+            face = (color, 0.15 if filled else 0)
+            ax.add_artist(Polygon(curve, facecolor=face, edgecolor=color, linewidth=1, label=name))
+            ax.update_datalim(curve)  # `fill` would find these limits a segment at a time
         else:
             surface = (center + sphere @ spans.T).transpose(2, 0, 1)
             ax.plot_wireframe(*surface, rstride=3, cstride=8, color=color, linewidth=0.7 if filled else 0.3, label=name)

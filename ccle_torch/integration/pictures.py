@@ -45,7 +45,12 @@ def figure(examples: Examples) -> Figure:
         return drawn
     drawn, sets = Figure(figsize=(5.6, 4.4), dpi=90), examples.sets if examples.union is None else examples.union
     most_seen = observed(sets).sum(0).argsort(descending=True, stable=True)[:2].tolist()
-    plots.plot_sets(sets, target, examples.balls, sorted(most_seen), drawn.add_axes((0.13, 0.12, 0.84, 0.85)))
+    ax = plots.plot_sets(sets, target, examples.balls, sorted(most_seen), drawn.add_axes((0.13, 0.12, 0.84, 0.74)))
+    # Ticks, and searching for the legend's best place, take most of the time.
+    ax.locator_params(nbins=4)
+    if legend := ax.get_legend():
+        legend.remove()
+    drawn.legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
     return drawn
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -20,7 +20,6 @@ from ccle_torch.head import PredictionEllipsoid, options_of, pipeline_of, read_l
 from ccle_torch.metrics.functional import VOLUME_STATISTICS, volume_statistics, volume_sums
 from ccle_torch.pipeline import calibrating, choosing, ellipsoids, intervals, notices, unions
 from ccle_torch.pipeline.calibrated import Pipeline
-from ccle_torch.pipeline.fixed_map import FixedMap, Mapped
 from ccle_torch.sets.ellipsoids import Ellipsoids, parts_of
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.unions import Unions
@@ -31,10 +30,10 @@ UNION_KEYS = ("union_coverage", "union_size", "union_size_vs_ellipsoid")
 _FALSE_ALARMS = 0.005
 _PICTURED_ROWS, _PICTURED_FIELDS, _FIELD_OUTPUTS = 6, 2, 1024
 _MEASURED_ELEMENTS = 2**20  # of features and outputs, beyond which cross-fitting takes a sample of the rows
-_MEASURED_CELLS = 2**18  # the same where a learned map is applied to each, at about a microsecond
-_SIZED_UNIONS = 512  # of each fold: their volumes are sampled, at about a millisecond each
+_MEASURED_CELLS = 2**18  # the same for fields, where a learned map takes about a microsecond for each
+_SIZED_UNIONS = 512  # their volumes are sampled, at about a millisecond each
 _AMPLE = 10  # times the rows that alpha and the columns need; halving so many changes the sets little
-_ENOUGH = 5  # the same for wide rows, which are dear: each half still has over twice what alpha needs
+_ENOUGH = 5  # the same where nothing is fitted again
 
 
 @dataclass(frozen=True)
@@ -88,126 +87,126 @@ def evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows) -> Ev
     pipeline = pipeline_of(head, rows.prediction.device)
     pipeline.fixed.check(rows, "calibrated")
     notices.few_rows(pipeline, head.alpha, rows)
-    chunks = bounded_chunks(len(rows), rows.prediction.shape[1], wanted=2**20)
-    return _measure(head, ((pipeline, rows.take(chunk)) for chunk in chunks), weighted=False)
+    tally = _Tally(head, weighted=False)
+    for chunk in bounded_chunks(len(rows), rows.prediction.shape[1], wanted=2**20):
+        part = rows.take(chunk)
+        if part.mask is None and pipeline.observed is not None:  # these rows happen to be complete
+            part = replace(part, mask=torch.ones_like(part.prediction, dtype=torch.bool))
+        tally.add_ellipsoids(pipeline, part)
+        tally.add_others(pipeline, part)
+    return tally.evaluation()
 
 
 @torch.no_grad()
 def cross_evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows) -> Evaluation | None:
-    """Measure a head on its own calibration rows, each by a calibration on the other folds; None for a single row.
+    """Measure a head on its own calibration rows, each by sets that were not fitted on it; None for a single row.
 
-    The fixed map is kept, and the rows that were spent on it are left out. With weights, figures are weighted.
+    The paper's step is taken again without each fold. Any other set is fixed but for one threshold, which leaving a
+    row out would move by one rank at most, so it is measured as it is on the rows that it ranked. With weights,
+    figures are weighted.
     """
-    rows, options, tuned = check_columns(head, columns), options_of(head), tuned_map_of(head)
-    spent = choosing.spent_rows(options, tuned, rows)
-    fixed = pipeline_of(head).fixed if head.is_calibrated else choosing.calibration_map(options, tuned, rows, spent)
-    usable = torch.arange(len(rows), device="cpu") if spent is None else (~spent).nonzero()[:, 0]
+    rows, options = check_columns(head, columns), options_of(head)
+    pipeline, spent = pipeline_of(head, rows.prediction.device), choosing.spent_rows(options, tuned_map_of(head), rows)
+    unranked, stepped = calibrating.unranked_rows(options, pipeline.fixed, rows, spent), bool(pipeline.calibrations)
+    left_out = spent if stepped else unranked
+    usable = torch.arange(len(rows), device="cpu") if left_out is None else (~left_out).nonzero()[:, 0]
     if len(usable) < 2:
         return None
-    width, groups = rows.features.shape[1] + rows.prediction.shape[1], len(rows.groups.labels) if rows.groups else 1
-    columns_fitted = width if fixed.tuning is None and not fixed.is_wide else 0
-    is_costly = fixed.tuning is not None and width >= _FIELD_OUTPUTS
-    ample = groups * (_ENOUGH if is_costly else _AMPLE) * (columns_fitted + rows_needed(head.alpha))
-    most = max(ample, (_MEASURED_CELLS if is_costly else _MEASURED_ELEMENTS) // width)
+    width, groups = rows.features.shape[1] + rows.prediction.shape[1], len(pipeline.groups)
+    fitted = width if stepped and pipeline.fixed.tuning is None else 0
+    ample = groups * (_AMPLE if stepped else _ENOUGH) * (fitted + rows_needed(head.alpha))
+    most = max(ample, (_MEASURED_CELLS if width >= _FIELD_OUTPUTS else _MEASURED_ELEMENTS) // width)
     usable = usable[splits.shuffled(len(usable), head.seed + 1)[:most]]
-    halves = len(usable) >= max(ample / 2, 4 * groups * (columns_fitted or rows_needed(head.alpha)))
-    count = 2 if halves else min(5, len(usable))
-    places = torch.arange(len(usable), device="cpu") % count
-    folds = [rows.take(usable[places == fold]) for fold in range(count)]
-    if is_costly and count == 2 and rows.groups is None:
-        fixed = _remembering(fixed.to(rows.prediction.device), folds)
-
-    def pair(fold: int) -> tuple[Pipeline, Rows]:
-        others = folds[1 - fold] if count == 2 else rows.take(usable[places != fold])
-        pipeline = calibrating.calibrate_behind(options, fixed, others, adjust=spent is None or rows.groups is not None)
-        return pipeline, folds[fold]
-
-    return _measure(head, map(pair, range(count)), weighted=rows.weights is not None)
+    rows, tally = rows.take(usable), _Tally(head, weighted=rows.weights is not None)
+    if stepped:
+        halves = len(rows) >= max(ample / 2, 4 * groups * (fitted or rows_needed(head.alpha)))
+        places = torch.arange(len(rows), device="cpu")
+        for fold in places.tensor_split(2 if halves else min(5, len(rows))):
+            others = rows.take(torch.cat([places[: fold[0]], places[fold[-1] + 1 :]]))
+            tally.add_ellipsoids(calibrating.stepped_on(options, pipeline, others), rows.take(fold))
+    else:
+        tally.add_ellipsoids(pipeline, rows)
+    tally.add_others(pipeline, rows, ~unranked[usable])
+    return tally.evaluation()
 
 
-@dataclass(frozen=True)
-class _Remembering(FixedMap):
-    """A map that is applied once to each fold, which calibrates the other's sets and gets ellipsoids and intervals."""
+class _Tally:
+    """Sums over rows that come a part at a time. The first parts given to both methods start with the same rows."""
 
-    # A function, so that copies of the map share it.
-    recall: Callable[[Rows], list[tuple[slice, Mapped]] | None] = field(kw_only=True)
+    def __init__(self, head: PredictionEllipsoid, weighted: bool) -> None:
+        self.head, self.weighted = head, weighted
+        self.means, self.volumes = defaultdict[str, list[Tensor]](list), defaultdict[str, list[Tensor]](list)
+        self.sizes: list[Tensor] = []
+        self.first: dict[str, Any] = {}
 
-    def chunks(self, rows: Rows) -> Iterator[tuple[slice, Mapped]]:
-        return iter(self.recall(rows) or super().chunks(rows))
-
-
-def _remembering(fixed: FixedMap, folds: list[Rows]) -> FixedMap:
-    known = {id(fold.prediction): list(fixed.chunks(fold)) for fold in folds}
-    return _Remembering(**fixed.members(), recall=lambda rows: known.get(id(rows.prediction)))
-
-
-def _measure(head: PredictionEllipsoid, pairs: Iterable[tuple[Pipeline, Rows]], weighted: bool) -> Evaluation:
-    means, volumes, sizes, examples = defaultdict[str, list[Tensor]](list), [], [], None
-    for pipeline, rows in pairs:
+    def add_ellipsoids(self, pipeline: Pipeline, rows: Rows) -> None:
         assert rows.target is not None
-        if rows.mask is None and pipeline.observed is not None:  # these rows happen to be complete
-            rows = replace(rows, mask=torch.ones_like(rows.target, dtype=torch.bool))
-        found = _results(head, pipeline, rows)
-        weights = rows.weights if weighted and rows.weights is not None else found.target.new_ones(len(rows))
-        for key, (values, counts) in _by_row(found, rows).items():
-            means[key].append(torch.stack([(weights * values).sum(), (weights * counts).sum()]))
-        volumes.append(torch.stack([volume_sums(found.sets), volume_sums(found.balls)]))
-        sizes.append(found.sets.size())
-        examples = examples or _first_rows(found)
-    assert examples is not None
-    totals = torch.stack([torch.stack(sums).sum(0) for sums in means.values()])
-    mean = dict(zip(means, (totals[:, 0] / totals[:, 1]).tolist(), strict=True))
-    own, ball = (volume_statistics(sums) for sums in torch.stack(volumes).sum(0))
-    figures = dict.fromkeys(INTERVAL_KEYS, math.nan) | own | mean
-    figures |= {key: math.sqrt(mean[key]) for key in ("rmse_raw", "rmse_corrected")}
-    figures["size_vs_ball"] = _ratio(own["size"], ball["size"])
-    if "union_size" in mean:
-        figures["union_size_vs_ellipsoid"] = _ratio(mean["union_size"], mean["union_size_vs_ellipsoid"])
-    return Evaluation(figures, sum(map(len, sizes)), torch.cat(sizes), examples)
+        sets = ellipsoids.ellipsoids(pipeline, rows, self.head.alpha, self.head.min_volume)
+        self._add("coverage", rows, sets.contains(_target(rows)))
+        self._add("rmse_raw", rows, *_over_outputs(rows, rows.residual().square_()))
+        self._add("rmse_corrected", rows, *_over_outputs(rows, (rows.target - parts_of(sets).center).square_()))
+        self.volumes["sets"].append(volume_sums(sets))
+        self.sizes.append(sets.size())
+        self._show(sets=sets)
+
+    def add_others(self, pipeline: Pipeline, rows: Rows, ranked: Tensor | None = None) -> None:
+        """The baseline, the intervals and any union. Intervals count only the `ranked` rows."""
+        head, target, band, union = self.head, _target(rows), None, None
+        balls = ellipsoids.balls(pipeline, rows, head.alpha)
+        self.volumes["balls"].append(volume_sums(balls))
+        if pipeline.groups[0].each is not None:
+            band = intervals.intervals(pipeline, rows, head.alpha, True)
+            counted = target.new_ones(len(rows)) if ranked is None else ranked.to(target.device)
+            widths, outputs = _over_outputs(rows, band.width.reshape(rows.prediction.shape).to(target))
+            self._add("interval_coverage", rows, band.contains(target).to(target) * counted, counted)
+            counted = counted * widths.isfinite()
+            self._add("interval_width", rows, widths.nan_to_num(posinf=0.0) * counted, outputs * counted)
+        if head.components > 1:
+            union, few = unions.unions(pipeline, rows, head.alpha, head.min_volume), rows.take(slice(_SIZED_UNIONS))
+            self._add("union_coverage", rows, union.contains(target))
+            single = ellipsoids.ellipsoids(pipeline, few, head.alpha, head.min_volume)
+            sizes = torch.stack([union[:_SIZED_UNIONS].size(), single.size()]).to(target)
+            both = sizes.isfinite().all(0)
+            self._add("union_size", few, sizes[0].where(both, 0.0), both)
+            self._add("union_size_vs_ellipsoid", few, sizes[1].where(both, 0.0), both)
+        self._show(balls=balls, intervals=band, union=union, target=target)
+
+    def evaluation(self) -> Evaluation:
+        totals = torch.stack([torch.stack(sums).sum(0) for sums in self.means.values()])
+        mean = dict(zip(self.means, (totals[:, 0] / totals[:, 1]).tolist(), strict=True))
+        own, ball = (volume_statistics(torch.stack(self.volumes[name]).sum(0)) for name in ("sets", "balls"))
+        figures = dict.fromkeys(INTERVAL_KEYS, math.nan) | own | mean
+        figures |= {key: math.sqrt(mean[key]) for key in ("rmse_raw", "rmse_corrected")}
+        figures["size_vs_ball"] = _ratio(own["size"], ball["size"])
+        if "union_size" in mean:
+            figures["union_size_vs_ellipsoid"] = _ratio(mean["union_size"], mean["union_size_vs_ellipsoid"])
+        return Evaluation(figures, sum(map(len, self.sizes)), torch.cat(self.sizes), Examples(**self.first))
+
+    def _add(self, key: str, rows: Rows, values: Tensor, counts: Tensor | int = 1) -> None:
+        """What each row adds to a mean's sum and to its count."""
+        values = values.to(rows.prediction.device).double()
+        pair = torch.stack([values, counts + torch.zeros_like(values)])
+        self.means[key].append(pair @ rows.weights if self.weighted and rows.weights is not None else pair.sum(1))
+
+    def _show(self, **results: Any) -> None:
+        first = self.first.get("sets", results.get("sets"))
+        count = _PICTURED_ROWS if math.prod(first.prediction.shape[1:]) < _FIELD_OUTPUTS else _PICTURED_FIELDS
+        shown = torch.arange(min(count, len(first)), device="cpu")  # copies, where a slice would keep every row
+        for name, value in results.items():
+            if name not in self.first:
+                self.first[name] = None if value is None else value[shown]
 
 
-def _results(head: PredictionEllipsoid, pipeline: Pipeline, rows: Rows) -> Examples:
+def _target(rows: Rows) -> Tensor:
     assert rows.target is not None
-    return Examples(
-        ellipsoids.ellipsoids(pipeline, rows, head.alpha, head.min_volume),
-        ellipsoids.balls(pipeline, rows, head.alpha),
-        None if pipeline.groups[0].each is None else intervals.intervals(pipeline, rows, head.alpha, True),
-        unions.unions(pipeline, rows, head.alpha, head.min_volume) if head.components > 1 else None,
-        rows.target.double().reshape(len(rows), *rows.shape),
-    )
+    return rows.target.double().reshape(len(rows), *rows.shape)
 
 
-def _by_row(found: Examples, rows: Rows) -> dict[str, tuple[Tensor, Tensor | int]]:
-    """For each figure that is a mean, what each row adds to its sum and to its count."""
-    target, device = found.target.reshape(rows.prediction.shape), found.target.device
-    outputs = target.shape[1] if rows.mask is None else rows.mask.sum(1)
-
-    def total(values: Tensor) -> Tensor:
-        return (values if rows.mask is None else values.where(rows.mask, 0.0)).sum(1)
-
-    terms: dict[str, tuple[Tensor, Tensor | int]] = {
-        "coverage": (found.sets.contains(found.target).to(device), 1),
-        "rmse_raw": (total((target - rows.prediction).square()), outputs),
-        "rmse_corrected": (total((target - parts_of(found.sets).center).square()), outputs),
-    }
-    if found.intervals is not None:
-        widths = total(found.intervals.width.reshape(target.shape).to(device).double())
-        terms["interval_coverage"] = found.intervals.contains(found.target).to(device), 1
-        terms["interval_width"] = widths.nan_to_num(posinf=0.0), outputs * widths.isfinite()
-    if found.union is not None:
-        terms["union_coverage"] = found.union.contains(found.target).to(device), 1
-        sizes = target.new_full((2, len(target)), math.inf)
-        sizes[:, :_SIZED_UNIONS] = torch.stack([found.union[:_SIZED_UNIONS].size(), found.sets[:_SIZED_UNIONS].size()])
-        both = sizes.isfinite().all(0)
-        terms["union_size"], terms["union_size_vs_ellipsoid"] = ((size.where(both, 0.0), both) for size in sizes)
-    return terms
-
-
-def _first_rows(found: Examples) -> Examples:
-    count = _PICTURED_ROWS if math.prod(found.target.shape[1:]) < _FIELD_OUTPUTS else _PICTURED_FIELDS
-    shown = torch.arange(min(count, len(found.target)), device="cpu")  # copies, where a slice would keep every row
-    kept: dict[str, Any] = {name: None if value is None else value[shown] for name, value in vars(found).items()}
-    return Examples(**kept)
+def _over_outputs(rows: Rows, values: Tensor) -> tuple[Tensor, Tensor | int]:
+    """Each row's sum over the observed outputs, and their count."""
+    if rows.mask is None:
+        return values.sum(1), values.shape[1]
+    return values.where(rows.mask, 0.0).sum(1), rows.mask.sum(1)
 
 
 def _ratio(size: float, other: float) -> float:

@@ -35,38 +35,13 @@ def calibrate(options: Options, tuned: FixedMap | None, rows: Rows) -> Pipeline:
     """Calibrate on checked rows, first spending some on the fixed map if it needs them."""
     spent = choosing.spent_rows(options, tuned, rows)
     fixed = choosing.calibration_map(options, tuned, rows, spent)
-    leverage = tuned is None and choosing.keeps_leverage(options, rows)
-    return calibrate_behind(options, fixed, rows, spent, leverage=leverage)
-
-
-def calibrate_behind(
-    options: Options,
-    fixed: FixedMap,
-    rows: Rows,
-    spent: Tensor | None = None,
-    *,
-    adjust: bool = True,
-    leverage: bool = False,
-) -> Pipeline:
-    """Calibrate behind a map that has seen none of the rows but those `spent`.
-
-    Args:
-        adjust: False if the map was fitted on rows just like these, so that an `Adjustment` has nothing to add.
-        leverage: Whether to keep what `leverage` needs even where the paper's step is not taken.
-    """
     fixed = compact(fixed.to(rows.prediction.device)) if fixed.tuning else fixed
+    leverage = tuned is None and choosing.keeps_leverage(options, rows)
     unit = None if rows.weights is None else float(rows.weights.max()) or 1.0
     rows = rows if rows.weights is None or unit is None else replace(rows, weights=rows.weights / unit)
     observed = None if rows.mask is None else Observed.of(rows.mask)
-    structured = fixed.is_wide or (fixed.tuning is not None and fixed.tuning.penalty_for(len(rows)) is None)
-    stepped = not structured and rows.mask is None and rows.weights is None
-    # A map that was fitted on these rows, or follows the output's structure, can only miss how groups differ.
-    adjusted = adjust and not fixed.is_wide and (rows.groups is not None or not (structured or spent is not None))
-    spare = spent
-    if spare is None and not adjusted:
-        spare = torch.zeros(len(rows), dtype=torch.bool, device="cpu")
-    elif spare is None:
-        spare = choosing.spare_rows(options, rows, lambda count: _rows_to_adjust(options, fixed, count))
+    stepped = not _is_structured(fixed, rows) and rows.mask is None and rows.weights is None
+    adjusted, spare = _is_adjusted(fixed, rows, spent), unranked_rows(options, fixed, rows, spent)
 
     labels, groups = [], []
     for label, part, aside in _by_group(rows, spare):
@@ -77,6 +52,32 @@ def calibrate_behind(
         groups.append(replace(group, step=step, leverage=_feature_step(part) if leverage and not stepped else None))
         labels.append(label)
     return Pipeline(fixed, None if rows.groups is None else labels, groups, observed, unit)
+
+
+def unranked_rows(options: Options, fixed: FixedMap, rows: Rows, spent: Tensor | None) -> Tensor:
+    """The rows on which the centre and widths of a fixed score were fitted, as a mask."""
+    if spent is not None:
+        return spent
+    if not _is_adjusted(fixed, rows, spent):
+        return torch.zeros(len(rows), dtype=torch.bool, device="cpu")
+    return choosing.spare_rows(options, rows, lambda count: _rows_to_adjust(options, fixed, count))
+
+
+def stepped_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
+    """The same ellipsoids but for the paper's step, which is taken on these rows alone."""
+    known = dict(zip(pipeline.labels or [0], pipeline.groups, strict=True))
+    parts = _by_group(rows, torch.zeros(len(rows), dtype=torch.bool, device="cpu"))
+    groups = {label: replace(known[label], step=_step(options, pipeline.fixed, part)) for label, part, _ in parts}
+    return replace(pipeline, labels=pipeline.labels and list(groups), groups=list(groups.values()))
+
+
+def _is_structured(fixed: FixedMap, rows: Rows) -> bool:
+    return fixed.is_wide or (fixed.tuning is not None and fixed.tuning.penalty_for(len(rows)) is None)
+
+
+def _is_adjusted(fixed: FixedMap, rows: Rows, spent: Tensor | None) -> bool:
+    """A map that was fitted on these rows, or follows the output's structure, can only miss how groups differ."""
+    return not fixed.is_wide and (rows.groups is not None or (spent is None and not _is_structured(fixed, rows)))
 
 
 def _rows_to_adjust(options: Options, fixed: FixedMap, count: int) -> int:

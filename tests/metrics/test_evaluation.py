@@ -1,20 +1,34 @@
-"""Cross-fitting on rows too wide to measure all of."""
+"""Figures from the calibration rows against those from fresh ones."""
 
+import numpy as np
 import pytest
 import torch
 
 from ccle_torch import PredictionEllipsoid
 from ccle_torch.metrics import evaluation
-from ccle_torch.pipeline.fixed_map import FixedMap
+from tests.reference import split, table
+
+NAMES = ("features", "prediction", "target", "mask")
 
 
-def test_wide_rows_are_sampled_and_mapped_once_with_the_same_figures(monkeypatch):
+@pytest.mark.parametrize("masked", [False, True])
+def test_validation_figures_do_not_flatter_an_overfitted_head(masked):
+    x, p, y = table(4400, k=100, l=3)
+    mask = np.random.default_rng(1).random(y.shape) < (0.9 if masked else 1)
+    known, fresh = (dict(zip(NAMES, part, strict=True)) for part in split((x, p, y, mask), 400))
+    head = PredictionEllipsoid().calibrate(**known)
+    inside, outside = evaluation.cross_evaluate(head, known).figures, evaluation.evaluate(head, fresh).figures
+    assert evaluation.evaluate(head, known).figures["rmse_corrected"] < 0.9 * outside["rmse_corrected"]
+    assert 0.92 < inside["rmse_corrected"] / outside["rmse_corrected"] < 1.2
+    assert inside["interval_width"] == pytest.approx(outside["interval_width"], rel=0.02)
+    assert inside["interval_coverage"] == pytest.approx(0.9, abs=0.011)
+
+
+def test_wide_rows_are_sampled(monkeypatch):
     target = torch.randn(120, 32, 32, generator=torch.Generator().manual_seed(0)).cumsum(1) + 3
     columns = {"features": None, "prediction": 0 * target, "target": target}
-    head, mapped, at = PredictionEllipsoid().calibrate(**columns), [], FixedMap.at
+    head = PredictionEllipsoid().calibrate(**columns)
     monkeypatch.setattr(evaluation, "_MEASURED_CELLS", 50 * 32 * 32)
-    monkeypatch.setattr(FixedMap, "at", lambda *arguments: mapped.append(len(arguments[2])) or at(*arguments))
     found = evaluation.cross_evaluate(head, columns)
-    assert found.rows == sum(mapped) == 50
-    monkeypatch.setattr(evaluation, "_remembering", lambda fixed, _: fixed)
-    assert found.figures == pytest.approx(evaluation.cross_evaluate(head, columns).figures)
+    assert found.rows == 50
+    assert found.figures["size"] == pytest.approx(float(head(None, 0 * target).size().mean()), rel=1e-4)
