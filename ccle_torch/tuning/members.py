@@ -55,6 +55,10 @@ class Members(Part, stored_as="members"):
         rows = torch.arange(len(coordinates))
         return self.each(coordinates)[rows % _MEMBERS, rows]
 
+    def only(self, member: int) -> Members:
+        """One member alone."""
+        return map_tensors(self, lambda values: values[member, None].clone())
+
     def then(self, linear: Callable[[Tensor], Tensor], offset: Tensor | float = 0.0) -> Members:
         """The members whose outputs are linear(outputs) + offset."""
         weights, biases = linear(self.weights[-1]), linear(self.biases[-1]) + offset

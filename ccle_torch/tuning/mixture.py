@@ -1,8 +1,9 @@
 """A mixture whose weights, centres and shapes vary by row: the components of a union of ellipsoids.
 
 The networks start from one global mixture, so that a component means the same to every member and their outputs can
-be averaged. A member returns a common log scale and, for each component, a logit, a gain on the centre's shift (the
-mean of several modes is a poor guide to any one), l shifts, l log scales and, for few outputs, terms of correlation.
+be averaged. A member returns a common log scale and, for each component, a logit, two gains, l shifts, l log scales
+and, for few outputs, terms of correlation. The gains undo the centre's shift and the prediction, which follow the mean
+of the modes and may be a poor guide to any one.
 """
 
 from __future__ import annotations
@@ -31,6 +32,7 @@ from ccle_torch.tuning.sizes import log_radius
 _START_ROWS, _START_STEPS = 4000, 10  # the global mixture is only a start: converged, its components would be nested
 _START_RADIUS = 4  # typical sizes, to which errors are pulled in so that no component starts on an outlier
 _START_RIDGE = 0.02
+_FIRST_GAINS = ((0.0, 0.0), (1.0, 0.0), (1.0, 1.0))  # the modes may keep their place in error, residual or target
 _FREEDOM = 10  # components are trained as Student-t laws, so that none is spent on outliers that no set will hold
 _GAIN_PACE, _SHIFT_PACE, _SHAPE_PACE = 0.2, 0.5, 0.4
 _LEAST_DEVIATION = 0.5  # recording steps; from this on a Gaussian gains under 2% of density by sitting on a level
@@ -43,15 +45,26 @@ class _Outputs(NamedTuple):
 
     common: Tensor
     logits: Tensor
-    gain: Tensor
+    gains: Tensor
     shift: Tensor
     log_scales: Tensor
     terms: Tensor
 
 
+class _Start(NamedTuple):
+    """A global mixture: its mean log density, log weights (K,), means (K, l) and Cholesky factors (K, l, l)."""
+
+    log_density: float
+    log_weights: Tensor
+    means: Tensor
+    roots: Tensor
+
+
 @dataclass(frozen=True, eq=False)
 class Mixture(Part, stored_as="mixture"):
-    """In component j, error = exp(common) (means_j + roots_j (shift + D (I + N)^-1 z)) - gain (mu - `usual_shift`).
+    """In component j, error = exp(common) (means_j + roots_j (shift + D (I + N)^-1 z)) - gains . pulls.
+
+    The pulls are the centre's shift mu and the prediction, each about its mean.
 
     Args:
         network: The ensemble, whose outputs are kept between `lower` and `upper`, (o,).
@@ -74,17 +87,18 @@ class Mixture(Part, stored_as="mixture"):
     least_deviation: Tensor | None
     usual_level: Tensor
 
-    def __call__(self, coordinates: Tensor, shift: Tensor) -> list[Component]:
-        """The components at coordinates (m, d), where the centre's shift is (m, l), in the residuals' own units."""
-        return self.modes(self.network(coordinates), shift)[0]
+    def __call__(self, coordinates: Tensor, shift: Tensor, prediction: Tensor) -> list[Component]:
+        """The components at coordinates (m, d), given mu and the prediction about its mean, each (m, l)."""
+        return self.modes(self.network(coordinates), shift, prediction)[0]
 
-    def modes(self, outputs: Tensor, shift: Tensor) -> tuple[list[Component], Tensor]:
+    def modes(self, outputs: Tensor, shift: Tensor, prediction: Tensor) -> tuple[list[Component], Tensor]:
         """The components for the networks' outputs (m, o), and their weighted offset before it was removed, (m,)."""
         count, l = self.means.shape
         out, centres, roots = _split(outputs.clamp(self.lower, self.upper), count, l), [], []
         for j in range(count):
             inner = self.means[j] + out.shift[:, j] @ self.roots[j].T
-            centres.append(shift + out.common[:, 0].exp() * inner - out.gain[:, j] * (shift - self.usual_shift))
+            undone = out.gains[:, j, :1] * (shift - self.usual_shift) + out.gains[:, j, 1:] * prediction
+            centres.append(shift + out.common[:, 0].exp() * inner - undone)
             roots.append(self._root(j, (out.common[:, 0] + out.log_scales[:, j]).exp(), out.terms[:, j]))
         logits = out.logits[..., 0] + self.log_weights
         offsets = 2 * (torch.stack([root.log_det() for root in roots], 1) - logits.log_softmax(1))
@@ -114,42 +128,56 @@ def fit_mixture(task: Scatter, steps: Tensor, count: int) -> tuple[Mixture, floa
         steps: In which the targets are recorded, in the errors' unit, (l,).
         count: The number of components.
     """
-    l, judged, size, shift = len(steps), slice(-task.judges, None), typical_size(task.errors), task.shift
+    judged, size = slice(-task.judges, None), typical_size(task.errors)
     # Spread over their step, recorded values leave no level for a component to collapse on.
     spread = steps * (torch.rand(task.errors.shape, generator=task.generator, dtype=steps.dtype) - 0.5)
-    errors, unit, usual_shift = (task.errors + spread) / size, task.unit * size, shift.mean(0)
-    pulls = (shift - usual_shift) / unit
-    starts = {gain: _global_mixture(errors + gain * pulls, count, task.generator) for gain in (0.0, 1.0)}
-    first_gain = max(starts, key=lambda gain: starts[gain][0])
-    _, log_weights, means, roots = starts[first_gain]
-    inverses = torch.linalg.inv(roots)
-    start = (log_weights, means, inverses, roots.diagonal(dim1=1, dim2=2).log().sum(1))
-    prior, centres, whiteners, log_dets = (values.float() for values in start)
-    single, pulls = (errors + first_gain * pulls).float(), pulls.float()
+    errors, unit, usual_shift = (task.errors + spread) / size, task.unit * size, task.shift.mean(0)
+    pulls = torch.stack([task.shift - usual_shift, task.prediction], 1) / unit
+    starts = {gains: _start(errors + errors.new_tensor(gains) @ pulls, count, task.generator) for gains in _FIRST_GAINS}
+    first_gains = max(starts, key=lambda gains: starts[gains].log_density)
+    _, log_weights, means, roots = starts[first_gains]
+    network = _train(task, errors, pulls, starts[first_gains], first_gains)
+
+    lower, upper = network.each(task.coordinates).flatten(0, 1).aminmax(dim=0)
+    least = _LEAST_DEVIATION * steps * task.unit if steps.any() else None
+    in_units = (means * unit, unit[:, None] * roots, roots.inverse() / unit)
+    mixture = Mixture(network, lower, upper, log_weights, *in_units, usual_shift, least, errors.new_zeros(()))
+    coordinates, shift, prediction = task.coordinates[judged], task.shift[judged], task.prediction[judged]
+    held_out, residual = network.held_out(coordinates), shift + task.errors[judged] * task.unit
+    mixture = replace(mixture, usual_level=mixture.modes(held_out, shift, prediction)[1].mean())
+
+    def log_size(outputs: Tensor) -> float:
+        modes = mixture.modes(outputs, shift, prediction)[0]
+        return _log_mean_size(modes, residual, task.alpha) - task.unit.log().mean().item()
+
+    # The average has seen the judges, so if it loses to members that have not, they number the modes differently.
+    honest = log_size(held_out)
+    if log_size(network(coordinates)) > honest:
+        sizes = [log_size(outputs) for outputs in network.each(coordinates)]
+        return replace(mixture, network=network.only(sizes.index(min(sizes)))), honest
+    return mixture, honest
+
+
+def _train(task: Scatter, errors: Tensor, pulls: Tensor, start: _Start, first_gains: tuple[float, float]) -> Members:
+    """By likelihood, on errors (n, l) and on what the gains multiply, (n, 2, l), both in the start's unit."""
+    count, l = start.means.shape
+    terms = l * (l - 1) // 2 if l <= MAX_TRIANGULAR else 0
+    gain_paces = (_GAIN_PACE / pulls.square().mean((0, 2)).sqrt().clamp_min(1)).tolist()
+    pace = errors.new_tensor([1.0] + [1.0, *gain_paces, *[_SHIFT_PACE] * l, *[_SHAPE_PACE] * (l + terms)] * count)
+    first = errors.new_tensor([0.0] + [0.0, *first_gains, *[0.0] * (2 * l + terms)] * count)
+    log_dets, whiteners = start.roots.logdet().float(), start.roots.inverse().float()
+    errors, pulls, prior, means = errors.float(), pulls.float(), start.log_weights.float(), start.means.float()
 
     def loss(outputs: Tensor, rows: Tensor) -> Tensor:
-        out = _split(outputs, count, l)
-        centred = (single[rows, None] + out.gain * pulls[rows, None]) * (-out.common).exp() - centres
-        divided = torch.einsum("...kj,kij->...ki", centred, whiteners)
+        out = _split(outputs + first.float(), count, l)
+        undone = errors[rows, None] + out.gains[..., :1] * pulls[rows, :1] + out.gains[..., 1:] * pulls[rows, 1:]
+        divided = torch.einsum("...kj,kij->...ki", undone * (-out.common).exp() - means, whiteners)
         z = sheared((divided - out.shift) * (-out.log_scales).exp(), out.terms)
         log_density = -(_FREEDOM + l) / 2 * (z.square().sum(-1) / _FREEDOM).log1p()
         log_density = log_density - (out.log_scales + out.common).sum(-1) - log_dets
         return -((out.logits[..., 0] + prior).log_softmax(-1) + log_density).logsumexp(-1) / l
 
-    terms = l * (l - 1) // 2 if l <= MAX_TRIANGULAR else 0
-    pace = errors.new_tensor([1.0] + ([1.0, _GAIN_PACE] + [_SHIFT_PACE] * l + [_SHAPE_PACE] * (l + terms)) * count)
-    network = train_members(task.coordinates, task.judges, pace, loss, task.generator)
-    gains = errors.new_tensor([0.0] + ([0.0, first_gain] + [0.0] * (2 * l + terms)) * count)
-    network = network.then(torch.clone, gains)
-    lower, upper = network(task.coordinates).aminmax(dim=0)
-    least = _LEAST_DEVIATION * steps * task.unit if steps.any() else None
-    in_units = (means * unit, unit[:, None] * roots, inverses / unit)
-    mixture = Mixture(network, lower, upper, log_weights, *in_units, usual_shift, least, errors.new_zeros(()))
-    outputs = network.held_out(task.coordinates[judged])
-    mixture = replace(mixture, usual_level=mixture.modes(outputs, shift[judged])[1].mean())
-    residual = shift[judged] + task.errors[judged] * task.unit
-    log_size = _log_mean_size(mixture.modes(outputs, shift[judged])[0], residual, task.alpha)
-    return mixture, log_size - task.unit.log().mean().item()
+    return train_members(task.coordinates, task.judges, pace, loss, task.generator).then(torch.clone, first)
 
 
 def _split(outputs: Tensor, count: int, l: int) -> _Outputs:
@@ -157,28 +185,30 @@ def _split(outputs: Tensor, count: int, l: int) -> _Outputs:
     return _Outputs(
         common=outputs[..., :1, None].clamp(-LOG_SCALE_LIMIT, LOG_SCALE_LIMIT),
         logits=own[..., :1],
-        gain=own[..., 1:2],
-        shift=own[..., 2 : 2 + l],
-        log_scales=own[..., 2 + l : 2 + 2 * l].clamp(-LOG_SCALE_LIMIT, LOG_SCALE_LIMIT),
-        terms=own[..., 2 + 2 * l :].clamp(-TERM_LIMIT, TERM_LIMIT),
+        gains=own[..., 1:3],
+        shift=own[..., 3 : 3 + l],
+        log_scales=own[..., 3 + l : 3 + 2 * l].clamp(-LOG_SCALE_LIMIT, LOG_SCALE_LIMIT),
+        terms=own[..., 3 + 2 * l :].clamp(-TERM_LIMIT, TERM_LIMIT),
     )
 
 
-def _global_mixture(errors: Tensor, count: int, generator: torch.Generator) -> tuple[float, Tensor, Tensor, Tensor]:
-    """The mean log density, log weights (K,), means (K, l) and Cholesky factors (K, l, l) of a few steps of EM."""
+def _start(errors: Tensor, count: int, generator: torch.Generator) -> _Start:
+    """A few steps of EM from k-means."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
     from threadpoolctl import threadpool_limits
 
     errors = errors[-_START_ROWS:]
-    errors = errors * (_START_RADIUS / errors.square().mean(1, keepdim=True).sqrt()).clamp_max(1)
+    errors = errors * (_START_RADIUS / (errors / typical_size(errors)).square().mean(1, keepdim=True).sqrt()).clamp_max(
+        1
+    )
     seed = int(torch.randint(2**31, (), generator=generator))
     with warnings.catch_warnings(), threadpool_limits(torch.get_num_threads()):
         warnings.simplefilter("ignore", ConvergenceWarning)
         model = GaussianMixture(count, max_iter=_START_STEPS, reg_covar=_START_RIDGE, random_state=seed)
         model.fit(errors.numpy())
     weights, means, covariances = map(torch.tensor, (model.weights_, model.means_, model.covariances_))
-    return model.lower_bound_, weights.log(), means, torch.linalg.cholesky(covariances)
+    return _Start(model.lower_bound_, weights.log(), means, torch.linalg.cholesky(covariances))
 
 
 def _log_mean_size(components: list[Component], residual: Tensor, alpha: float) -> float:

@@ -32,6 +32,11 @@ class Standardiser(Part, stored_as="standardiser"):
         inputs = torch.cat([features, prediction], 1) if features.shape[1] else prediction
         return (inputs.clamp(self.lower, self.upper) - self.mean) * self.gain
 
+    def centred(self, prediction: Tensor) -> Tensor:
+        """The prediction (m, l), clipped and about its mean."""
+        l = prediction.shape[1]
+        return prediction.clamp(self.lower[-l:], self.upper[-l:]) - self.mean[-l:]
+
 
 @dataclass(frozen=True)
 class Sample:

@@ -95,7 +95,7 @@ class TableTuning(Tuning, stored_as="table"):
         assert self.mixture is not None
         inputs = self.standardiser(features, prediction)
         shift = centre(inputs)
-        modes = self.mixture(self.view(inputs, shift), shift)
+        modes = self.mixture(self.view(inputs, shift), shift, self.standardiser.centred(prediction))
         return modes if self.correction is None else [m._replace(shift=m.shift + self.correction) for m in modes]
 
     def rows_to_refit(self, calibration_rows: int) -> int:

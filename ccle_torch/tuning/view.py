@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,6 +17,8 @@ from ccle_torch.tuning.sample import MAX_HOLDOUT_ROWS, Sample, typical_size
 from ccle_torch.tuning.scales.base import Scatter
 
 _SMALL_ERROR = 0.3  # of the typical size: added before the logarithm, so that errors near 0 are not outliers
+_DITHER, _MAX_DITHER = 3.0, 0.3  # typical errors, over the root of the rows; the leaning falls with the rows themselves
+_LEAST_SPREAD = 0.25  # of the log sizes': guesses that vary less are not magnified, for they lean likewise
 _FOREST_EFFORT = 0.5
 _MAX_NOISE_COLUMNS = 8  # for more outputs the forest predicts their average
 
@@ -51,7 +54,12 @@ def fit_view(
     """A view, and the task of explaining through it a centre's errors from row `start` on."""
     l, split, errors = len(sample.unit), sample.first_judge, centre.errors
     shift = centre.held_out_shift(sample)[start:]
-    corrected = sample.inputs[start:] @ sample.to_prediction + (shift - sample.offset) / sample.unit
+    prediction = sample.inputs[start:, -l:] * sample.spread[-l:]
+    corrected = (prediction + shift - sample.offset) / sample.unit
+    # A shift fitted without a row leans away from that row's target. Where rows are otherwise alike, as behind a
+    # constant prediction, that would give the error away, so it is drowned in noise.
+    dither = min(_DITHER / math.sqrt(len(corrected)), _MAX_DITHER) * typical_size(errors[split:])
+    corrected = corrected + dither * torch.randn(corrected.shape, generator=generator, dtype=corrected.dtype)
     gain = 1 / (corrected.std(0) + 1e-6)
     inputs = torch.cat([sample.inputs[start:, :-l], corrected * gain], 1)
 
@@ -67,10 +75,10 @@ def fit_view(
     sizes = sizes if l <= _MAX_NOISE_COLUMNS else sizes.mean(1, keepdim=True)
     even = torch.ones_like(sizes[:, 0])
     forest, guesses = Forest.fit(Regression(coordinates, sizes - sizes.mean(0), even, _FOREST_EFFORT, generator))
-    spread = guesses.std().item() + 1e-6
+    spread = max(guesses.std().item(), _LEAST_SPREAD * sizes.std().item(), 1e-6)
     forest, coordinates = replace(forest, leaves=forest.leaves / spread), torch.cat([coordinates, guesses / spread], 1)
 
     gain = gain / sample.unit
     view = View(sample.spread[-l:] * gain, gain, -sample.offset * gain, encoder, forest)
     judges = min(sample.judges, MAX_HOLDOUT_ROWS)
-    return view, Scatter(coordinates, centred, sample.unit, shift, judges, alpha, generator)
+    return view, Scatter(coordinates, centred, sample.unit, shift, prediction, judges, alpha, generator)

@@ -44,7 +44,7 @@ def scatter(l):
     source = Source()
     x, unit = source.normal(ROWS, 3), (3 * source.normal(l)).exp()
     errors = (0.7 * x[:, :1]).exp() * source.normal(ROWS, l) @ source.normal(l, l)
-    return Scatter(x, errors, unit, torch.zeros_like(errors), ROWS, 0.1, source.generator)
+    return Scatter(x, errors, unit, 0 * errors, unit * source.normal(ROWS, l), ROWS, 0.1, source.generator)
 
 
 @functools.cache
@@ -71,7 +71,8 @@ def outputs(model, x):
         shift, scale = model(x)
         return shift, scale.dense()
     if isinstance(model, Mixture):
-        return tuple(values for mode in model(x, x[:, :2]) for values in (mode.shift, mode.root.dense(), mode.offset))
+        modes = model(x, x[:, :2], x[:, 1:])
+        return tuple(values for mode in modes for values in (mode.shift, mode.root.dense(), mode.offset))
     local = model.transform(x.repeat(1, 7)[:, : len(model.standardiser.mean) - 2], x[:, :2])
     if local.scale is None:
         return local.features, local.shift

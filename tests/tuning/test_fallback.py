@@ -54,3 +54,14 @@ def test_the_expected_radius_is_the_mean_over_calibrations():
 def test_the_benchmark_prints_a_row_for_each_case(capsys):
     awkward.main(["tiny, noise", "--seeds", "1"])
     assert capsys.readouterr().out.splitlines()[2].startswith("| tiny, noise | 30 | 1.00 |")
+
+
+@pytest.mark.parametrize("levels", [1, 3])
+def test_held_out_errors_cannot_be_read_off_a_prediction_of_few_levels(levels):
+    """Leaving a row out moves its shift against its own error. A scale that saw this would claim tiny sets."""
+    source = Source()
+    x = (torch.arange(600) % levels).double()[:, None]
+    rows = x, x.expand(-1, 2), 3 * x.square() + source.normal(600, 2)
+    tuning = tune(rows, adaptive=True)
+    ball = (rows[2] - rows[1]).norm(dim=1).quantile(0.9).item()
+    assert tuning.report["size_vs_ball"] > 0.9 * stats.chi(2).ppf(0.9) / ball

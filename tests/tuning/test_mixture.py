@@ -12,10 +12,14 @@ from tests.tuning.sources import Source, examples, tune
 
 
 def forks(n, l, seed):
-    """Two modes at -5 and 5 in every output, with unit noise; the first feature says which is likelier."""
+    """Two modes at -5 and 5 in every output, with unit noise; the prediction is their mean given the features."""
     source = Source(seed=seed)
     x = source.normal(n, 2)
-    return x, source.normal(n, l) * 0, 5 * (x[:, :1] + source.normal(n, 1)).sign() + source.normal(n, l)
+    return (
+        x,
+        5 * (x[:, :1] / 2**0.5).erf().expand(n, l),
+        5 * (x[:, :1] + source.normal(n, 1)).sign() + source.normal(n, l),
+    )
 
 
 @pytest.mark.parametrize("l", [2, 10])
@@ -35,7 +39,6 @@ def test_one_mode_gets_one_component():
 def test_no_component_is_thinner_than_the_recording_step():
     x, prediction, target = forks(500, 2, 0)
     target[:, 0] = (target[:, 0] / 4).round() * 4
-    prediction = prediction + 0.01 * x
     steps = (sample := gather_sample(examples((x, prediction, target)), None, Source().generator)).recording_steps()
     torch.testing.assert_close(steps * sample.unit, torch.tensor([4.0, 0.0], dtype=torch.float64))
     target[:, 1] *= 10

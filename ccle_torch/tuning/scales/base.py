@@ -21,6 +21,7 @@ class Scatter:
         errors: Centred and free of units, (n, l).
         unit: What they were divided by, (l,).
         shift: The centre's shift that left them, in the residuals' own units, (n, l).
+        prediction: About its mean, (n, l).
         judges: How many of the last rows have honest errors, and so decide when to stop and what to keep.
         alpha: The miscoverage level.
         generator: The only source of randomness.
@@ -30,6 +31,7 @@ class Scatter:
     errors: Tensor
     unit: Tensor
     shift: Tensor
+    prediction: Tensor
     judges: int
     alpha: float
     generator: torch.Generator
