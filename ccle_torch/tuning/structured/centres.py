@@ -153,7 +153,8 @@ class Centring:
             return log_threshold(white[:, part].sqrt(), self.settings.alpha) + error, error
 
         total, error = losses(slice(None))
-        chosen = best(total.masked_fill(error > error[0] + _MOST_HARM, torch.inf), _LEAST_GAIN if is_new else 0.0)
+        margin = _LEAST_GAIN + 1 / len(self.left) if is_new else 0.0  # chance alone gains about 1 / n
+        chosen = best(total.masked_fill(error > error[0] + _MOST_HARM, torch.inf), margin)
         helped = [bool(fold[chosen] < fold[0]) for fold, _ in map(losses, folds(len(left)))]
         if is_new and sum(helped) < _LEAST_FOLDS * len(helped):
             chosen = 0

@@ -1,8 +1,10 @@
-"""When the structured tuning serves. Shapes and counts alone decide, so the guarantee is not touched."""
+"""When the structured tuning serves, and on how many rows. Shapes and counts alone decide, which keeps the guarantee."""
 
 import math
 
+from ccle_torch.conformal.ranks import conformal_rank
 from ccle_torch.tuning.base import Settings
+from ccle_torch.tuning.structured.budget import most_rows
 from ccle_torch.tuning.structured.layouts import shared_layouts
 
 # Up to this many outputs are a table, whatever the rows: a list of them, or a grid, whose axes tell more.
@@ -13,6 +15,8 @@ _DENSE_ROWS_PER_OUTPUT = 50
 _MOST_DENSE_OUTPUTS = 128
 # Only the tuning for tables fits unions, which it does up to this many outputs.
 _MOST_UNION_OUTPUTS = 64
+# The share of calibration rows that check a tuning, and the fewest and the most that are worth it.
+_REFIT_SHARE, _LEAST_REFIT_ROWS, _MOST_REFIT_ROWS = 0.3, 24, 2000
 
 
 def applies(shape: tuple[int, ...], feature_shape: tuple[int, ...], rows: int, settings: Settings) -> bool:
@@ -33,4 +37,16 @@ def accepts_features(feature_shape: tuple[int, ...], shape: tuple[int, ...]) -> 
 
 def spare_share(rows: int, settings: Settings) -> float:
     """The share of calibration rows to fit on when there was no `tune`."""
-    return 0.5
+    return (_rounded_up(rows, rows // 2, settings.alpha) + 0.5) / max(rows, 1)
+
+
+def rows_to_refit(rows: int, outputs: int, alpha: float) -> int:
+    """How many calibration rows check a tuning from other rows."""
+    spent = min(int(_REFIT_SHARE * rows), _MOST_REFIT_ROWS, most_rows(outputs))
+    return _rounded_up(rows, spent, alpha) if spent >= _LEAST_REFIT_ROWS else 0
+
+
+def _rounded_up(rows: int, spent: int, alpha: float) -> int:
+    """`spent`, and the other rows that allow no further miss, which would only add coverage that was not asked for."""
+    misses = rows - spent + 1 - conformal_rank(rows - spent, alpha)
+    return max(spent, rows + 1 - math.ceil(misses / alpha)) if misses > 0 else spent

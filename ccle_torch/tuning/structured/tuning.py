@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from ccle_torch.sets.scales import Scale
 from ccle_torch.sets.structured import StructuredScale
 from ccle_torch.tuning.base import Examples, Local, Report, Settings, Tuning
-from ccle_torch.tuning.structured import budget
+from ccle_torch.tuning.structured import budget, policy
 from ccle_torch.tuning.structured.centres import Centring, Term
 from ccle_torch.tuning.structured.constants import Constants, find_constants
 from ccle_torch.tuning.structured.covariance import choose_scale
@@ -25,8 +25,6 @@ _LEAST_LINEAR_ROWS, _LEAST_NETWORK_ROWS = 12, 40
 _HELD_SHARE = 0.2
 # A network that reads the whole row has weights for each output, and so serves no more than these.
 _MOST_ROW_NETWORK_OUTPUTS = 4096
-# The share of calibration rows that check a tuning, and the fewest and the most that are worth it.
-_REFIT_SHARE, _LEAST_REFIT_ROWS, _MOST_REFIT_ROWS = 0.3, 24, 2000
 
 
 class _LocalWithWidths(Local):
@@ -43,6 +41,7 @@ class StructuredTuning(Tuning, stored_as="structured_tuning"):
         shared_widths: The interval widths that they share, (1, l).
         stretch: What multiplies those two at each row.
         constants: The outputs that never vary.
+        alpha: The miscoverage that it was learned for.
         report: What was chosen.
     """
 
@@ -51,6 +50,7 @@ class StructuredTuning(Tuning, stored_as="structured_tuning"):
     shared_widths: Tensor
     stretch: Stretch
     constants: Constants | None
+    alpha: float
     report: Report
 
     def transform(self, features: Tensor, prediction: Tensor) -> Local:
@@ -77,10 +77,7 @@ class StructuredTuning(Tuning, stored_as="structured_tuning"):
         return local.widths
 
     def rows_to_refit(self, calibration_rows: int) -> int:
-        rows = min(
-            int(_REFIT_SHARE * calibration_rows), _MOST_REFIT_ROWS, budget.most_rows(self.shared_widths.shape[1])
-        )
-        return rows if rows >= _LEAST_REFIT_ROWS else 0
+        return policy.rows_to_refit(calibration_rows, self.shared_widths.shape[1], self.alpha)
 
     def refitted(self, examples: Examples, settings: Settings) -> StructuredTuning:
         with budget.isolated():
@@ -127,7 +124,7 @@ def learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = N
         "local_widths": bool(stretch.width_power),
         "constant_outputs": 0 if constants is None else int(constants.outputs.sum()),
     }
-    return StructuredTuning(terms, scale, widths, stretch, constants, report)
+    return StructuredTuning(terms, scale, widths, stretch, constants, settings.alpha, report)
 
 
 def _adapt(centring: Centring, settings: Settings) -> Stretch:

@@ -200,3 +200,10 @@ def test_only_features_on_the_grid_are_accepted_in_any_number():
     assert structured.accepts_features((336, 321), (96, 321))
     assert not structured.accepts_features((12288,), (1, 64, 64))
     assert not structured.accepts_features((3, 64, 64), (3,))
+
+
+@pytest.mark.parametrize("rows", [100, 211, 377])
+def test_the_rows_left_to_rank_cover_no_more_than_was_asked(rows):
+    for spent in (int(structured.spare_share(rows, SETTINGS) * rows), fitted("horizon")[0].rows_to_refit(rows)):
+        assert 0.25 * rows < spent < 0.6 * rows
+        assert (rows - spent + 1) % 10 == 0  # so that a rank falls on 0.9 exactly
