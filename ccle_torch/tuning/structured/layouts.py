@@ -59,7 +59,7 @@ def shared_layouts(shape: tuple[int, ...], feature_shape: tuple[int, ...]) -> li
     """The best field and series readings of these shapes, if any. Those that the features share are preferred."""
     axes = [length for length in shape if length != 1]
     grids = [(axes[-count:], False) for count in range(len(axes), 0, -1)]
-    grids += [(axes[:count], True) for count in range(len(axes) - 1, 0, -1)]
+    grids += [(axes[:count], True) for count in range(len(axes), 0, -1)]
     fields, series = [], []
     for grid, leads in grids:
         channels = math.prod(shape) // math.prod(grid)

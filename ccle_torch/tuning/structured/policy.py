@@ -1,4 +1,4 @@
-"""When the structured tuning serves, and on how many rows. Shapes and counts alone decide, which keeps the guarantee."""
+"""When the structured tuning serves, and on how many rows. Only shapes and counts decide, as the guarantee needs."""
 
 import math
 

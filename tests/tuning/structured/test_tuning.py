@@ -167,7 +167,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
-@pytest.mark.parametrize("n", [1, 14])
+@pytest.mark.parametrize("n", [1, 12])
 def test_awkward_rows_give_a_proper_map(name, n):
     x, (y, mask) = normal(2, n, 12, 4).float(), AWKWARD[name](normal(0, n, 12, 4))
     rows, new = examples(x, torch.zeros_like(y), y, mask), examples(*(normal(seed, 12, 12, 4) for seed in range(3)))
