@@ -108,10 +108,14 @@ class Calibrator:
         columns = merging.merged(trainer, shard).columns
         return collectives.on_rank_zero(trainer, lambda: evaluate(head, answerable(head, columns)))
 
-    def review_rows(self) -> None:
-        """Warn if the last calibration's targets look padded, or in other units than the predictions."""
+    def review_rows(self, loss: float | None = None) -> None:
+        """Warn if the last calibration's targets look padded, or in other units than the predictions.
+
+        Args:
+            loss: That of the last training steps, if known.
+        """
         rows, self._latest = self._latest, None
-        for message in review.of_rows(rows) if rows else []:
+        for message in review.of_rows(rows, loss) if rows else []:
             warn(message)
 
     def _calibrate(

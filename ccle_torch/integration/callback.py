@@ -204,6 +204,10 @@ class CCLECallback(Callback, _StandaloneCallback):
         self._current.start_training()
 
     @override
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._current.losses.note(outputs)
+
+    @override
     @_in_run
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._current.end_epoch()

@@ -21,9 +21,9 @@ from ccle_torch.integration.loaders.collection import Collector
 from ccle_torch.integration.loaders.loop import LoopRows, needs_own_pass
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.loaders.trial import Trial
-from ccle_torch.integration.model import overrides, weights
+from ccle_torch.integration.losses import RecentLosses
+from ccle_torch.integration.model import fingerprints, overrides, weights
 from ccle_torch.integration.model.attachment import Attachment, attach, calibrated_attachment
-from ccle_torch.integration.model.fingerprints import UnreadableStateError
 from ccle_torch.metrics.evaluation import Evaluation
 
 Outcome = tuple[Attachment, Evaluation | None]
@@ -75,11 +75,13 @@ class Run:
         self.loader = ChosenLoader(trainer, model, plan.loader, inherited)
         self.saves = Saves(trainer, model, self)
         self.evaluations: dict[int, Evaluation] = {}  # the latest, by loader
+        self.losses = RecentLosses()
         self._every_rank_loops = not checks.may_skip_ranks(trainer, model)
         self._trial = Trial(trainer, model, calibrator)
         self._on_trial: Source | None = None  # the running loop's loader, if the trial takes its batches
         self._loop_rows: LoopRows | None = None
         self._validated: Attachment | None = None  # the head whose figures were logged last
+        self._settings: list[str] = []  # the model's, at that time
 
     @contextmanager
     def sparing_the_fit(self) -> Iterator[None]:
@@ -146,7 +148,7 @@ class Run:
         error = self._loop_rows.error
         if error is None or self.phase is Phase.TRAINING:
             return
-        if self.phase is Phase.BEFORE_TRAINING and isinstance(error, UnreadableStateError):
+        if self.phase is Phase.BEFORE_TRAINING and isinstance(error, fingerprints.UnreadableStateError):
             return  # our shortcoming, not the user's mistake
         if self.phase is Phase.BEFORE_TRAINING or not collectives.is_distributed(self.trainer):
             raise error  # otherwise the ranks raise together, when the loop ends
@@ -184,7 +186,7 @@ class Run:
             self._validated.alternatives = self.saves.alternatives(self._validated)
             attach(self.model, self._validated)
             darts.follow_best_model(self.model)
-        self.calibrator.review_rows()
+        self.calibrator.review_rows(self.losses.typical(self.trainer))
 
     def end_validate(self) -> None:
         """The loop may have skipped a rank, or its own steps may have changed the model, as observers do."""
@@ -223,10 +225,13 @@ class Run:
         return self._every_rank_loops and (self.plan.each_validation or self.phase is Phase.VALIDATING)
 
     def _is_validated(self) -> bool:
-        """Whether the model holds the weights whose head was made last."""
+        """Whether the model is as it was when the last head was made. Settings count if rows can be read again."""
 
         def holds() -> bool:
-            return self._validated is not None and self._validated.belongs_to(weights.current_weights(self.model))
+            if self._validated is None or not self._validated.belongs_to(weights.current_weights(self.model)):
+                return False
+            indexed = self.calibrator.source is not None and self.calibrator.source.indexed
+            return not indexed or self._settings == fingerprints.settings(self.model)
 
         return collectives.on_rank_zero(self.trainer, holds)
 
@@ -271,7 +276,7 @@ class Run:
             reporting.log_figures(self.trainer, self.model, "val", evaluation, in_loop)
         if attachment is not None:
             attach(self.model, attachment)
-            self._validated = attachment
+            self._validated, self._settings = attachment, fingerprints.settings(self.model)
             if self.phase is Phase.TRAINING:
                 self.saves.note_validated(attachment)
 

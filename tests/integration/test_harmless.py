@@ -141,6 +141,38 @@ def test_logging_and_backward_in_forward_do_not_reach_training():
     torch.testing.assert_close(watched, trained(Chatty, **options)[1], rtol=0, atol=0)
 
 
+def test_a_large_buffer_that_only_a_late_batch_writes():
+    class Remembers(Model):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("bank", torch.zeros(2**19))
+
+        def forward(self, x):
+            self.bank += len(x) < 32
+            return self.net(x)
+
+        def validation_step(self, batch, index):
+            self(batch[0])
+
+    assert fitted(model=Remembers())[0].bank.eq(2).all()  # once an epoch, by the user's own step
+
+
+@pytest.mark.parametrize("buffer", [False, True])
+def test_a_setting_that_changes_after_the_last_validation(buffer):
+    class Annealed(Model):
+        def forward(self, x):
+            return self.net(x) + self.offset
+
+        def on_train_epoch_end(self):
+            self.offset += 1
+
+    model = Annealed()
+    model.register_buffer("offset", torch.zeros(()), persistent=False) if buffer else setattr(model, "offset", 0)
+    sets = fitted(model=model)[0].eval().predict_sets(TEST[0])
+    with torch.no_grad():
+        assert_same_sets(sets, PredictionEllipsoid().calibrate(VAL[0], model(VAL[0]), VAL[1])(TEST[0], model(TEST[0])))
+
+
 def test_a_generator_that_the_data_sets_share():
     class Jittered(Dataset):
         def __init__(self):

@@ -114,12 +114,14 @@ def test_a_later_batch_that_does_not_fit_is_found_before_training():
 
 
 @pytest.mark.filterwarnings("error:.*no head")
-def test_missing_targets_are_reported_before_training():
-    target = VAL[1].clone()
-    target[70] = math.nan
+@pytest.mark.parametrize(("column", "remedy"), [(0, "features="), (1, "mask=")])
+def test_missing_values_are_reported_before_training(column, remedy):
+    rows, model = [values.clone() for values in VAL], Model()
+    rows[column][70] = math.nan
+    model.net.register_forward_pre_hook(lambda _, inputs: inputs[0].nan_to_num())
     runner = trainer(CCLECallback())
-    with pytest.raises(UserWarning, match="will end with no head"):
-        runner.fit(Model(), loader(TRAIN), loader((VAL[0], target)))
+    with pytest.raises(UserWarning, match=f"will end with no head.*{remedy}"):
+        runner.fit(model, loader(TRAIN), loader(rows))
     assert runner.global_step == 0
 
 

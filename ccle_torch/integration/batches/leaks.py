@@ -4,6 +4,8 @@ First find the elements of a batch that carry the target: copies of it, rescaled
 time. Then give them other rows' values, read the batch again, and see what changed.
 """
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +16,18 @@ from ccle_torch.integration.batches import structures
 from ccle_torch.integration.batches.reader import Columns, Reader
 from ccle_torch.integration.batches.structures import Path
 from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.model.snapshot import is_plain
+from ccle_torch.integration.model.weights import LOCK
 
 _ROWS = 64  # compared at most
 _COLUMNS = 64  # of the target, at most
 _CHANNELS = 8  # of a series, at most
 _WINDOW = 8  # time steps compared, at most
 _DISTINCT = 6  # values that a column needs before a match is no accident
-_MISMATCH = 1e-7  # 1 - |correlation| of a rescaled float32 copy, which no noisy covariate comes near
+# Bounds on 1 - |correlation| between a rescaled copy and its original. Within them, their rounding decides.
+_LEAST_MISMATCH, _MOST_MISMATCH = 1e-11, 1e-7
+_ROUNDING = 8 * torch.finfo(torch.float32).eps  # relative, after a few operations
+_AWAKE = 0.1  # the spread of a stand-in for a parameter that is all zeros
 _OUTLIER = 5.0  # in median deviations; beyond it, one large row would make any two columns correlate
 
 
@@ -39,14 +46,31 @@ def dependence(reader: Reader, model: nn.Module, batches: list[Any], loader: Any
         readings.append(read(batch))
         if sum(len(_observed(columns)) for columns in readings) >= _ROWS:
             break
-    if _changed(readings[0], read(batches[0])):  # the model has a state of its own, so nothing can be told
-        return [], []
     found = {}
-    for path, scrambled in _scrambled_carriers(batches, readings).items():
-        batch = structures.mapped(batches[0], lambda at, values: scrambled if at == path else values)  # noqa: B023
-        if changed := _changed(readings[0], read(batch)):
-            found[path] = changed
+    with _awakened(model):
+        before = read(batches[0])
+        if _changed(before, read(batches[0])):  # the model has a state of its own, so nothing can be told
+            return [], []
+        for path, scrambled in _scrambled_carriers(batches, readings).items():
+            batch = structures.mapped(batches[0], lambda at, values: scrambled if at == path else values)  # noqa: B023
+            if changed := _changed(before, read(batch)):
+                found[path] = changed
     return list(dict.fromkeys(name for names in found.values() for name in names)), list(found)
+
+
+@contextmanager
+def _awakened(model: nn.Module) -> Iterator[None]:
+    """With stand-ins for the parameters that start at zero, which hide what the trained model will depend on."""
+    generator = torch.Generator().manual_seed(0)
+    with LOCK, ExitStack() as stack:
+        for module in model.modules():
+            for name, own in list(module._parameters.items()):
+                dense = type(own) is nn.Parameter and is_plain(own.data)
+                if dense and own is not None and own.requires_grad and not own.any():
+                    values = _AWAKE * torch.randn(own.shape, generator=generator, device="cpu")
+                    stack.callback(setattr, module, name, own)
+                    setattr(module, name, nn.Parameter(values.to(own)))
+        yield
 
 
 def _scrambled_carriers(batches: list[Any], readings: list[Columns]) -> dict[Path, Tensor]:
@@ -86,8 +110,8 @@ def _by_column(values: Tensor, target: Tensor) -> Tensor:
     outputs = outputs[:, outputs.isfinite().all(0)]
     if not outputs.numel():
         return torch.zeros(values.shape[1:], dtype=torch.bool)
-    correlation = _unit(_clipped(flat), 0).T @ _unit(_clipped(outputs), 0)
-    return (correlation.abs() > 1 - _MISMATCH).any(1).reshape(values.shape[1:])
+    (first, blur), (second, other_blur) = (_unit(_clipped(columns), 0) for columns in (flat, outputs))
+    return _is_copy(first.T @ second, blur[:, None] + other_blur).any(1).reshape(values.shape[1:])
 
 
 def _by_row(values: Tensor, target: Tensor) -> Tensor:
@@ -98,27 +122,37 @@ def _by_row(values: Tensor, target: Tensor) -> Tensor:
     steps = min(max(target.shape[1] - 1, 3), _WINDOW)  # a decoder's input lacks the last step
     if min(values.shape[1], target.shape[1]) < steps:
         return carrying
-    windows = _unit(values.reshape(*values.shape[:2], -1).unfold(1, steps, 1), -1)
+    windows, blur = _unit(values.reshape(*values.shape[:2], -1).unfold(1, steps, 1), -1)
     for series in target.reshape(*target.shape[:2], -1)[:, :steps, :_CHANNELS].unbind(2):
         varying = (series.sort(1).values.diff(dim=1) != 0).sum(1) >= 2
         if varying.sum() >= _DISTINCT:
-            correlation = torch.einsum("nocs,ns->noc", windows[varying], _unit(series[varying], 1))
-            # The median, because padding spoils the shorter rows.
-            for offset, channel in (correlation.abs().median(0).values > 1 - _MISMATCH).nonzero().tolist():
+            direction, other_blur = _unit(series[varying], 1)
+            correlation = torch.einsum("nocs,ns->noc", windows[varying], direction)
+            copies = _is_copy(correlation, blur[varying] + other_blur[:, None, None])
+            # Half of the rows, because padding spoils the shorter ones.
+            for offset, channel in (copies.double().mean(0) > 0.5).nonzero().tolist():
                 carrying.view(len(carrying), -1)[offset : offset + target.shape[1], channel] = True
     return carrying
 
 
 def _clipped(columns: Tensor) -> Tensor:
     ordered = columns.sort(0).values
-    centred = columns - (ordered[len(columns) // 2] + ordered[(len(columns) - 1) // 2]) / 2
-    deviation = centred.abs().median(0).values
+    middle = (ordered[len(columns) // 2] + ordered[(len(columns) - 1) // 2]) / 2
+    deviation = (columns - middle).abs().median(0).values
     bound = torch.where(deviation > 0, _OUTLIER * deviation, torch.inf)
-    return centred.clamp(-bound, bound)
+    return columns.clamp(middle - bound, middle + bound)
 
 
-def _unit(values: Tensor, dim: int) -> Tensor:
-    return nn.functional.normalize(values - values.mean(dim, keepdim=True), dim=dim, eps=1e-300)
+def _unit(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The values centred and of length one along an axis, and the angle by which rounding may have turned them."""
+    centred = values - values.mean(dim, keepdim=True)
+    length = centred.norm(dim=dim).clamp_min(torch.finfo(values.dtype).tiny)
+    return centred / length.unsqueeze(dim), _ROUNDING * values.norm(dim=dim) / length
+
+
+def _is_copy(correlation: Tensor, angle: Tensor) -> Tensor:
+    """A series' past may correlate with its future to seven digits, but not to the last one."""
+    return 1 - correlation.abs() < (angle.square() / 2).clamp(_LEAST_MISMATCH, _MOST_MISMATCH)
 
 
 def _observed(columns: Columns) -> Tensor:

@@ -27,6 +27,8 @@ def unpadded(target: Tensor, value: float) -> Tensor:
 def shaped(values: Any, prediction: Tensor) -> Tensor:
     """A mask as (n,) or shaped as the prediction. Axes that it lacks at the end, or has of size one, are filled in."""
     mask, shape = inputs.as_mask("mask", values).to(prediction.device), prediction.shape
+    if mask.ndim == len(shape) > 1 and len(mask) == 1:  # one for all rows, as of a field's land
+        mask = mask.expand(len(prediction), *mask.shape[1:])
     if len(mask) == len(prediction):
         if math.prod(mask.shape[1:]) == 1 and (mask.ndim == 1 or math.prod(shape[1:]) > 1):
             return mask.reshape(-1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ _PREDICTION_KEYS = (
     *("prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "forecast"),
     *("logits", "prediction_outputs", "regression_outputs"),
 )
+_QUANTILE_NAMES = ("quantiles", "quantile_levels", "taus")
 _QUANTILE_OWNERS = ("loss", "loss_fn", "criterion", "likelihood", "hparams")  # beside the model itself
 
 
@@ -76,8 +78,9 @@ def find_median(model: nn.Module, prediction: Tensor, target: Tensor) -> tuple[i
 
 
 def _quantile_levels(model: nn.Module) -> list[float]:
-    for owner in (model, *(getattr(model, name, None) for name in _QUANTILE_OWNERS)):
-        levels: Any = owner.get("quantiles") if isinstance(owner, Mapping) else getattr(owner, "quantiles", None)
+    owners = (model, *(getattr(model, name, None) for name in _QUANTILE_OWNERS))
+    for owner, name in product(owners, _QUANTILE_NAMES):
+        levels: Any = owner.get(name) if isinstance(owner, Mapping) else getattr(owner, name, None)
         levels = levels.reshape(-1).tolist() if hasattr(levels, "reshape") else levels
         if isinstance(levels, Sequence) and levels and all(isinstance(q, float) and 0 < q < 1 for q in levels):
             return list(levels)

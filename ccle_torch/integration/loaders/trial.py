@@ -7,10 +7,12 @@ from typing import Any
 
 import torch
 
+from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.batches import review
 from ccle_torch.integration.calibrator import Calibrator
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.metrics.evaluation import check_columns
 
 
 class Trial:
@@ -41,7 +43,7 @@ class Trial:
             raise
         except Exception as error:  # the model may need a training step first
             return [f"The first calibration batches failed. If later ones do too, there will be no head. {error!r}"]
-        return messages + self._missing_targets(shard.columns)
+        return messages + self._bad_rows(shard.columns)
 
     def watch(self, batch: Any) -> None:
         if not self.is_done and len(self._watched) < review.BATCHES:
@@ -59,13 +61,23 @@ class Trial:
         self.picks_rows = reader.picks_rows(self._model, batches[0])
         return review.of_batches(reader, self._model, batches, source.loader)
 
-    def _missing_targets(self, columns: dict[str, Any]) -> list[str]:
-        """No amount of training mends these."""
-        if not columns or self._calibrator.options["drop_nonfinite"] or self._trainer.state.fn != "fit":
+    def _bad_rows(self, columns: dict[str, Any]) -> list[str]:
+        """What calibration will refuse in the data, which no amount of training mends."""
+        options = self._calibrator.options
+        if not columns or options["drop_nonfinite"] or self._trainer.state.fn != "fit":
             return []
-        if (columns["target"].isfinite() | ~columns.get("mask", torch.tensor(True))).all():
-            return []
-        return [
-            'Some calibration targets are NaN or inf, so this fit will end with no head. Pass `mask=float("nan")` if '
-            "they mark missing labels, or `drop_nonfinite=True`."
-        ]
+        data = {name: values for name, values in columns.items() if name not in ("scale", "covariance")}
+        if not data.pop("prediction").isfinite().all():  # the features may be the model's too
+            data.pop("features", None)
+        try:
+            check_columns(
+                PredictionEllipsoid(**options), data | {"prediction": torch.zeros_like(columns["prediction"])}
+            )
+        except ValueError as error:
+            remedies = {
+                "`target`": ' For labels that are NaN where missing, that is `mask=float("nan")`.',
+                "`features`": ' If the model takes such inputs, pass `features="prediction"`.',
+            }
+            remedy = "".join(text for name, text in remedies.items() if name in str(error))
+            return [f"The first calibration batches are refused, so this fit will end with no head. {error}{remedy}"]
+        return []

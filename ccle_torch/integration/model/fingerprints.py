@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ccle_torch.integration.model.snapshot import is_plain
 from ccle_torch.storage.packing import checksum
 
 _PROBED_TENSORS = 8
 _PROBED_VALUES = 64
+_SETTING_VALUES = 256  # a larger tensor is a table or a cache
 
 
 class UnreadableStateError(RuntimeError):
@@ -66,6 +68,21 @@ def signature(model: nn.Module) -> list[Any]:
             held = [value for value in vars(module).values() if isinstance(value, torch.ScriptObject | float)]
             marks += [(id(value), value) for value in held]
     return marks
+
+
+def settings(model: nn.Module) -> list[str]:
+    """The numbers that may steer `forward` and that no `state_dict` holds, such as an annealed temperature."""
+    found = []
+    for module in model.modules():
+        if any(kind.__module__.startswith("torchmetrics") for kind in type(module).__mro__):
+            continue
+        loose = {name: module._buffers.get(name) for name in sorted(module._non_persistent_buffers_set)}
+        for name, value in (vars(module) | loose).items():
+            if isinstance(value, int | float) and name != "training":
+                found.append(f"{name}={value}")
+            elif is_plain(value) and value.numel() <= _SETTING_VALUES:
+                found.append(f"{name}={value.tolist()}")
+    return found
 
 
 def registered_tensors(modules: Iterable[nn.Module]) -> tuple[list[Tensor], list[Tensor]]:

@@ -41,6 +41,8 @@ def rewinder(generator: Any) -> Callable[[], None]:
         return partial(generator.setstate, generator.getstate())
 
     state = generator.get_state()
+    if isinstance(state, tuple):  # numpy's, which it takes back much faster from a list
+        state = (state[0], state[1].tolist(), *state[2:])
 
     def rewind() -> None:
         generator.set_state(state)  # torch's returns the generator

@@ -68,7 +68,8 @@ def preserved(model: nn.Module) -> Iterator[None]:
 def in_evaluation_mode(model: nn.Module) -> Iterator[None]:
     """Switch once for a whole pass over a loader, and afterwards put back what the switch and the pass changed."""
     with LOCK:
-        kept = Snapshot([model], weights=_mode_matters(model))
+        banks = any(snapshot.is_plain(buffer) and buffer.nbytes > snapshot.SMALL for buffer in model.buffers())
+        kept = Snapshot([model], weights=banks or _mode_matters(model))
         try:
             if any(module.training for module in model.modules()):
                 model.eval()
@@ -105,12 +106,14 @@ class Placement:
         dtype: That of its floating-point parameters, if they agree on one.
         device: That of its first parameter or buffer.
         proved_quiet: Whether a forward pass was seen to leave the weights and torch's own layers as they were.
+        versions: The buffers' version counters after the last pass.
     """
 
     modules: list[nn.Module]
     dtype: torch.dtype | None
     device: torch.device | None
     proved_quiet: bool = False
+    versions: list[int] | None = None
 
     @classmethod
     def of(cls, model: nn.Module) -> Placement:
@@ -150,6 +153,9 @@ class Placement:
     def _keep_state(self, stack: ExitStack, switching: bool) -> None:
         """Copy what the modules that are not torch's own hold, and all the rest until that proves needless."""
         served = _serving.get()
+        if not served:  # if the user's own step has just written to a buffer, so will this pass
+            self.proved_quiet &= self.versions == self._buffer_versions()
+            stack.callback(lambda: setattr(self, "versions", self._buffer_versions()))
         merges = switching and not self.proved_quiet and any(map(_overrides_mode, self.modules))
         # An embedding with `max_norm` writes to the rows that a batch reads.
         renormalises = any(module.__dict__.get("max_norm") is not None for module in self.modules)
@@ -171,6 +177,10 @@ class Placement:
             self.proved_quiet = not kept.restore() and all(parameter.grad is None for parameter in parameters)
             for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.grad = gradient
+
+    def _buffer_versions(self) -> list[int]:
+        buffers = (buffer for module in self.modules for buffer in module._buffers.values())
+        return [buffer._version for buffer in buffers if type(buffer) is Tensor and not buffer.is_inference()]
 
     def _set_modes(self, modes: list[bool]) -> None:
         for module, training in zip(self.modules, modes, strict=True):

@@ -86,6 +86,16 @@ def test_masks_by_element(make, option):
         assert torch.equal(model.predict_sets({"x": TEST[0], "seen": ASKED}).mask, ASKED)
 
 
+def test_one_mask_for_all_rows():
+    first = torch.tensor([[True, False]])
+    model = validated(Given(), batches(lambda x, y: (x, y.where(first, math.nan))), mask=lambda _: first)
+    sets = model.predict_sets(TEST[0], mask=first)
+    assert torch.equal(sets.mask, first.expand_as(TEST[1]))
+    assert torch.equal(
+        sets.contains(TEST[1]), by_hand(mask=first)(TEST[0], TEST[0] @ SLOPE, mask=first).contains(TEST[1])
+    )
+
+
 def test_a_padding_value_is_that_of_the_batch_not_of_original_units():
     loader = batches(lambda x, y, seen: (x, (y / 2).where(seen, -1)), (*VAL, SEEN))
     model = validated(Given(lambda x: x @ SLOPE / 2), loader, mask=-1.0, inverse_transform=lambda y: 2 * y)

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, Reading
 from ccle_torch.integration.batches import review
@@ -47,6 +48,37 @@ def test_dependence_on_the_target_in_any_form(carrier, size):
     assert not said(honest, make, size=size, features=lambda inputs: inputs["decoder"][..., 0])
 
 
+def test_a_past_that_agrees_with_the_future_to_four_digits():
+    paths = 5000 * UNIFORM[:, :1] + 0.1 * NOISE.cumsum(1)
+    ramps = (1 + UNIFORM[:, :1]) * torch.arange(12) + 5e-4 * NOISE
+    for series in (paths, ramps):
+        columns = series.split(6, 1)
+        assert not said(Given(lambda past, decoder: past), with_carrier(CARRIERS["standardised"]), columns)
+        assert said(Given(lambda past, decoder: decoder[..., 1]), with_carrier(CARRIERS["standardised"]), columns)
+
+
+def test_a_target_inside_the_only_input():
+    model = Given(lambda series: series[:, :6])
+    assert "`features` depends" in said(model, lambda x, y: {"series": torch.cat([x, y], 1), "y": y})
+    assert "`features` depends" in said(model, lambda x, y: (torch.cat([x, y], 1), y), features=torch.clone)
+    assert not said(model, lambda x, y: (torch.cat([x, y], 1), y))
+
+
+def test_teacher_forcing_behind_a_gate_that_starts_at_zero():
+    model = Given(lambda past, decoder: past + model.unused * decoder[..., 1])
+    gate = model.unused
+    assert "teacher forcing" in said(model, with_carrier(CARRIERS["shifted"]))
+    assert model.unused is gate
+    assert not gate.any()
+
+
+def test_rows_along_the_second_axis():
+    for axis in (0, 1):
+        loader = DataLoader(NOISE.view(-1, 6, 2), 16, collate_fn=lambda rows: [torch.stack(rows, axis)] * 2)  # noqa: B023
+        messages = review.of_batches(Reader(), Given(lambda x: x), list(loader)[:3], loader)
+        assert ["along axis 1" in message for message in messages] == [True] * axis
+
+
 def test_a_reader_that_uses_the_target():
     def read(model, batch):
         return Reading(batch[0], batch[1], scale=batch[1].std(1))
@@ -80,6 +112,7 @@ def test_unused_masks():
     assert not said(model, lambda x, y, m: (x, y, m), columns, mask=2)
     assert not said(model, lambda x, y, m: (x, y, m[:, 0]), columns, groups=-1)
     assert not said(model, lambda x, y, m: {"x": x, "y": y, "holiday": m, "mask": torch.ones_like(m)}, columns)
+    assert not said(model, lambda x, y, m: {"x": x, "y": y, "past_observed_mask": m}, columns)
 
 
 RAGGED = torch.arange(6) <= 6 * UNIFORM[:, :1]
@@ -96,6 +129,8 @@ RAGGED = torch.arange(6) <= 6 * UNIFORM[:, :1]
         (NOISE[:, :6].sign(), None),
         (NOISE[:, :6].relu(), None),  # many true zeros
         (NOISE[:, :6].round(), None),
+        ((2 - UNIFORM.cumsum(1)).relu(), None),  # a stock that runs out
+        (UNIFORM.cumsum(1).clamp(max=2), None),
         (nn.functional.pad(NOISE[:, :5], (0, 1), value=-999), None),  # a constant output is predicted exactly
     ],
 )
@@ -103,6 +138,13 @@ def test_padding_values(target, value):
     message = said(Given(lambda x: x), lambda *rows: rows, (NOISE[:, 6:], target))
     assert (f"pass `mask={value}`" in message) if value is not None else not message
     assert not said(Given(lambda x: x), lambda *rows: rows, (NOISE[:, 6:], target), mask=value)
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_zeros_apart_from_the_rest_are_missing_if_the_model_ignores_them(missing):
+    target = (20 + NOISE[:, :6]) * (UNIFORM > 0.4)
+    messages = review.of_rows({"prediction": NOISE[:, 6:] + (20 if missing else 12), "target": target})
+    assert ["`mask=0.0`" in message for message in messages] == [True] * missing
 
 
 @pytest.mark.parametrize(
@@ -115,6 +157,9 @@ def test_padding_values(target, value):
         (lambda z: 0.5 * z + 1, lambda z: z, False),  # a bias, which the correction is for
         (lambda z: 200 + z, lambda z: 200 + 10 * z, False),  # one that has only begun to learn
         (lambda z: 0.01 * z.flip(0), lambda z: z, False),  # a model that knows nothing
+        (lambda z: 0.2 * z.flip(0), lambda z: 100 + 10 * z, False),
+        (lambda z: 0.2 * z.flip(0), lambda z: 0.01 * z, False),
+        (lambda z: 100 + z.flip(0), lambda z: z, True),  # no network starts out there
     ],
 )
 def test_units(prediction, target, wrong):
@@ -126,3 +171,15 @@ def test_units(prediction, target, wrong):
 def test_a_run_tells_of_units():
     with pytest.warns(UserWarning, match="different units.*`reader`"):
         validated(Given(lambda x: x), batches(lambda x: (x, 100 + 10 * x + x.flip(1)), [NOISE]))
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.parametrize(("level", "unit"), [(0, 4), (100, 10)])
+def test_the_training_loss_tells_scaling_in_the_step_from_a_model_that_is_still_learning(level, unit, scaled, recwarn):
+    x, y = NOISE[:, :6], level + unit * (NOISE[:, :6] + 0.6 * NOISE[:, 6:])
+    model = Given(lambda x: 0.9 * x)
+    seen = (y - y.mean()) / y.std() if scaled else y
+    model.training_step = lambda *_: (model(x) - seen).square().mean() + model.unused.sum()
+    loaders = (batches(lambda *rows: rows, (x, y)) for _ in range(2))
+    trainer(CCLECallback(), accumulate_grad_batches=5).fit(model, *loaders)
+    assert any("different units" in str(warning.message) for warning in recwarn) == scaled

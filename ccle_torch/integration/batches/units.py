@@ -1,0 +1,63 @@
+"""Noticing predictions and targets in different units, and telling that from a model that is merely poor."""
+
+from torch import Tensor
+
+_LEAST_ROWS = 20
+_APART = 4.0  # standard deviations, or a ratio of them, that no bias of a trained model explains
+_SLIGHT, _CORRELATED, _ALIKE = 0.3, 0.7, 0.95  # correlations of a prediction that has learnt a little, much, nearly all
+_CENTRED, _NEAR = 0.5, 0.3  # how far a standardised prediction's mean may stray, and its spread, relatively
+_LEEWAY = 2.5  # between a loss and the error that it measures: the Huber and pinball losses halve theirs
+
+
+def warning(prediction: Tensor, target: Tensor, loss: float | None = None) -> str | None:
+    """Of predictions whose level or spread is, for most outputs, nothing like the targets'.
+
+    Args:
+        prediction: In float64.
+        target: Likewise, NaN where it is masked.
+        loss: The last training steps', if known. It shows whether training sees the errors that we see.
+    """
+    prediction, target = (values.reshape(len(values), -1) for values in (prediction, target))
+    seen = target.isfinite() & prediction.isfinite()
+    trained_on, unseen_in_training = _in_training((target - prediction)[seen].abs(), loss)
+
+    def mean(values: Tensor) -> Tensor:
+        return values.where(seen, 0).sum(0) / seen.sum(0)
+
+    level, true_level = mean(prediction), mean(target)
+    centred = prediction - level, target - true_level
+    spread, true_spread = (mean(values.square()).sqrt() for values in centred)
+    correlation = mean(centred[0] * centred[1]) / (spread * true_spread)
+    reach, true_reach = level.abs() + spread, true_level.abs() + true_spread
+    correlated = correlation > _CORRELATED
+    # The spread of the best prediction of a standardised target is their correlation.
+    standardised = (level.abs() < _CENTRED) & (correlation > _SLIGHT) & ((spread - correlation).abs() < _NEAR * spread)
+
+    # An untrained network may be far off too, but its outputs are small and unrelated to the targets.
+    shifted, stretched = (level - true_level).abs() > _APART * true_spread, spread > _APART * true_spread
+    large = reach > _APART * true_reach.clamp_min(1)
+    apart = (shifted | stretched) & (correlated | standardised | large | unseen_in_training)
+    # One that is still learning varies too little, but is near the right level, or far below unit spread.
+    learnt = (correlation > _ALIKE) | standardised | (correlated & ((spread > 1 / _APART) | unseen_in_training))
+    dwarfed = (_APART * reach < true_level.abs()) & unseen_in_training  # as where each series has its own scaling
+    shrunk = (true_spread > _APART * spread) & (_APART * level.abs() < true_reach) & (learnt | dwarfed)
+    judged = (seen.sum(0) >= _LEAST_ROWS) & (true_spread > 0)
+    wrong = (stretched & correlated if trained_on else apart | shrunk) & judged
+    if not wrong.any() or 2 * wrong.sum() < judged.sum():
+        return None
+    j = int(wrong.nonzero()[0])
+    return (
+        f"Predictions and targets seem to be in different units: output {j} has mean {level[j]:.3g} and spread "
+        f"{spread[j]:.3g}, its target {true_level[j]:.3g} and {true_spread[j]:.3g}. The correction absorbs that, so "
+        "the sets are in the units of these targets. Unless the model is just far from trained, pass a `reader` that "
+        "returns both in original units, or `prediction=` a function that converts the output."
+    )
+
+
+def _in_training(errors: Tensor, loss: float | None) -> tuple[bool, bool]:
+    """Whether the loss is what these errors would give, and whether it is far too small for them."""
+    if loss is None or not loss > 0:
+        return False, False
+    absolute, squared = float(errors.mean()), float(errors.square().mean())
+    fits = _LEEWAY * loss > squared or loss / _LEEWAY < absolute < _LEEWAY * loss
+    return fits, _APART * _LEEWAY * loss < min(absolute, squared)
