@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, Dataset, Subset
 from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
 from ccle_torch.integration import reporting
 from ccle_torch.integration.model import fingerprints
+from ccle_torch.integration.model.randomness import PreservedRandomness
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, fitted, loader, trainer
 from tests.odd_models import LAYERS, Odd
 
@@ -279,3 +280,15 @@ def test_threads(training):
     torch.testing.assert_close(together, alone, rtol=0, atol=0)
     assert {module.training for module in model.modules()} == {training}
     assert torch.get_default_dtype() == torch.float32
+
+
+@pytest.mark.parametrize("outside", [0, 1, 2])
+@pytest.mark.parametrize("inside", [0, 1, 2])
+def test_numpys_generator_is_put_back_with_its_spare_normal_draw(inside, outside):
+    preserved, drawn = PreservedRandomness(torch.device("cpu")), []
+    np.random.seed(0)
+    for _ in range(4):
+        with preserved:
+            np.random.randn(inside)
+        drawn += np.random.randn(outside).tolist()
+    assert [*drawn, np.random.randn()] == np.random.RandomState(0).randn(4 * outside + 1).tolist()

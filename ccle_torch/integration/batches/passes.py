@@ -191,7 +191,8 @@ class Pass:
                     raise
                 errors.append(error)
             else:
-                self.chosen = replace(self.chosen, form=self.chosen.form or form)
+                if self.chosen.form is None and form is not None:
+                    self.chosen = replace(self.chosen, form=form)
                 return output
         raise ValueError(
             f"`forward` failed on each way of passing it the batch, first with {errors[0]!r:.300}. "

@@ -1,5 +1,6 @@
 """Keeping extra forward passes and loader reads from changing the training run's random numbers."""
 
+import ctypes
 import random
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,17 +12,24 @@ import torch
 GENERATORS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
 _DEEPEST = 6  # a loader, its subset, the data set, its transforms, their list, and one of them
 _MOST_ITEMS = 64  # a longer list holds rows, not transforms or data sets
+_TWISTER_BYTES = 4 * (624 + 1)  # the Mersenne Twister's words, and the position among them
 
 
 class PreservedRandomness:
     """A reusable context that puts back torch's, Python's and numpy's global random states, and these generators'."""
 
     def __init__(self, device: torch.device, *generators: Any) -> None:
-        self.device, self.generators = device, (torch.default_generator, random, np.random, *generators)
+        self.device, self.generators = device, (torch.default_generator, random, *generators)
         self._backend = None if device.type in ("cpu", "meta") else torch.get_device_module(device)
+        self._numpy_mark: bytes | None = None
 
     def __enter__(self) -> None:
         self._rewinders = [rewinder(generator) for generator in self.generators]
+        # numpy takes longer to copy its state than a small model takes to predict, and it seldom moves.
+        if self._numpy_moved():
+            self._numpy_state: Any = np.random.get_state(legacy=False)
+            # A spare normal draw is held apart from the words, and taking it moves none of them.
+            self._numpy_mark = None if self._numpy_state["has_gauss"] else _numpy_words()
         if self._backend:
             state = self._backend.get_rng_state(self.device)
             self._rewinders.append(partial(self._backend.set_rng_state, state, self.device))
@@ -29,6 +37,17 @@ class PreservedRandomness:
     def __exit__(self, *_: object) -> None:
         for rewind in self._rewinders:
             rewind()
+        if self._numpy_moved():
+            np.random.set_state(self._numpy_state)
+
+    def _numpy_moved(self) -> bool:
+        return self._numpy_mark is None or self._numpy_mark != _numpy_words()
+
+
+def _numpy_words() -> bytes | None:
+    """Those of the global generator, unless the user has replaced it with another kind."""
+    bits = np.random.get_bit_generator()
+    return ctypes.string_at(bits.ctypes.state_address, _TWISTER_BYTES) if type(bits) is np.random.MT19937 else None
 
 
 def rewinder(generator: Any) -> Callable[[], None]:
@@ -41,8 +60,6 @@ def rewinder(generator: Any) -> Callable[[], None]:
         return partial(generator.setstate, generator.getstate())
 
     state = generator.get_state()
-    if isinstance(state, tuple):  # numpy's, which it takes back much faster from a list
-        state = (state[0], state[1].tolist(), *state[2:])
 
     def rewind() -> None:
         generator.set_state(state)  # torch's returns the generator

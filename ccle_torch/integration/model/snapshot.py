@@ -28,6 +28,7 @@ _MOST_ITEMS_KEPT = 100_000
 _DEEPEST = 8  # containers and objects below a module
 
 _ATOMS = frozenset({type(None), bool, int, float, str, bytes, torch.dtype, torch.device})
+_CONTAINERS = (dict, list, set, deque, tuple)
 _CLEARABLE = frozenset({dict, OrderedDict, set, list})
 # These have a life of their own, perhaps in other threads.
 _NEVER_ENTERED = frozenset({"Trainer", "Logger", "Callback", "Optimizer", "DataLoader", "Dataset", "Thread"})
@@ -78,10 +79,10 @@ class Snapshot:
             return
         self._undo.append(partial(_restore_object, owner, type(owner), members.copy()))
         for name, value in list(members.items()):
-            if type(value) in _ATOMS:
-                continue
-            if type(value) in _CLEARABLE and not value:
+            if (kind := type(value)) in _CLEARABLE and not value:
                 self._empty.append(value)
+            elif kind in _ATOMS:
+                continue
             elif is_module and name in ("_parameters", "_buffers", "_modules") and isinstance(value, dict):
                 self._undo.append(partial(_restore_dict, value, dict(value)))
                 for child in value.values():
@@ -94,9 +95,9 @@ class Snapshot:
 
     def _visit(self, value: Any, package: str, depth: int) -> None:
         kind: Any = type(value)
-        if kind in _ATOMS or depth > _DEEPEST or id(value) in self._seen:
+        if _is_passed_over(kind, package) or depth > _DEEPEST or id(value) in self._seen:
             return
-        if isinstance(value, dict | list | set | deque | tuple):
+        if isinstance(value, _CONTAINERS):
             self._keep_container(value, package, depth)
         elif isinstance(value, Tensor):
             self._keep_tensor(value, registered=False)
@@ -106,7 +107,7 @@ class Snapshot:
         elif isinstance(value, randomness.GENERATORS):
             if self._generators:
                 self._undo.append(randomness.rewinder(value))
-        elif _is_entered(kind, package):
+        else:
             self._enter(value, _package(kind), 0 if isinstance(value, nn.Module) else depth)
 
     def _keep_container(self, value: Any, package: str, depth: int) -> None:
@@ -155,6 +156,11 @@ def _package(kind: type) -> str:
 
 
 @cache
+def _is_passed_over(kind: type, package: str) -> bool:
+    kept = issubclass(kind, (*_CONTAINERS, Tensor, np.ndarray, *randomness.GENERATORS))
+    return not kept and (kind in _ATOMS or not _is_entered(kind, package))
+
+
 def _is_entered(kind: type, package: str) -> bool:
     if _package(kind) == "ccle_torch" and not hasattr(kind, "training_step"):
         return False
