@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from ccle_torch.sets.structured import StructuredScale
@@ -56,19 +57,22 @@ class Constants(Part, stored_as="constant_outputs"):
         return replace(scale, outer=torch.where(self.outputs, self.deviation, scale.outer))
 
 
-def find_constants(sample: Sample, prediction: Tensor, alpha: float) -> Constants | None:
-    """The constant outputs, if there are any."""
+def find_constants(sample: Sample, prediction: Tensor, alpha: float, prior: Constants | None) -> Constants | None:
+    """The constant outputs, if there are any. Those that a `prior` found too are no thicker than it made them."""
     size = torch.linalg.vector_norm(prediction, torch.inf, dim=0, keepdim=True).double()
     residual = _unmoved(sample, size, alpha)
     target = _unmoved(sample.holding(sample.values + prediction), size, alpha)
-    if not (outputs := residual.outputs | (target.outputs & target.is_trusted)).any():
+    if not (outputs := residual.outputs | (target.outputs & (target.risk == 0))).any():
         return None
     spread = sample.spreads()
     moving = spread[~outputs[0] & (spread > 0)]
     typical = float(moving.median() if len(moving) else (size + spread).max()) or 1.0
     # Residuals that may yet move are still kept apart, or their zero variance would sway every comparison.
-    of_residual = residual.slack.clamp_min(typical * (_THIN if residual.is_trusted else 1.0))
+    of_residual = residual.slack.clamp_min(typical * max(_THIN, residual.risk))
     deviation = torch.where(residual.outputs, of_residual, target.slack.clamp_min(_THIN * typical))
+    if prior is not None:
+        earlier = prior.deviation.maximum(torch.where(residual.outputs, residual.slack, target.slack))
+        deviation = torch.where(prior.outputs, deviation.minimum(earlier), deviation)
     value = torch.where(residual.outputs, residual.value, target.value)
     return Constants(outputs, value, (~residual.outputs).double(), deviation)
 
@@ -76,13 +80,15 @@ def find_constants(sample: Sample, prediction: Tensor, alpha: float) -> Constant
 class _Unmoved(NamedTuple):
     """The outputs that keep their first value, that value, and how far they stray from it, each (1, l).
 
-    They are not trusted to stay so if, as with sparse counts, rows often move what all other rows left alone.
+    They may not stay so if, as with sparse counts, rows often move what all other rows left alone. `risk` is then the
+    chance that such rows take all the misses that alpha allows. It is also how thin they may be made: the sets swell
+    by about 1 / thinness when that happens, so the expected harm stays bounded.
     """
 
     outputs: Tensor
     value: Tensor
     slack: Tensor
-    is_trusted: bool
+    risk: float
 
 
 def _unmoved(sample: Sample, size: Tensor, alpha: float) -> _Unmoved:
@@ -94,5 +100,6 @@ def _unmoved(sample: Sample, size: Tensor, alpha: float) -> _Unmoved:
     folds_moved = torch.stack([moved.any(0) for moved in moves]).sum(0)
     missed = torch.cat([moved[:, folds_moved == 1].any(1) for moved in moves])
     unmoved = (folds_moved == 0) & (sample.output_counts() >= _LEAST_COUNT)
-    is_trusted = bool(missed.double().mean() <= _MISSED_SHARE * alpha)
-    return _Unmoved(unmoved[None], first.clone(), distances.amax(0, keepdim=True), is_trusted)
+    count = int(missed.sum())
+    risk = 0.0 if count <= _MISSED_SHARE * alpha * len(missed) else float(special.bdtr(count, len(missed), alpha))
+    return _Unmoved(unmoved[None], first.clone(), distances.amax(0, keepdim=True), risk)

@@ -90,7 +90,7 @@ class StructuredTuning(Tuning, stored_as="structured_tuning"):
 def learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = None) -> StructuredTuning:
     """The tuning for these rows. With a `prior` from other rows, its networks are checked and no new one is trained."""
     left = budget.sample_of(rows)
-    if constants := find_constants(left, rows.prediction, settings.alpha):
+    if constants := find_constants(left, rows.prediction, settings.alpha, prior.constants if prior else None):
         left = constants.hidden(left)
     can_learn = len(rows) >= _LEAST_LINEAR_ROWS and bool(left.values.any())
     if prior is not None and not can_learn and constants is None:
