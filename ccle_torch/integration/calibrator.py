@@ -182,6 +182,8 @@ class Calibrator:
                 training = resized(training, shapes.get("features"), shapes["prediction"])
                 if self.reader.mask is not None or self.reader.reader is not None:
                     training = _without(training, columns)
+                    if not len(training["target"]):
+                        raise ValueError("the mask picks the calibration rows out of training batches too.")
                 check_columns(head, training)
                 rows = training
             except Exception as error:

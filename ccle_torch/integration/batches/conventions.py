@@ -56,7 +56,7 @@ def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[
         forms["keywords"] = dict(matched)
     free = [key for key in others if key not in taken]
     sole = [key for key in free if str(key).lower() in _INPUT_KEYS] or [key for key in explicit[:1] if key in others]
-    if len(sole := sole or free) == 1 and _accepts(function, (None,), {}):
+    if len(sole := sole or free) == 1 and _accepts(function, *_spread(function, others[sole[0]])):
         forms[f"member {sole[0]}"] = others[sole[0]]
     if any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters):
         matched |= {key: others[key] for key in free if isinstance(key, str)}
@@ -71,11 +71,18 @@ def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[
 
 def call(function: Function, model_inputs: Any) -> Any:
     """Call with a tuple or mapping spread over the arguments, if they fit it."""
-    if isinstance(model_inputs, Mapping) and _accepts(function, (), model_inputs):
-        return function(**model_inputs)
-    if isinstance(model_inputs, tuple | list) and _accepts(function, model_inputs, {}):
-        return function(*model_inputs)
-    return function(model_inputs)
+    arguments, keywords = _spread(function, model_inputs)
+    return function(*arguments, **keywords)
+
+
+def optional_tensors(function: Function, model_inputs: Any) -> tuple[str, ...]:
+    """The arguments to which `call` gives tensors, though they have defaults."""
+    arguments, keywords = _spread(function, model_inputs)
+    if len(arguments) + len(keywords) < 2:
+        return ()
+    bound = signature(function).bind(*arguments, **keywords)
+    optional = [name for name, p in list(bound.signature.parameters.items())[1:] if p.default is not p.empty]
+    return tuple(name for name in optional if structures.tensors(bound.arguments.get(name)))
 
 
 def signature(function: Function) -> Signature:
@@ -88,7 +95,8 @@ def ambiguous(batch: Any, function: Function) -> ValueError:
     named = None if is_positional(batch) else structures.members(batch)
     parts = named or (dict(enumerate(batch)) if isinstance(batch, tuple | list) else {})
     keys = [key for key, part in parts.items() if structures.tensors(part)]
-    example = "`unpack=lambda batch: (batch[:, :-1], batch[:, -1:])`"
+    pair = "batch[:, :-1], batch[:, -1:]" if isinstance(batch, Tensor) else "batch.x, batch.y"
+    example = f"`unpack=lambda batch: ({pair})`"
     if len(keys) > 1:
         parameters = signature(function).parameters.values()
         required = [p.name for p in parameters if p.default is p.empty and p.kind not in _VARIADIC]
@@ -113,6 +121,14 @@ def no_forward(model: nn.Module) -> ValueError:
         f"{type(model).__name__} has no usable `forward`. Name the submodule or method that predicts, as in "
         f'`CCLECallback(forward="{max(sizes, key=sizes.__getitem__, default="net")}")`.'
     )
+
+
+def _spread(function: Function, model_inputs: Any) -> tuple[Any, Any]:
+    if isinstance(model_inputs, Mapping) and _accepts(function, (), model_inputs):
+        return (), model_inputs
+    if isinstance(model_inputs, tuple | list) and _accepts(function, model_inputs, {}):
+        return model_inputs, {}
+    return (model_inputs,), {}
 
 
 def _accepts(function: Function, arguments: Any, keywords: Any) -> bool:

@@ -12,10 +12,8 @@ from torch.distributions import Distribution
 from ccle_torch.data import inputs
 from ccle_torch.integration.batches import structures
 
-_PREDICTION_KEYS = (
-    *("prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "forecast"),
-    *("logits", "prediction_outputs", "regression_outputs"),
-)
+_PREDICTION_KEYS = ("prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "forecast")
+_RARER_PREDICTION_KEYS = ("logits", "prediction_outputs", "regression_outputs")
 _QUANTILE_NAMES = ("quantiles", "quantile_levels", "taus")
 _QUANTILE_OWNERS = ("loss", "loss_fn", "criterion", "likelihood", "hparams")  # beside the model itself
 
@@ -25,7 +23,8 @@ def by_convention(output: Any) -> Any:
     if isinstance(output, Tensor | Distribution):
         return output
     parts = _parts(output)
-    candidates = [key for key in parts if str(key).lower() in _PREDICTION_KEYS] or list(parts)
+    named = ([key for key in parts if str(key).lower() in keys] for keys in (_PREDICTION_KEYS, _RARER_PREDICTION_KEYS))
+    candidates = next(filter(None, named), list(parts))
     return parts[candidates[0]] if len(candidates) == 1 else output
 
 
@@ -35,6 +34,13 @@ def as_prediction(value: Any, target: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
     parts, shape = _parts(value), getattr(target, "shape", None)
+    if shape is None and len(parts) > 1 and parts.keys() == _parts(target).keys():
+        joined = "torch.column_stack([" + ", ".join(f"{{0}}[{key!r}]" for key in parts) + "])"
+        raise ValueError(
+            f"The model's prediction is {structures.describe(value)}, and the target has the same parts. Join them: "
+            f"pass `prediction=lambda output: {joined.format('output')}`, and an `unpack` that returns the inputs and "
+            f"`{joined.format('target')}`."
+        )
     fitting = [key for key, part in parts.items() if getattr(part, "shape", shape) == shape] or list(parts)
     raise ValueError(
         f"The model's prediction is {structures.describe(value)}, not a tensor. Pick it out with `prediction=`: a "

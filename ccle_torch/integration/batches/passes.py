@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.data import inputs
+from ccle_torch.data.warn import warn
 from ccle_torch.integration import adapters
 from ccle_torch.integration.batches import conventions, features, lookup, masks, outputs, structures
 from ccle_torch.integration.batches.lookup import Function
@@ -29,11 +30,13 @@ class Choices:
         features: What `features="auto"` came to, as in `features.choose`.
         form: How a batch with names is passed to `forward`, as in `conventions.input_forms`.
         median: The axis and index of the median in a prediction of quantiles.
+        optional: The optional arguments of `forward` that were given tensors.
     """
 
     features: str | None = None
     form: str | None = None
     median: tuple[int, int] | None = None
+    optional: tuple[str, ...] = ()
 
 
 class Pass:
@@ -113,6 +116,7 @@ class Pass:
         function = self.model if reader.forward is None else lookup.find(self.model, "forward", reader.forward)
         forms, target = self._split(batch, function)
         output = self._output(function, forms, batch)
+        self._compare_arguments(function)
         picked = (
             outputs.by_convention(output)
             if reader.prediction is None
@@ -198,6 +202,18 @@ class Pass:
             f"`forward` failed on each way of passing it the batch, first with {errors[0]!r:.300}. "
             f"{conventions.ambiguous(batch, function)}"
         ) from errors[0]
+
+    def _compare_arguments(self, function: Function) -> None:
+        """A query that leaves out an optional input gets other predictions than calibration saw, and no error."""
+        if self.labelled and self.reader.chosen is None:
+            self.chosen = replace(self.chosen, optional=conventions.optional_tensors(function, self._inputs))
+        elif self.chosen.optional and not self.labelled and self.placement is not None:
+            given = conventions.optional_tensors(function, self._inputs)
+            if missing := [name for name in self.chosen.optional if name not in given]:
+                warn(
+                    f"`forward` was given `{missing[0]}` in calibration and is not now, so these sets have no coverage "
+                    "guarantee if it changes the prediction. Put it in `x`, or calibrate without it, using `unpack`."
+                )
 
     def _call(self, function: Function, model_inputs: Any) -> Any:
         self._inputs = model_inputs

@@ -171,7 +171,7 @@ class Reader:
     def from_state(cls, state: dict[str, Any], functions: Mapping[str, Any]) -> Reader:
         values: dict[str, Any] = {"format_1": True, **state["values"]}
         if chosen := values.get("chosen"):
-            values["chosen"] = Choices(**chosen | {"median": chosen["median"] and tuple(chosen["median"])})
+            values["chosen"] = Choices(**{name: tuple(v) if isinstance(v, list) else v for name, v in chosen.items()})
         return cls(**values | {name: functions.get(name) or MissingFunction(name) for name in state["functions"]})
 
     @contextmanager

@@ -1,6 +1,7 @@
 """Batches and outputs that need no option, and the advice for those that do."""
 
 import re
+import warnings
 from collections import UserDict, namedtuple
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -10,7 +11,7 @@ import pytest
 import torch
 from torch.distributions import Cauchy, Normal
 
-from ccle_torch import CCLECallback, load_calibrated
+from ccle_torch import CCLECallback, attach_head, load_calibrated, save_head
 from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, batches, validated
 from tests.lightning_tools import TEST, VAL, trainer
 
@@ -46,6 +47,8 @@ def forced(a, b, y=None):
         (lambda x, y: {"x": x[:, :1], "b": x[:, 1:], "y": y}, lambda x, b=0: by_name(x, b)),
         (lambda x, y: {"x": x[:, :1], "b": x[:, 1:], "y": y}, lambda x: by_name(x["x"], x["b"])),
         (lambda x, y: {"x": x, "y": y}, lambda batch: batch["y"] if "y" in batch else batch["x"] @ SLOPE),
+        (lambda x, y: {"inputs": halves(x), "y": y}, by_name),
+        (lambda x, y: {"x": (x[:, :1], x[:, 1:]), "y": y}, by_name),
         (lambda x, y: Named(**halves(x), label=y), by_name),
         (lambda x, y: Slotted(**halves(x), y=y), lambda batch: forced(batch.a, batch.b, batch.y)),
         (lambda x, y: SimpleNamespace(**halves(x), target=y), by_name),
@@ -68,10 +71,23 @@ def test_a_forward_that_needs_the_key_of_the_target():
     assert_by_hand(model.predict_sets({**halves(TEST[0]), "y": torch.zeros(203, 2)}), "prediction")
 
 
-def test_the_features_chosen_in_calibration_hold_for_a_query_of_another_make():
+def test_a_query_of_another_make_keeps_the_features_and_is_told_what_it_left_out(tmp_path):
     model = Given(lambda past, future=None: past @ SLOPE)
-    validated(model, batches(lambda x, y: ({"past": x, "future": 3 * y}, y)))
-    assert_by_hand(model.predict_sets(TEST[0]), "prediction")
+    save_head(validated(model, batches(lambda x, y: ({"past": x, "future": 3 * y}, y))), tmp_path / "head")
+    with pytest.warns(UserWarning, match="given `future` in calibration"):
+        assert_by_hand(attach_head(model, tmp_path / "head").predict_sets(TEST[0]), "prediction")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.predict_sets(TEST)
+
+
+def test_the_advice_for_a_target_in_parts_works():
+    model, make = Given(lambda x: list((x @ SLOPE).T)), lambda x, y: {"x": x, "y": list(y.T)}
+    with pytest.raises(ValueError, match="same parts") as error:
+        validated(model, batches(make))
+    prediction, target = re.search("`prediction=(.*?)`.* and `(.*)`", str(error.value)).groups()
+    options = {"prediction": eval(prediction), "unpack": lambda b: (b["x"], eval(f"lambda target: {target}")(b["y"]))}
+    assert_by_hand(validated(model, batches(make), **options).predict_sets(TEST[0]), "input")
 
 
 @pytest.mark.parametrize(

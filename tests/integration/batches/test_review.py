@@ -115,6 +115,12 @@ def test_unused_masks():
     assert not said(model, lambda x, y, m: {"x": x, "y": y, "past_observed_mask": m}, columns)
 
 
+def test_unused_lengths():
+    columns, model = (PAST, FUTURE, (6 * UNIFORM[:, 0]).ceil().long()), Given(lambda x: x)
+    assert "< batch['lengths'][:, None]" in said(model, lambda x, y, n: {"x": x, "y": y, "lengths": n}, columns)
+    assert not said(model, lambda x, y, n: {"x": x, "y": y, "lengths": n + 10, "input_lengths": n}, columns)
+
+
 RAGGED = torch.arange(6) <= 6 * UNIFORM[:, :1]
 
 
