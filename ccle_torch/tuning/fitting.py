@@ -37,7 +37,8 @@ _STEP_GAIN = 0.02  # behind a local scale the step must win by this, as one unfo
 _HEAVY_TAIL = 2.0  # mean squared distance over its upper decile; about 0.4 for Gaussian errors
 _STRONG_BIAS = 0.3  # a linear fit that gains this much is extrapolated to
 _FAR = 1000.0  # times the range of inputs seen; a weaker one is held constant beyond that range
-_BALL_MARGIN = 0.7  # over the root of the judges: about the standard error of a comparison with the ball
+_BALL_MARGIN = 0.22  # over the root of the judges that the sets miss: the standard error of a comparison with the ball
+_USUAL_ALPHA = 0.1  # beyond which more misses make that comparison no surer
 _UNION_GAIN = 0.01  # a union is harder to use than an ellipsoid, and must save at least this
 _VETO_ROWS = 64  # calibration rows, enough to notice that errors have grown by a fifth
 _AMPLE_ROWS = 500  # calibration rows, enough to tune afresh
@@ -96,12 +97,12 @@ def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tab
         size, rival = size * math.exp(-feature_gain), choice.log_size(alpha) - feature_gain
         if ball_size > 0 and not sample.is_blind:
             tuning = replace(tuning, report={**tuning.report, "size_vs_ball": float(f"{size / ball_size:.3g}")})
-        if free and features is None:
-            if not size < ball_size * math.exp(-_BALL_MARGIN / math.sqrt(sample.judges)):
-                tuning = replace(ball, spare_rows=[sample.judges + 1, _AMPLE_ROWS])
-                rival = log_radius(ball_scores, alpha).item()
-            elif tuning.centre is not None:
-                tuning = replace(tuning, spare_rows=[0, _VETO_ROWS])
+        misses = sample.judges * min(max(alpha, 1 / sample.judges), _USUAL_ALPHA)
+        if free and not size < ball_size * math.exp(-_BALL_MARGIN / math.sqrt(misses)):
+            tuning = replace(ball, spare_rows=[sample.judges + 1, _AMPLE_ROWS])
+            rival = log_radius(ball_scores, alpha).item()
+        elif free and tuning.centre is not None and features is None:
+            tuning = replace(tuning, spare_rows=[0, _VETO_ROWS])
 
         # Several components, if they beat whichever one ellipsoid that left.
         return _with_mixture(tuning, sample, local, settings.components, rival) if adapts else tuning

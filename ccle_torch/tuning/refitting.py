@@ -16,46 +16,55 @@ from ccle_torch.tuning.sizes import log_radius, student_weights
 from ccle_torch.tuning.table import TableTuning
 
 _TRUSTS = (1.0, 0.5, 0.0)
+_LEAST_ALPHA = 0.1  # a few dozen rows say nothing of a higher quantile
 _STANDARD_ERRORS = 2.5  # by which a change must win, so that a sound tuning is seldom touched
+_MOVING_COST = 0.8  # over the root of the rows: a centre moved on so few rows must gain more than their noise
 
 
+@isolated()
 def refit(tuning: TableTuning, examples: Examples, settings: Settings) -> TableTuning:
-    """`tuning`, unless moving its centre, trusting its shift less, or the ball gives clearly smaller sets here."""
+    """`tuning`, unless the ball, or moving its centre and trusting its shift less, gives clearly smaller sets here."""
     if tuning.centre is None:  # the ball, chosen on fewer rows than these
         return fit(examples, None, replace(settings, adaptive=False))
-    with isolated():
-        here = tuning.to(torch.device("cpu"))
-        local = here.transform(examples.features.double(), examples.prediction.double())
-        residual, count = examples.residual, len(examples)
-        mask = torch.ones_like(residual, dtype=torch.bool) if examples.mask is None else examples.mask
-        shift = torch.zeros_like(residual) if local.shift is None else local.shift
-        root = here.root(local) if examples.mask is None else LowRankScale(here.root(local).deviations())
-        kept, options = _reach((residual - shift) * mask, root), []
-        for trust in _TRUSTS:
-            errors = (residual - trust * shift) * mask
-            weights = student_weights(_reach(errors - errors.median(0).values * mask, root))[:, None] * mask
-            weights = weights / root.deviations().square()
-            shares = weights / weights.sum(0).clamp_min(1e-300)
-            mean = (shares * errors).sum(0)
-            moved = replace(
-                here,
-                trust=trust * here.trust,
-                correction=mean if here.correction is None else mean + trust * here.correction,
-                mixture=here.mixture if trust == 1 else None,
-                report={**here.report, "refitted": f"recentred, with {trust:g} of the learned shift"},
-            )
-            options.append((moved, _reach((errors - mean) * mask / (1 - shares).clamp_min(1e-6), root)))
-        ball = as_ball(here, residual, mask, settings.alpha)
-        options.append((replace(ball, report={**ball.report, "refitted": "ball"}), residual.square().sum(1)))
+    here, residual, alpha = tuning.to(torch.device("cpu")), examples.residual, max(settings.alpha, _LEAST_ALPHA)
+    local = here.transform(examples.features.double(), examples.prediction.double())
+    assert local.shift is not None
+    mask = torch.ones_like(residual, dtype=torch.bool) if examples.mask is None else examples.mask
+    root = here.root(local) if examples.mask is None else LowRankScale(here.root(local).deviations())
+    mean_scale, noise = (root.log_det() / residual.shape[1]).exp().mean(), 1 / math.sqrt(len(examples))
 
-        best, reach = min(options, key=lambda option: log_radius(option[1], settings.alpha).item())
-        gain = log_radius(kept, settings.alpha) - log_radius(reach, settings.alpha)
-        # Only a row's distance relative to the boundary matters, so those far inside are not told apart.
-        differences = 0.5 * (kept.clamp_min(kept.median()) / reach.clamp_min(reach.median())).log()
-        error = differences.nan_to_num(0, 0, 0).std() * 2 / math.sqrt(count)
-        return best if gain > _STANDARD_ERRORS * error else tuning
+    # Each option has the squared size, relative to the present scale, at which its sets would reach each row.
+    ball = as_ball(here, residual, mask, settings.alpha)
+    options = [(_noted(ball, "ball"), (residual / mean_scale).square().sum(1), 0.0)]
+    for trust in _TRUSTS:
+        mean, errors = _recentred((residual - trust * local.shift) * mask, mask, root)
+        moved = replace(here, trust=trust, correction=mean, mixture=here.mixture if trust == 1 else None)
+        note = f"recentred, with {trust:g} of the learned shift"
+        options.append((_noted(moved, note), _distances(errors, root), _MOVING_COST * noise))
+
+    best, reach, cost = min(options, key=lambda option: log_radius(option[1], alpha).item() + option[2])
+    kept = _distances((residual - local.shift) * mask, root)
+    gain = log_radius(kept, alpha) - log_radius(reach, alpha)
+    # Rows far inside both sets do not bear on the comparison; the outer half's scatter stands for all of it.
+    differences = (kept.clamp_min(kept.median()) / reach.clamp_min(reach.median())).log().nan_to_num(0, 0, 0)
+    return best if gain > max(_STANDARD_ERRORS * differences.std().item() * noise, cost) else tuning
 
 
-def _reach(errors: Tensor, root: Scale) -> Tensor:
-    """The squared mean size, over the unit ball's, at which the sets would reach each of the errors (m, l)."""
-    return root.solve(errors).square().sum(1) * (root.log_det() / errors.shape[1]).exp().mean().square()
+def _recentred(errors: Tensor, mask: Tensor, root: Scale) -> tuple[Tensor, Tensor]:
+    """A robust mean (l,) of errors (m, l), and each row's error about the mean of the others."""
+    distances = _distances((errors - errors.masked_fill(~mask, math.nan).nanmedian(0).values.nan_to_num()) * mask, root)
+    weights = student_weights(distances)[:, None] * mask * (root.deviations().amin(0) / root.deviations()).square()
+    shares = weights / weights.sum(0).clamp_min(1e-300)
+    mean = (shares * errors).sum(0)
+    return mean, (errors - mean) * mask / (1 - shares).clamp_min(1e-6)
+
+
+def _distances(errors: Tensor, root: Scale) -> Tensor:
+    return root.solve(errors).square().sum(1)
+
+
+def _noted(tuning: TableTuning, note: str) -> TableTuning:
+    """With what was done in its report, and without the sizes that the tuning rows promised."""
+    report = {name: value for name, value in tuning.report.items() if "_vs_" not in name}
+    components = {} if tuning.mixture else {"components": 1}
+    return replace(tuning, report={**report, **components, "refitted": note}, spare_rows=None)
