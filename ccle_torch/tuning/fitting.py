@@ -110,7 +110,7 @@ def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tab
 
 @contextmanager
 def _progress(stages: int, shown: bool) -> Iterator[Callable[[], object]]:
-    """A function to call after each stage. The bar is drawn only on a terminal, so that it floods no log."""
+    """A function to call at each stage. The bar is drawn only on a terminal, so that it floods no log."""
     if shown:
         with tqdm(total=stages, desc="Tuning the sets", leave=False, disable=None) as bar:
             yield bar.update

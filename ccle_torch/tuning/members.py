@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,18 +14,30 @@ from ccle_torch.storage.parts import Part, map_tensors
 from ccle_torch.tuning.encoding import in_chunks
 
 _MEMBERS = 4  # and so folds: each member learns from three quarters of the judges
-_WIDTH = 64
 _BATCH = 256
-_EPOCHS = 40  # within these steps, which take a few seconds at most
-_LEAST_STEPS, _MAX_STEPS = 240, 1200
 _RATE = 8e-3
 _DECAY = 0.1
 _CHECKS = 30
 _PATIENCE = 8  # checks
-_JITTER, _MAX_JITTER = 5.0, 0.4  # noise on the coordinates, over the root of the rows: few rows give a smooth model
+_EPOCHS, _LEAST_STEPS, _MAX_STEPS = 40, 240, 1200  # by default: a few seconds at most
+_MAX_JITTER = 0.4
 
 # Each member's outputs (e, b, o) on the rows with these numbers (b,), to each one's loss on each row (e, b).
 Loss = Callable[[Tensor, Tensor], Tensor]
+
+
+class Schedule(NamedTuple):
+    """How much an ensemble may learn. The defaults suit errors, in which there is little to find.
+
+    Args:
+        width: Of the two hidden layers.
+        steps: The most; by default it depends on the rows.
+        jitter: Noise on the coordinates, times the root of the rows, so that few rows give a smooth model.
+    """
+
+    width: int = 64
+    steps: int | None = None
+    jitter: float = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +78,14 @@ class Members(Part, stored_as="members"):
         return replace(self, weights=[*self.weights[:-1], weights], biases=[*self.biases[:-1], biases])
 
 
-def train_members(coordinates: Tensor, judges: int, pace: Tensor, loss: Loss, generator: torch.Generator) -> Members:
+def train_members(
+    coordinates: Tensor,
+    judges: int,
+    pace: Tensor,
+    loss: Loss,
+    generator: torch.Generator,
+    schedule: Schedule | None = None,
+) -> Members:
     """The running average of the weights, at the check where the judges' loss was least. Outputs start at 0.
 
     Args:
@@ -74,17 +94,19 @@ def train_members(coordinates: Tensor, judges: int, pace: Tensor, loss: Loss, ge
         pace: How fast each output learns, (o,).
         loss: It is given single precision.
         generator: The source of initial weights and batches.
+        schedule: None for the default one.
     """
     count, coordinates, pace = len(coordinates), coordinates.float(), pace.float()
-    members = _initial(coordinates.shape[1], len(pace), generator)
+    width, steps, jitter = schedule or Schedule()
+    members = _initial(coordinates.shape[1], width, len(pace), generator)
     average = map_tensors(members, torch.clone)
     parameters = [values.requires_grad_() for values in members.weights + members.biases]
     groups = [{"params": members.weights, "weight_decay": _DECAY}, {"params": members.biases, "weight_decay": 0.0}]
     optimiser = torch.optim.AdamW(groups, _RATE, betas=(0.9, 0.99), fused=True)
     place = torch.arange(count) - (count - judges)
     allowed = (place < 0) | (place % _MEMBERS != torch.arange(_MEMBERS)[:, None])
-    batch, jitter = min(_BATCH, count), min(_JITTER / math.sqrt(count), _MAX_JITTER)
-    steps = min(max(_EPOCHS * count // batch, _LEAST_STEPS), _MAX_STEPS) // _CHECKS
+    batch, jitter = min(_BATCH, count), min(jitter / math.sqrt(count), _MAX_JITTER)
+    steps = math.ceil((steps or min(max(_EPOCHS * count // batch, _LEAST_STEPS), _MAX_STEPS)) / _CHECKS)
 
     def take_step() -> None:
         rows = torch.randint(count, (batch,), generator=generator)
@@ -111,9 +133,9 @@ def train_members(coordinates: Tensor, judges: int, pace: Tensor, loss: Loss, ge
     return best.then(lambda outputs: outputs * pace)
 
 
-def _initial(inputs: int, outputs: int, generator: torch.Generator) -> Members:
+def _initial(inputs: int, width: int, outputs: int, generator: torch.Generator) -> Members:
     weights, biases = [], []
-    for fan_in, fan_out, gain in [(inputs, _WIDTH, 1.0), (_WIDTH, _WIDTH, 1.0), (_WIDTH, outputs, 0.0)]:
+    for fan_in, fan_out, gain in [(inputs, width, 1.0), (width, width, 1.0), (width, outputs, 0.0)]:
         normal = torch.randn(_MEMBERS, fan_in + 1, fan_out, generator=generator, dtype=torch.float32)
         weights.append(normal[:, 1:] * gain / math.sqrt(fan_in))
         biases.append(normal[:, :1] * gain * 0.3)

@@ -33,10 +33,11 @@ def wave(x):
 
 
 @functools.cache
+@torch.no_grad()
 def regression(name):
     source = Source()
     x = source.normal(ROWS, 3)
-    task = Regression(x, wave(x) + 0.5 * source.normal(ROWS, 1), torch.ones_like(x[:, 0]), 0.3, source.generator)
+    task = Regression(x, wave(x) + 0.5 * source.normal(ROWS, 1), torch.ones_like(x[:, 0]), 0.5, source.generator)
     return task, *CENTRE_KINDS[name].fit(task)
 
 

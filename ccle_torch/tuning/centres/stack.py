@@ -20,17 +20,20 @@ from ccle_torch.tuning.centres.boosting import Boosting
 from ccle_torch.tuning.centres.forest import Forest
 from ccle_torch.tuning.centres.kernel import Kernel
 from ccle_torch.tuning.centres.linear import LinearFit
+from ccle_torch.tuning.centres.perceptron import Perceptron
 from ccle_torch.tuning.encoding import Encoder, fit_encoder, in_chunks
 from ccle_torch.tuning.missing import completed
 from ccle_torch.tuning.sample import Sample, typical_size
 from ccle_torch.tuning.sizes import log_size, robust_distances, student_weights
 
-# Each model and what it learns. "either" is the target if an earlier model of the target rivalled the prediction.
-CENTRES: list[tuple[type[Centre], Literal["target", "residual", "either"]]] = [
+# Each model and what it learns. Once a model of the target has rivalled the prediction, "either" means the target
+# and "promising" does too; until then "either" means the residual, and a "promising" model is left out.
+CENTRES: list[tuple[type[Centre], Literal["target", "residual", "either", "promising"]]] = [
     (Kernel, "target"),
     (Kernel, "residual"),
     (Boosting, "either"),
     (Forest, "residual"),
+    (Perceptron, "promising"),
 ]
 
 _RIVALRY = 0.25  # a model of the target rivals the prediction if its log size is at most this much larger
@@ -110,7 +113,7 @@ def linear_stack(sample: Sample, fit: LinearFit) -> FittedStack:
 def fit_stack(
     sample: Sample, fit: LinearFit, alpha: float, generator: torch.Generator, advance: Callable[[], object]
 ) -> FittedStack:
-    """The linear fit and all of `CENTRES` that earn a weight. Calls `advance` after each."""
+    """The linear fit and all of `CENTRES` that earn a weight. Calls `advance` for each."""
     encoder, from_features = fit_encoder(sample.inputs, fit.errors, generator)
     experts = _fit_experts(sample, fit, encoder(sample.inputs), from_features, alpha, generator, advance)
     if not experts:
@@ -150,7 +153,10 @@ def _fit_experts(
     observed = torch.ones_like(errors, dtype=torch.bool) if sample.mask is None else sample.mask
     experts, rivalled = [], False
     for kind, learns in CENTRES:
-        afresh = learns == "target" or (learns == "either" and rivalled)
+        advance()
+        if learns == "promising" and not rivalled:
+            continue
+        afresh = learns == "target" or (learns != "residual" and rivalled)
         if afresh:
             even = torch.ones_like(weights) if first_row else weights
             task, usable = Regression(coordinates[:, :from_features], target, even, 1.0, generator), observed
@@ -164,7 +170,6 @@ def _fit_experts(
             experts.append(_Expert(terms, change, afresh))
             if afresh and log_size((errors - change)[judged], alpha) < log_size(errors[judged], alpha) + _RIVALRY:
                 rivalled = True
-        advance()
     return experts
 
 

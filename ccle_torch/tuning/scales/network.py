@@ -30,10 +30,10 @@ _GAINS = (0.0, 0.5, 1.0)
 _SIZE_GAINS = (0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5, 1.8)  # early stopping more often leaves the size too flat
 _EVEN_LEVEL = 0.2  # coverage is evened out at this miscoverage or more, where there are rows enough to see it
 # The mean size is least when the largest sets cover a little less. The size's variation is damped until the fifth
-# with the largest sets is missed this many times alpha, and by no more than the gain at which the mean stops falling.
-_NOISY_MISSES, _MOST_DAMPING = 1.25, 0.85
+# with the largest sets is missed this many times alpha, and only while the mean size falls by much.
+_NOISY_MISSES, _MOST_DAMPING = 1.2, 0.92
 _FLOORS = (0.0, 0.25, 0.5, 0.75)  # the shares of rows whose common scale may be raised to the least of the others'
-_WORTH_UNEVENNESS = 0.05  # in log size: what a floor or a flatter size must save
+_WORTH_UNEVENNESS = 0.3  # in log size: a floor or a flatter size is for a collapse, which costs multiples
 
 
 @dataclass(frozen=True, eq=False)
