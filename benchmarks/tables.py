@@ -128,12 +128,13 @@ def neighbours(split: Split, alpha: float) -> Sets:
     return ellipsoids(split, alpha, shapes)
 
 
-def ccle(split: Split, alpha: float, tuned: bool, adaptive: bool) -> Sets:
+def ccle(split: Split, alpha: float, tuned: bool, adaptive: bool, components: int = 1) -> Sets:
     training, holdout, calibration, test = (tuple(map(torch.from_numpy, part)) for part in split)
-    head = PredictionEllipsoid(alpha, adaptive=adaptive, progress=False)
+    head = PredictionEllipsoid(alpha, adaptive=adaptive, components=components, progress=False)
     if tuned:
         head.tune(training[0], training[1], training[2], holdout)
-    sets = head.calibrate(*calibration)(*test[:2])
+    head.calibrate(*calibration)
+    sets = head.union(*test[:2]) if components > 1 else head(*test[:2])
     return sets.contains(test[2]).numpy(), (sets.log_volume() / test[2].shape[1]).exp().numpy()
 
 
@@ -145,6 +146,7 @@ METHODS: dict[str, Callable[[Split, float], Sets]] = {
     "plain": partial(ccle, tuned=False, adaptive=False),
     "tuned": partial(ccle, tuned=True, adaptive=False),
     "adaptive": partial(ccle, tuned=True, adaptive=True),
+    "union": partial(ccle, tuned=True, adaptive=True, components=5),
 }
 
 

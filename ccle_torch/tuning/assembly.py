@@ -18,6 +18,7 @@ from ccle_torch.tuning.sizes import log_radius, rank_weights
 from ccle_torch.tuning.table import TableTuning
 
 _MEASURED_ROWS = 2000  # on which the local scale's floor and the widths are measured
+_WIDTH_POWER = 0.8  # widths that vary less than the scale are narrower on average, and cover noisy rows 3 points less
 _WIDTH_ROWS = 30  # with this many judges, an output's own quantile counts as much as the shape's deviation
 
 
@@ -48,8 +49,14 @@ def assemble(
     root = choice.root * variance.sqrt()
     root = _floored(root, floor / z_unit) * z_unit[:, None]
     tuning = replace(tuning, shape_root=root)
-    errors = scaled(local.scale, z * z_unit) / tuning.widths(local)
-    tuning = replace(tuning, width_gains=_width_gains(errors, settings.alpha))
+    deviations, power = tuning.root(local).deviations(), unit.new_tensor(_WIDTH_POWER)
+    usual = (deviations.log().mean(0) * (1 - power)).exp()
+    gains = _width_gains(scaled(local.scale, z * z_unit) / (usual * deviations**power), settings.alpha)
+    tuning = (
+        replace(tuning, width_gains=gains * usual, width_power=power)
+        if choice.scale
+        else replace(tuning, width_gains=gains)
+    )
     if not choice.stepped:
         return tuning
 

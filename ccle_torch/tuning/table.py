@@ -32,7 +32,7 @@ class TableTuning(Tuning, stored_as="table"):
         features: The step's features.
         view: What `scale` and `mixture` see.
         mixture_centre: The centre behind `mixture`, where that is not `centre`.
-        width_gains: Each output's width over its deviation under `root`, (l,).
+        width_gains: Widths are these, (l,), times the deviations under `root` to the `width_power`, ().
         correction: (l,).
         trust: Less than 1 where calibration rows showed the learned shift to do harm.
         spare_rows: The least and the most calibration rows that `refitted` should get.
@@ -49,6 +49,7 @@ class TableTuning(Tuning, stored_as="table"):
     mixture: Mixture | None = None
     mixture_centre: Stack | None = None
     width_gains: Tensor | None = None
+    width_power: Tensor | None = None
     correction: Tensor | None = None
     trust: float = 1.0
     spare_rows: list[int] | None = None
@@ -82,6 +83,7 @@ class TableTuning(Tuning, stored_as="table"):
 
     def widths(self, local: Local) -> Tensor:
         deviations = self.root(local).deviations()
+        deviations = deviations if self.width_power is None else deviations**self.width_power
         return deviations if self.width_gains is None else deviations * self.width_gains
 
     @property

@@ -76,3 +76,17 @@ def test_units_change_no_set():
     heads = [PredictionEllipsoid(adaptive=True).tune(*rows[0]).calibrate(*rows[1]) for rows in (parts, converted)]
     assert heads[0].tuning_report["network_adapts"]
     torch.testing.assert_close(heads[1].p_value(*converted[2]), heads[0].p_value(*parts[2]))
+
+
+def test_intervals_follow_the_noise_and_each_outputs_own_tail():
+    def draw(n, seed):
+        source = Source(seed=seed)
+        x, noise = source.normal(n, 1), source.normal(n, 2)
+        noise[:, 1] = 100 * noise[:, 1] ** 3
+        return x, torch.zeros_like(noise), (0.7 * x).exp() * noise
+
+    head = PredictionEllipsoid(adaptive=True).tune(*draw(800, 0)).calibrate(*draw(2000, 1))
+    x, prediction, _ = draw(1000, 2)
+    band, quantile = head.intervals(x, prediction), stats.norm.ppf((1 + 0.9**0.5) / 2)
+    even = 2 * (0.7 * x).exp().mean() * torch.tensor([quantile, 100 * quantile**3])
+    assert ((band.upper - band.lower).mean(0) / even).mean() < 1.15
