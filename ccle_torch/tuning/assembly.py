@@ -45,7 +45,7 @@ def assemble(
         floor = local.scale.solve(floor.expand_as(z)).abs().amax(0)
 
     # As a covariance: the sets' boundary is where a Gaussian's would be.
-    variance = (2 * log_radius(choice.distances, settings.alpha)).exp() / chdtri(l, settings.alpha)
+    variance = (2 * log_radius(choice.distances, settings.alpha)).exp() / float(chdtri(l, settings.alpha))
     root = choice.root * variance.sqrt()
     root = _floored(root, floor / z_unit) * z_unit[:, None]
     tuning = replace(tuning, shape_root=root)
@@ -89,7 +89,7 @@ def as_ball(tuning: TableTuning, residual: Tensor, mask: Tensor, alpha: float) -
     """
     l = residual.shape[1]
     peak = residual.abs().max() if residual.any() else 1.0
-    deviation = peak * log_radius((residual / peak).square().sum(1), alpha).exp() / chdtri(l, alpha) ** 0.5
+    deviation = peak * log_radius((residual / peak).square().sum(1), alpha).exp() / float(chdtri(l, alpha)) ** 0.5
     sizes = ((residual / peak).square().sum(0) / mask.sum(0).clamp_min(1)).sqrt()
     typical = sizes[sizes > 0].log().mean().exp() if sizes.any() else 1.0
     share = mask.sum(0).to(sizes.dtype) / (mask.sum(0) + _WIDTH_ROWS)

@@ -221,4 +221,4 @@ def _log_mean_size(components: list[Component], residual: Tensor, alpha: float) 
     apart = (torch.stack([part.log_volume() for part in parts]).logsumexp(0) / l).exp()
     sampled = slice(max(_OVERLAP_WORK // l**2, 16))
     overlap = Unions(parts)[sampled].size().sum() / apart[sampled].sum()
-    return (apart.mean() * overlap).log().item() - volumes.log_unit_ball(l) / l if overlap > 0 else math.inf
+    return (apart.mean() * overlap).log().item() - float(volumes.log_unit_ball(l)) / l if overlap > 0 else math.inf

@@ -37,7 +37,7 @@ def wave(x):
 def regression(name):
     source = Source()
     x = source.normal(ROWS, 3)
-    task = Regression(x, wave(x) + 0.5 * source.normal(ROWS, 1), torch.ones_like(x[:, 0]), 0.5, source.generator)
+    task = Regression(x, wave(x) + 0.5 * source.normal(ROWS, 1), torch.ones_like(x[:, 0]), 1.0, source.generator)
     return task, *CENTRE_KINDS[name].fit(task)
 
 
