@@ -55,6 +55,11 @@ class Plan:
     each_validation: bool
     sets_alpha: bool
 
+    @property
+    def amends(self) -> bool:
+        """Whether the final head is made after training, and so has to be added to files that are already written."""
+        return self.tunes or not self.each_validation
+
 
 class Run:
     """One call of `fit`, `validate`, `test` or `predict`, and any saving that follows it.
@@ -73,7 +78,7 @@ class Run:
             calibrator.source = calibrator.training = calibrator.tuned = None
         inherited = calibrator.source if self.phase is Phase.APPLYING else None
         self.loader = ChosenLoader(trainer, model, plan.loader, inherited)
-        self.saves = Saves(trainer, model, self)
+        self.saves = Saves(trainer, model, self, plan.amends)
         self.evaluations: dict[int, Evaluation] = {}  # the latest, by loader
         self.losses = RecentLosses()
         self._every_rank_loops = not checks.may_skip_ranks(trainer, model)
@@ -173,12 +178,11 @@ class Run:
         """Calibrate the final weights, unless the last validation already did."""
         self.phase, device = Phase.AFTER_TRAINING, self.model.device
         self.saves.forget_replay()
-        late = self.plan.tunes or not self.plan.each_validation
-        if late or not self._is_validated():
+        if self.plan.amends or not self._is_validated():
             self.model.to(self.trainer.strategy.root_device)  # the Trainer has moved it to the CPU
             try:
                 self._calibrate_by_replay()
-                if late:
+                if self.plan.amends:
                     self.saves.amend()
             finally:
                 self.model.to(device)

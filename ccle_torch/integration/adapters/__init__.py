@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
-from functools import lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -28,10 +27,10 @@ def find(reader: Reader, model: Any, batch: Any) -> Any:
     if reader.format_1 or reader.reader is not None or reader.unpack is not None:
         return None
     told = any(option is not None for option in (reader.forward, reader.prediction, reader.scale, reader.covariance))
-    name = None if told else _library(type(model), _OF_MODELS)
+    name = None if told else _library(model, _OF_MODELS)
     if name is None and not isinstance(batch, Tensor):
         tokenised = isinstance(batch, Mapping) and "input_ids" in batch and "transformers" in sys.modules
-        name = "transformers" if tokenised else _library(type(batch), _OF_BATCHES)
+        name = "transformers" if tokenised else _library(batch, _OF_BATCHES)
     try:
         return name and import_module(f"{__name__}.{name}")
     except ImportError as error:
@@ -41,7 +40,6 @@ def find(reader: Reader, model: Any, batch: Any) -> Any:
         ) from error
 
 
-@lru_cache
-def _library(kind: type, names: tuple[str, ...]) -> str | None:
-    packages = (base.__module__.partition(".")[0] for base in kind.__mro__)
+def _library(value: Any, names: tuple[str, ...]) -> str | None:
+    packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
     return next((package for package in packages if package in names), None)

@@ -17,7 +17,7 @@ from ccle_torch.integration.batches.reader import Columns, Reader
 from ccle_torch.integration.batches.structures import Path
 from ccle_torch.integration.model.randomness import PreservedRandomness
 from ccle_torch.integration.model.snapshot import is_plain
-from ccle_torch.integration.model.weights import LOCK
+from ccle_torch.integration.model.weights import LOCK, Placement
 
 _ROWS = 64  # compared at most
 _COLUMNS = 64  # of the target, at most
@@ -36,10 +36,11 @@ def dependence(reader: Reader, model: nn.Module, batches: list[Any], loader: Any
     if reader.inverse_transform is not None:  # compare the target as the batch holds it
         reader = replace(reader, inverse_transform=torch.clone)
     randomness = PreservedRandomness(next(iter(structures.tensors(batches[0]).values())).device)
+    placement = Placement.of(model)
 
     def read(batch: Any) -> Columns:
         with randomness:
-            return reader.read(model, batch, loader=loader)[0]
+            return reader.read(model, batch, "val", placement, loader)[0]
 
     readings = []
     for batch in batches:

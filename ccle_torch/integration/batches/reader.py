@@ -118,10 +118,6 @@ class Reader:
         original = lookup.function(model, "inverse_transform", self.inverse_transform)(values)
         return inputs.as_tensor("inverse_transform", original).to(values.device)
 
-    def copied(self, batch: Any) -> Any:
-        """A batch that the user's step cannot write to."""
-        return structures.cloned(batch)
-
     def picks_rows(self, model: nn.Module, batch: Any) -> bool:
         """Whether only some rows of a batch calibrate, so that training may share its data set."""
         adapter = adapters.find(self, model, batch)
@@ -171,7 +167,8 @@ class Reader:
     def from_state(cls, state: dict[str, Any], functions: Mapping[str, Any]) -> Reader:
         values: dict[str, Any] = {"format_1": True, **state["values"]}
         if chosen := values.get("chosen"):
-            values["chosen"] = Choices(**{name: tuple(v) if isinstance(v, list) else v for name, v in chosen.items()})
+            tuples = {name: tuple(value) for name, value in chosen.items() if isinstance(value, list)}
+            values["chosen"] = Choices(**chosen | tuples)
         return cls(**values | {name: functions.get(name) or MissingFunction(name) for name in state["functions"]})
 
     @contextmanager

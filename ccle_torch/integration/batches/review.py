@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ccle_torch.integration.batches import leaks, padding, structures, units, unused_masks
 from ccle_torch.integration.batches.reader import Columns, Reader
+from ccle_torch.integration.model.weights import Placement
 
 BATCHES = 8  # how many are worth reading before training
 
@@ -17,10 +18,11 @@ _LEAST_BATCH = 8  # a smaller batch size may well be the length of an axis by ch
 def of_batches(reader: Reader, model: nn.Module, batches: list[Any], loader: Any = None) -> list[str]:
     """What can be told from the first batches, whatever the weights. Batches that cannot be read are not its matter."""
     messages: list[str | None] = []
+    placement = Placement.of(model)  # one for all, so that the weights are copied once
     with suppress(Exception), torch.no_grad():
         readings: list[Columns] = []
         for batch in batches:
-            columns, reader = reader.read(model, batch, loader=loader)
+            columns, reader = reader.read(model, batch, "val", placement, loader)
             readings.append({name: columns[name] for name in ("target", "mask") if name in columns})
         alike = [_observed(r) for r in readings if r["target"].shape[1:] == readings[0]["target"].shape[1:]]
         messages.append(unused_masks.warning(reader, batches, readings) or padding.warning(torch.cat(alike)))

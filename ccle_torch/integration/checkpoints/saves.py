@@ -37,10 +37,10 @@ class Replayer(Protocol):
 
 
 class Saves:
-    """What one run has saved. Every rank creates it at the same point."""
+    """What one run has saved. Every rank creates it at the same point, and says whether it will `amend`."""
 
-    def __init__(self, trainer: Any, model: Any, replayer: Replayer) -> None:
-        self._trainer, self._model, self._replayer = trainer, model, replayer
+    def __init__(self, trainer: Any, model: Any, replayer: Replayer, amends: bool) -> None:
+        self._trainer, self._model, self._replayer, self._amends = trainer, model, replayer, amends
         self._meetings = Meetings(trainer)
         self._replayed: Attachment | None = None  # several files often hold the same weights
         self._renamed: Mapping[str, str] = {}
@@ -74,7 +74,7 @@ class Saves:
         trainer, attachment, wanted, problem = self._trainer, None, None, None
         try:
             self._renamed = saved.renamed
-            if trainer.is_global_zero:
+            if self._amends and trainer.is_global_zero:
                 self._written.add((trainer.global_step, fingerprint(saved.entries)))
             wanted = saved.as_weights_of(self._model)
             attachment = self._known_head(wanted)

@@ -12,6 +12,7 @@ from torch import nn
 
 from ccle_torch.data import inputs
 from ccle_torch.data.rows import Rows
+from ccle_torch.integration.batches import structures
 from ccle_torch.integration.batches.passes import Choices
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.loaders.columns import Columns, Shapes, shapes_of, take
@@ -73,11 +74,11 @@ class Collector:
         self._randomness: PreservedRandomness | None = None
         self._placement: weights.Placement | None = None
 
-    def begin(self, model: nn.Module, batch: Any) -> None:
+    def begin(self, batch: Any) -> None:
         """Copy the batch before the user's step can write to it."""
         if self.error is None:
             try:
-                self._pending = (self.reader.copied(batch),)
+                self._pending = (structures.cloned(batch),)
             except Exception as error:
                 self.error = error
 

@@ -40,7 +40,7 @@ class LoopRows:
 
     def begin_batch(self, batch: Any, index: int) -> None:
         if index in self._watched:
-            self._watched[index].begin(self._model, batch)
+            self._watched[index].begin(batch)
         if self._early:
             self.read_the_rest()
 

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.integration.batches import review
+from ccle_torch.integration.batches import review, structures
 from ccle_torch.integration.calibrator import Calibrator
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.model.weights import in_evaluation_mode
 from ccle_torch.metrics.evaluation import check_columns
 
 
@@ -33,7 +34,7 @@ class Trial:
             ) as read:
                 batches = list(read)
                 for batch in batches:
-                    collector.begin(self._model, batch)
+                    collector.begin(batch)
                     collector.finish(self._model)
                 shard = collector.shard()
                 if shard.error is not None:
@@ -47,11 +48,13 @@ class Trial:
 
     def watch(self, batch: Any) -> None:
         if not self.is_done and len(self._watched) < review.BATCHES:
-            self._watched.append(self._calibrator.reader.copied(batch))
+            self._watched.append(structures.cloned(batch))
 
     def review_watched(self, source: Source) -> list[str]:
         batches, self._watched = self._watched, []
-        with PreservedRandomness(self._model.device):
+        if not batches:
+            return []
+        with PreservedRandomness(self._model.device), in_evaluation_mode(self._model):
             return self._review(batches, source)
 
     def _review(self, batches: list[Any], source: Source) -> list[str]:

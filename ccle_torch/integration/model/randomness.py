@@ -46,7 +46,7 @@ class PreservedRandomness:
 
 def _numpy_words() -> bytes | None:
     """Those of the global generator, unless the user has replaced it with another kind."""
-    bits = np.random.get_bit_generator()
+    bits = np.random.get_bit_generator()  # type: ignore[attr-defined]
     return ctypes.string_at(bits.ctypes.state_address, _TWISTER_BYTES) if type(bits) is np.random.MT19937 else None
 
 
