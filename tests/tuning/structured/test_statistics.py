@@ -78,6 +78,18 @@ def test_outputs_that_are_rarely_not_zero_are_not_taken_for_constants():
     assert log_side(fit(train), test) < math.log(test.residual.square().mean()) / 2 + 0.1
 
 
+def test_a_fixed_boundary_stays_thin_beside_cells_that_seldom_move():
+    def draw(n, seed):
+        y = correlated(n, (8, 8), 0.8, seed)
+        y[:, 0], y[:, 1] = 0.0, (normal(seed + 1, n, 8) > 2.6).double()
+        return noise_rows(y)
+
+    tuning = fit(draw(1500, 0))
+    for seed in range(2, 14, 2):
+        deviations = mapped(tuning.refitted(draw(60, seed), SETTINGS), draw(2, 20))[1].deviations()
+        assert deviations[:, :8].max() < 1e-3
+
+
 def test_calibration_rows_veto_a_shift_that_no_longer_holds():
     def draw(seed, slope):
         x = normal(seed, 100, 1)
