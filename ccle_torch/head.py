@@ -331,6 +331,11 @@ def tuned_map_of(head: PredictionEllipsoid) -> FixedMap | None:
     return head._tuned
 
 
+def trust_tuning(head: PredictionEllipsoid) -> None:
+    """Say that `tune` judged on a random part of the rows whose other part will calibrate."""
+    head._tuned = head._tuned and replace(head._tuned, is_trusted=True)
+
+
 def layout_of(head: PredictionEllipsoid) -> FixedMap | None:
     """The map that holds the shapes and names of the rows that the head was calibrated or tuned on."""
     return head._pipeline.fixed if head._pipeline else head._tuned

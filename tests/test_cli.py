@@ -52,7 +52,7 @@ def test_each_config_fits(config):
     model, (x, y) = load_calibrated(DemoModel, checkpoint()), DemoData().test.tensors
     assert model.predict_sets(x).contains(y).float().mean() > 0.9 - 3 * standard_error(0.9, 400, 2000)
     rows = model.prediction_ellipsoid.calibration_rows
-    assert 300 < rows <= 400 if config == "adaptive.yaml" else rows == 600  # tuning holds out a third
+    assert rows == (400 if config == "adaptive.yaml" else 600)  # tuning holds out a third
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

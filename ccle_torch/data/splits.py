@@ -54,9 +54,3 @@ def repeats_rows(known: Tensor, hashes: Tensor) -> bool:
     chance = 1 - singles / (len(known) + 1)
     variance = chance * (1 - chance) * len(hashes) * (1 + 2 * len(hashes) / max(len(known), 1))
     return int(torch.isin(hashes, known).sum()) > chance * len(hashes) + 4 * math.sqrt(variance) + 1
-
-
-def spare_rows(n: int, codes: Tensor | None, share: float, alpha: float, seed: int) -> Tensor:
-    """Up to `share` of each group, leaving it twice the rows that alpha needs."""
-    kept = 2 * (math.ceil(1 / alpha - 1e-9) - 1)
-    return set_aside(n, codes, lambda count: min(int(share * count), count - kept), seed)

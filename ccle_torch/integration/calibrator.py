@@ -13,7 +13,7 @@ from torch import Tensor
 from ccle_torch.data import splits
 from ccle_torch.data.rows import Groups, Rows
 from ccle_torch.data.warn import warn
-from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_from_state, state_of
+from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_from_state, options_of, state_of, trust_tuning
 from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.distribution import collectives, merging
@@ -25,6 +25,7 @@ from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import Attachment
 from ccle_torch.metrics.evaluation import Evaluation, check_columns, cross_evaluate, evaluate
+from ccle_torch.pipeline import choosing
 
 _TRAINING_ROWS = 50_000  # the most that tuning reads
 _REVIEWED_VALUES, _REVIEWED_ROWS = 2**18, 128  # the least of each that are kept for `review_rows`
@@ -188,8 +189,8 @@ class Calibrator:
                 rows = training
             except Exception as error:
                 warn(_UNUSABLE.format(error))
-        codes = Groups.read(columns["groups"]).codes if "groups" in columns else None
-        spent = splits.spare_rows(len(columns["target"]), codes, 1 / 3 if rows else 1 / 2, head.alpha, head.seed)
+        groups, parts = Groups.read(columns["groups"]) if "groups" in columns else None, 3 if rows else 2
+        spent = choosing.spare_rows(options_of(head), len(columns["target"]), groups, lambda count: count // parts)
         held = take(columns, spent) if spent.any() else None
         rows, held = (rows, held) if rows else (held, None)
         try:
@@ -199,6 +200,8 @@ class Calibrator:
         except Exception as error:
             warn(f"Tuning failed, so the sets are valid but untuned: {error}")
             return None
+        if spent.any():
+            trust_tuning(head)
         return _Tuned(head, spent, merging.target_hashes(columns), fingerprint)
 
 

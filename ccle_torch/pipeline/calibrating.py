@@ -40,7 +40,7 @@ def calibrate(options: Options, tuned: FixedMap | None, rows: Rows) -> Pipeline:
     unit = None if rows.weights is None else float(rows.weights.max()) or 1.0
     rows = rows if rows.weights is None or unit is None else replace(rows, weights=rows.weights / unit)
     observed = None if rows.mask is None else Observed.of(rows.mask)
-    stepped = not _is_structured(fixed, rows) and rows.mask is None and rows.weights is None
+    stepped = not fixed.skips_step(len(rows)) and rows.mask is None and rows.weights is None
     adjusted, spare = _is_adjusted(fixed, rows, spent), unranked_rows(options, fixed, rows, spent)
 
     labels, groups = [], []
@@ -60,7 +60,7 @@ def unranked_rows(options: Options, fixed: FixedMap, rows: Rows, spent: Tensor |
         return spent
     if not _is_adjusted(fixed, rows, spent):
         return torch.zeros(len(rows), dtype=torch.bool, device="cpu")
-    return choosing.spare_rows(options, rows, lambda count: _rows_to_adjust(options, fixed, count))
+    return choosing.spare_rows(options, len(rows), rows.groups, lambda count: _rows_to_adjust(options, fixed, count))
 
 
 def stepped_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
@@ -71,13 +71,9 @@ def stepped_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
     return replace(pipeline, labels=pipeline.labels and list(groups), groups=list(groups.values()))
 
 
-def _is_structured(fixed: FixedMap, rows: Rows) -> bool:
-    return fixed.is_wide or (fixed.tuning is not None and fixed.tuning.penalty_for(len(rows)) is None)
-
-
 def _is_adjusted(fixed: FixedMap, rows: Rows, spent: Tensor | None) -> bool:
     """A map that was fitted on these rows, or follows the output's structure, can only miss how groups differ."""
-    return not fixed.is_wide and (rows.groups is not None or (spent is None and not _is_structured(fixed, rows)))
+    return not fixed.is_wide and (rows.groups is not None or (spent is None and not fixed.skips_step(len(rows))))
 
 
 def _rows_to_adjust(options: Options, fixed: FixedMap, count: int) -> int:

@@ -12,12 +12,13 @@ from torch import Tensor
 from ccle_torch.conformal.ranks import rows_needed
 from ccle_torch.data import splits
 from ccle_torch.data.chunks import bounded_chunks
-from ccle_torch.data.rows import Rows
+from ccle_torch.data.rows import Groups, Rows
 from ccle_torch.pipeline.fixed_map import FixedMap, given_scale
 from ccle_torch.pipeline.options import Options
 from ccle_torch.sets import masking
 from ccle_torch.tuning import fitting, structured
 from ccle_torch.tuning.base import Examples
+from ccle_torch.tuning.structured.tuning import StructuredTuning
 
 _ROWS_A_COLUMN = 2  # with fewer, a covariance needs a ridge
 _ADAPTIVE_SHARE, _CROWDED_SHARE = 1 / 2, 1 / 3  # of the calibration rows, for tuning when `tune` was not called
@@ -34,6 +35,9 @@ def spent_rows(options: Options, tuned: FixedMap | None, rows: Rows) -> Tensor |
     """The calibration rows that go to the fixed map and are never ranked, as a mask; None if there are none."""
     if tuned is not None:
         assert tuned.tuning is not None
+        # A table's refit is only a veto; a structured one also improves the covariance.
+        if tuned.is_trusted and not isinstance(tuned.tuning, StructuredTuning):
+            return None
         wanted: Callable[[int], int] = tuned.tuning.rows_to_refit
     elif share := _tuning_share(options, rows):
         wanted = lambda count: int(share * count)  # noqa: E731
@@ -41,14 +45,14 @@ def spent_rows(options: Options, tuned: FixedMap | None, rows: Rows) -> Tensor |
         return None
     if not any(map(wanted, _counts(rows))):
         return None
-    spent = spare_rows(options, rows, wanted)
+    spent = spare_rows(options, len(rows), rows.groups, wanted)
     return spent if spent.sum() >= splits.LEAST_TUNING_ROWS else None
 
 
-def spare_rows(options: Options, rows: Rows, wanted: Callable[[int], int]) -> Tensor:
+def spare_rows(options: Options, n: int, groups: Groups | None, wanted: Callable[[int], int]) -> Tensor:
     """Up to `wanted(size)` rows of each group, leaving it twice the rows that alpha needs."""
-    kept, codes = 2 * rows_needed(options.alpha), rows.groups.codes if rows.groups else None
-    return splits.set_aside(len(rows), codes, lambda count: min(wanted(count), count - kept), options.seed)
+    kept, codes = 2 * rows_needed(options.alpha), groups.codes if groups else None
+    return splits.set_aside(n, codes, lambda count: min(wanted(count), count - kept), options.seed)
 
 
 def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, spent: Tensor | None) -> FixedMap:

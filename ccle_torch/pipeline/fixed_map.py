@@ -69,6 +69,7 @@ class FixedMap(Part, stored_as="fixed_map"):
         is_wide: Whether the outputs are too many for the paper's step, and the rows too few to learn their structure.
         feature_shape: The shape of one row's features, where it is known.
         names: The names of the columns.
+        is_trusted: Whether the tuning was judged on a random part of the calibration rows, which need not veto it.
     """
 
     width: int
@@ -79,6 +80,7 @@ class FixedMap(Part, stored_as="fixed_map"):
     is_wide: bool = False
     feature_shape: list[int] | None = None
     names: ColumnNames = field(default_factory=ColumnNames)
+    is_trusted: bool = False
 
     @classmethod
     def identity(cls, rows: Rows) -> FixedMap:
@@ -105,6 +107,10 @@ class FixedMap(Part, stored_as="fixed_map"):
                 f"The head was {stage} {'with' if self.spread else 'without'} `{self.spread or rows.spread}`. "
                 "Pass it to all of `tune`, `calibrate` and prediction, or to none."
             )
+
+    def skips_step(self, calibration_rows: int) -> bool:
+        """Whether distances under the map are ranked as they are, without the paper's step."""
+        return self.is_wide or (self.tuning is not None and self.tuning.penalty_for(calibration_rows) is None)
 
     def at(self, features: Tensor, prediction: Tensor, given: Scale | None) -> Mapped:
         """The map at flat rows, where `given` is the user's own scale."""
