@@ -39,7 +39,8 @@ _STRONG_BIAS = 0.3  # a linear fit that gains this much is extrapolated to
 _FAR = 1000.0  # times the range of inputs seen; a weaker one is held constant beyond that range
 _BALL_MARGIN = 0.22  # over the root of the judges that the sets miss: the standard error of a comparison with the ball
 _USUAL_ALPHA = 0.1  # beyond which more misses make that comparison no surer
-_UNION_GAIN = 0.01  # a union is harder to use than an ellipsoid, and must save at least this
+_UNION_GAIN = 0.008  # about what a mixture's looser evenness gains on errors of one mode
+_SCALE_CHOICES = 3  # a local scale is stopped, tempered and chosen on the judges, and each flatters its size
 _VETO_ROWS = 64  # calibration rows, enough to notice that errors have grown by a fifth
 _AMPLE_ROWS = 500  # calibration rows, enough to tune afresh
 
@@ -94,7 +95,8 @@ def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tab
         # The ball, unless all that is clearly better by a figure that sees the tail.
         ball, ball_scores = fit_ball(sample, tuning, alpha, generator)
         ball_size, size = expected_radius(ball_scores, alpha, rows), choice.size_with_tail(alpha, rows)
-        size, rival = size * math.exp(-feature_gain), choice.log_size(alpha) - feature_gain
+        allowance = _SCALE_CHOICES * flattery(sample.judges) * bool(choice.scale) - feature_gain
+        size, rival = size * math.exp(allowance), choice.log_size(alpha) + allowance
         if ball_size > 0 and not sample.is_blind:
             tuning = replace(tuning, report={**tuning.report, "size_vs_ball": float(f"{size / ball_size:.3g}")})
         misses = sample.judges * min(max(alpha, 1 / sample.judges), _USUAL_ALPHA)

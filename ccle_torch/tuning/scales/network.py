@@ -28,6 +28,7 @@ _FEW_MISSES = 25  # with no more rows than this outside the sets, the loss is at
 _BROADEST_SHARE, _BROADEST_HINGE = 0.18, 1.4  # this share of the other rows counts as outside, under a hinge this soft
 _GAINS = (0.0, 0.5, 1.0)
 _SIZE_GAINS = (0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5, 1.8)  # early stopping more often leaves the size too flat
+_SURE_JUDGES = 400  # with fewer, the gain that they choose is noisy, and is shrunk towards 1
 _EVEN_LEVEL = 0.2  # coverage is evened out at this miscoverage or more, where there are rows enough to see it
 # The mean size is least when the largest sets cover a little less. The size's variation is damped until the fifth
 # with the largest sets is missed this many times alpha, and only while the mean size falls by much.
@@ -150,6 +151,7 @@ def _temper(
     centre = min(_GAINS, key=lambda gain: mean_size(gain, 1.0, 1.0))
     shape = min(_GAINS if l > 1 else (0.0,), key=lambda gain: mean_size(centre, 1.0, gain))
     size, floor = min(_SIZE_GAINS, key=lambda gain: unevenness(centre, gain, shape)), 0.0
+    size **= min(1.0, math.sqrt(len(outputs) / _SURE_JUDGES))
     size *= _damping(*judge(tempered(centre, size, shape)), alpha)
     # Where most errors vanish, the scale collapses, and the few that do not vanish set the radius of every row.
     flatter = min(itertools.product((size, size / 2), _FLOORS), key=lambda o: size_with_tail(centre, o[0], shape, o[1]))
