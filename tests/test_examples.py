@@ -1,4 +1,4 @@
-"""Every example, and the Python in the README."""
+"""Every example, and the Python in the README and in the page on choosing."""
 
 import re
 import runpy
@@ -8,6 +8,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from ccle_torch import PredictionEllipsoid
 from tests.processes import ROOT
 from tests.reference import standard_error
 
@@ -72,3 +73,23 @@ def test_the_readmes_code():
     torch.manual_seed(0)
     exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)), names)
     assert covers(names["sets"].contains(names["y"]).float().mean(), 2000, 2000)
+
+
+def test_the_recipes_for_amounts_and_angles():
+    amounts, angles = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "choosing.md").read_text(), re.DOTALL)
+    generator = torch.Generator().manual_seed(0)
+    x, noise = torch.randn(2, 3000, 2, generator=generator)
+
+    def run(code, prediction, y):
+        names = {"torch": torch, "PredictionEllipsoid": PredictionEllipsoid}
+        for name, values in {"x": x, "prediction": prediction, "y": y}.items():
+            names[f"{name}_held"], names[name] = values[:1000], values[1000:]
+        names["head"] = PredictionEllipsoid().calibrate(x[:1000], prediction[:1000], y[:1000])
+        exec(code, names)
+        return names
+
+    found = run(amounts, x.exp(), (x + noise).exp())
+    assert covers(((found["lower"] <= found["y"]) & (found["y"] <= found["upper"])).all(1).double().mean(), 500, 2000)
+    found = run(angles, 0 * x, torch.remainder(0.2 * noise, 2 * torch.pi))
+    assert covers(found["inside"].double().mean(), 500, 2000)
+    assert found["arcs"].intervals(x, 0 * x).width.max() < 1
