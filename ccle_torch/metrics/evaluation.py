@@ -189,7 +189,7 @@ class _Tally:
         self.means[key].append(pair @ rows.weights if self.weighted and rows.weights is not None else pair.sum(1))
 
     def _show(self, **results: Any) -> None:
-        first = self.first.get("sets", results.get("sets"))
+        first = self.first["sets"] if "sets" in self.first else results["sets"]
         count = _PICTURED_ROWS if math.prod(first.prediction.shape[1:]) < _FIELD_OUTPUTS else _PICTURED_FIELDS
         shown = torch.arange(min(count, len(first)), device="cpu")  # copies, where a slice would keep every row
         for name, value in results.items():
