@@ -44,7 +44,7 @@ def test_long_run_coverage(score, batch, delay, n):
 def test_no_drift_keeps_sets_near_the_heads():
     head, columns = PredictionEllipsoid().calibrate(*table(2000)), table(1500, seed=1)
     online = OnlineEllipsoid(head)
-    assert abs(stream(online, columns, 1, 0).mean() - 0.9) < 3 * standard_error(0.9, 1500)
+    assert abs(stream(online, columns, 3, 0).mean() - 0.9) < 3 * standard_error(0.9, 1500)
     assert 0.7 < online.factor < 1.4
 
 

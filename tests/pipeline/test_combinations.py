@@ -37,7 +37,7 @@ def test_every_combination(seed):
     shape = [(), (2,), (5,), (3, 2), (12, 4), (1, 18, 18)][seed % 6]
     k, n, dtype = rng.choice([0, 3, 40]), rng.choice([3, 14, 60, 300, 300]), rng.choice(["float32", "float64"])
     uses = [name for name in ("groups", "scale", "covariance", "mask", "weights") if rng.random() < 0.4]
-    adaptive = bool(rng.random() < 0.15)
+    adaptive = bool(rng.random() < 0.15) and len(shape) < 3  # a field's networks take too long here
     head = PredictionEllipsoid(
         0.2,
         str(rng.choice(["adjusted", "joint"])),

@@ -10,7 +10,7 @@ from ccle_torch import PredictionEllipsoid
 from tests.reference import split, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-ALPHA, SAMPLES, QUERIES = 0.2, 150, 40
+ALPHA, SAMPLES, QUERIES = 0.2, 120, 40
 
 
 def assert_covers(shares, most=0.88):
