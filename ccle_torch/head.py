@@ -17,6 +17,7 @@ from ccle_torch.data.inputs import Array, NotCalibratedError
 from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline import calibrating, choosing, ellipsoids, intervals, labelled, notices, unions
 from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.pipeline.eager import uncompiled
 from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.pipeline.options import Options
 from ccle_torch.sets.ellipsoids import Ellipsoids
@@ -164,7 +165,7 @@ class PredictionEllipsoid(packing.PackedModule):
         calibrate_on(self, read_labelled(self, columns))
         return self
 
-    @torch.compiler.disable  # it selects rows by value, which cannot be traced; `freeze` gives a graph
+    @uncompiled
     def forward(
         self,
         features: Array | None,
@@ -187,7 +188,7 @@ class PredictionEllipsoid(packing.PackedModule):
         notices.of_queries(pipeline, alpha, rows, sets)
         return sets
 
-    @torch.compiler.disable
+    @uncompiled
     def intervals(
         self,
         features: Array | None,
@@ -211,7 +212,7 @@ class PredictionEllipsoid(packing.PackedModule):
         notices.of_queries(pipeline, alpha, rows, found)
         return found
 
-    @torch.compiler.disable
+    @uncompiled
     def union(
         self,
         features: Array | None,
@@ -231,7 +232,7 @@ class PredictionEllipsoid(packing.PackedModule):
         notices.of_queries(pipeline, alpha, rows, found)
         return found
 
-    @torch.compiler.disable
+    @uncompiled
     @torch.no_grad()
     def p_value(
         self,

@@ -47,9 +47,18 @@ def test_the_head_alone_imports_no_heavy_library():
 import sys, torch, ccle_torch
 rows = torch.randn(60, 2)
 ccle_torch.PredictionEllipsoid().calibrate(rows, rows, rows.flip(0)).intervals(rows, rows)
-print(*{name.split(".")[0] for name in sys.modules})
+print(*sys.modules)
 """
     loaded = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True, check=True)
-    heavy = {"lightning", "pytorch_lightning", "torchmetrics", "sklearn", "matplotlib", "pandas", "polars"}
+    heavy = {
+        "torch._dynamo",
+        "lightning",
+        "pytorch_lightning",
+        "torchmetrics",
+        "sklearn",
+        "matplotlib",
+        "pandas",
+        "polars",
+    }
     assert "torch" in loaded.stdout.split()
     assert not heavy & set(loaded.stdout.split())
