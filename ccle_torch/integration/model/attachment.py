@@ -164,7 +164,7 @@ def predict_intervals(
     weights: Array | None = None,
 ) -> Intervals:
     """As `predict_sets`, with an interval for each output. They hold all at once if `simultaneous`, else each alone."""
-    level = {"alpha": alpha, "simultaneous": simultaneous}
+    level: dict[str, Any] = {"alpha": alpha, "simultaneous": simultaneous}
     return _predict(model, x, lambda head: partial(head.intervals, **level), groups=groups, mask=mask, weights=weights)
 
 
