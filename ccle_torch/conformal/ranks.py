@@ -1,5 +1,6 @@
 """Conformal ranks and p-values, free of the rounding in (1 - alpha)(n + 1)."""
 
+import math
 from collections.abc import Iterable
 
 import torch
@@ -24,6 +25,13 @@ def rows_needed(alpha: float) -> int:
     numerator, denominator = alpha.as_integer_ratio()
     n = (denominator - 1) // numerator
     return n - 1 if n > 1 and 1 / n <= alpha else n
+
+
+def rounded_spare_rows(rows: int, spare: int, alpha: float) -> int:
+    """`spare`, and the other rows that allow no further miss, which would only add coverage that was not asked for."""
+    ranked = rows - spare
+    misses = ranked + 1 - conformal_rank(ranked, alpha)
+    return rows - min(ranked, max(math.ceil(misses / alpha) - 1, rows_needed(alpha)))
 
 
 def sort_values(values: Tensor) -> tuple[Tensor, Tensor]:

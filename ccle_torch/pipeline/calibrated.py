@@ -149,11 +149,11 @@ class Pipeline(Part, stored_as="pipeline"):
             )
         return None if self.weight_unit is None or rows.weights is None else rows.weights / self.weight_unit
 
-    def asked(self, rows: Rows) -> Tensor | None:
+    def asked(self, mask: Tensor | None, prediction: Tensor) -> Tensor | None:
         """The outputs that each query's set is for: its own mask, or else all that calibration ever observed."""
-        if rows.mask is not None or self.observed is None or self.observed.ever == rows.prediction.shape[1]:
-            return rows.mask
-        return (self.observed.shares > 0).expand(len(rows), -1)
+        if mask is not None or self.observed is None or self.observed.ever == prediction.shape[1]:
+            return mask
+        return (self.observed.shares > 0).expand(prediction.shape)
 
     def __setstate__(self, old: dict[str, Any]) -> None:
         """Only format 1 pickled this class by its attributes."""

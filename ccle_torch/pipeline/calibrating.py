@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal.ranks import conformal_rank, rows_needed
+from ccle_torch.conformal.ranks import rounded_spare_rows
 from ccle_torch.conformal.step import Calibration
 from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.data import splits
@@ -78,10 +78,8 @@ def _is_adjusted(fixed: FixedMap, rows: Rows, spent: Tensor | None) -> bool:
 
 def _rows_to_adjust(options: Options, fixed: FixedMap, count: int) -> int:
     share = _UNTUNED_SHARE if fixed.tuning is None else _TUNED_SHARE
-    ranked = count - min(int(share * count), max(_AMPLE_ROWS, _ROWS_A_FEATURE * fixed.width))
-    # Ranked rows beyond the fewest that allow as many misses would only add coverage that was not asked for.
-    misses = ranked + 1 - conformal_rank(ranked, options.alpha)
-    return count - min(ranked, max(math.ceil(misses / options.alpha) - 1, rows_needed(options.alpha)))
+    spare = min(int(share * count), max(_AMPLE_ROWS, _ROWS_A_FEATURE * fixed.width))
+    return rounded_spare_rows(count, spare, options.alpha)
 
 
 def _by_group(rows: Rows, spare: Tensor) -> Iterator[tuple[Label, Rows, Tensor]]:
@@ -154,14 +152,14 @@ def _ranked(
         pooling = Pooling.fit(distance[aside], count[aside])
         distance = pooling.score(distance, count)
 
-    def thresholds(chosen: Tensor | None) -> Thresholds:
-        ranked = kept if chosen is None else kept & chosen
-        unseen = (~aside if chosen is None else ranked) if spent else slice(None) if chosen is None else chosen
+    def thresholds(chosen: Tensor) -> Thresholds:
+        ranked = kept & chosen
+        unseen = chosen & ~aside if spent else chosen  # the ball and the union take nothing from an `Adjustment`
 
-        def exact(values: Tensor, among: Tensor | slice) -> Ranks:
+        def exact(values: Tensor, among: Tensor) -> Ranks:
             return Ranks.exact(values[among], None if rows.weights is None else rows.weights[among])
 
-        maxima = band if chosen is None else band[chosen[kept]]
+        maxima = band[chosen[kept]]
         return Thresholds(
             len(maxima),
             exact(ball, unseen),
@@ -172,7 +170,7 @@ def _ranked(
 
     weights = None if rows.weights is None else rows.weights[kept]
     return Group(
-        thresholds(None),
+        thresholds(torch.ones_like(kept)),
         adjustment=adjustment,
         complete=None if observed is None or rows.mask is None else thresholds(rows.mask.sum(1) == observed.ever),
         each=Ranks.grid(each, weights, options.alpha, None if rows.mask is None else rows.mask[kept].T),

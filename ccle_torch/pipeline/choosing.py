@@ -18,7 +18,6 @@ from ccle_torch.pipeline.options import Options
 from ccle_torch.sets import masking
 from ccle_torch.tuning import fitting, structured
 from ccle_torch.tuning.base import Examples
-from ccle_torch.tuning.structured.tuning import StructuredTuning
 
 _ROWS_A_COLUMN = 2  # with fewer, a covariance needs a ridge
 _ADAPTIVE_SHARE, _CROWDED_SHARE = 1 / 2, 1 / 3  # of the calibration rows, for tuning when `tune` was not called
@@ -35,8 +34,7 @@ def spent_rows(options: Options, tuned: FixedMap | None, rows: Rows) -> Tensor |
     """The calibration rows that go to the fixed map and are never ranked, as a mask; None if there are none."""
     if tuned is not None:
         assert tuned.tuning is not None
-        # A table's refit is only a veto; a structured one also improves the covariance.
-        if tuned.is_trusted and not isinstance(tuned.tuning, StructuredTuning):
+        if tuned.is_trusted and tuned.tuning.refit_is_a_veto:
             return None
         wanted: Callable[[int], int] = tuned.tuning.rows_to_refit
     elif share := _tuning_share(options, rows):

@@ -68,7 +68,7 @@ def leverage(pipeline: Pipeline, rows: Rows) -> Tensor:
 
 
 def balls(pipeline: Pipeline, rows: Rows, alpha: float) -> Ellipsoids:
-    center, mask, weights = rows.prediction.double(), pipeline.asked(rows), pipeline.weights(rows)
+    center, mask, weights = rows.prediction.double(), pipeline.asked(rows.mask, rows.prediction), pipeline.weights(rows)
     squared_radius = center.new_full((len(rows),), math.inf)
     for group, members in pipeline.by_group(pipeline.positions(rows)):
         own = None if weights is None else weights[members]
@@ -81,7 +81,7 @@ def balls(pipeline: Pipeline, rows: Rows, alpha: float) -> Ellipsoids:
 
 def _geometry(pipeline: Pipeline, rows: Rows, alpha: float | None) -> Geometry:
     """The queries' sets; without `alpha`, only their centres and roots."""
-    weights, mask = pipeline.weights(rows), pipeline.asked(rows)
+    weights, mask = pipeline.weights(rows), pipeline.asked(rows.mask, rows.prediction)
     parts = _by_step(pipeline, rows, alpha) if pipeline.calibrations else _by_adjustment(pipeline, rows)
     if mask is not None:
         root = _shadow(parts.root, mask) if pipeline.observed is None else masking.observed(parts.root, mask)

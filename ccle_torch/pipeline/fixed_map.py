@@ -16,7 +16,7 @@ from ccle_torch.data.rows import Rows
 from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed, scaled
 from ccle_torch.storage import format_1
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.base import Local, Tuning
+from ccle_torch.tuning.base import Component, Local, Tuning
 
 
 @dataclass(frozen=True)
@@ -121,6 +121,15 @@ class FixedMap(Part, stored_as="fixed_map"):
         local = self.tuning.transform(features.double(), prediction)
         anchor = prediction if local.shift is None else prediction + scaled(given, local.shift)
         return Mapped(anchor, given, local, self.tuning)
+
+    def components(self, features: Tensor, prediction: Tensor, given: Scale | None) -> list[Component]:
+        """The modes of the target at flat rows. Each `shift` is the mode's whole centre, in the user's units."""
+        assert self.tuning is not None
+        prediction = prediction.double()
+        return [
+            Component(prediction + scaled(given, mode.shift), composed(given, mode.root), mode.offset)
+            for mode in self.tuning.components(features.double(), prediction)
+        ]
 
     def chunks(self, rows: Rows) -> Iterator[tuple[slice, Mapped]]:
         given = given_scale(rows)

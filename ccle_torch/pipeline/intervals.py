@@ -56,6 +56,6 @@ def intervals(
         reach = level if widths is None else level.where(level.isinf(), level.where(level.isfinite(), 0.0) * widths)
         center[chunk], (lower[chunk], upper[chunk]) = middle, around(middle, reach, dtype)
     lower, upper, center = (values.reshape(prediction.shape).to(prediction.device) for values in (lower, upper, center))
-    mask = pipeline.asked(rows)
+    mask = pipeline.asked(rows.mask, rows.prediction)
     mask = None if mask is None else mask.reshape(prediction.shape)
     return named(Intervals(lower, upper, center, prediction, mask=mask, simultaneous=simultaneous), rows.names)

@@ -14,7 +14,7 @@ from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline.adjustment import Adjustment
 from ccle_torch.pipeline.calibrated import Group
 from ccle_torch.pipeline.fixed_map import FixedMap, Mapped, given_scale
-from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed, scaled
+from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed
 from ccle_torch.tuning.base import Component
 
 # Calibration scores are raised by this much, so that a query which ties with one stays inside after rounding.
@@ -58,13 +58,7 @@ def ball_scores(rows: Rows) -> Tensor:
 
 
 def components(fixed: FixedMap, rows: Rows) -> list[Component]:
-    """The modes of the target at these rows. Each `shift` is the mode's whole centre, in the user's units."""
-    assert fixed.tuning is not None
-    prediction, given = rows.prediction.double(), given_scale(rows)
-    return [
-        Component(prediction + scaled(given, mode.shift), composed(given, mode.root), mode.offset)
-        for mode in fixed.tuning.components(rows.features.double(), prediction)
-    ]
+    return fixed.components(rows.features, rows.prediction, given_scale(rows))
 
 
 def union_scores(fixed: FixedMap, rows: Rows) -> Tensor:

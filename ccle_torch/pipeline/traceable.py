@@ -19,6 +19,7 @@ from ccle_torch.sets import masking, volumes
 from ccle_torch.sets.rounding import definite
 from ccle_torch.sets.scales import Scale, composed, scaled
 from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.base import Component
 
 Outputs = tuple[Tensor, Tensor, Tensor]
 
@@ -79,7 +80,7 @@ class TraceableHead(Part, stored_as="traceable_head"):
 
     def ellipsoids(self, queries: Queries) -> Outputs:
         """The centres (m, l), radii (m,), and matrices (m, l, l) or deviations (m, l)."""
-        mapped, mask = self._mapped(queries), self._asked(queries)
+        mapped, mask = self._mapped(queries), self.pipeline.asked(queries.mask, queries.prediction)
         if self.score == "step":
             center, squared_radius = self._by_step(mapped, queries)
         else:
@@ -111,7 +112,7 @@ class TraceableHead(Part, stored_as="traceable_head"):
 
     def intervals(self, queries: Queries) -> Outputs:
         """The centres, lower bounds and upper bounds, each (m, l)."""
-        mapped, mask = self._mapped(queries), self._asked(queries)
+        mapped, mask = self._mapped(queries), self.pipeline.asked(queries.mask, queries.prediction)
         widths, level = mapped.widths(), self._level(queries)
         center = self._adjusted(mapped, widths, queries)
         reach = level if widths is None else torch.where(level == math.inf, level, level * widths)
@@ -133,12 +134,6 @@ class TraceableHead(Part, stored_as="traceable_head"):
                 yield position, group, None
             else:
                 yield position, group, queries.groups[:, None] == int(labels[position])
-
-    def _asked(self, queries: Queries) -> Tensor | None:
-        observed = self.pipeline.observed
-        if queries.mask is not None or observed is None or observed.ever == queries.prediction.shape[1]:
-            return queries.mask
-        return (observed.shares > 0).expand(queries.prediction.shape)
 
     def _by_step(self, mapped: Mapped, queries: Queries) -> tuple[Tensor, Tensor]:
         shift, squared_radius = torch.zeros_like(mapped.anchor), torch.full_like(mapped.anchor[:, :1], math.inf)
@@ -171,7 +166,7 @@ class TraceableHead(Part, stored_as="traceable_head"):
         for position, group, members in self._members(queries):
             found = self.thresholds[position][masked](_ranks(group, self.score, masked), weights)
             if self.score == "distance" and group.pooling is not None:
-                mask = self._asked(queries)
+                mask = self.pipeline.asked(queries.mask, queries.prediction)
                 count = torch.full_like(level, queries.prediction.shape[1]) if mask is None else mask.sum(1, True)
                 found = group.pooling.distance(found, count.double())
             elif self.score in ("band", "each") and group.adjustment is not None:
@@ -189,13 +184,8 @@ class TraceableHead(Part, stored_as="traceable_head"):
             return composed(mapped.scale, scores.stacked_roots([s.root for s in self.pipeline.calibrations], positions))
         return scores.ranked_root(mapped.root(), [g.adjustment for g in self.pipeline.groups], positions, mapped.anchor)
 
-    def _modes(self, queries: Queries) -> list[tuple[Tensor, Scale, Tensor]]:
-        tuning, prediction = self.pipeline.fixed.tuning, queries.prediction.double()
-        assert tuning is not None
-        return [
-            (prediction + scaled(queries.given, mode.shift), composed(queries.given, mode.root), mode.offset)
-            for mode in tuning.components(queries.features.double(), prediction)
-        ]
+    def _modes(self, queries: Queries) -> list[Component]:
+        return self.pipeline.fixed.components(queries.features, queries.prediction, queries.given)
 
     def _least(self, root: Scale, queries: Queries, mask: Tensor | None) -> Tensor:
         if mask is not None:

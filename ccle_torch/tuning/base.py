@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 from torch import Tensor
 
@@ -98,6 +98,7 @@ class Tuning(Part):
     """
 
     report: Report
+    refit_is_a_veto: ClassVar[bool] = True  # False if `refitted` also improves a tuning that still holds
 
     def transform(self, features: Tensor, prediction: Tensor) -> Local:
         """The map at rows with features (m, k) and prediction (m, l)."""

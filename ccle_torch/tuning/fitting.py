@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -18,6 +18,7 @@ from ccle_torch.tuning.base import Examples, Report, Settings
 from ccle_torch.tuning.centres.linear import LinearFit, fit_linear
 from ccle_torch.tuning.centres.stack import CENTRES, FittedStack, fit_stack, linear_stack
 from ccle_torch.tuning.choices import Choice
+from ccle_torch.tuning.isolation import isolated
 from ccle_torch.tuning.mixture import fit_mixture
 from ccle_torch.tuning.projection import choose_features
 from ccle_torch.tuning.sample import Sample, gather_sample
@@ -43,14 +44,6 @@ _UNION_GAIN = 0.008  # about what a mixture's looser evenness gains on errors of
 _SCALE_CHOICES = 3  # a local scale is stopped, tempered and chosen on the judges, and each flatters its size
 _VETO_ROWS = 64  # calibration rows, enough to notice that errors have grown by a fifth
 _AMPLE_ROWS = 500  # calibration rows, enough to tune afresh
-
-
-@contextmanager
-def isolated() -> Iterator[None]:
-    """Plain CPU arithmetic, whatever default device, autocast or gradient mode the caller is in."""
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with on_cpu, torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-        yield
 
 
 @isolated()

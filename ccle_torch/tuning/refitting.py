@@ -11,7 +11,8 @@ from torch import Tensor
 from ccle_torch.sets.scales import LowRankScale, Scale
 from ccle_torch.tuning.assembly import as_ball
 from ccle_torch.tuning.base import Examples, Settings
-from ccle_torch.tuning.fitting import fit, isolated
+from ccle_torch.tuning.fitting import fit
+from ccle_torch.tuning.isolation import isolated
 from ccle_torch.tuning.sizes import log_radius, student_weights
 from ccle_torch.tuning.table import TableTuning
 

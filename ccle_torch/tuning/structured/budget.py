@@ -1,9 +1,7 @@
-"""How many rows are learned from, and the state of torch while they are."""
+"""How many rows are learned from."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 import torch
@@ -44,14 +42,6 @@ def sample_of(rows: Examples) -> Sample:
     """The rows' residuals, with their mask in its cheapest form."""
     mask = None if rows.mask is None or rows.mask.all() else rows.mask
     return Sample(rows.residual, mask[:1] if mask is not None and (mask == mask[0]).all() else mask, rows.shape)
-
-
-@contextmanager
-def isolated() -> Iterator[None]:
-    """Plain CPU arithmetic, whatever modes the caller is in."""
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with on_cpu, torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-        yield
 
 
 def _nonempty(mask: Tensor) -> Tensor | slice:

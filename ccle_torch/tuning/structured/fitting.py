@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ccle_torch.tuning.base import Examples, Settings, Tuning
+from ccle_torch.tuning.isolation import isolated
 from ccle_torch.tuning.structured import budget
 from ccle_torch.tuning.structured.tuning import learn
 
@@ -20,7 +21,7 @@ def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tun
         holdout: Rows that it was not trained on.
         settings: The head's options.
     """
-    with budget.isolated():
+    with isolated():
         if holdout is None or not len(holdout):
             return learn(budget.gathered([examples]), settings)
         ratio = _error_ratio(examples, holdout) if len(holdout) >= _LEAST_HELD_ROWS else 1.0

@@ -2,7 +2,7 @@
 
 import math
 
-from ccle_torch.conformal.ranks import conformal_rank
+from ccle_torch.conformal.ranks import rounded_spare_rows
 from ccle_torch.tuning.base import Settings
 from ccle_torch.tuning.structured.budget import most_rows
 from ccle_torch.tuning.structured.layouts import shared_layouts
@@ -37,16 +37,10 @@ def accepts_features(feature_shape: tuple[int, ...], shape: tuple[int, ...]) -> 
 
 def spare_share(rows: int, settings: Settings) -> float:
     """The share of calibration rows to fit on when there was no `tune`."""
-    return (_rounded_up(rows, rows // 2, settings.alpha) + 0.5) / max(rows, 1)
+    return (rounded_spare_rows(rows, rows // 2, settings.alpha) + 0.5) / max(rows, 1)
 
 
 def rows_to_refit(rows: int, outputs: int, alpha: float) -> int:
     """How many calibration rows check a tuning from other rows."""
     spent = min(int(_REFIT_SHARE * rows), _MOST_REFIT_ROWS, most_rows(outputs))
-    return _rounded_up(rows, spent, alpha) if spent >= _LEAST_REFIT_ROWS else 0
-
-
-def _rounded_up(rows: int, spent: int, alpha: float) -> int:
-    """`spent`, and the other rows that allow no further miss, which would only add coverage that was not asked for."""
-    misses = rows - spent + 1 - conformal_rank(rows - spent, alpha)
-    return max(spent, rows + 1 - math.ceil(misses / alpha)) if misses > 0 else spent
+    return rounded_spare_rows(rows, spent, alpha) if spent >= _LEAST_REFIT_ROWS else 0

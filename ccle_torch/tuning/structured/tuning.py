@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from ccle_torch.sets.scales import Scale
 from ccle_torch.sets.structured import StructuredScale
 from ccle_torch.tuning.base import Examples, Local, Report, Settings, Tuning
+from ccle_torch.tuning.isolation import isolated
 from ccle_torch.tuning.structured import budget, policy
 from ccle_torch.tuning.structured.centres import Centring, Term
 from ccle_torch.tuning.structured.constants import Constants, find_constants
@@ -53,6 +54,8 @@ class StructuredTuning(Tuning, stored_as="structured_tuning"):
     alpha: float
     report: Report
 
+    refit_is_a_veto = False
+
     def transform(self, features: Tensor, prediction: Tensor) -> Local:
         shift = None
         for term in self.terms:
@@ -80,7 +83,7 @@ class StructuredTuning(Tuning, stored_as="structured_tuning"):
         return policy.rows_to_refit(calibration_rows, self.shared_widths.shape[1], self.alpha)
 
     def refitted(self, examples: Examples, settings: Settings) -> StructuredTuning:
-        with budget.isolated():
+        with isolated():
             return learn(budget.gathered([examples]), settings, self.to(torch.device("cpu")))
 
     def __repr__(self) -> str:
