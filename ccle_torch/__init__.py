@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ccle_torch.data.forecasting import residual_windows
+from ccle_torch.data.warn import CoverageWarning
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.online import OnlineEllipsoid
 from ccle_torch.pipeline.exact import exact_p_value
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CCLECallback",
     "CCLEMixin",
+    "CoverageWarning",
     "Ellipsoids",
     "Intervals",
     "OnlineEllipsoid",

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ccle_torch.data import inputs, splits
+from ccle_torch.data import inputs, roles
 from ccle_torch.data.frames import ColumnNames
 from ccle_torch.data.inputs import Array, NotCalibratedError
 from ccle_torch.data.rows import Rows
@@ -127,8 +127,8 @@ class PredictionEllipsoid(packing.PackedModule):
         columns = {"features": features, "prediction": prediction, "target": target, "mask": mask, **spread}
         rows = labelled.read_labelled(options, columns)
         held = None if holdout is None else labelled.read_holdout(options, holdout, rows)
-        if len(rows) < splits.LEAST_TUNING_ROWS:
-            raise ValueError(f"`tune` needs at least {splits.LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
+        if len(rows) < roles.LEAST_TUNING_ROWS:
+            raise ValueError(f"`tune` needs at least {roles.LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
         tuned, sketch = choosing.tuned_map(options, rows, held), labelled.sketch(rows, held)
         self._tuned, self._tuning_sketch, self._pipeline = tuned, sketch, None
         return self

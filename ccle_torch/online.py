@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs, splits
+from ccle_torch.data import hashes, inputs
 from ccle_torch.data.inputs import Array
 from ccle_torch.data.rows import Rows
 from ccle_torch.head import PredictionEllipsoid, head_from_state, read_queries, state_of
@@ -157,4 +157,4 @@ class OnlineEllipsoid(packing.PackedModule):
 
 
 def _keys(rows: Rows) -> list[int]:
-    return splits.row_hashes(rows.features, rows.prediction).tolist()
+    return hashes.row_hashes(rows.features, rows.prediction).tolist()

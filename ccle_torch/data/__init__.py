@@ -1,1 +1,1 @@
-"""Checked rows, frames and splits."""
+"""Checked rows, frames and their roles."""

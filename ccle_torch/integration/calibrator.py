@@ -2,51 +2,30 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ccle_torch.data import splits
-from ccle_torch.data.rows import Groups, Rows
 from ccle_torch.data.warn import warn
-from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_from_state, options_of, state_of, trust_tuning
+from ccle_torch.head import PredictionEllipsoid, head_from_state, state_of
+from ccle_torch.integration import heads
 from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.distribution import collectives, merging
 from ccle_torch.integration.loaders.collection import Collector, Shard
-from ccle_torch.integration.loaders.columns import Columns, answerable, resized, shapes_of, take
+from ccle_torch.integration.loaders.columns import Columns, answerable
 from ccle_torch.integration.loaders.reservoir import RowLimit, check_max_rows
 from ccle_torch.integration.loaders.samplers import sampler_warning
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import Attachment
-from ccle_torch.metrics.evaluation import Evaluation, check_columns, cross_evaluate, evaluate
-from ccle_torch.pipeline import choosing
+from ccle_torch.metrics.evaluation import Evaluation, evaluate
 
+_Tuned = heads.Tuned  # callbacks pickled in format 1 name it here
 _TRAINING_ROWS = 50_000  # the most that tuning reads
 _REVIEWED_VALUES, _REVIEWED_ROWS = 2**18, 128  # the least of each that are kept for `review_rows`
-_UNUSABLE = "Training rows cannot be used for tuning, so half of the calibration rows are: {}"
-
-
-@dataclass(frozen=True)
-class _Tuned:
-    """A tuned head, and what it was tuned on.
-
-    Args:
-        head: Tuned, not calibrated.
-        spent: Which of the calibration loader's rows tuning used.
-        targets: Hashes of that loader's targets in order; `spent` means nothing if they come in another.
-        fingerprint: That of the weights at the time.
-    """
-
-    head: PredictionEllipsoid
-    spent: Tensor
-    targets: Tensor
-    fingerprint: int | None
 
 
 class Calibrator:
@@ -68,7 +47,7 @@ class Calibrator:
         self.options, self.reader, self.max_rows = options, reader, check_max_rows(max_rows)
         self.source: Source | None = None
         self.training: Source | None = None  # the Trainer forgets its own at the next `validate` or `test`
-        self.tuned: _Tuned | None = None
+        self.tuned: heads.Tuned | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "source": None, "training": None, "_inspected": None, "_latest": None}
@@ -135,14 +114,11 @@ class Calibrator:
             self._latest = _sample(shard.columns)
             if trainer.state.fn != "fit":  # an early epoch's errors say little
                 self.review_rows()
-            head, rows = PredictionEllipsoid(**{**self.options, "adaptive": False, "components": 1}), shard.columns
             if retune:
-                check_columns(head, rows)  # bad calibration rows fail here, not in tuning
-                self.tuned = self._tune(rows, training, shard.fingerprint)
-            if tune and self.tuned is not None:
-                head, rows = copy.deepcopy(self.tuned.head), take(rows, ~self.tuned.spent)
-            calibrate_on(head, checked := check_columns(head, rows))
-            return state_of(head), _cross_evaluated(head, checked) if measure else None
+                may_overlap = self.reader.mask is not None or self.reader.reader is not None
+                self.tuned = heads.tuned(self.options, shard.columns, training, shard.fingerprint, may_overlap)
+            head, evaluation = heads.calibrated(self.options, shard.columns, self.tuned if tune else None, measure)
+            return state_of(head), evaluation
 
         with torch.inference_mode(False), torch.no_grad():
             state, evaluation = collectives.on_rank_zero(trainer, work)
@@ -172,58 +148,11 @@ class Calibrator:
             return merging.merged(trainer, collector.shard(), warns=False).columns
         except Exception as error:
             if trainer.is_global_zero:
-                warn(_UNUSABLE.format(error))
+                warn(heads.UNUSABLE.format(error))
             return {}
-
-    def _tune(self, columns: Columns, training: Columns, fingerprint: int | None) -> _Tuned | None:
-        """Tune on training rows with a third of the calibration loader's as holdout, or else on half of those."""
-        head, rows, shapes = PredictionEllipsoid(**self.options), None, shapes_of(columns)
-        if training:
-            try:
-                training = resized(training, shapes.get("features"), shapes["prediction"])
-                if self.reader.mask is not None or self.reader.reader is not None:
-                    training = _without(training, columns)
-                    if not len(training["target"]):
-                        raise ValueError("the mask picks the calibration rows out of training batches too.")
-                check_columns(head, training)
-                rows = training
-            except Exception as error:
-                warn(_UNUSABLE.format(error))
-        groups, parts = Groups.read(columns["groups"]) if "groups" in columns else None, 3 if rows else 2
-        spent = choosing.spare_rows(options_of(head), len(columns["target"]), groups, lambda count: count // parts)
-        held = take(columns, spent) if spent.any() else None
-        rows, held = (rows, held) if rows else (held, None)
-        try:
-            if rows is None:
-                raise ValueError("There are no training rows, and no calibration rows to spare.")
-            head.tune(**_for_tuning(rows), holdout=held and _for_tuning(held))
-        except Exception as error:
-            warn(f"Tuning failed, so the sets are valid but untuned: {error}")
-            return None
-        if spent.any():
-            trust_tuning(head)
-        return _Tuned(head, spent, merging.target_hashes(columns), fingerprint)
-
-
-def _cross_evaluated(head: PredictionEllipsoid, rows: Rows) -> Evaluation | None:
-    try:
-        return cross_evaluate(head, rows)
-    except Exception as error:
-        warn(f"The validation figures could not be computed; the head is not affected. {type(error).__name__}: {error}")
-        return None
 
 
 def _sample(columns: Columns) -> Columns:
     target = columns["target"]
     step = max(1, min(target.numel() // _REVIEWED_VALUES, len(target) // _REVIEWED_ROWS))
     return {name: columns[name][::step].clone() for name in ("prediction", "target", "mask") if name in columns}
-
-
-def _without(training: Columns, calibration: Columns) -> Columns:
-    """The training rows that are not calibration rows, as they may be where one batch holds both."""
-    own, others = (merging.row_hashes(columns) for columns in (training, calibration))
-    return take(training, ~torch.isin(own, others)) if splits.repeats_rows(splits.sketch(others), own) else training
-
-
-def _for_tuning(columns: Columns) -> dict[str, Any]:
-    return {"features": None, **{name: values for name, values in columns.items() if name not in ("groups", "weights")}}

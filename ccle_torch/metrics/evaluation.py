@@ -13,7 +13,7 @@ from scipy import stats
 from torch import Tensor
 
 from ccle_torch.conformal.ranks import conformal_rank, rows_needed
-from ccle_torch.data import splits
+from ccle_torch.data import roles
 from ccle_torch.data.chunks import bounded_chunks
 from ccle_torch.data.rows import Rows
 from ccle_torch.head import PredictionEllipsoid, options_of, pipeline_of, read_labelled, tuned_map_of
@@ -116,7 +116,7 @@ def cross_evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows)
     fitted = width if stepped and pipeline.fixed.tuning is None else 0
     ample = groups * (_AMPLE if stepped else _ENOUGH) * (fitted + rows_needed(head.alpha))
     most = max(ample, (_MEASURED_CELLS if width >= _FIELD_OUTPUTS else _MEASURED_ELEMENTS) // width)
-    usable = usable[splits.shuffled(len(usable), head.seed + 1)[:most]]
+    usable = usable[roles.shuffled(len(usable), head.seed + 1)[:most]]
     rows, tally = rows.take(usable), _Tally(head, weighted=rows.weights is not None)
     if stepped:
         halves = len(rows) >= max(ample / 2, 4 * groups * (fitted or rows_needed(head.alpha)))

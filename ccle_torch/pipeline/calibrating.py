@@ -12,7 +12,7 @@ from torch import Tensor
 from ccle_torch.conformal.ranks import rounded_spare_rows
 from ccle_torch.conformal.step import Calibration
 from ccle_torch.conformal.thresholds import Ranks
-from ccle_torch.data import splits
+from ccle_torch.data import roles
 from ccle_torch.data.rows import Label, Rows
 from ccle_torch.pipeline import choosing, scores
 from ccle_torch.pipeline.adjustment import Adjustment
@@ -139,7 +139,7 @@ def _ranked(
     kept, most = ~aside, math.ceil(_AMPLE_MISSES / options.alpha)
     if stepped and len(rows) > most:
         places = kept.nonzero()[:, 0]
-        kept[places[splits.shuffled(len(places), options.seed)[most - 1 :]]] = False
+        kept[places[roles.shuffled(len(places), options.seed)[most - 1 :]]] = False
     kept, aside = kept.to(rows.prediction.device), aside.to(rows.prediction.device)
     each, distance = (
         _score(fixed, rows.take(kept), None, adjustment) if stepped else _score(fixed, rows, kept, adjustment)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.conformal.ranks import rows_needed
-from ccle_torch.data import splits
+from ccle_torch.data import roles
 from ccle_torch.data.chunks import bounded_chunks
 from ccle_torch.data.rows import Groups, Rows
 from ccle_torch.pipeline.fixed_map import FixedMap, given_scale
@@ -44,13 +44,13 @@ def spent_rows(options: Options, tuned: FixedMap | None, rows: Rows) -> Tensor |
     if not any(map(wanted, _counts(rows))):
         return None
     spent = spare_rows(options, len(rows), rows.groups, wanted)
-    return spent if spent.sum() >= splits.LEAST_TUNING_ROWS else None
+    return spent if spent.sum() >= roles.LEAST_TUNING_ROWS else None
 
 
 def spare_rows(options: Options, n: int, groups: Groups | None, wanted: Callable[[int], int]) -> Tensor:
     """Up to `wanted(size)` rows of each group, leaving it twice the rows that alpha needs."""
     kept, codes = 2 * rows_needed(options.alpha), groups.codes if groups else None
-    return splits.set_aside(n, codes, lambda count: min(wanted(count), count - kept), options.seed)
+    return roles.set_aside(n, codes, lambda count: min(wanted(count), count - kept), options.seed)
 
 
 def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, spent: Tensor | None) -> FixedMap:

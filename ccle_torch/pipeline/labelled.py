@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.conformal.ranks import rows_needed
-from ccle_torch.data import inputs, splits
+from ccle_torch.data import hashes, inputs
 from ccle_torch.data.frames import ColumnNames
 from ccle_torch.data.rows import Rows
 from ccle_torch.data.warn import warn
@@ -59,11 +59,11 @@ def read_holdout(options: Options, holdout: Any, rows: Rows) -> Rows:
 
 def sketch(rows: Rows, holdout: Rows | None) -> Tensor:
     """A sample of the tuning rows' hashes, by which to know them again."""
-    return splits.sketch(torch.cat([_hashes(part) for part in (rows, holdout) if part is not None]))
+    return hashes.sketch(torch.cat([_hashes(part) for part in (rows, holdout) if part is not None]))
 
 
 def warn_of_repeats(tuning_sketch: Tensor, rows: Rows) -> None:
-    if splits.repeats_rows(tuning_sketch, _hashes(rows)):
+    if hashes.repeats_rows(tuning_sketch, _hashes(rows)):
         warn(
             "Calibration rows repeat rows given to `tune`, which voids the coverage guarantee. "
             "Tune and calibrate on disjoint rows."
@@ -72,7 +72,7 @@ def warn_of_repeats(tuning_sketch: Tensor, rows: Rows) -> None:
 
 def _hashes(rows: Rows) -> Tensor:
     assert rows.target is not None
-    return splits.row_hashes(rows.features, rows.target)
+    return hashes.row_hashes(rows.features, rows.target)
 
 
 def _finite(rows: Rows, drop: bool) -> Rows:

@@ -17,6 +17,7 @@ _MOVED = {
     "adaptive": (),
     "adaptive.tuning": ("storage.format_1_tuning",),
     "calibration": ("conformal.step",),
+    "data.splits": ("data.hashes", "data.roles"),
     "ellipsoids": ("sets.ellipsoids",),
     "exact": ("pipeline.exact",),
     "forecasting": ("data.forecasting",),

@@ -25,6 +25,8 @@ class Examples:
         mask: True where it was, (n, l); None when everywhere.
         shape: The shape of one row's prediction.
         feature_shape: The shape of one row's features.
+        clusters: A number for each row, (n,), shared by rows that depend on each other: a subject's, or those of a
+            block of an ordered table. No fold may cut one. None when rows are independent.
     """
 
     features: Tensor
@@ -33,6 +35,7 @@ class Examples:
     mask: Tensor | None
     shape: tuple[int, ...]
     feature_shape: tuple[int, ...]
+    clusters: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.residual)
@@ -40,7 +43,8 @@ class Examples:
     def take(self, rows: Tensor | slice) -> Examples:
         mask = None if self.mask is None else self.mask[rows]
         features, prediction, residual = self.features[rows], self.prediction[rows], self.residual[rows]
-        return replace(self, features=features, prediction=prediction, residual=residual, mask=mask)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, features=features, prediction=prediction, residual=residual, mask=mask, clusters=clusters)
 
 
 @dataclass(frozen=True)

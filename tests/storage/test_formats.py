@@ -58,7 +58,7 @@ def test_a_tuned_head_can_be_saved_before_it_is_calibrated():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda state: state | {"format_version": torch.tensor(3)}, "newer"),
+        (lambda state: state | {"format_version": torch.tensor(99)}, "newer"),
         (lambda state: state | {"layout": state["layout"][:-9]}, "damaged"),
         (lambda state: {k: v.float() if v.is_floating_point() else v for k, v in state.items()}, "edited or cast"),
         (lambda state: STORED["online"]["state"], "not that of a PredictionEllipsoid"),

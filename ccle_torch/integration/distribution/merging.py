@@ -14,7 +14,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ccle_torch.data import inputs, splits
+from ccle_torch.data import hashes, inputs
 from ccle_torch.data.chunks import row_chunks
 from ccle_torch.data.warn import warn
 from ccle_torch.integration.distribution import collectives
@@ -74,13 +74,13 @@ def merged(trainer: Any, shard: Shard, warns: bool = True) -> Shard:
 
 
 def row_hashes(columns: Columns) -> Tensor:
-    return splits.row_hashes(
+    return hashes.row_hashes(
         *(inputs.flatten_rows(columns[name]) for name in ("features", "target") if name in columns)
     )
 
 
 def target_hashes(columns: Columns) -> Tensor:
-    return splits.row_hashes(inputs.flatten_rows(columns["target"]))
+    return hashes.row_hashes(inputs.flatten_rows(columns["target"]))
 
 
 def _described(shard: Shard, ranks: int) -> _Description:
@@ -168,21 +168,21 @@ def _move_together(ranks: list[_Description]) -> bool:
 
 
 def _overlap(ranks: list[_Description]) -> bool:
-    hashes = [rank.rows for rank in ranks if rank.rows is not None]
+    by_rank = [rank.rows for rank in ranks if rank.rows is not None]
     targets = [rank.targets for rank in ranks if rank.targets is not None]
-    if not hashes:
+    if not by_rank:
         return False
     workers = ranks[0].shard.share.workers
     if workers > 1 and _repeated_by_workers(ranks[0]):
         return True
-    if len(hashes) == 1:
+    if len(by_rank) == 1:
         return False
     # Real duplicates fall within a rank about as often as across any two.
-    if any(splits.repeats_rows(splits.sketch(own[0]), torch.cat(own[1:])) for own in (hashes, targets)):
+    if any(hashes.repeats_rows(hashes.sketch(own[0]), torch.cat(own[1:])) for own in (by_rank, targets)):
         return True
-    rows, within = sum(map(len, hashes)), sum(len(own.unique()) for own in hashes)
+    rows, within = sum(map(len, by_rank)), sum(len(own.unique()) for own in by_rank)
     return not all(rank.shard.share.padding_dropped for rank in ranks) and rows == within > len(
-        torch.cat(hashes).unique()
+        torch.cat(by_rank).unique()
     )
 
 
@@ -192,7 +192,7 @@ def _repeated_by_workers(rank: _Description) -> bool:
     assert rank.targets is not None
     workers, kept = rank.shard.share.workers, len(rank.rows) / rank.shard.seen
     if kept == 1:
-        by_row, by_target = (hashes.unique(return_counts=True)[1] for hashes in (rank.rows, rank.targets))
+        by_row, by_target = (own.unique(return_counts=True)[1] for own in (rank.rows, rank.targets))
         return not (by_row % workers).any() or (len(by_target) >= _MANY_TARGETS and not (by_target % workers).any())
     counts = rank.rows.unique(return_counts=True)[1]
     expected_pairs = len(rank.rows) * (workers - 1) * kept / 2

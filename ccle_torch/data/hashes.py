@@ -1,32 +1,13 @@
-"""Keeping tuning rows and calibration rows apart, which the guarantee depends on."""
+"""Knowing rows again by their hashes, to notice those that are used twice."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ccle_torch.data.chunks import bounded_chunks
 
-LEAST_TUNING_ROWS = 4
 _SKETCH_SIZE = 4096
-
-
-def shuffled(n: int, seed: int) -> Tensor:
-    """A permutation that leaves the global generator alone."""
-    return torch.randperm(n, generator=torch.Generator().manual_seed(seed), device="cpu")
-
-
-def set_aside(n: int, codes: Tensor | None, wanted: Callable[[int], int], seed: int) -> Tensor:
-    """A mask of `wanted(size)` rows of each group.
-
-    It depends on positions and groups alone, never on values, so the other rows stay exchangeable with new ones.
-    """
-    order, spare = shuffled(n, seed), torch.zeros(n, dtype=torch.bool, device="cpu")
-    groups = [order] if codes is None else order[codes[order].argsort(stable=True)].split(codes.bincount().tolist())
-    for members in groups:
-        spare[members[: max(0, wanted(len(members)))]] = True
-    return spare
 
 
 def row_hashes(*blocks: Tensor) -> Tensor:
