@@ -1,0 +1,281 @@
+"""The estimates that every learner of a centre or a spread shares: ridge regression, shrinkage and a smooth quantile.
+
+All take float64 rows on one device. `clusters`, (n,), numbers the rows that depend on each other, in any order. Each
+cluster then has the same weight, is held out whole, and counts once towards a standard error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ccle_torch.data import roles
+
+# Relative to a column's variance, from no slope at all to least squares. Small ones barely differ, so they are sparser.
+PENALTIES = (math.inf, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
+_LEAST_WIDE_PENALTY = 1e-3  # with as many directions as rows, a smaller one leaves held-out errors of 0 / 0
+_CLUSTER_FOLDS = 8  # each fit then lacks only an eighth of the clusters
+_MOST_COMPARED = 2**20  # errors on which penalties are compared, which bounds the time and the memory
+_MOST_DIRECTIONS = 512  # beyond twice this many, a sketch is much cheaper than the whole decomposition
+_NEGLIGIBLE = 1 / 16  # of the quantile: ties at 0, whose logarithm has no bound, count as this
+_TINY = 1e-300
+
+
+def cluster_weights(clusters: Tensor) -> Tensor:
+    """Row weights of mean 1, (n,), under which every cluster has the same total."""
+    _, codes, sizes = clusters.unique(return_inverse=True, return_counts=True)
+    return len(codes) / (len(sizes) * sizes[codes].double())
+
+
+def independent_units(rows: int, clusters: Tensor | None) -> int:
+    """How many clusters there are, or rows if there are none."""
+    return rows if clusters is None else len(clusters.unique())
+
+
+def selection_bias(units: int) -> float:
+    """By how much the least of several log sizes, on so many rows or clusters, is too low: three parameters' worth."""
+    return 1.5 / units
+
+
+def standard_error(values: Tensor, clusters: Tensor | None = None) -> Tensor:
+    """Of the mean of `values`, (n, ...), over rows or clusters. It is infinite where there is only one."""
+    if clusters is not None:
+        _, codes, sizes = clusters.unique(return_inverse=True, return_counts=True)
+        totals = values.new_zeros(len(sizes), *values.shape[1:]).index_add_(0, codes.to(values.device), values)
+        values = (totals.movedim(0, -1) / sizes.to(values)).movedim(-1, 0)
+    return values.std(0) / math.sqrt(len(values)) if len(values) > 1 else values.new_full(values.shape[1:], math.inf)
+
+
+def comparison_error(first: Tensor, second: Tensor, clusters: Tensor | None) -> float:
+    """The standard error of the log ratio of the sizes of two methods' errors, (n, l), on the same rows."""
+    shares = [(errors.square() / errors.square().mean(0).clamp_min(_TINY)).mean(1) for errors in (first, second)]
+    return float(standard_error(shares[0] - shares[1], clusters)) / 2
+
+
+def held_out_folds(clusters: Tensor, count: int) -> Tensor:
+    """Each row's fold, (n,), among up to `count` that cut no cluster. Clusters with near numbers share a fold."""
+    order, fold = clusters.cpu().argsort(stable=True), torch.empty_like(clusters, device="cpu")
+    for number, rows in enumerate(roles.folds(len(order), count, clusters.cpu()[order])):
+        fold[order[rows]] = number
+    return fold
+
+
+class Directions(NamedTuple):
+    """The nonzero eigenvalues, (d,), and eigenvectors, (k, d), of the inputs' second moments, largest last."""
+
+    variances: Tensor
+    vectors: Tensor
+
+    @classmethod
+    def of_moments(cls, moments: Tensor) -> Directions:
+        """From the symmetric matrix itself, (k, k)."""
+        values, vectors = torch.linalg.eigh(moments)
+        kept = values > 1e-11 * values[-1:].clamp_min(1e-11)  # the rest is rounding
+        return cls(values[kept], vectors[:, kept])
+
+    @classmethod
+    def of_rows(cls, matrix: Tensor) -> Directions:
+        """The leading ones of M'M, for M of any proportions (n, k)."""
+        count, width = matrix.shape
+        if min(count, width) > 2 * _MOST_DIRECTIONS:
+            generator = torch.Generator().manual_seed(0)
+            sketch = torch.randn(count, _MOST_DIRECTIONS, generator=generator, dtype=matrix.dtype, device="cpu")
+            basis = torch.linalg.qr(matrix.T @ sketch.to(matrix.device)).Q
+            variances, vectors = cls.of_rows(matrix @ basis)
+            return cls(variances, basis @ vectors)
+        if count >= width:
+            return cls.of_moments(matrix.T @ matrix)
+        variances, vectors = cls.of_moments(matrix @ matrix.T)
+        return cls(variances, matrix.T @ (vectors / variances.sqrt()))
+
+    def slope(self, cross_moments: Tensor, penalty: float) -> Tensor:
+        """The ridge regression's, (k, l), given the moments of the inputs with the targets, (k, l)."""
+        return self.vectors @ (self.vectors.T @ cross_moments / (self.variances + penalty)[:, None])
+
+
+class RidgeFit(NamedTuple):
+    """targets = inputs @ slope + intercept + errors.
+
+    Args:
+        slope: (k, l); zero if no slope was found.
+        intercept: (l,), not shrunk.
+        errors: Each row's, under the fit without it or without its fold of clusters, (n, l).
+        penalty: One of `PENALTIES`; infinite if no slope was found.
+        freedom: The degrees of freedom that the slope cost.
+    """
+
+    slope: Tensor
+    intercept: Tensor
+    errors: Tensor
+    penalty: float
+    freedom: float
+
+
+class _Ridge:
+    """A weighted regression on standardised inputs, decomposed once for all penalties."""
+
+    def __init__(self, inputs: Tensor, targets: Tensor, weights: Tensor) -> None:
+        self.share = weights / weights.sum()
+        self.input_mean, self.target_mean = self.share @ inputs, self.share @ targets
+        centred = inputs - self.input_mean
+        self.directions = Directions.of_rows(centred * self.share.sqrt()[:, None])
+        self.cross_moments = (centred.T * self.share) @ (targets - self.target_mean)
+
+    def errors(self, inputs: Tensor, targets: Tensor, penalty: float, outputs: slice) -> Tensor:
+        slope = self.directions.slope(self.cross_moments[:, outputs], penalty)
+        return targets[:, outputs] - self.target_mean[outputs] - (inputs - self.input_mean) @ slope
+
+
+def log_error(errors: Tensor) -> Tensor:
+    """The mean over outputs of the log of the root mean square of errors (n, l)."""
+    return errors.square().mean(0).clamp_min(_TINY).log().mean() / 2
+
+
+def fit_ridge(
+    inputs: Tensor,
+    targets: Tensor,
+    *,
+    clusters: Tensor | None = None,
+    weights: Tensor | None = None,
+    loss: Callable[[Tensor], Tensor] = log_error,
+) -> RidgeFit:
+    """Ridge regression with one penalty for all outputs, which keeps any exact linear relation among them.
+
+    Independent rows are left out one at a time, and the penalty with the least loss is taken. Clusters are left out
+    in folds, and the largest penalty is taken whose loss is within a standard error of the least. One row or one
+    cluster gives no slope, and errors that are the targets.
+
+    Args:
+        inputs: (n, k), in any units; n is at least 1.
+        targets: (n, l).
+        clusters: Each row's.
+        weights: Each row's precision, (n,).
+        loss: From held-out errors, (m, j), to the log of their size.
+    """
+    (n, k), l = inputs.shape, targets.shape[1]
+    weights = torch.ones_like(targets[:, 0]) if weights is None else weights
+    weights = weights if clusters is None else weights * cluster_weights(clusters).to(weights.device)
+    units = independent_units(n, clusters)
+    if units < 2:
+        return RidgeFit(inputs.new_zeros(k, l), weights @ targets / weights.sum(), targets.clone(), math.inf, 0.0)
+    gain = (inputs - inputs[0]).square().mean(0).sub((inputs - inputs[0]).mean(0).square()).rsqrt().nan_to_num(0, 0)
+    standard = (inputs - inputs[0]) * gain
+    whole = _Ridge(standard, targets, weights)
+    if clusters is None:
+        held_out = _by_rows(whole, standard, targets)
+    else:
+        held_out = _by_folds(standard, targets, weights, held_out_folds(clusters, _CLUSTER_FOLDS))
+    variances = whole.directions.variances
+    penalties = [p for p in PENALTIES if p >= _LEAST_WIDE_PENALTY or len(variances) < n - 2]
+    compared = slice(None, None, math.ceil(n * l / max(_MOST_COMPARED, 8 * n)))
+    penalty = _best_penalty(lambda p: held_out(p, compared), penalties, loss, clusters)
+    slope = whole.directions.slope(whole.cross_moments, penalty)
+    intercept = whole.target_mean - (whole.input_mean + inputs[0] * gain) @ slope
+    freedom = float((variances / (variances + penalty)).sum())
+    return RidgeFit(slope * gain[:, None], intercept, held_out(penalty, slice(None)), penalty, freedom)
+
+
+def _by_rows(whole: _Ridge, inputs: Tensor, targets: Tensor) -> Callable[[float, slice], Tensor]:
+    """From a penalty and outputs to their leave-one-out errors."""
+    squares = ((inputs - whole.input_mean) @ whole.directions.vectors).square()
+
+    def errors(penalty: float, outputs: slice) -> Tensor:
+        leverage = whole.share * (1 + squares @ (1 / (whole.directions.variances + penalty)))
+        return whole.errors(inputs, targets, penalty, outputs) / (1 - leverage).clamp_min(1e-12)[:, None]
+
+    return errors
+
+
+def _by_folds(inputs: Tensor, targets: Tensor, weights: Tensor, fold: Tensor) -> Callable[[float, slice], Tensor]:
+    """From a penalty and outputs to their errors under the fit without each row's fold."""
+    masks = [(fold == number).to(inputs.device) for number in fold.unique()]
+    fits = [(rows, _Ridge(inputs[~rows], targets[~rows], weights[~rows])) for rows in masks]
+
+    def errors(penalty: float, outputs: slice) -> Tensor:
+        found = torch.empty_like(targets[:, outputs])
+        for rows, fit in fits:
+            found[rows] = fit.errors(inputs[rows], targets[rows], penalty, outputs)
+        return found
+
+    return errors
+
+
+def _best_penalty(
+    errors: Callable[[float], Tensor], penalties: list[float], loss: Callable[[Tensor], Tensor], clusters: Tensor | None
+) -> float:
+    losses = [float(loss(errors(penalty)).nan_to_num(math.inf)) for penalty in penalties]
+    # Among losses equal to rounding the first is taken, so that a change of units cannot change the choice.
+    best = next(position for position, value in enumerate(losses) if value <= min(losses) + 1e-6)
+    least = errors(penalties[best])
+    if clusters is None:
+        return penalties[best] if losses[best] < losses[0] - selection_bias(len(least)) else math.inf
+    larger = zip(penalties[:best], losses, strict=False)
+    near = (p for p, value in larger if value <= losses[best] + comparison_error(errors(p), least, clusters))
+    return next(near, penalties[best])
+
+
+def shrunk_mean(errors: Tensor, mask: Tensor | None = None, clusters: Tensor | None = None) -> Tensor:
+    """The mean, (l,), of errors (n, l) where `mask` is True, shrunk towards 0 by one factor.
+
+    The factor is James and Stein's, or larger if one output's mean stands out from the noise of all.
+    """
+    mean, noise = _mean_and_noise(errors, mask, clusters)
+    squared_t = (mean / noise).square().nan_to_num(nan=0.0, posinf=1 / _TINY)
+    l = (squared_t > 0).sum().clamp_min(1)
+    return mean * (squared_t > 0) * (1 - torch.minimum(l / squared_t.sum(), 2 * (2 * l).log() / squared_t.max())).relu()
+
+
+def shrunk_spread(errors: Tensor, mask: Tensor | None = None, clusters: Tensor | None = None) -> Tensor:
+    """The root mean square, (l,), of outputs that are on one scale, keeping only the differences that are not noise.
+
+    It is 0 for an output whose errors are all 0 or never observed.
+    """
+    variance, noise = _mean_and_noise(errors.square(), mask, clusters)
+    if not (known := variance > 0).any():
+        return variance
+    logs, log_noise = variance[known].log(), (noise / variance)[known].square().nanmean()
+    kept = (1 - log_noise / logs.var(correction=0)).nan_to_num(0.0).clamp(0, 1)
+    return torch.where(known, (logs.mean() + kept * (variance.log() - logs.mean())).exp().sqrt(), 0.0)
+
+
+def _mean_and_noise(values: Tensor, mask: Tensor | None, clusters: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each output's mean over the clusters or rows that observe it, and that mean's standard error, each (l,)."""
+    seen = torch.ones_like(values[:, :1]) if mask is None else mask.to(values.dtype)
+    values = values * seen
+    if clusters is not None:
+        distinct, codes = clusters.to(values.device).unique(return_inverse=True)
+        totals, sizes = (v.new_zeros(len(distinct), v.shape[1]).index_add_(0, codes, v) for v in (values, seen))
+        values, seen = totals / sizes.clamp_min(1), (sizes > 0).to(values.dtype)
+    count = seen.sum(0)
+    mean = values.sum(0) / count.clamp_min(1)
+    variance = ((values - mean) * seen).square().sum(0) / (count * (count - 1))
+    return mean, torch.where(count > 1, variance.sqrt(), math.inf)
+
+
+def rank_weights(count: int, alpha: float, width: float | None = None) -> Tensor:
+    """Weights on `count` sorted scores that peak at the 1 - alpha quantile and sum to 1.
+
+    Args:
+        count: The number of scores.
+        alpha: The miscoverage level.
+        width: The window's standard deviation on the normal-quantile scale. By default it shrinks as a bandwidth
+            does, with the cube root of the count: 0.6 at 125 scores.
+    """
+    width = width or 3 / count ** (1 / 3)
+    levels = torch.special.ndtri((torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count)
+    peak = torch.special.ndtri(levels.new_tensor(min(max(1 - alpha, 0.01), 0.9999)))
+    return torch.softmax(-0.5 * ((levels - peak) / width).square(), 0)
+
+
+def log_quantile(scores: Tensor, alpha: float, width: float | None = None) -> Tensor:
+    """The log of the 1 - alpha quantile of non-negative scores (..., m), averaged over nearby ranks.
+
+    One order statistic is too noisy to choose by. `width` is that of `rank_weights`.
+    """
+    weights, ordered = rank_weights(scores.shape[-1], alpha, width).to(scores), scores.sort().values
+    floor = _NEGLIGIBLE * ordered[..., int(weights.argmax()), None] + _TINY
+    return ordered.maximum(floor).log() @ weights
