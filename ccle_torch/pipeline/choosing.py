@@ -49,8 +49,8 @@ def spent_rows(options: Options, tuned: FixedMap | None, rows: Rows) -> Tensor |
 
 def spare_rows(options: Options, n: int, groups: Groups | None, wanted: Callable[[int], int]) -> Tensor:
     """Up to `wanted(size)` rows of each group, leaving it twice the rows that alpha needs."""
-    kept, codes = 2 * rows_needed(options.alpha), groups.codes if groups else None
-    return roles.set_aside(n, codes, lambda count: min(wanted(count), count - kept), options.seed)
+    splitter = roles.Splitter(n, rows_needed(options.alpha), options.seed, groups.codes if groups else None)
+    return splitter.split(lambda _: 0, wanted, fresh=False).fit
 
 
 def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, spent: Tensor | None) -> FixedMap:
