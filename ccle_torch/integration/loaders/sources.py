@@ -86,7 +86,7 @@ class Source:
 def _undisturbed(device: Any, owners: list[Any], *generators: Any) -> Iterator[None]:
     """Around the user's loader methods and transfer hooks, which may draw random numbers or keep count."""
     with LOCK, PreservedRandomness(device, *generators):
-        kept = Snapshot(owners, weights=False)
+        kept = Snapshot(owners, "small")
         try:
             yield
         finally:

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable
 from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -21,10 +21,13 @@ from torch import Tensor, nn
 
 from ccle_torch.integration.model import randomness
 
+Extent = Literal["all", "small", "attributes"]
+
 SMALL = 1 << 20  # bytes that cost less to copy than a forward pass does
 _LARGEST_ATTRIBUTE = 64 << 20  # a larger array that is no parameter or buffer is data, not state
-_MOST_ITEMS_ENTERED = 1000  # a longer container is a log or data: its items are kept, but not looked into
-_MOST_ITEMS_KEPT = 100_000
+# A longer container than the first is a log or data: its items are kept, but not looked into. Of one longer than the
+# second, only the length is kept. What is copied for each batch must not grow with the step's logs.
+_MOST_ITEMS, _MOST_ITEMS_EACH_BATCH = (1000, 100_000), (8, 256)
 _DEEPEST = 8  # containers and objects below a module
 
 _ATOMS = frozenset({type(None), bool, int, float, str, bytes, torch.dtype, torch.device})
@@ -42,15 +45,18 @@ class Snapshot:
 
     Args:
         roots: Modules, or objects such as a data module.
+        extent: What is copied. "all" is everything, with large tensors kept on the CPU. "small" leaves out those.
+            "attributes" also leaves out parameters and the items of long containers, and is cheap enough for each batch.
         submodules: Whether to go on into the roots' submodules.
-        weights: Whether large tensors are copied too. They are kept on the CPU.
-        generators: Whether random generators are put back.
+        generators: Whether random generators are put back. Any that is found then counts as a change.
     """
 
     def __init__(
-        self, roots: Iterable[Any], *, submodules: bool = True, weights: bool = True, generators: bool = True
+        self, roots: Iterable[Any], extent: Extent = "all", *, submodules: bool = True, generators: bool = True
     ) -> None:
-        self._submodules, self._weights, self._generators = submodules, weights, generators
+        self._submodules, self._generators = submodules, generators
+        self._weights, self._parameters = extent == "all", extent != "attributes"
+        self._most_entered, self._most_kept = _MOST_ITEMS if self._parameters else _MOST_ITEMS_EACH_BATCH
         self._seen: set[int] = set()
         self._undo: list[Callable[[], bool | None]] = []
         self._empty: list[Any] = []  # a module has a dozen empty containers, so they get a short cut
@@ -106,24 +112,26 @@ class Snapshot:
                 self._undo.append(partial(_restore_array, value, value.copy()))
         elif isinstance(value, randomness.GENERATORS):
             if self._generators:
-                self._undo.append(randomness.rewinder(value))
+                self._undo.append(partial(_rewind, randomness.rewinder(value)))
         else:
             self._enter(value, _package(kind), 0 if isinstance(value, nn.Module) else depth)
 
     def _keep_container(self, value: Any, package: str, depth: int) -> None:
-        if len(value) > _MOST_ITEMS_KEPT:
-            return
         self._seen.add(id(value))
+        if len(value) > self._most_kept:
+            if type(value) in (list, dict):
+                self._undo.append(partial(_restore_length, value, len(value)))
+            return
         items = list(dict.values(value) if isinstance(value, dict) else value)
         if isinstance(value, dict):
             self._undo.append(partial(_restore_dict, value, dict(value)))
         elif not isinstance(value, tuple):
             self._undo.append(partial(_restore_items, value, items))
-        for item in items if len(items) <= _MOST_ITEMS_ENTERED else ():
+        for item in items if len(items) <= self._most_entered else ():
             self._visit(item, package, depth + 1)
 
     def _keep_tensor(self, tensor: Tensor, registered: bool) -> None:
-        if id(tensor) in self._seen:
+        if id(tensor) in self._seen or (type(tensor) is nn.Parameter and not self._parameters):
             return
         self._seen.add(id(tensor))
         data = _data_of(tensor)
@@ -199,6 +207,18 @@ def _restore_items(live: Any, kept: list[Any]) -> bool:
         return False
     live.clear()
     (live.update if isinstance(live, set) else live.extend)(kept)
+    return True
+
+
+def _restore_length(live: Any, length: int) -> bool:
+    added = len(live) - length
+    for _ in range(added):
+        live.popitem() if isinstance(live, dict) else live.pop()
+    return added > 0
+
+
+def _rewind(rewinder: Callable[[], None]) -> bool:
+    rewinder()
     return True
 
 

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import os
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ccle_torch.data import inputs
-from ccle_torch.integration.model import snapshot
+from ccle_torch.integration.batches import structures
+from ccle_torch.integration.model import embeddings, snapshot
+from ccle_torch.integration.model.conditions import Conditions, without_autocast
 from ccle_torch.integration.model.fingerprints import fingerprint, registered_tensors
 from ccle_torch.integration.model.snapshot import Snapshot
 
@@ -26,6 +29,7 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread
     os.register_at_fork(after_in_child=LOCK._at_fork_reinit)  # type: ignore[attr-defined]
 
 _serving = ContextVar("serving", default=False)
+_PLAIN = (Tensor, nn.Parameter)
 
 
 def current_weights(model: nn.Module) -> dict[str, Any]:
@@ -68,8 +72,10 @@ def preserved(model: nn.Module) -> Iterator[None]:
 def in_evaluation_mode(model: nn.Module) -> Iterator[None]:
     """Switch once for a whole pass over a loader, and afterwards put back what the switch and the pass changed."""
     with LOCK:
+        # A batch's own pass copies these only if the first batch's wrote to them.
         banks = any(snapshot.is_plain(buffer) and buffer.nbytes > snapshot.SMALL for buffer in model.buffers())
-        kept = Snapshot([model], weights=banks or _mode_matters(model))
+        layers = any(module._parameters and not _is_stock(module) for module in model.modules())
+        kept = Snapshot([model], "all" if banks or layers or _mode_matters(model) else "small")
         try:
             if any(module.training for module in model.modules()):
                 model.eval()
@@ -99,93 +105,166 @@ def serving() -> Iterator[None]:
 
 @dataclass
 class Placement:
-    """Where and how a model computes. One serves a whole pass over a loader.
+    """Where and how a model computes. One serves a whole pass over a loader, and learns what the model writes to.
 
     Args:
         modules: The model and all below it.
         dtype: That of its floating-point parameters, if they agree on one.
         device: That of its first parameter or buffer.
-        proved_quiet: Whether a forward pass was seen to leave the weights and torch's own layers as they were.
-        versions: The buffers' version counters after the last pass.
+        conditions: The precision and gradient mode of each `call`.
+        writes: What the passes so far have changed, as in `Conditions`; None before the first.
+        runs_model: False while the model's calls are answered from a recording, so that there is little to put back.
     """
 
     modules: list[nn.Module]
     dtype: torch.dtype | None
     device: torch.device | None
-    proved_quiet: bool = False
-    versions: list[int] | None = None
+    conditions: Conditions = field(default_factory=Conditions)
+    writes: str | None = None
+    runs_model: bool = True
+    _versions: list[int] | None = None  # of the registered tensors, after the last pass that was protected
+    _unprotected: ExitStack | None = None  # the pass under way, until `protect` is called
 
     @classmethod
-    def of(cls, model: nn.Module) -> Placement:
+    def of(cls, model: nn.Module, conditions: Conditions | None = None) -> Placement:
         modules = list(model.modules())
         parameters, buffers = registered_tensors(modules)
-        dtypes = {parameter.dtype for parameter in parameters if parameter.is_floating_point()}
-        device = next((tensor.device for tensor in (*parameters, *buffers)), None)
-        return cls(modules, dtypes.pop() if len(dtypes) == 1 else None, device)
+        dtypes = {dtype for dtype in {parameter.dtype for parameter in parameters} if dtype.is_floating_point}
+        device = next((tensor.device for tensor in (*parameters[:1], *buffers[:1])), None)
+        return cls(modules, dtypes.pop() if len(dtypes) == 1 else None, device, conditions or Conditions())
+
+    @property
+    def device_type(self) -> str:
+        return "cpu" if self.device is None else self.device.type
 
     def convert(self, values: Any) -> Tensor:
         tensor = values if isinstance(values, Tensor) else inputs.as_tensor("x", values)
         return tensor.to(self.device, self.dtype if tensor.is_floating_point() else None)
 
+    def call(self, function: Callable[[Any], Any], values: Any) -> Any:
+        """Run the user's code under the conditions, on a copy of the values, since it may write to them.
+
+        What autocast rounded comes back as float32, and has a graph only if the caller has gradients enabled.
+        """
+        conditions, wanted = self.conditions, torch.is_grad_enabled()
+
+        def copied(_: Any, tensor: Tensor) -> Tensor:
+            tensor = tensor.clone() if wanted or not tensor.requires_grad else tensor.detach().clone()
+            differentiable = conditions.gradients == "inputs" and tensor.is_floating_point()
+            return tensor.requires_grad_() if differentiable else tensor
+
+        def finished(_: Any, tensor: Tensor) -> Tensor:
+            tensor = tensor.detach() if tensor.requires_grad and not wanted else tensor
+            return tensor.float() if conditions.autocast and tensor.dtype in (torch.bfloat16, torch.half) else tensor
+
+        with ExitStack() as stack:
+            if torch.is_inference_mode_enabled() and not self._is_made_in_inference_mode:
+                stack.enter_context(torch.inference_mode(False))  # in it, a `forward` cannot enable gradients
+                stack.enter_context(torch.set_grad_enabled(wanted))
+            stack.enter_context(conditions.applied(self.device_type))
+            output = function(structures.mapped(values, copied))
+        return structures.mapped(output, finished)
+
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Evaluation mode at the weights' own precision: how both calibration and prediction run a model.
-
-        Whatever the switch of mode or the code inside changes in the model is put back.
-        """
-        model, kind = self.modules[0], "cpu" if self.device is None else self.device.type
+        """Evaluation mode, as in calibration and in queries. What it or the code inside changes is put back."""
+        model = self.modules[0]
         with LOCK, ExitStack() as stack:
-            modes = [module.training for module in self.modules]
-            self._keep_state(stack, switching=any(modes))
-            stack.callback(self._set_modes, modes)
-            if hasattr(model, "log_dict") and "log" not in vars(model):  # it would add to the user's figures
+            training = [module for module in self.modules if module.training]
+            merges = bool(training) and any(map(_overrides_mode, self.modules))
+            self._unprotected = stack
+            if self.runs_model or merges or self.writes != "nothing":
+                self.protect(merges)
+            else:
+                stack.callback(Snapshot([model], "attributes", submodules=False).restore)
+            if hasattr(type(model), "log_dict") and "log" not in vars(model):  # it would add to the user's figures
                 vars(model)["log"] = _ignore
                 stack.callback(vars(model).pop, "log", None)
             if self.dtype not in (None, default := torch.get_default_dtype()):
                 stack.callback(torch.set_default_dtype, default)
                 torch.set_default_dtype(self.dtype)  # for tensors that `forward` creates, as Lightning does
-            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-            if any(modes):
+            stack.enter_context(without_autocast(self.device_type))
+            stack.callback(_set_mode, training, True)
+            if merges:
                 model.eval()
-            yield
+            else:
+                _set_mode(training, False)
+            try:
+                yield
+            finally:
+                self._unprotected = None
 
-    def _keep_state(self, stack: ExitStack, switching: bool) -> None:
-        """Copy what the modules that are not torch's own hold, and all the rest until that proves needless."""
-        served = _serving.get()
-        if not served:  # if the user's own step has just written to a buffer, so will this pass
-            self.proved_quiet &= self.versions == self._buffer_versions()
-            stack.callback(lambda: setattr(self, "versions", self._buffer_versions()))
-        merges = switching and not self.proved_quiet and any(map(_overrides_mode, self.modules))
-        # An embedding with `max_norm` writes to the rows that a batch reads.
-        renormalises = any(module.__dict__.get("max_norm") is not None for module in self.modules)
-        if merges or renormalises or not (served or self.proved_quiet):
-            stack.enter_context(self._keeping_all(served))
-        custom = [module for module in self.modules if not _is_stock(module)]
-        stack.callback(Snapshot(custom, submodules=False, weights=False, generators=not served).restore)
+    def protect(self, merges: bool = False) -> None:
+        """Within `evaluating`, before the model runs: copy what it may write to.
+
+        A first pass copies everything, to learn what that is. A query goes by what calibration learned.
+
+        Args:
+            merges: Whether the coming switch of mode may do more than set flags.
+        """
+        stack, self._unprotected = self._unprotected, None
+        if stack is None:
+            return
+        if _serving.get():
+            if merges:
+                stack.callback(Snapshot(self.modules[:1], generators=False).restore)
+            elif (writes := self.conditions.writes) != "nothing":
+                extent: snapshot.Extent = "small" if writes == "weights" else "attributes"
+                stack.callback(Snapshot(self._own_modules, extent, submodules=False, generators=False).restore)
+        else:
+            # If the user's own step has written to a tensor since the last pass, so may this one.
+            if self.writes in (None, "weights") or merges or self._versions != self._present_versions():
+                stack.enter_context(self._keeping_all())
+            stack.callback(self._restore_attributes, Snapshot(self._own_modules, "attributes", submodules=False))
+        if self._embeddings:
+            stack.enter_context(embeddings.rows_kept(self.modules[0], self._embeddings))
+
+    @cached_property
+    def _embeddings(self) -> list[nn.Module]:
+        return list(filter(embeddings.renormalises, self.modules))
+
+    @cached_property
+    def _is_made_in_inference_mode(self) -> bool:
+        """Such tensors can be written to in that mode only."""
+        tensors = itertools.chain(*registered_tensors(self.modules))
+        return any(not nn.parameter.is_lazy(tensor) and tensor.is_inference() for tensor in tensors)
+
+    @property
+    def _own_modules(self) -> list[nn.Module]:
+        return [module for module in self.modules if not _is_stock(module)]
+
+    def _restore_attributes(self, kept: Snapshot) -> None:
+        if kept.restore() and self.writes != "weights":
+            self.writes = "attributes"
+        self._versions = self._present_versions()
 
     @contextmanager
-    def _keeping_all(self, served: bool) -> Iterator[None]:
+    def _keeping_all(self) -> Iterator[None]:
+        """It is put back last, so what it finds changed is what the cheaper copies miss."""
         parameters = [parameter for parameter in registered_tensors(self.modules)[0] if parameter.is_leaf]
         gradients = [parameter.grad for parameter in parameters]
-        kept = Snapshot(self.modules[:1], generators=not served)
+        kept = Snapshot(self.modules[:1], generators=False)
         for parameter in parameters:  # a forward pass may call `backward`
             parameter.grad = None
         try:
             yield
         finally:
-            self.proved_quiet = not kept.restore() and all(parameter.grad is None for parameter in parameters)
+            changed = kept.restore() or any(parameter.grad is not None for parameter in parameters)
+            self.writes = "weights" if changed else self.writes or "nothing"
             for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.grad = gradient
 
-    def _buffer_versions(self) -> list[int]:
-        buffers = (buffer for module in self.modules for buffer in module._buffers.values())
-        return [buffer._version for buffer in buffers if type(buffer) is Tensor and not buffer.is_inference()]
+    def _present_versions(self) -> list[int]:
+        tensors = itertools.chain(*registered_tensors(m for m in self.modules if not embeddings.renormalises(m)))
+        return [tensor._version for tensor in tensors if type(tensor) in _PLAIN and not tensor.is_inference()]
 
-    def _set_modes(self, modes: list[bool]) -> None:
-        for module, training in zip(self.modules, modes, strict=True):
-            if module.training != training:
-                module.training = training
+
+def _set_mode(modules: list[nn.Module], training: bool) -> None:
+    for module in modules:
+        if "training" in vars(module):  # a module's own `__setattr__` takes longer than a small layer's forward pass
+            vars(module)["training"] = training
+        else:
+            module.training = training
 
 
 def _ignore(*_: Any, **__: Any) -> None:

@@ -1,0 +1,74 @@
+"""The precision and the gradient mode under which a model is run, the same in calibration and in every query."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from ccle_torch.integration.batches import structures
+
+_GRADIENTS = ("off", "on", "inputs")  # each allows a model more than the one before
+_MIXED_PRECISIONS = {"bf16-mixed": "bfloat16", "16-mixed": "float16"}
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """How calibration ran a model. The defaults are those of heads stored in formats 1 and 2.
+
+    Args:
+        autocast: The name of the dtype that operations were cast to, or None for the weights' own precision.
+        gradients: "off", "on", or "inputs" if the floating-point inputs also required them.
+        writes: What a pass was seen to change in the model, and so what a query has to put back: "nothing",
+            "attributes" (small buffers among them) or "weights".
+    """
+
+    autocast: str | None = None
+    gradients: str = "off"
+    writes: str = "weights"
+
+    @classmethod
+    def of_trainer(cls, trainer: Any) -> Conditions:
+        """Those that the Trainer gives its validation steps."""
+        return cls(_MIXED_PRECISIONS.get(trainer.precision))
+
+    @classmethod
+    def of_call(cls, device_type: str, arguments: Any) -> Conditions:
+        """Those in force now, for a call with these arguments."""
+        autocast = str(torch.get_autocast_dtype(device_type)).removeprefix("torch.") if _casts(device_type) else None
+        if not torch.is_grad_enabled() or torch.is_inference_mode_enabled():
+            return cls(autocast)
+        return cls(autocast, "inputs" if any(t.requires_grad for t in structures.tensors(arguments).values()) else "on")
+
+    def with_more_gradients(self) -> list[Conditions]:
+        """What to try on a model that fails under these, as one does that differentiates in `forward`."""
+        return [replace(self, gradients=mode) for mode in _GRADIENTS[_GRADIENTS.index(self.gradients) + 1 :]]
+
+    @contextmanager
+    def applied(self, device_type: str) -> Iterator[None]:
+        """Gradients that the caller has enabled stay enabled."""
+        with ExitStack() as stack:
+            if self.gradients != "off":
+                stack.enter_context(torch.enable_grad())
+            if self.autocast is None:
+                stack.enter_context(without_autocast(device_type))
+            elif torch.amp.is_autocast_available(device_type):
+                # Weights cached here would have no gradient in a training step that surrounds the call.
+                stack.enter_context(torch.autocast(device_type, getattr(torch, self.autocast), cache_enabled=False))
+            yield
+
+
+@contextmanager
+def without_autocast(device_type: str) -> Iterator[None]:
+    if not _casts(device_type):
+        yield
+        return
+    with torch.autocast(device_type, enabled=False):
+        yield
+
+
+def _casts(device_type: str) -> bool:
+    return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
