@@ -1,4 +1,4 @@
-"""Passing values between ranks. Under DDP every rank makes each call, in step.
+"""Passing values between ranks. Every rank makes each call, in step.
 
 A value is pickled without the contents of its large tensors and arrays, which travel as they are. They arrive on the
 CPU.
@@ -16,15 +16,40 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ccle_torch.data.warn import CoverageWarning
+
 Result = TypeVar("Result")
 
 _INLINE_BYTES = 2**14  # a smaller tensor is cheaper to copy into the pickle than to send by itself
 _PIECE_BYTES = 2**26  # the most that is staged on an accelerator at once
 
 
+class PeerError(RuntimeError):
+    """This rank stopped because another did, whose own error says more."""
+
+
 def is_distributed(trainer: Any) -> bool:
     """False also in the parent of spawned processes, which works alone."""
     return trainer.world_size > 1 and dist.is_available() and dist.is_initialized()
+
+
+def tensor_ranks(trainer: Any) -> int:
+    """How many ranks in a row are dealt the same batches, because they split layers between them."""
+    mesh = getattr(trainer.strategy, "_device_mesh", None) if is_distributed(trainer) else None
+    return int(mesh["tensor_parallel"].size()) if mesh and "tensor_parallel" in (mesh.mesh_dim_names or ()) else 1
+
+
+def data_ranks(trainer: Any) -> int:
+    """Into how many shares the rows are dealt."""
+    return int(trainer.world_size) // tensor_ranks(trainer)
+
+
+@torch.inference_mode(False)
+def from_every_rank(value: Result) -> list[Result]:
+    """Each rank's small value, on all of them. It needs no Trainer."""
+    values: list[Any] = [None] * dist.get_world_size()
+    dist.all_gather_object(values, value)
+    return values
 
 
 def from_rank_zero(trainer: Any, value: Result) -> Result:
@@ -42,7 +67,7 @@ def on_rank_zero(trainer: Any, work: Callable[[], Result]) -> Result:
     else:
         outcome = _receive(trainer, broadcast)
     if isinstance(outcome, _Failure):
-        raise ValueError(str(outcome)) from outcome.__cause__
+        raise outcome.kind(str(outcome)) from outcome.__cause__
     return cast(Result, outcome)
 
 
@@ -63,16 +88,25 @@ def to_rank_zero(trainer: Any, work: Callable[[], Result]) -> Callable[[], list[
         _send(trainer, parts, partial(dist.send, dst=0))
 
     def results() -> list[Result]:
-        for outcome in outcomes:
-            if isinstance(outcome, _Failure):
-                raise outcome
+        if failures := [outcome for outcome in outcomes if isinstance(outcome, _Failure)]:
+            first = min(failures, key=lambda failure: failure.follows_another)
+            raise first.kind(str(first)) from first.__cause__
         return outcomes
 
     return results
 
 
+def on_every_rank(trainer: Any, work: Callable[[], object]) -> None:
+    """Do the work on every rank, and raise on all of them if it fails on any."""
+    results = to_rank_zero(trainer, lambda: (work(), None)[1])
+    on_rank_zero(trainer, results)
+
+
 class _Failure(ValueError):
     """An error's message; the error itself may not pickle."""
+
+    kind: type[Exception] = ValueError  # what every rank raises
+    follows_another = False
 
 
 def _attempted(work: Callable[[], Any], prefix: str = "") -> tuple[Any, list[Tensor]]:
@@ -82,7 +116,9 @@ def _attempted(work: Callable[[], Any], prefix: str = "") -> tuple[Any, list[Ten
         return result, _serialised(result)
     except Exception as error:
         failure = _Failure(f"{prefix}{error}")
-        failure.__cause__ = error
+        failure.__cause__, failure.follows_another = error, isinstance(error, PeerError)
+        if isinstance(error, CoverageWarning):  # the user made it an error, and may be waiting for it
+            failure.kind = CoverageWarning
         return failure, _serialised(failure)
 
 

@@ -26,14 +26,20 @@ class Meetings:
         self._trainer, self._held = trainer, Counter[int]()
         self._name = collectives.from_rank_zero(trainer, uuid.uuid4().hex)
 
-    def all_attend(self, willing: bool) -> bool:
-        """Whether every rank is here and willing. All that come get the same answer, whenever they come."""
+    def all_attend(self, willing: bool, *, all_will_come: bool = False) -> bool:
+        """Whether every rank is here and willing. All that come get the same answer, whenever they come.
+
+        Args:
+            willing: If not, this returns at once.
+            all_will_come: Whether the others are needed anyway, and so are waited for as in a collective.
+        """
         trainer = self._trainer
         if not collectives.is_distributed(trainer):
             return willing
         self._held[trainer.global_step] += 1
         key = f"ccle_torch/{self._name}/{trainer.global_step}/{self._held[trainer.global_step]}"
-        store, deadline = dist.distributed_c10d._get_default_store(), time.monotonic() + PATIENCE
+        store = dist.distributed_c10d._get_default_store()
+        deadline = time.monotonic() + (store.timeout.total_seconds() if all_will_come else PATIENCE)
         complete = willing and store.add(key + "/count", 1) == trainer.world_size
         while willing and not complete and not store.check([key]) and time.monotonic() < deadline:
             time.sleep(_POLL)

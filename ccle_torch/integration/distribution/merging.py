@@ -1,4 +1,4 @@
-"""Bringing the rows that one process would have kept to rank zero, once each.
+"""Bringing the rows that one process would have kept to rank zero, once each and in the data set's order.
 
 Ranks first describe their rows. Rank zero chooses from the descriptions, and only the chosen rows travel.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from ccle_torch.data import hashes, inputs
 from ccle_torch.data.chunks import row_chunks
-from ccle_torch.data.warn import warn
+from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.integration.distribution import collectives
 from ccle_torch.integration.loaders.collection import Shard
 from ccle_torch.integration.loaders.columns import Columns, joined, largest, resized, take
@@ -50,9 +51,10 @@ def merged(trainer: Any, shard: Shard, warns: bool = True) -> Shard:
         shard: This rank's, which gives up its rows.
         warns: Whether to warn of rows that may count more than once.
     """
-    several = collectives.is_distributed(trainer)
-    descriptions = collectives.to_rank_zero(trainer, lambda: _described(shard, trainer.world_size if several else 1))
-    whole, chosen = collectives.on_rank_zero(trainer, lambda: _choose(descriptions(), warns))
+    several, peers = collectives.is_distributed(trainer), collectives.tensor_ranks(trainer)
+    shares = collectives.data_ranks(trainer) if several else 1
+    descriptions = collectives.to_rank_zero(trainer, lambda: _described(shard, shares, has_peers=peers > 1))
+    whole, chosen = collectives.on_rank_zero(trainer, lambda: _choose(descriptions(), peers, warns))
     kept = chosen[trainer.global_rank if several else 0]
 
     def own() -> tuple[Columns, np.ndarray]:
@@ -83,11 +85,11 @@ def target_hashes(columns: Columns) -> Tensor:
     return hashes.row_hashes(inputs.flatten_rows(columns["target"]))
 
 
-def _described(shard: Shard, ranks: int) -> _Description:
+def _described(shard: Shard, shares: int, has_peers: bool) -> _Description:
     if shard.error is not None:
         raise shard.error
     bare, columns = replace(shard, columns={}), shard.columns
-    if shard.share.is_certain(ranks) or not columns:
+    if (shard.share.is_certain(shares) and not has_peers) or not columns:
         return _Description(bare)
     prediction, target = inputs.flatten_rows(columns["prediction"]), inputs.flatten_rows(columns["target"])
     errors = []
@@ -97,9 +99,13 @@ def _described(shard: Shard, ranks: int) -> _Description:
     return _Description(bare, row_hashes(columns), target_hashes(columns), torch.cat(errors))
 
 
-def _choose(descriptions: list[_Description], warns: bool) -> tuple[Shard, list[np.ndarray]]:
+def _choose(descriptions: list[_Description], peers: int, warns: bool) -> tuple[Shard, list[np.ndarray]]:
     """The merged shard, as yet without rows, and which of its own rows each rank is to send."""
-    filled = [description for description in descriptions if len(description.shard.positions)]
+    counts = [
+        len(description.shard.positions) > 0 and not _repeats_peer(description, descriptions[rank - rank % peers])
+        for rank, description in enumerate(descriptions)
+    ]
+    filled = list(compress(descriptions, counts))
     if not filled:
         raise ValueError(
             "The loader gave no rows. Check that it is not empty, that `mask` leaves some, and that it can be read "
@@ -110,16 +116,34 @@ def _choose(descriptions: list[_Description], warns: bool) -> tuple[Shard, list[
         for own_shapes in all_shapes:
             own_shapes.pop("features", None)
     shapes = largest(all_shapes)
+    if all(description.shard.share.is_certain(len(descriptions) // peers) for description in filled):
+        filled = [_Description(description.shard) for description in filled]
     distinct, warning = _distinct(filled)
     if warning and warns:
-        warn(warning)
+        warn(warning, CoverageWarning)
     positions = [description.shard.positions[own] for description, own in zip(filled, distinct, strict=True)]
     seen = round(sum(description.shard.seen * own.mean() for description, own in zip(filled, distinct, strict=True)))
     for own, lowest in zip(distinct, first.limit.lowest(positions, shapes), strict=True):
         own[own.nonzero()] = lowest
     chosen = iter(distinct)
-    masks = [next(chosen) if len(description.shard.positions) else np.ones(0, bool) for description in descriptions]
+    masks = [
+        next(chosen) if counted else np.zeros(len(description.shard.positions), bool)
+        for description, counted in zip(descriptions, counts, strict=True)
+    ]
     return replace(first, positions=first.positions[:0], shapes=shapes, seen=seen), masks
+
+
+def _repeats_peer(own: _Description, first: _Description) -> bool:
+    """Whether a rank holds the rows of the first of those that it splits layers with, as it is meant to."""
+    if own is first or own.rows is None or first.rows is None or not _are_copies([first, own]):
+        return False
+    if not torch.equal(own.rows.sort().values, first.rows.sort().values):
+        raise ValueError(
+            "Ranks that split layers between them have the same targets but different `features`, as when those come "
+            "from a layer whose output is split too. Take them from the input, the prediction, or a layer whose "
+            "output is whole on each rank, and give these ranks the same batches."
+        )
+    return True
 
 
 def _distinct(ranks: list[_Description]) -> tuple[list[np.ndarray], str | None]:
@@ -203,7 +227,7 @@ def _in_order(parts: list[tuple[Columns, np.ndarray]]) -> Columns:
     blocks = [columns for columns, positions in parts if len(positions)]
     positions = [positions for _, positions in parts if len(positions)]
     parts.clear()
-    if len(blocks) == 1:
+    if len(blocks) == 1 and (np.diff(positions[0]) >= 0).all():
         return blocks[0]
     places = torch.from_numpy(np.concatenate(positions).argsort(kind="stable"))
     places = torch.empty_like(places).scatter_(0, places, torch.arange(len(places), device="cpu"))

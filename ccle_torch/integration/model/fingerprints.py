@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import io
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ccle_torch.integration.distribution import checksums, shards
 from ccle_torch.integration.model.snapshot import is_plain
 from ccle_torch.storage.packing import checksum
 
@@ -28,6 +29,7 @@ def fingerprint(state: Mapping[str, Any]) -> int:
 
     It is blind to devices, to the names of modules, to the order within one, and to whether pruning has been made
     permanent. float32 and float64 copies agree; half precision does not, because it computes other predictions.
+    It is blind to sharding too, and every rank must call it on a state that is sharded.
     """
     try:
         by_module: dict[str, dict[str, Any]] = {}
@@ -35,7 +37,7 @@ def fingerprint(state: Mapping[str, Any]) -> int:
             module, _, name = key.rpartition(".")
             by_module.setdefault(module, {})[name] = value
         values = [members[name] for members in by_module.values() for name in sorted(members)]
-        return checksum((tensor for value in values for tensor in _as_tensors(value, ())), _is_halved(values))
+        return _checksum(values, lambda value: _as_tensors(value, ()))
     except Exception as error:
         raise UnreadableStateError(f"The model's state cannot be hashed ({type(error).__name__}: {error}).") from error
 
@@ -43,7 +45,7 @@ def fingerprint(state: Mapping[str, Any]) -> int:
 def format_1_fingerprint(state: Mapping[str, Any]) -> int:
     """The checksum that heads of format 1 hold: of the tensors alone, in order."""
     tensors = [value for value in state.values() if isinstance(value, Tensor)]
-    return checksum((_dense(t.dequantize() if t.is_quantized else t.to_dense()) for t in tensors), _is_halved(tensors))
+    return _checksum(tensors, lambda t: [_dense(t.dequantize() if t.is_quantized else t.to_dense())])
 
 
 def signature(model: nn.Module) -> list[Any]:
@@ -111,6 +113,17 @@ def unpruned(state: Mapping[str, Any]) -> dict[str, Any]:
         elif part == "orig":
             merged[name] = value * state[name + "_mask"].to(value)
     return merged
+
+
+def _checksum(values: list[Any], as_tensors: Callable[[Any], Iterable[Tensor]]) -> int:
+    split = [value for value in values if shards.is_shard(value)]
+    sums, total = iter(checksums.of_shards(split, _dense) if split else ()), _is_halved(values)
+    for value in values:
+        if shards.is_shard(value):
+            total = checksums.extended(total, value.shape, *next(sums))
+        else:
+            total = checksum(as_tensors(value), total)
+    return total
 
 
 def _is_halved(values: Iterable[Any]) -> int:

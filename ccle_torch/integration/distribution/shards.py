@@ -1,0 +1,117 @@
+"""Weights that are split over ranks, by `fully_shard` or by tensor parallelism. Both make them `DTensor`s.
+
+Those and FSDP's modules are known by their methods, since some builds of torch cannot import their classes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+
+def is_shard(value: Any) -> bool:
+    """Whether this is a `DTensor`, of which a rank holds a part."""
+    return isinstance(value, Tensor) and hasattr(type(value), "to_local")
+
+
+def is_sharded(model: nn.Module) -> bool:
+    """Whether the model's forward pass needs other ranks."""
+    if not (dist.is_available() and dist.is_initialized()):
+        return False
+    return any(_is_fsdp(module) or any(map(is_shard, module._parameters.values())) for module in model.modules())
+
+
+def own_part(tensor: Any) -> Tensor:
+    """The values that this rank holds, not copied."""
+    return tensor._local_tensor if is_shard(tensor) else tensor  # type: ignore[no-any-return]
+
+
+def own_place(shard: Any) -> tuple[slice, ...]:
+    """Where those values lie in the whole tensor."""
+    (chunk,) = shard.__create_chunk_list__()
+    return tuple(slice(start, start + size) for start, size in zip(chunk.offsets, chunk.sizes, strict=True))
+
+
+def sharded_as(shard: Any, values: Tensor) -> Tensor:
+    """This rank's part of a whole tensor, laid out as `shard` is."""
+    own = values[own_place(shard)].to(shard.device, shard.dtype, copy=True).reshape(own_part(shard).shape)
+    layout = {"shape": shard.shape, "stride": shard.stride()}
+    return type(shard).from_local(own, shard.device_mesh, shard.placements, **layout)  # type: ignore[no-any-return]
+
+
+def whole(output: Any) -> Any:
+    """A tensor-parallel layer's output as an ordinary tensor. Anything else is returned as it is."""
+    if is_shard(output):
+        output = output.full_tensor()
+    return output.wait() if isinstance(output, Tensor) and hasattr(type(output), "trigger_wait") else output
+
+
+def fsdp_groups(model: nn.Module) -> list[Any]:
+    """FSDP's groups of parameters, each of which is gathered at once. An outer module's come before its children's."""
+    groups = []
+    for state in _fsdp_states(model):
+        groups += state._fsdp_param_groups if hasattr(state, "_fsdp_param_groups") else [state._fsdp_param_group]
+    return [group for group in groups if group is not None]
+
+
+def release(model: nn.Module) -> None:
+    """Free the parameters that FSDP has kept whole since a forward pass, also one that failed half way.
+
+    The next pass gathers them again, so outside `lockstep.in_step` either every rank calls this or none does.
+    """
+    for state in reversed(_fsdp_states(model)):
+        if state._training_state.name == "FORWARD":
+            state._post_forward(None, (), None)
+    for group in fsdp_groups(model):
+        group.wait_for_unshard()
+        group._to_sharded()
+
+
+@contextmanager
+def swapped(model: nn.Module, weights: Mapping[str, Any]) -> Iterator[None]:
+    """Give a sharded model these entries of a `state_dict` for a while. What they displace waits on the CPU.
+
+    Every rank calls it, and nothing passes between them.
+    """
+    displaced: dict[str, Any] = {}
+
+    def load(name: str, live: Any, value: Any) -> None:
+        if name.endswith("_extra_state"):
+            model.get_submodule(name.rpartition(".")[0]).set_extra_state(value)
+        else:
+            with torch.no_grad():
+                own_part(live).copy_(own_part(value))
+
+    try:
+        for name, live in model.state_dict().items():
+            if name in weights and not holds_the_same(live, weights[name]):
+                displaced[name] = own_part(live).to("cpu", copy=True) if isinstance(live, Tensor) else live
+                load(name, live, weights[name])
+        yield
+    finally:
+        release(model)
+        for name, live in model.state_dict().items():
+            if name in displaced:
+                load(name, live, displaced.pop(name))
+
+
+def holds_the_same(first: Any, second: Any) -> bool:
+    """Whether two tensors are equal as far as this rank holds them."""
+    if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
+        return first is second
+    first, second = own_part(first), own_part(second)
+    return first.dtype == second.dtype and torch.equal(first.to(second.device), second)
+
+
+def _is_fsdp(module: nn.Module) -> bool:
+    return hasattr(type(module), "_get_fsdp_state")
+
+
+def _fsdp_states(model: nn.Module) -> list[Any]:
+    modules: list[Any] = [module for module in model.modules() if _is_fsdp(module)]
+    return list(dict.fromkeys(module._get_fsdp_state() for module in modules))

@@ -1,0 +1,75 @@
+"""A live model's fingerprint is hashed again when its state may have changed, and only then."""
+
+import math
+import zlib
+
+import pytest
+import torch
+from torch import nn
+
+from ccle_torch.integration.distribution import checksums
+from ccle_torch.integration.model import fingerprints, staleness
+
+
+@pytest.fixture
+def hashes(monkeypatch):
+    """Grows by one whenever a whole state is hashed."""
+    calls, real = [], fingerprints.fingerprint
+    monkeypatch.setattr(fingerprints, "fingerprint", lambda state: (calls.append(1), real(state))[1])
+    return calls
+
+
+def network(max_norm=0.01, dtype=torch.float32, **options):
+    torch.manual_seed(0)
+    layers = [nn.Embedding(500, 6, max_norm=max_norm, **options), *(nn.Linear(6, 6) for _ in range(40))]
+    model = nn.Sequential(*layers).to(dtype)
+    model.register_buffer("cache", torch.zeros(3), persistent=False)
+    model.register_buffer("missing", torch.tensor([math.nan]))
+    return model
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("options", [{}, {"max_norm": 2.5}, {"max_norm": 1.0, "norm_type": 1.0}, {"max_norm": None}])
+def test_forward_passes_are_no_change(options, dtype, hashes):
+    model = network(dtype=dtype, **options)
+    before = staleness.fingerprint_of(model)
+    for rows in torch.randint(500, (20, 200), generator=torch.Generator().manual_seed(0)):
+        model(rows)
+        model.cache += 1
+        assert staleness.watched(model, lambda: (model(rows), staleness.present_fingerprint(model))[1]) == before  # noqa: B023
+    assert len(hashes) == 1
+
+
+def train_one_layer_through_data(model):
+    model[17].weight.data.add_(1e-6)
+
+
+CHANGES = {
+    "one value": lambda model: model[3].weight[1, 1].add_(1e-3),
+    "one value of the table": lambda model: model[0].weight[77, 2].add_(0.01),
+    "a short row of the table": lambda model: model[0].weight[77].mul_(1e-4),
+    "the table through data": lambda model: model[0].weight.data.add_(0.01),
+    "every layer through data": lambda model: [p.data.mul_(1.001) for p in model[1:].parameters()],
+    "the trained layer through data": train_one_layer_through_data,
+    "another tensor": lambda model: setattr(model[5].bias, "data", torch.zeros(6)),
+    "precision": lambda model: model.half(),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_changes_are_noticed(name):
+    model = network()
+    if "trained" in name:
+        model.requires_grad_(False)[17].requires_grad_(True)
+    before = staleness.fingerprint_of(model)
+    with torch.no_grad():
+        CHANGES[name](model)
+    found = staleness.watched(model, lambda: staleness.present_fingerprint(model))
+    assert before != found == fingerprints.fingerprint(model.state_dict())
+
+
+@pytest.mark.parametrize("size", [0, 1, 7, 1000, 2**20 + 3])
+def test_a_checksum_is_extended_as_zlib_would(size):
+    data = torch.randint(256, (size,), dtype=torch.uint8).numpy().tobytes()
+    linear = zlib.crc32(data) ^ zlib.crc32(bytes(size))
+    assert checksums.extended(12345, (size,), linear, size) == zlib.crc32(f"({size},)".encode() + data, 12345)
