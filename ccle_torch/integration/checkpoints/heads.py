@@ -16,10 +16,12 @@ from torch import nn
 
 from ccle_torch.integration.batches.reader import BATCH_OPTIONS
 from ccle_torch.integration.checkpoints.reading import check_path, read_tensors
+from ccle_torch.integration.distribution import shards
 from ccle_torch.integration.model.attachment import (
     CHECKPOINT_KEY,
     Attachment,
     attach_if_it_belongs,
+    attachment_of,
     calibrated_attachment,
 )
 
@@ -30,11 +32,15 @@ def save_head(model: nn.Module, path: str | PathLike[str]) -> None:
     """Write a calibrated model's head, with a checksum of its weights, as a file that `weights_only=True` reads.
 
     Args:
-        model: A model with `predict_sets`. A stale head is refused.
+        model: A model with `predict_sets`. A stale head is refused. If the model is sharded, one rank may call this
+            alone, so its weights are not looked at now; `attach_head` still refuses any others than the head's.
         path: A local path or an fsspec URL. A file already there is replaced whole or not at all.
     """
     path, contents = check_path(path, "the file to write"), io.BytesIO()
-    torch.save({CHECKPOINT_KEY: calibrated_attachment(_module(model), stale_is_error=True).stored()}, contents)
+    attachment = attachment_of(module := _module(model))
+    if attachment is None or not (attachment.head.is_calibrated and shards.is_sharded(module)):
+        attachment = calibrated_attachment(module, stale_is_error=True)
+    torch.save({CHECKPOINT_KEY: attachment.stored()}, contents)
     if "://" in path:
         with fsspec.open(path, "wb") as file:
             file.write(contents.getvalue())
@@ -54,7 +60,9 @@ def attach_head(model: Model, path: str | PathLike[str], **functions: Callable[.
 
     Args:
         model: Holds the weights that the head was calibrated on. If that was in half precision, it is cast to it.
-        path: A file from `save_head`, or a checkpoint written with `CCLECallback`. No code in it is run.
+            It may be sharded in any way, whatever the head was made on; every rank then calls this.
+        path: A file from `save_head`, or a checkpoint's file or folder written with `CCLECallback`. No code in it is
+            run.
         **functions: Any callback option that was a function, under its name.
     """
     module, path = _module(model), check_path(path, "a file written by `save_head`")

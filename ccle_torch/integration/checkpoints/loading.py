@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import torch
 from torch import Tensor, nn
 
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.checkpoints.heads import attachment_in
-from ccle_torch.integration.checkpoints.reading import check_path, read_checkpoint, read_tensors
+from ccle_torch.integration.checkpoints.reading import check_path, main_file, read_checkpoint, read_tensors
 from ccle_torch.integration.model.attachment import Attachment, attach, match_precision
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.intervals import Intervals
@@ -27,6 +31,8 @@ def load_calibrated(model_class: type[Model], path: str | PathLike[str], **kwarg
         model_class: The LightningModule's class.
         path: A full or weights-only checkpoint, written with `CCLECallback`. It is read with `weights_only=True`
             unless that is passed as False, or the class has a `load_from_checkpoint` of its own, which then decides.
+            The folder that a sharded run writes is put together in this process, by way of a temporary file. To keep
+            a model sharded, load it with a Trainer's `ckpt_path`, or use `attach_head`.
         **kwargs: Any callback option that was a function, under its name; the rest go to `load_from_checkpoint`.
     """
     if not isinstance(model_class, type) or not hasattr(model_class, "load_from_checkpoint"):
@@ -34,14 +40,32 @@ def load_calibrated(model_class: type[Model], path: str | PathLike[str], **kwarg
     path = check_path(path, "a checkpoint that was saved")
     owner = next(base for base in model_class.__mro__ if "load_from_checkpoint" in vars(base))
     overridden = owner.__name__ != "LightningModule"
-    checkpoint = read_tensors(path) if overridden else read_checkpoint(path, kwargs.get("weights_only") is not False)
+    safely = kwargs.get("weights_only") is not False
+    checkpoint = read_tensors(path) if overridden else read_checkpoint(path, safely)
     attachment = attachment_in(checkpoint, path, kwargs, f"load_calibrated({model_class.__name__}, path, {{}})")
     functions = attachment.reader.state()["functions"]
-    model = _load(model_class, path, {name: value for name, value in kwargs.items() if name not in functions})
-    if match_precision(model, attachment):
-        _undo_rounding(model, checkpoint.get("state_dict", {}))
+    with _as_one_file(path, safely) as file:
+        model = _load(model_class, file, {name: value for name, value in kwargs.items() if name not in functions})
+        if match_precision(model, attachment):
+            _undo_rounding(model, (checkpoint if file == path else read_tensors(file)).get("state_dict", {}))
     attach(model, attachment)
     return cast(Model, model)
+
+
+@contextmanager
+def _as_one_file(path: str, weights_only: bool) -> Iterator[str]:
+    """The path, or for a folder of shards that of a file with the same model: `load_from_checkpoint` takes no other."""
+    if main_file(path) == path:
+        yield path
+        return
+    from ccle_torch.integration.checkpoints import folders  # slow to import, and absent from some builds of torch
+
+    with tempfile.TemporaryDirectory() as temporary:
+        file, folder = str(Path(temporary) / "whole.ckpt"), str(Path(path).expanduser())
+        state = {"state_dict": folders.read_weights(folder, weights_only=weights_only)}
+        torch.save(read_checkpoint(path, weights_only) | state, file)
+        del state
+        yield file
 
 
 def _load(model_class: Any, path: str, options: dict[str, Any]) -> nn.Module:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import pickle
+import zipfile
 from collections import OrderedDict
+from contextlib import nullcontext
 from os import PathLike
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,16 +22,28 @@ def check_path(path: Any, what: str) -> str:
     return str(path)
 
 
+def main_file(path: str) -> str:
+    """The file itself or, for a folder of shards, the one in it that holds all but weights and optimisers."""
+    inner = Path(path).expanduser() / "meta.pt"
+    return str(inner) if "://" not in path and inner.is_file() else path
+
+
 def read_checkpoint(path: str, weights_only: bool) -> Any:
-    with fsspec.open(path, "rb") as file:
+    with fsspec.open(main_file(path), "rb") as file:
         return torch.load(file, map_location="cpu", weights_only=weights_only)
 
 
 def read_tensors(path: str) -> Any:
     """A file's tensors, numbers and containers. Any other object, such as a library's settings, is left out unread."""
-    with fsspec.open(path, "rb") as file:
-        module = SimpleNamespace(__name__=__name__, Unpickler=_TensorsOnly)
-        return torch.load(file, map_location="cpu", weights_only=False, pickle_module=module)
+    path, module = main_file(path), SimpleNamespace(__name__=__name__, Unpickler=_TensorsOnly)
+    mapped = can_be_mapped(path)
+    with nullcontext(path) if mapped else fsspec.open(path, "rb") as file:
+        return torch.load(file, map_location="cpu", weights_only=False, pickle_module=module, mmap=mapped)
+
+
+def can_be_mapped(path: str) -> bool:
+    """Whether its tensors can stay on disk until they are used. Windows would then not let the file be replaced."""
+    return os.name == "posix" and "://" not in path and zipfile.is_zipfile(path)
 
 
 class _LeftOut:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import copy
 from collections import deque
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
 from ccle_torch.data.warn import warn
 from ccle_torch.integration import checks
 from ccle_torch.integration.checkpoints import rewriting
-from ccle_torch.integration.distribution import collectives
+from ccle_torch.integration.checkpoints.reading import main_file
+from ccle_torch.integration.distribution import collectives, shards
 from ccle_torch.integration.distribution.meeting import Meetings
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attached_head import Attachment
@@ -72,9 +73,17 @@ class Saves:
     def head_for(self, saved: SavedState) -> Attachment | None:
         """The head for a checkpoint that is being saved. This rank may be the only one that saves."""
         trainer, attachment, wanted, problem = self._trainer, None, None, None
+        hurried = trainer.interrupted and collectives.is_distributed(trainer)
+        sharded = shards.is_sharded(self._model)
+        if sharded and not self._meetings.all_attend(not hurried, all_will_come=True):
+            self._note_best(None)
+            if trainer.is_global_zero:
+                raise ValueError("The run is being stopped, and this save does not wait for the other ranks.")
+            return None
         try:
+            saved = saved.dealt_out(self._model)
             self._renamed = saved.renamed
-            if self._amends and trainer.is_global_zero:
+            if self._amends and (trainer.is_global_zero or sharded):
                 self._written.add((trainer.global_step, fingerprint(saved.entries)))
             wanted = saved.as_weights_of(self._model)
             attachment = self._known_head(wanted)
@@ -82,14 +91,14 @@ class Saves:
             problem = error
         needed = attachment is None and problem is None
         if self._replayer.can_replay():
-            alone = trainer.interrupted and collectives.is_distributed(trainer)
             # Only rank zero knows whether it needs the others: their buffers may differ from its own.
-            willing = problem is None and not alone and (needed or not trainer.is_global_zero)
-            if self._meetings.all_attend(willing):
+            willing = problem is None and not hurried and (needed or not trainer.is_global_zero)
+            if self._meetings.all_attend(willing, all_will_come=sharded):
                 assert wanted is not None
                 attachment = self._replayed = self._replayer.replay_for(wanted)
             elif needed:
-                problem = ValueError("Its weights were never validated, and not every rank is here to calibrate them.")
+                reason = "this save must not wait" if hurried else "not every rank is here"
+                problem = ValueError(f"Its weights were never validated, and {reason} to calibrate them.")
         elif needed and (stale := present_attachment(self._model)) and stale.head.is_calibrated:
             problem = ValueError("The model's head is stale, and this run cannot renew it. Call `trainer.validate`.")
         self._note_best(attachment)
@@ -117,32 +126,68 @@ class Saves:
         trainer.strategy.barrier()
 
     def _amend(self, path: str) -> None:
-        trainer, model, hook = self._trainer, self._model, own_load_hook(self._model)
-        checkpoint: dict[str, Any] = {}
-
-        def read() -> dict[str, Any]:
-            if path in self._inherited and self._inherited[path] == _stamp(path):
-                raise ValueError("Another run wrote it.")
-            checkpoint.update(rewriting.read(trainer, path))
-            if (checkpoint.get("global_step"), fingerprint(checkpoint["state_dict"])) not in self._written:
-                raise ValueError("It does not hold what this run saved.")
-            return copy.deepcopy(checkpoint) if hook else {"state_dict": checkpoint["state_dict"]}
-
-        loaded = collectives.on_rank_zero(trainer, read)
-        with ExitStack() as stack:
-            if hook is not None:  # it may restore more than the `state_dict`, or undo what the save hook did
-                stack.enter_context(weights.preserved(model))
-                hook(loaded)
-            attachment = self.head_with_all_ranks(SavedState(loaded["state_dict"], self._renamed).as_weights_of(model))
-        if attachment is not None and trainer.is_global_zero:
+        attachment = self._head_of_file(path)
+        if attachment is not None and self._trainer.is_global_zero:
             for key, (best, _) in self._best.items():
                 if rewriting.target_of(best[0]) == path:
                     self._best[key] = best, attachment
-            rewriting.rewrite(trainer, path, checkpoint | {CHECKPOINT_KEY: attachment.stored()})
+            rewriting.add(self._trainer, path, {CHECKPOINT_KEY: attachment.stored()})
+
+    def _head_of_file(self, path: str) -> Attachment | None:
+        model, hook = self._model, own_load_hook(self._model)
+        checkpoint = self._read_sharded(path) if shards.is_sharded(model) else self._read(path, whole=hook is not None)
+        with ExitStack() as stack:
+            if hook is not None:  # it may restore more than the `state_dict`, or undo what the save hook did
+                stack.enter_context(weights.preserved(model))
+                collectives.on_every_rank(self._trainer, lambda: hook(checkpoint))
+            saved = SavedState(checkpoint["state_dict"], self._renamed)
+            return self.head_with_all_ranks(saved.as_weights_of(model))
+
+    def _read(self, path: str, whole: bool) -> dict[str, Any]:
+        """On every rank, a checkpoint of this run's, or just its weights."""
+
+        def read() -> dict[str, Any]:
+            checkpoint = self._opened(path)
+            self._check_written(checkpoint)
+            return checkpoint if whole else {"state_dict": checkpoint["state_dict"]}
+
+        return collectives.on_rank_zero(self._trainer, read)
+
+    def _read_sharded(self, path: str) -> dict[str, Any]:
+        """The same with each rank's own shards of the weights, and without the optimisers' states."""
+        from ccle_torch.integration.checkpoints import folders  # slow to import, and absent from some builds of torch
+
+        trainer, entries = self._trainer, dict[str, Any]()
+
+        def read_the_rest() -> tuple[dict[str, Any], bool]:
+            checkpoint = self._opened(path)
+            checkpoint.pop("optimizer_states", None)
+            entries.update(checkpoint.pop("state_dict", {}))
+            return checkpoint, main_file(path) != path
+
+        checkpoint, is_folder = collectives.on_rank_zero(trainer, read_the_rest)
+        saved = SavedState(entries, self._renamed)
+        if is_folder:
+            read = partial(folders.read_weights, path, weights_only=False, like=saved.counterparts(self._model))
+            collectives.on_every_rank(trainer, lambda: entries.update(read()))
+        checkpoint["state_dict"] = saved.dealt_out(self._model).entries
+        self._check_written(checkpoint)
+        return checkpoint
+
+    def _opened(self, path: str) -> dict[str, Any]:
+        if path in self._inherited and self._inherited[path] == _stamp(path):
+            raise ValueError("Another run wrote it.")
+        return rewriting.read(self._trainer, path)
+
+    def _check_written(self, checkpoint: Mapping[str, Any]) -> None:
+        if (checkpoint.get("global_step"), fingerprint(checkpoint["state_dict"])) not in self._written:
+            raise ValueError("It does not hold what this run saved.")
 
     def _known_head(self, wanted: Mapping[str, Any]) -> Attachment | None:
         heads = (present_attachment(self._model), self._replayed)
-        return next((head for head in heads if head is not None and head.belongs_to(wanted)), None)
+        # Each is tried, since on a sharded model that takes every rank, and their answers may differ.
+        fitting = [head for head in heads if head is not None and head.belongs_to(wanted)]
+        return fitting[0] if fitting else None
 
     def _note_best(self, attachment: Attachment | None) -> None:
         """A ModelCheckpoint updates its best path, and its score, just before it saves there."""
@@ -160,5 +205,5 @@ def _stamp(path: str) -> tuple[int, int] | None:
     """What changes when a local file is written again."""
     if "://" in path or not Path(path).exists():
         return None
-    status = Path(path).stat()
+    status = Path(main_file(path)).stat()
     return status.st_mtime_ns, status.st_ino

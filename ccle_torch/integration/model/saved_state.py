@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ccle_torch.integration.distribution import collectives, shards
 from ccle_torch.integration.model import fingerprints, weights
 
 
@@ -32,10 +33,38 @@ class SavedState:
         moved = [key for key, value in after.items() if before.get(key) is not value and id(value) in names]
         return cls(after, {key: names[id(after[key])] for key in moved if key not in before})
 
+    def dealt_out(self, model: Any) -> SavedState:
+        """For a sharded model, what is saved as each rank's own shards. Every rank calls it; it may be called twice.
+
+        A single file's entries are on rank zero alone, and travel one at a time. A folder takes each entry that is not
+        sharded, such as running statistics, from any one rank; they are all given rank zero's here, as a file has.
+        """
+        if not shards.is_sharded(model):
+            return self
+        trainer = model.trainer
+        held = {key: shards.is_shard(value) for key, value in self.entries.items()}
+        held, renamed = collectives.from_rank_zero(trainer, (held, dict(self.renamed)))
+        live_entry, entries = SavedState({}, renamed).counterparts(model), {}
+        for key, in_shards in held.items():
+            value, live = self.entries.get(key), live_entry(key)
+            if not in_shards:
+                value = collectives.from_rank_zero(trainer, value)
+                if any(held.values()) and isinstance(self.entries, dict):
+                    self.entries[key] = value
+                if shards.is_shard(live) and getattr(value, "shape", None) == live.shape:
+                    value = shards.sharded_as(live, value)
+            entries[key] = live if shards.is_shard(value) and shards.holds_the_same(value, live) else value
+        return SavedState(entries, renamed)
+
+    def counterparts(self, model: nn.Module) -> Callable[[str], Any]:
+        """A function from a saved key to the model's own entry, or to None."""
+        state = {_uncompiled(name): value for name, value in model.state_dict().items()}
+        return lambda key: state.get(_uncompiled(self.renamed.get(key, key)))
+
     def as_weights_of(self, model: nn.Module) -> dict[str, Any]:
         """The model's `state_dict` as loading this would leave it. Entries that were not saved keep their values."""
-        state = weights.current_weights(model)
-        entries = {self.renamed.get(key, key): value for key, value in self.entries.items()}
+        state, dealt = weights.current_weights(model), self.dealt_out(model)
+        entries = {dealt.renamed.get(key, key): value for key, value in dealt.entries.items()}
         saved = {_uncompiled(key): value for key, value in fingerprints.unpruned(entries).items()}
         saved = {key: value for key, value in saved.items() if not nn.parameter.is_lazy(value)}
         pruned, plain = fingerprints.pruned_names(state), fingerprints.unpruned(state)
