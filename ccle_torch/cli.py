@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import jsonargparse
-import torch
 import yaml
 from fsspec.core import url_to_fs
 from lightning.pytorch.cli import LightningCLI
@@ -23,6 +22,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 
 from ccle_torch.demo.main import run_demo
 from ccle_torch.integration.callback import CCLECallback
+from ccle_torch.integration.checkpoints import reading
 from ccle_torch.integration.distribution import collectives
 from ccle_torch.paper.experiments import EXPERIMENTS
 from ccle_torch.paper.report import reproduce
@@ -86,19 +86,24 @@ class _CLI(LightningCLI):
             print(f"Saved the calibrated model as {path}")
 
     def _parse_ckpt_path(self) -> None:
-        """Lightning takes a checkpoint's hyperparameters for the model's arguments, and stops if they are not.
+        """Lightning's own would stop at hyperparameters that are not the model's arguments."""
+
+    def before_instantiate_classes(self) -> None:
+        """Build the model from the hyperparameters in `--ckpt_path`, which Lightning does only from 2.5.5 on.
 
         A model trained elsewhere may have saved others, or objects. From those, take the arguments that fit.
         """
         config = self.config[self.config["subcommand"]]
-        if not config.get("ckpt_path") or not Path(config["ckpt_path"]).is_file():
+        if not config.get("ckpt_path") or not Path(path := reading.main_file(str(config["ckpt_path"]))).is_file():
             return
         try:
-            saved = torch.load(config["ckpt_path"], weights_only=True, map_location="cpu").get("hyper_parameters", {})
+            saved = reading.read_checkpoint(path, weights_only=True).get("hyper_parameters", {})
         except pickle.UnpicklingError:  # whether to trust it is for `--weights_only` to say
             return
         if "_class_path" in saved:
-            super()._parse_ckpt_path()
+            given = {name: value for name, value in saved.items() if name not in ("_class_path", "_instantiator")}
+            model = {"class_path": saved["_class_path"], "dict_kwargs": given}
+            self.config = self.parser.parse_object({self.config["subcommand"]: {"model": model}}, self.config)
             return
         arguments = config["model"].get("init_args", {})
         for name, value in saved.items():

@@ -3,6 +3,7 @@
 import traceback
 
 import torch
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -57,11 +58,14 @@ class _Readers(TorchFunctionMode):
 
 
 class Accelerator(TorchDispatchMode):
-    """While active, DEVICE holds values. `reads` lists the lines at which the host would have waited for it."""
+    """While active, DEVICE holds values. `reads` lists the lines at which the host would have waited for it.
 
-    def __init__(self):
+    With `float64=False` it refuses that dtype, as MPS does. `refused` lists those lines, in case the error was caught.
+    """
+
+    def __init__(self, float64=True):
         super().__init__()
-        self.reads, self._readers = [], _Readers()
+        self.float64, self.reads, self.refused, self._readers = float64, [], [], _Readers()
 
     def __enter__(self):
         self._readers.__enter__()
@@ -86,10 +90,40 @@ class Accelerator(TorchDispatchMode):
         if func not in _COPYING and any(tensor.ndim and not isinstance(tensor, Remote) for tensor in tensors):
             raise RuntimeError(f"{func} mixes the device with the host")
         if waits:
-            line = next((f for f in reversed(traceback.extract_stack()) if "/ccle_torch/" in f.filename), None)
-            self.reads.append(f"{func} in {line and line.name}: {line and line.line}")
+            self.reads.append(_place(func))
         plain, options = tree_map_only(Remote, lambda tensor: tensor.values_on_host, (args, kwargs))
         result = func(*plain, **{**options, **({"device": torch.device("cpu")} if "device" in options else {})})
         if not stays:
             return result
+        if not self.float64 and any(getattr(leaf, "dtype", None) == torch.float64 for leaf in tree_leaves(result)):
+            self.refused.append(_place(func))
+            raise TypeError("this device has no float64")
         return return_and_correct_aliasing(func, args, kwargs, tree_map_only(torch.Tensor, Remote, result))
+
+
+def _place(func):
+    line = next((f for f in reversed(traceback.extract_stack()) if "/ccle_torch/" in f.filename), None)
+    return f"{func} in {line and line.name}: {line and line.line}"
+
+
+def on_device(model):
+    """Move a module's tensors to DEVICE, within `Accelerator`. Parameters become buffers."""
+    for module in model.modules():
+        for name, values in [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]:
+            delattr(module, name)
+            module.register_buffer(name, values.detach().to(DEVICE))
+        if hasattr(module, "_device"):
+            module._device = DEVICE
+    return model
+
+
+class DeviceOnlyReduction(SingleDeviceStrategy):
+    """Claims a second rank, and like NCCL reduces only what is on the model's device. `reduced` counts the calls."""
+
+    reduced = 0
+
+    def reduce(self, tensor, *_, **__):
+        if tensor.device != self.lightning_module.device:
+            raise RuntimeError(f"no backend for a tensor on {tensor.device}")
+        self.reduced += 1
+        return tensor

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.data.warn import warn
+from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.head import PredictionEllipsoid, pipeline_of
 from ccle_torch.integration.checks import is_a
 from ccle_torch.metrics.evaluation import KEYS, Evaluation
@@ -44,6 +44,7 @@ def log_figures(
     if in_loop and trainer.state.fn != "fit":  # only what `log` takes is returned by `validate` and `test`
         with _harmless("The figures"):
             for name, value in tensors.items():
+                value = value.to(model.device)  # NCCL reduces nothing else
                 model.log(name, value, sync_dist=trainer.world_size > 1, reduce_fx="max", add_dataloader_idx=False)
         return
     # `log` would cost a metric and a collective for each key in every epoch, and let a logger's refusal end the fit.
@@ -70,7 +71,8 @@ def report_test(trainer: Any, head: PredictionEllipsoid, evaluations: dict[int, 
             warn(
                 f"Coverage on {where} is {evaluation.figures['coverage']:.3f}, too far below {1 - head.alpha:.3f} to "
                 "be chance: these rows differ from the calibration rows, or those were used in training. Calibrate on "
-                "fresh rows like these, or use `OnlineEllipsoid` if the data drift."
+                "fresh rows like these, or use `OnlineEllipsoid` if the data drift.",
+                CoverageWarning,
             )
 
 
