@@ -46,7 +46,7 @@ class Snapshot:
     Args:
         roots: Modules, or objects such as a data module.
         extent: What is copied. "all" is everything, with large tensors kept on the CPU. "small" leaves out those.
-            "attributes" also leaves out parameters and the items of long containers, and is cheap enough for each batch.
+            "attributes" also leaves out parameters and the items of long containers, and suits each batch.
         submodules: Whether to go on into the roots' submodules.
         generators: Whether random generators are put back. Any that is found then counts as a change.
     """
