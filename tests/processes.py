@@ -1,9 +1,12 @@
 """Running Python as a user would, in a process of its own."""
 
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
+
+import torch
 
 ROOT = Path(__file__).parent.parent
 
@@ -16,3 +19,17 @@ def run_python(*arguments, cwd=None, **variables):
     )
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout
+
+
+def fork_ranks(count, work):
+    """Call `work` on so many forked ranks, which meet on loopback. Forking spares each of them the imports."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "WORLD_SIZE": str(count)}
+    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+
+    def run(rank):
+        os.environ.update(shared | loopback, LOCAL_RANK=str(rank))
+        work()
+
+    torch.multiprocessing.start_processes(run, nprocs=count, start_method="fork")

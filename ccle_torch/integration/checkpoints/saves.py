@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from ccle_torch.data.warn import warn
-from ccle_torch.integration import checks
+from ccle_torch.integration import checks, emergencies
 from ccle_torch.integration.checkpoints import rewriting
 from ccle_torch.integration.checkpoints.reading import main_file
 from ccle_torch.integration.distribution import collectives, shards
@@ -73,8 +73,7 @@ class Saves:
     def head_for(self, saved: SavedState) -> Attachment | None:
         """The head for a checkpoint that is being saved. This rank may be the only one that saves."""
         trainer, attachment, wanted, problem = self._trainer, None, None, None
-        hurried = trainer.interrupted and collectives.is_distributed(trainer)
-        sharded = shards.is_sharded(self._model)
+        hurried, sharded = emergencies.is_under_way(trainer), shards.is_sharded(self._model)
         if sharded and not self._meetings.all_attend(not hurried, all_will_come=True):
             self._note_best(None)
             if trainer.is_global_zero:
