@@ -70,10 +70,23 @@ def result_dtype(like: Tensor) -> torch.dtype:
     return torch.float64 if like.dtype == torch.float64 else torch.float32
 
 
+def plain(values: Tensor) -> Tensor:
+    """The same numbers, with their gradients, without a subclass that carries labels or metadata and alters methods.
+
+    A subclass that computes by itself, such as a sharded or a traced tensor, has no plain form and is left as it is.
+    """
+    kind: Any = type(values)
+    if kind is Tensor or kind.__torch_dispatch__ is not Tensor.__torch_dispatch__:
+        return values
+    with torch._C.DisableTorchFunctionSubclass():
+        return Tensor.as_subclass(values, Tensor)
+
+
 def as_tensor(name: str, value: Any) -> Tensor:
     """A real tensor with a row dimension, sharing memory with `value` where it can. Missing values become NaN."""
     if not isinstance(value, Tensor):
         value = torch.from_numpy(arrays.read_numbers(name, value))
+    value = plain(value)
     if value.ndim == 0 or value.is_complex():
         raise ValueError(
             f"`{name}` must be real with one entry per row, got {value.dtype} of shape {tuple(value.shape)}. "
@@ -82,12 +95,12 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return value
 
 
-def as_labels(groups: Any) -> np.ndarray:
-    """A copy of group labels, whether they came as a tensor, an array, a series or a list."""
-    if isinstance(groups, Tensor):
-        groups = groups.detach().cpu()
-        groups = (groups.double() if groups.is_floating_point() else groups).numpy()
-    return arrays.read_labels("groups", groups)
+def as_labels(labels: Any, name: str = "groups") -> np.ndarray:
+    """A copy of the labels of groups or clusters, whether they came as a tensor, an array, a series or a list."""
+    if isinstance(labels, Tensor):
+        labels = plain(labels).detach().cpu()
+        labels = (labels.double() if labels.is_floating_point() else labels).numpy()
+    return arrays.read_labels(name, labels)
 
 
 def as_mask(name: str, value: Any) -> Tensor:
@@ -111,7 +124,7 @@ def as_selector(index: Any, length: int) -> slice | Tensor:
     """
     if isinstance(index, slice):
         return index if (index.step or 1) > 0 else torch.tensor(range(length)[index], dtype=torch.int64, device="cpu")
-    chosen = np.atleast_1d(index.detach().cpu().numpy() if isinstance(index, Tensor) else index)
+    chosen = np.atleast_1d(plain(index).detach().cpu().numpy() if isinstance(index, Tensor) else index)
     if isinstance(index, tuple) or chosen.ndim != 1:
         raise IndexError("Sets are indexed by row only. Use `project` or `bounds` to choose outputs.")
     if chosen.dtype == object or np.ma.is_masked(chosen):

@@ -1,7 +1,8 @@
 """Readers for other libraries' models and batches, one file a library, each imported only when it is needed.
 
 An adapter is a module with `read(model, batch, current) -> Reading`, where `current` is the `Pass` under way. If
-training and validation take different rows from the same batches, it also has `picks_rows(batch) -> bool`.
+training and validation take different rows from the same batches, it also has `picks_rows(batch) -> bool`. If
+neighbouring rows are windows of the same series, it sets `ORDERED = True`.
 """
 
 from __future__ import annotations
@@ -9,25 +10,23 @@ from __future__ import annotations
 import sys
 from collections.abc import Mapping
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.batches.options import ReadingOptions
 
 # These libraries bring their own LightningModules, and their adapters replace the shorthand options.
-_OF_MODELS = ("pytorch_forecasting", "darts", "neuralforecast", "chemprop", "pytorch_tabular")
+OF_MODELS = ("pytorch_forecasting", "darts", "neuralforecast", "chemprop", "pytorch_tabular")
 # These bring batches for the user's own module, and their adapters add to what the options say.
 _OF_BATCHES = ("torch_geometric", "transformers")
 
 
-def find(reader: Reader, model: Any, batch: Any) -> Any:
+def find(reader: ReadingOptions, model: Any, batch: Any) -> Any:
     """The adapter for this model and batch, unless there is none or the options say how to read them."""
     if reader.format_1 or reader.reader is not None or reader.unpack is not None:
         return None
-    told = any(option is not None for option in (reader.forward, reader.prediction, reader.scale, reader.covariance))
-    name = None if told else _library(model, _OF_MODELS)
+    name = None if reader.shorthand() else _library(model, OF_MODELS)
     if name is None and not isinstance(batch, Tensor):
         tokenised = isinstance(batch, Mapping) and "input_ids" in batch and "transformers" in sys.modules
         name = "transformers" if tokenised else _library(batch, _OF_BATCHES)

@@ -7,10 +7,11 @@ from darts.utils.likelihood_models.torch import QuantileRegression
 from torch import Tensor
 
 from ccle_torch.integration.adapters.common import refusal, series_scale
-from ccle_torch.integration.batches import outputs, structures
+from ccle_torch.integration.batches import spreads, structures
 from ccle_torch.integration.batches.passes import Pass
 from ccle_torch.integration.batches.reading import Reading
 
+ORDERED = True
 _PAST = ("past_target", "past_covariates", "historic_future_covariates")
 
 
@@ -39,7 +40,7 @@ def _point(likelihood: Any, parameters: Tensor) -> Tensor:
         return parameters.squeeze(-1)
     if isinstance(likelihood, QuantileRegression):
         return parameters[..., likelihood.quantiles.index(0.5)]
-    return outputs.centre(likelihood._distr_from_params(likelihood._params_from_output(parameters)))
+    return spreads.centre(likelihood._distr_from_params(likelihood._params_from_output(parameters)))
 
 
 def _last(values: Any, steps: int) -> Any:

@@ -13,6 +13,7 @@ from ccle_torch.integration.adapters.common import caller, refusal, series_scale
 from ccle_torch.integration.batches.passes import Pass
 from ccle_torch.integration.batches.reading import Reading
 
+ORDERED = True
 _TRAINING_WINDOWS = 64  # tuning reads at most the latest this many of each series
 
 

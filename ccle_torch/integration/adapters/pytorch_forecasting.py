@@ -12,6 +12,7 @@ from ccle_torch.integration.batches import structures
 from ccle_torch.integration.batches.passes import Pass
 from ccle_torch.integration.batches.reading import Reading
 
+ORDERED = True
 _SAMPLED_PATHS = 100  # as in `DeepAR.predict`
 
 

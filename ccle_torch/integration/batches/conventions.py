@@ -21,17 +21,23 @@ def is_positional(batch: Any, taken: Collection[Any] = ()) -> bool:
     return isinstance(batch, tuple | list) and (not hasattr(batch, "_fields") or len(batch) <= 2 + len(taken))
 
 
-def split_positional(batch: Any, taken: Collection[Any]) -> tuple[Any, Any] | None:
-    """The inputs and target of `(x, y)` or `(x, (y, weight))`, once the items that options take are set aside."""
+def split_positional(batch: Any, taken: Collection[Any], labelled: bool) -> tuple[Any, Any] | None:
+    """The inputs and target of `(x, y)` or `(x, (y, weight))`, less the items that options take."""
     names = getattr(batch, "_fields", ())
     positions = {key % len(batch) for key in taken if isinstance(key, int) and batch}
     positions |= {names.index(key) for key in taken if key in names}
     items = [item for position, item in enumerate(batch) if position not in positions]
+    if not labelled:
+        return (items or batch)[0], None
     if len(items) != 2:
         return None
     model_inputs, target = items
     weighted = isinstance(target, tuple | list) and len(target) == 2 and isinstance(target[1], Tensor | None)
     return model_inputs, target[0] if weighted else target
+
+
+def is_input(key: Any) -> bool:
+    return str(key).lower() in _INPUT_KEYS
 
 
 def target_keys(named: Mapping[Any, Any]) -> list[Any]:
@@ -55,7 +61,7 @@ def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[
     if len(matched) > 1 and _accepts(function, (), matched):
         forms["keywords"] = dict(matched)
     free = [key for key in others if key not in taken]
-    sole = [key for key in free if str(key).lower() in _INPUT_KEYS] or [key for key in explicit[:1] if key in others]
+    sole = [key for key in free if is_input(key)] or [key for key in explicit[:1] if key in others]
     if len(sole := sole or free) == 1 and _accepts(function, *_spread(function, others[sole[0]])):
         forms[f"member {sole[0]}"] = others[sole[0]]
     if any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters):
@@ -90,37 +96,10 @@ def signature(function: Function) -> Signature:
     return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
 
 
-def ambiguous(batch: Any, function: Function) -> ValueError:
-    """The error for a batch that follows no convention, with the option that its likeliest reading needs."""
-    named = None if is_positional(batch) else structures.members(batch)
-    parts = named or (dict(enumerate(batch)) if isinstance(batch, tuple | list) else {})
-    keys = [key for key, part in parts.items() if structures.tensors(part)]
-    pair = "batch[:, :-1], batch[:, -1:]" if isinstance(batch, Tensor) else "batch.x, batch.y"
-    example = f"`unpack=lambda batch: ({pair})`"
-    if len(keys) > 1:
-        parameters = signature(function).parameters.values()
-        required = [p.name for p in parameters if p.default is p.empty and p.kind not in _VARIADIC]
-        given = [key for key in required if key in keys] or keys[: max(1, min(len(required), len(keys) - 1))]
-        rest = [key for key in keys if key not in given] or keys[-1:]
-        target = next((key for key in target_keys(parts) if key in rest), rest[0])
-        spell = (".{}" if named and not isinstance(batch, Mapping) else "[{!r}]").format
-        spread = ", ".join(f"batch{spell(key)}" for key in given)
-        option = (
-            f"({given[0]!r}, {target!r})" if len(given) == 1 else f"lambda batch: (({spread}), batch{spell(target)})"
-        )
-        example = f"`unpack={option}` if the target is {target!r}"
-    return ValueError(
-        f"Cannot tell the inputs from the target in a batch that is {structures.describe(batch)}. Pass `unpack`: a "
-        f"pair of keys or indices, or a function from the batch to (inputs, target), such as {example}."
-    )
-
-
-def no_forward(model: nn.Module) -> ValueError:
-    sizes = {name: len(list(child.parameters())) for name, child in model.named_children()}
-    return ValueError(
-        f"{type(model).__name__} has no usable `forward`. Name the submodule or method that predicts, as in "
-        f'`CCLECallback(forward="{max(sizes, key=sizes.__getitem__, default="net")}")`.'
-    )
+def required(function: Function) -> list[str]:
+    """The arguments that have no default."""
+    parameters = signature(function).parameters.values()
+    return [p.name for p in parameters if p.default is p.empty and p.kind not in _VARIADIC]
 
 
 def _spread(function: Function, model_inputs: Any) -> tuple[Any, Any]:

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 from ccle_torch.data import inputs
 from ccle_torch.integration.batches import lookup, structures
 from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.distribution import shards
 from ccle_torch.pipeline.limits import accepts_features
 
 BUILT_IN = ("auto", "input", "prediction", "none")
@@ -40,11 +41,11 @@ def choose(reading: Reading, model_inputs: Any, max_features: int) -> str:
 def of_inputs(model_inputs: Any) -> Tensor:
     """A tensor as it is, or the tensors of a structure side by side."""
     if isinstance(model_inputs, Tensor):
-        return model_inputs
+        return inputs.plain(model_inputs)
     parts = model_inputs
     if isinstance(parts, Mapping):  # the order of keys must not decide the order of columns
         parts = [parts[key] for key in sorted(parts)]
-    blocks = [inputs.flatten_rows(leaf) for leaf in tree_leaves(parts) if isinstance(leaf, Tensor)]
+    blocks = [inputs.flatten_rows(inputs.plain(leaf)) for leaf in tree_leaves(parts) if isinstance(leaf, Tensor)]
     if not blocks or any(block.shape[0] != blocks[0].shape[0] for block in blocks):
         raise ValueError(
             f'`features="input"` needs tensors with one entry per row, got {structures.describe(model_inputs)}. '
@@ -72,7 +73,7 @@ def capturing(module: nn.Module | None) -> Iterator[list[Tensor]]:
 
     def keep(_: nn.Module, __: Any, output: Any) -> None:
         if _thread() == thread:
-            captured[:] = [lookup.leaves(output)[0].clone()]
+            captured[:] = [inputs.plain(shards.whole(lookup.leaves(output)[0])).clone()]
 
     with module.register_forward_hook(keep):
         yield captured

@@ -7,13 +7,15 @@ time. Then give them other rows' values, read the batch again, and see what chan
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ccle_torch.data import inputs
 from ccle_torch.integration.batches import structures
-from ccle_torch.integration.batches.reader import Columns, Reader
+from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.batches.reading import Columns
 from ccle_torch.integration.batches.structures import Path
 from ccle_torch.integration.model.randomness import PreservedRandomness
 from ccle_torch.integration.model.snapshot import is_plain
@@ -21,6 +23,7 @@ from ccle_torch.integration.model.weights import LOCK, Placement
 
 _ROWS = 64  # compared at most
 _COLUMNS = 64  # of the target, at most
+_ELEMENTS = 2**13  # of a row of any other tensor, about at most: 4 MB in float64
 _CHANNELS = 8  # of a series, at most
 _WINDOW = 8  # time steps compared, at most
 _DISTINCT = 6  # values that a column needs before a match is no accident
@@ -31,32 +34,53 @@ _AWAKE = 0.1  # the spread of a stand-in for a parameter that is all zeros
 _OUTLIER = 5.0  # in median deviations; beyond it, one large row would make any two columns correlate
 
 
-def dependence(reader: Reader, model: nn.Module, batches: list[Any], loader: Any) -> tuple[list[str], list[Path]]:
+class RefusedError(Exception):
+    """The model or the reader failed on a batch, as either may on a scrambled one."""
+
+
+def dependence(
+    reader: Reader, model: nn.Module, batches: list[Any], readings: list[Columns], loader: Any
+) -> tuple[list[str], list[Path]]:
     """Which of the head's arguments change with the target, and where in the batch it enters them."""
-    if reader.inverse_transform is not None:  # compare the target as the batch holds it
-        reader = replace(reader, inverse_transform=torch.clone)
     randomness = PreservedRandomness(next(iter(structures.tensors(batches[0]).values())).device)
-    placement = Placement.of(model)
+    placement, transformed = Placement.of(model, reader.conditions), reader.inverse_transform is not None
+    if transformed:  # compare the target as the batch holds it
+        reader = replace(reader, inverse_transform=torch.clone)
 
     def read(batch: Any) -> Columns:
-        with randomness:
-            return reader.read(model, batch, "val", placement, loader)[0]
+        try:
+            with randomness:
+                return reader.read(model, batch, "val", placement, loader)[0]
+        except Exception as error:
+            raise RefusedError from error
 
-    readings = []
-    for batch in batches:
-        readings.append(read(batch))
-        if sum(len(_observed(columns)) for columns in readings) >= _ROWS:
-            break
+    samples: list[_Sample] = []
+    for batch, columns in zip(batches, readings, strict=True):
+        columns = read(batch) if transformed else columns
+        room = _ROWS - sum(len(sample.rows) for sample in samples)
+        if room and columns["target"].shape[1:] == readings[0]["target"].shape[1:]:
+            samples.append(_Sample(structures.tensors(batch), columns["target"], _observed(columns)[:room]))
+    carriers = {path: scrambled for path in samples[0].leaves if (scrambled := _scrambled(path, samples)) is not None}
+    if not carriers:
+        return [], []
     found = {}
     with _awakened(model):
         before = read(batches[0])
         if _changed(before, read(batches[0])):  # the model has a state of its own, so nothing can be told
             return [], []
-        for path, scrambled in _scrambled_carriers(batches, readings).items():
+        for path, scrambled in carriers.items():
             batch = structures.mapped(batches[0], lambda at, values: scrambled if at == path else values)  # noqa: B023
             if changed := _changed(before, read(batch)):
                 found[path] = changed
     return list(dict.fromkeys(name for names in found.values() for name in names)), list(found)
+
+
+class _Sample(NamedTuple):
+    """A batch's tensors, its target, and the rows of it that are compared."""
+
+    leaves: dict[Path, Tensor]
+    target: Tensor
+    rows: Tensor
 
 
 @contextmanager
@@ -74,57 +98,81 @@ def _awakened(model: nn.Module) -> Iterator[None]:
         yield
 
 
-def _scrambled_carriers(batches: list[Any], readings: list[Columns]) -> dict[Path, Tensor]:
-    """The first batch's tensors that carry the target, with those elements taken from other rows."""
-    leaves, shape = [structures.tensors(batch) for batch in batches[: len(readings)]], readings[0]["target"].shape
-    scrambled = {}
-    for path, first in leaves[0].items():
-        pairs = [
-            (values[rows.to(values.device)].cpu(), columns["target"][rows].cpu())
-            for tensors, columns in zip(leaves, readings, strict=True)
-            if (values := tensors.get(path)) is not None
-            and values.layout == torch.strided
-            and not values.is_complex()
-            and values.shape == (len(columns["target"]), *first.shape[1:])
-            and columns["target"].shape[1:] == shape[1:]
-            and len(rows := _observed(columns)[:_ROWS])
-        ]
-        if not pairs or first.shape[:1] != shape[:1] or not first.numel():
-            continue
-        pooled, target = (torch.cat(parts)[:_ROWS] for parts in zip(*pairs, strict=True))
-        numbers = pooled.double().nan_to_num(0, 0, 0), target.double().nan_to_num(0, 0, 0)
-        if (carrying := _by_column(*numbers) | _by_row(*numbers)).any():
-            rows = _observed(readings[0]).to(first.device)
-            others = pooled[(torch.arange(len(rows)) + 1) % len(pooled)].to(first.device)
-            scrambled[path] = first.index_put((rows,), torch.where(carrying.to(first.device), others, first[rows]))
+def _scrambled(path: Path, samples: list[_Sample]) -> Tensor | None:
+    """One of the first batch's tensors with the elements that carry the target taken from other rows, if any do."""
+    original, target = samples[0].leaves[path], samples[0].target
+    first = inputs.plain(original)
+    if first.layout != torch.strided or first.is_complex() or not first.numel() or first.shape[:1] != target.shape[:1]:
+        return None
+    alike = [s for s in samples if getattr(s.leaves.get(path), "shape", None) == (len(s.target), *first.shape[1:])]
+    if not sum(len(sample.rows) for sample in alike):
+        return None
+
+    def pooled(places: Tensor, of_target: bool = False) -> Tensor:
+        """The compared rows' elements at these flat positions, on the CPU. Nothing else leaves the device."""
+        tensors = (inputs.flatten_rows(s.target if of_target else inputs.plain(s.leaves[path])) for s in alike)
+        parts = [values[s.rows[:, None], places.flatten()].cpu() for values, s in zip(tensors, alike, strict=True)]
+        return torch.cat(parts).reshape(-1, *places.shape)
+
+    def numbers(places: Tensor, of_target: bool = False) -> Tensor:
+        return pooled(places, of_target).double().nan_to_num_(0, 0, 0)
+
+    width, l = first.shape[1:].numel(), target.shape[1:].numel()
+    outputs = torch.arange(0, l, l // _COLUMNS + 1, device="cpu")
+    places = _places_for_columns(width, l, outputs)
+    values = numbers(places)
+    if width != l or not torch.equal(values, numbers(places, True)):
+        places = places[_by_column(values, numbers(outputs, True))]
+    if first.ndim in (2, 3) and target.ndim in (2, 3):
+        series = _places_for_series(first.shape[1:], _ELEMENTS)
+        wanted = _places_for_series(target.shape[1:], target.shape[1] * _CHANNELS)
+        places = torch.cat([places, series[_by_row(numbers(series), numbers(wanted, True))]]).unique()
+    if not len(places):
+        return None
+    rows, others = samples[0].rows, pooled(places)
+    flat = inputs.flatten_rows(first).clone()
+    flat[rows[:, None], places] = others.roll(-1, 0)[: len(rows)].to(flat.device)
+    scrambled = original.clone()  # of the user's own class
+    inputs.plain(scrambled).copy_(flat.reshape(first.shape))
     return scrambled
 
 
-def _by_column(values: Tensor, target: Tensor) -> Tensor:
-    """Which elements of a row are, over all rows, one affine function of an output, its logarithm or root."""
-    flat, outputs = values.reshape(len(values), -1), target.reshape(len(target), -1)
-    if flat.shape == outputs.shape and torch.equal(flat, outputs):
-        return torch.ones(values.shape[1:], dtype=torch.bool)
-    outputs = outputs[:, :: outputs.shape[1] // _COLUMNS + 1]
+def _places_for_columns(width: int, l: int, outputs: Tensor) -> Tensor:
+    """All positions in a row; or of many, a sample, and where these outputs would be at its end or as a channel."""
+    if width <= _ELEMENTS:
+        return torch.arange(width, device="cpu")
+    channels = torch.arange(min(width // l, 4 * _CHANNELS), device="cpu")[:, None]
+    sample = torch.arange(0, width, 4 * width // _ELEMENTS, device="cpu")
+    layouts = [sample, outputs + width - l, outputs + l * channels, outputs * (width // l) + channels]
+    return torch.cat([layout.flatten() for layout in layouts]).clamp(0, width - 1).unique()
+
+
+def _places_for_series(shape: torch.Size, most: int) -> Tensor:
+    """The flat positions, (steps, channels), of the last steps and the first channels that make so many elements."""
+    steps, channels = shape[0], shape[1:].numel()
+    kept = torch.arange(max(0, steps - most), steps, device="cpu")
+    return kept[:, None] * channels + torch.arange(min(channels, most // len(kept)), device="cpu")
+
+
+def _by_column(values: Tensor, outputs: Tensor) -> Tensor:
+    """Which columns are, over all rows, one affine function of an output, its logarithm or root."""
     outputs = outputs[:, (outputs.sort(0).values.diff(dim=0) != 0).sum(0) >= _DISTINCT - 1]
     outputs = torch.cat([outputs, outputs.log(), outputs.log1p(), outputs.sqrt()], 1)
     outputs = outputs[:, outputs.isfinite().all(0)]
     if not outputs.numel():
-        return torch.zeros(values.shape[1:], dtype=torch.bool)
-    (first, blur), (second, other_blur) = (_unit(_clipped(columns), 0) for columns in (flat, outputs))
-    return _is_copy(first.T @ second, blur[:, None] + other_blur).any(1).reshape(values.shape[1:])
+        return torch.zeros(values.shape[1], dtype=torch.bool, device="cpu")
+    (first, blur), (second, other_blur) = (_unit(_clipped(columns), 0) for columns in (values, outputs))
+    return _is_copy(first.T @ second, blur[:, None] + other_blur).any(1)
 
 
 def _by_row(values: Tensor, target: Tensor) -> Tensor:
-    """Which elements lie in a stretch along axis 1 that is the target's series, in each row's own scaling."""
-    carrying = torch.zeros(values.shape[1:], dtype=torch.bool)
-    if values.ndim < 2 or target.ndim < 2 or values.ndim > 3 or target.ndim > 3:
-        return carrying
+    """Which of (n, steps, channels) values lie in a stretch that is the target's series, in each row's own scaling."""
+    carrying = torch.zeros(values.shape[1:], dtype=torch.bool, device="cpu")
     steps = min(max(target.shape[1] - 1, 3), _WINDOW)  # a decoder's input lacks the last step
     if min(values.shape[1], target.shape[1]) < steps:
         return carrying
-    windows, blur = _unit(values.reshape(*values.shape[:2], -1).unfold(1, steps, 1), -1)
-    for series in target.reshape(*target.shape[:2], -1)[:, :steps, :_CHANNELS].unbind(2):
+    windows, blur = _unit(values.unfold(1, steps, 1), -1)
+    for series in target[:, :steps].unbind(2):
         varying = (series.sort(1).values.diff(dim=1) != 0).sum(1) >= 2
         if varying.sum() >= _DISTINCT:
             direction, other_blur = _unit(series[varying], 1)
@@ -132,7 +180,7 @@ def _by_row(values: Tensor, target: Tensor) -> Tensor:
             copies = _is_copy(correlation, blur[varying] + other_blur[:, None, None])
             # Half of the rows, because padding spoils the shorter ones.
             for offset, channel in (copies.double().mean(0) > 0.5).nonzero().tolist():
-                carrying.view(len(carrying), -1)[offset : offset + target.shape[1], channel] = True
+                carrying[offset : offset + target.shape[1], channel] = True
     return carrying
 
 
@@ -157,12 +205,16 @@ def _is_copy(correlation: Tensor, angle: Tensor) -> Tensor:
 
 
 def _observed(columns: Columns) -> Tensor:
-    target, mask = columns["target"], columns.get("mask")
-    rows = torch.arange(len(target), device=target.device)
-    return rows if mask is None else rows[mask.reshape(len(mask), -1).any(1)]
+    rows, mask = torch.arange(len(columns["target"]), device="cpu"), columns.get("mask")
+    return rows if mask is None else rows[inputs.flatten_rows(mask).any(1).cpu()]
 
 
 def _changed(before: Columns, after: Columns) -> list[str]:
-    names = [name for name in ("prediction", "features", "scale", "covariance") if name in before]
-    pairs = {name: [torch.as_tensor(columns[name]).double() for columns in (before, after)] for name in names}
-    return [name for name, (a, b) in pairs.items() if not torch.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True)]
+    def differs(name: str) -> bool:
+        first, second = (inputs.as_tensor(name, columns[name]).detach().cpu() for columns in (before, after))
+        dtype = inputs.result_dtype(first)
+        return not torch.allclose(first.to(dtype), second.to(dtype), rtol=1e-6, atol=0, equal_nan=True)
+
+    kinds = {name: name.partition(" ")[0] for name in before}
+    wanted = ("prediction", "features", "scale", "covariance", "quantiles", "samples")
+    return [kind for kind in wanted if any(differs(name) for name in before if kinds[name] == kind)]

@@ -2,41 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ccle_torch.data import inputs
-from ccle_torch.data.warn import warn
-from ccle_torch.integration import adapters
-from ccle_torch.integration.batches import conventions, features, lookup, masks, outputs, structures
+from ccle_torch.data.warn import CoverageWarning, warn
+from ccle_torch.integration.batches import (
+    advice,
+    conventions,
+    features,
+    input_range,
+    lookup,
+    masks,
+    outputs,
+    spreads,
+    structures,
+    transforms,
+)
 from ccle_torch.integration.batches.lookup import Function
-from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.batches.options import Choices, ReadingOptions
+from ccle_torch.integration.batches.reading import IN_MODEL_UNITS, Columns, Reading, is_by_output
+from ccle_torch.integration.distribution import shards
 from ccle_torch.integration.model.weights import Placement
-
-if TYPE_CHECKING:
-    from ccle_torch.integration.batches.reader import Reader
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What a first labelled batch settled, so that later ones and queries are read alike.
-
-    Args:
-        features: What `features="auto"` came to, as in `features.choose`.
-        form: How a batch with names is passed to `forward`, as in `conventions.input_forms`.
-        median: The axis and index of the median in a prediction of quantiles.
-        optional: The optional arguments of `forward` that were given tensors.
-    """
-
-    features: str | None = None
-    form: str | None = None
-    median: tuple[int, int] | None = None
-    optional: tuple[str, ...] = ()
 
 
 class Pass:
@@ -51,38 +43,48 @@ class Pass:
         loader: The batch's loader, if known.
     """
 
-    def __init__(self, reader: Reader, model: Any, stage: str, placement: Placement | None, loader: Any = None) -> None:
+    def __init__(
+        self, reader: ReadingOptions, model: Any, stage: str, placement: Placement | None, loader: Any = None
+    ) -> None:
         self.reader, self.model, self.stage, self.placement, self.loader = reader, model, stage, placement, loader
         self.labelled = stage not in ("predict", "query")
         self.chosen = reader.chosen or Choices()
         self._inputs: Any = None  # as the model last saw them
+        self._own_inputs = False  # whether those are the user's own, which no adapter has rearranged
 
-    def columns(self, batch: Any, **given: Any) -> dict[str, Any]:
-        """The head's arguments that are not None. Those `given` come from outside the batch's reading."""
+    def columns(self, batch: Any, adapter: Any, **given: Any) -> Columns:
+        """The batch's columns that are not None. Those `given` come from outside its reading."""
         reader, layer = self.reader, features.layer(self.model, self.reader.features)
         with features.capturing(layer) as captured:
-            reading = self._reading(batch)
+            reading = adapter.read(self.model, batch, self) if adapter else self._reading(batch)
         if layer is not None and not captured:
             raise ValueError(f"`features={reader.features!r}` names a layer that the forward pass never calls.")
-        prediction, target, unpadded = reading.prediction, None, None
+        prediction, unpadded = reading.prediction, None
+        values = {"prediction": prediction}
         if self.labelled:
-            target = inputs.as_tensor("target", inputs.required_target(reading.target)).to(prediction.device)
-            if target.shape != prediction.shape:
-                target = inputs.match_shape("target", target, prediction.shape).reshape(prediction.shape)
+            values["target"] = target = _target(reading)
             if (padding := masks.padding_value(reader.mask, batch)) is not None:
                 unpadded = masks.unpadded(target, padding)
-            target = reader.in_original_units(self.model, target)
+            if reader.chosen is None:
+                self._settle(target, prediction, adapter)
         elif reading.mask is not None and reading.mask.ndim == 1:  # it chooses calibration rows
             reading = replace(reading, mask=None)
+        if reader.uses_quantiles or reader.samples is not None:
+            values |= spreads.columns(reading)
+        values = self._in_both_units(values)
         reading = replace(
             reading,
-            prediction=reader.in_original_units(self.model, prediction),
-            target=target,
+            prediction=values["prediction"],
             mask=masks.combined(prediction, reading.mask, unpadded, given.pop("mask", None)),
-            **{name: values for name, values in given.items() if values is not None},
+            **{name: column for name, column in given.items() if column is not None},
         )
-        found = {**vars(reading), "features": captured[0] if captured else self._features(reading)}
-        return {name: values for name, values in found.items() if values is not None or name == "features"}
+        found = {name: column for name, column in vars(reading).items() if not is_by_output(name)} | values
+        found["features"] = _captured(captured[0]) if captured else self._features(reading)
+        if not self.labelled:
+            del found["clusters"]
+        if self.chosen.watched and self.placement is not None and len(prediction):
+            found["inputs"] = input_range.statistics(self._inputs, self.chosen.watched, prediction, self.labelled)
+        return {name: column for name, column in found.items() if column is not None}
 
     def run(self, function: Function, model_inputs: Any) -> Any:
         """Call on a copy of the inputs, brought to the model's device and precision.
@@ -111,43 +113,57 @@ class Pass:
         return self._call(function, converted(partial(convert, exact=False)))
 
     def by_convention(self, batch: Any) -> Reading:
-        """The reading for which `unpack`, `forward`, `prediction`, `scale` and `covariance` are shorthand."""
-        reader = self.reader
+        """The reading for which `unpack`, `forward` and the options that pick from the output are shorthand."""
+        reader, self._own_inputs = self.reader, True
         function = self.model if reader.forward is None else lookup.find(self.model, "forward", reader.forward)
         forms, target = self._split(batch, function)
+        target = inputs.plain(target) if isinstance(target, Tensor) else target
         output = self._output(function, forms, batch)
         self._compare_arguments(function)
-        picked = (
-            outputs.by_convention(output)
-            if reader.prediction is None
-            else lookup.pick("prediction", reader.prediction, output)
-        )
-        prediction = outputs.as_prediction(picked, target)
         first = next((leaf for leaf in lookup.leaves(self._inputs) if leaf.ndim), None)
         rows = target if isinstance(target, Tensor) and target.ndim else first
-        if not torch.compiler.is_compiling() and prediction.shape[:1] != (1,) and _one_row(first) and _one_row(rows):
-            prediction = prediction[None]  # a bare `squeeze()` took the row dimension of a batch of one
-        if reader.chosen is None and isinstance(target, Tensor):
-            self.chosen = replace(self.chosen, median=outputs.find_median(self.model, prediction, target))
-        if self.chosen.median is not None:
-            prediction = prediction.select(*self.chosen.median)
-        pickers = {"scale": reader.scale, "covariance": reader.covariance}
-        spread = {name: lookup.pick(name, picker, output) for name, picker in pickers.items() if picker is not None}
-        return Reading(prediction, target, **spread)
+        one_row = not torch.compiler.is_compiling() and _one_row(first) and _one_row(rows)
+        reading, self.chosen = outputs.read(reader, self.chosen, self.model, output, target, one_row)
+        return reading
 
     def _reading(self, batch: Any) -> Reading:
         option = self.reader.reader
         if option is None:
-            adapter = adapters.find(self.reader, self.model, batch)
-            return adapter.read(self.model, batch, self) if adapter else self.by_convention(batch)
+            return self.by_convention(batch)
         function = lookup.find(self.model, "reader", option) if isinstance(option, str) else partial(option, self.model)
+        self._own_inputs = True
+        copies = []
+
+        def read(copy: Any) -> Any:
+            copies.append(copy)
+            return function(copy)
+
         # Casting a labelled batch to the model's precision would round its target.
-        reading = self._call(function, batch) if self.labelled else self.run(function, batch)
+        reading = self._call(read, batch) if self.labelled else self.run(read, batch)
         if not isinstance(reading, Reading):
             raise ValueError(f"`reader` must return a `ccle_torch.Reading`, got {structures.describe(reading)}.")
         arrays = [name for name in ("prediction", "features", "mask") if getattr(reading, name) is not None]
         converted: dict[str, Any] = {name: inputs.as_tensor(name, getattr(reading, name)) for name in arrays}
-        return replace(reading, **converted)
+        reading = replace(reading, **converted)
+        if self.labelled and self.reader.chosen is None:
+            _refuse_overwritten_target(reading, batch, copies[-1])
+        return reading
+
+    def _settle(self, target: Tensor, prediction: Tensor, adapter: Any) -> None:
+        self.chosen = replace(
+            self.chosen,
+            ordered=getattr(adapter, "ORDERED", False),
+        )
+
+    def _in_both_units(self, values: Columns) -> Columns:
+        """The columns in original units, and also as they are if intervals are made in the model's."""
+        transform = lookup.function(self.model, "inverse_transform", self.reader.inverse_transform)
+        if transform is None:
+            return values
+        original = {name: transforms.applied(transform, column) for name, column in values.items()}
+        for name in original.keys() - {"prediction", "target"}:  # an outer quantile may be beyond the function's domain
+            original[name] = original[name].where(original[name].isfinite(), original["prediction"])
+        return original | {IN_MODEL_UNITS + name: values[name] for name in values if self.chosen.model_units}
 
     def _split(self, batch: Any, function: Function) -> tuple[dict[str | None, Any], Any]:
         """The forms in which to try the inputs, and the target."""
@@ -164,8 +180,8 @@ class Pass:
             return {None: pair[0]}, pair[1]
         taken = self.reader.taken(batch)
         if conventions.is_positional(batch, taken):
-            if (pair := conventions.split_positional(batch, taken) if self.labelled else (batch[0], None)) is None:
-                raise conventions.ambiguous(batch, function)
+            if (pair := conventions.split_positional(batch, taken, self.labelled)) is None:
+                raise advice.ambiguous(batch, function, taken)
             return {None: pair[0]}, pair[1]
         named = structures.members(batch)
         if named is None and not self.labelled:
@@ -179,7 +195,7 @@ class Pass:
         elif self.stage == "query":
             return {None: batch}, None
         if not forms or (self.labelled and len(targets) != 1):
-            raise conventions.ambiguous(batch, function)
+            raise advice.ambiguous(batch, function, taken)
         return forms, named[targets[0]] if named and self.labelled else None
 
     def _output(self, function: Function, forms: dict[str | None, Any], batch: Any) -> Any:
@@ -189,7 +205,7 @@ class Pass:
             try:
                 output = self.run(partial(conventions.call, function), model_inputs)
             except NotImplementedError as error:
-                raise conventions.no_forward(self.model) from error
+                raise advice.no_forward(self.model) from error
             except Exception as error:
                 if len(forms) == 1 or isinstance(error, torch.OutOfMemoryError):
                     raise
@@ -198,10 +214,8 @@ class Pass:
                 if self.chosen.form is None and form is not None:
                     self.chosen = replace(self.chosen, form=form)
                 return output
-        raise ValueError(
-            f"`forward` failed on each way of passing it the batch, first with {errors[0]!r:.300}. "
-            f"{conventions.ambiguous(batch, function)}"
-        ) from errors[0]
+        failure = f"`forward` failed on each way of passing it the batch, first with {errors[0]!r:.300}. "
+        raise advice.ambiguous(batch, function, self.reader.taken(batch), failure) from errors[0]
 
     def _compare_arguments(self, function: Function) -> None:
         """A query that leaves out an optional input gets other predictions than calibration saw, and no error."""
@@ -212,12 +226,15 @@ class Pass:
             if missing := [name for name in self.chosen.optional if name not in given]:
                 warn(
                     f"`forward` was given `{missing[0]}` in calibration and is not now, so these sets have no coverage "
-                    "guarantee if it changes the prediction. Put it in `x`, or calibrate without it, using `unpack`."
+                    "guarantee if it changes the prediction. Put it in `x`, or calibrate without it, using `unpack`.",
+                    CoverageWarning,
                 )
 
     def _call(self, function: Function, model_inputs: Any) -> Any:
         self._inputs = model_inputs
-        return function(structures.cloned(model_inputs))  # `forward` may write to its input
+        if self.placement is None:
+            return function(structures.cloned(model_inputs))  # `forward` may write to its input
+        return self.placement.call(lambda copy: _whole(function(copy)), model_inputs)
 
     def _features(self, reading: Reading) -> Any:
         option = self.reader.features
@@ -235,7 +252,43 @@ class Pass:
             return reading.prediction
         if option == "input":
             return features.of_inputs(self._inputs)
-        return lookup.function(self.model, "features", option)(self._inputs)
+        return self._call(lookup.function(self.model, "features", option), self._inputs)
+
+
+def _whole(output: Any) -> Any:
+    return structures.mapped(output, lambda _, tensor: shards.whole(tensor))
+
+
+def _captured(values: Tensor) -> Tensor:
+    return values if torch.is_grad_enabled() else values.detach()  # the model may have run with gradients
+
+
+def _target(reading: Reading) -> Tensor:
+    prediction = reading.prediction
+    target = inputs.as_tensor("target", inputs.required_target(reading.target)).to(prediction.device)
+    if target.shape == prediction.shape:
+        return target
+    return inputs.match_shape("target", target, prediction.shape).reshape(prediction.shape)
+
+
+def _refuse_overwritten_target(reading: Reading, batch: Any, afterwards: Any) -> None:
+    """A model that stores its output in the batch, under the target's key, would seem to make no errors."""
+    target = inputs.flatten_rows(_target(reading))
+    exact = (target == inputs.flatten_rows(reading.prediction)).all(0)
+    if not exact.any():
+        return
+    before = structures.tensors(batch)
+    for path, after in structures.tensors(afterwards).items():
+        if path not in before or after.layout != torch.strided or after.shape[:1] != target.shape[:1]:
+            continue
+        old, new = (inputs.plain(values).to(target).reshape(len(target), -1) for values in (before[path], after))
+        if old.shape != new.shape or old.allclose(new, rtol=0, atol=0, equal_nan=True):
+            continue
+        if (exact.all() and new.shape == target.shape) or (new[:, :1] == target[:, exact]).all(0).any():
+            raise ValueError(
+                f"The target is the prediction itself, because {structures.spelled(path)} was written over while the "
+                "`reader` ran, so the sets would have no width. Take a `.clone()` of the target first."
+            )
 
 
 def _one_row(values: Tensor | None) -> bool:

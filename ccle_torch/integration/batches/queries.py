@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ccle_torch.head import PredictionEllipsoid, pipeline_of
+from ccle_torch.integration.batches.reading import arguments
 from ccle_torch.integration.loaders.columns import Columns, resized
 from ccle_torch.sets.batch import cropped
 
@@ -22,5 +23,5 @@ def answer(ask: Callable[..., Any], head: PredictionEllipsoid, columns: Columns)
             f"The outputs have shape {own}, beyond the {shape} that calibration saw, so nothing is known of their "
             "errors. Calibrate on rows at least as long, or shorten the query."
         )
-    sets = ask(**resized(columns, pipeline.fixed.feature_shape if pipeline.fixed.width else None, shape))
+    sets = ask(**arguments(resized(columns, pipeline.fixed.feature_shape if pipeline.fixed.width else None, shape)))
     return sets if own == shape else cropped(sets, own)

@@ -10,6 +10,8 @@ import numpy as np
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
+from ccle_torch.data import inputs
+
 Path: TypeAlias = tuple[Any, ...]
 
 _DESCRIBED_ITEMS = 12
@@ -91,6 +93,13 @@ def tensors(value: Any) -> dict[Path, Tensor]:
 
 def cloned(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) else mapped(value, lambda _, tensor: tensor.clone())
+
+
+def extra_axes(values: Tensor, like: Tensor) -> list[int]:
+    """The axes without which `values` would be shaped as `like`, but for axes of size one."""
+    shape = values.shape
+    axes = range(1, len(shape)) if shape[:1] == like.shape[:1] else ()
+    return [axis for axis in axes if inputs.same_layout(shape[1:axis] + shape[axis + 1 :], like.shape[1:])]
 
 
 def spelled(path: Path) -> str:

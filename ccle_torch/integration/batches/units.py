@@ -41,9 +41,9 @@ def warning(prediction: Tensor, target: Tensor, loss: float | None = None) -> st
     learnt = (correlation > _ALIKE) | standardised | (correlated & ((spread > 1 / _APART) | unseen_in_training))
     dwarfed = (_APART * reach < true_level.abs()) & unseen_in_training  # as where each series has its own scaling
     shrunk = (true_spread > _APART * spread) & (_APART * level.abs() < true_reach) & (learnt | dwarfed)
-    judged = (seen.sum(0) >= _LEAST_ROWS) & (true_spread > 0)
-    wrong = (stretched & correlated if trained_on else apart | shrunk) & judged
-    if not wrong.any() or 2 * wrong.sum() < judged.sum():
+    measurable = (seen.sum(0) >= _LEAST_ROWS) & (true_spread > 0)
+    wrong = (stretched & correlated if trained_on else apart | shrunk) & measurable
+    if not wrong.any() or 2 * wrong.sum() < measurable.sum():
         return None
     j = int(wrong.nonzero()[0])
     return (

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ccle_torch.data import inputs
 from ccle_torch.integration.batches import structures
-from ccle_torch.integration.batches.reader import Columns, Reader
+from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.batches.reading import Columns
 from ccle_torch.integration.batches.structures import Path
 
 _MASK_WORDS = ("mask", "valid", "observed", "weight")
@@ -18,7 +20,7 @@ def warning(reader: Reader, batches: list[Any], readings: list[Columns]) -> str 
     """Of a mask, or of the rows' lengths, in batches that were read without one."""
     if any("mask" in columns for columns in readings):
         return None
-    leaves, taken = [structures.tensors(batch) for batch in batches], reader.taken(batches[0])
+    leaves, taken = [_dense(batch) for batch in batches], reader.taken(batches[0])
     if isinstance(batches[0], tuple | list):
         taken += [key % len(batches[0]) for key in taken if isinstance(key, int)]
     paths = [path for path in leaves[0] if path and path[0] not in taken and all(path in found for found in leaves)]
@@ -39,6 +41,11 @@ def warning(reader: Reader, batches: list[Any], readings: list[Columns]) -> str 
     return None
 
 
+def _dense(batch: Any) -> dict[Path, Tensor]:
+    found = structures.tensors(batch).items()
+    return {path: inputs.plain(t) for path, t in found if t.layout == torch.strided and not t.is_complex()}
+
+
 def _is_mask(path: Path, pairs: list[tuple[Tensor, Tensor]]) -> bool:
     beside = isinstance(path[-1], int) and path[0] != 0 and path != (1,)  # neither the inputs nor the target
     likely = (beside or _is_named(path, _MASK_WORDS)) and all(_could_mask(*pair) for pair in pairs)
@@ -48,7 +55,7 @@ def _is_mask(path: Path, pairs: list[tuple[Tensor, Tensor]]) -> bool:
 def _are_lengths(pairs: list[tuple[Tensor, Tensor]]) -> bool:
     if any(values.is_floating_point() or y.ndim < 2 or values.shape != y.shape[:1] for values, y in pairs):
         return False
-    padding = torch.cat([target.shape[1] - values.long() for values, target in pairs])
+    padding = torch.cat([target.shape[1] - values.long().cpu() for values, target in pairs])
     return bool(padding.min() == 0 < padding.max())
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.integration.batches.input_range import InputRange
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.model import fingerprints, weights
 from ccle_torch.storage import packing
@@ -30,6 +31,8 @@ class Attachment:
         fingerprint_format: 1 if the fingerprint is of tensors alone.
         evaluated: The fingerprint in evaluation mode, for layers that merge weights on the way there.
         alternatives: The heads of other weights from the same fit, by fingerprint, in case they are loaded back.
+        input_range: Where the calibration rows' inputs lay.
+        datamodule: The one whose transfer hooks those rows went through. It is never stored.
     """
 
     head: PredictionEllipsoid
@@ -39,6 +42,8 @@ class Attachment:
     fingerprint_format: int = 2
     evaluated: int | None = None
     alternatives: dict[int, Attachment] = field(default_factory=dict, repr=False, compare=False)
+    input_range: InputRange | None = field(default=None, repr=False, compare=False)
+    datamodule: Any = field(default=None, repr=False, compare=False)
     _verdict: tuple[list[Any], bool] | None = field(default=None, repr=False)
 
     def belongs_to(self, state: Mapping[str, Any]) -> bool:
@@ -64,6 +69,7 @@ class Attachment:
             "fingerprint_format": self.fingerprint_format,
             "evaluated": self.evaluated,
             "dtype": self.dtype and str(self.dtype).removeprefix("torch."),
+            "input_range": self.input_range,
         }
         return {
             "format_version": packing.FORMAT_VERSION,
@@ -79,16 +85,15 @@ class Attachment:
         head, model = PredictionEllipsoid(), packing.unpack(stored["model"])
         packing.restore(head, stored["head"])
         dtype, reader = model["dtype"] and getattr(torch, model["dtype"]), Reader.from_state(model["reader"], functions)
-        return cls(
-            head, reader, model["fingerprint"], dtype, model.get("fingerprint_format", 1), model.get("evaluated")
-        )
+        versions = model.get("fingerprint_format", 1), model.get("evaluated")
+        return cls(head, reader, model["fingerprint"], dtype, *versions, input_range=model.get("input_range"))
 
     def copy_with(self, functions: Mapping[str, Any]) -> Attachment:
         """One that shares nothing with this, for a model with these functions among its options."""
-        return Attachment.from_stored(self.stored(), functions)
+        return replace(Attachment.from_stored(self.stored(), functions), datamodule=self.datamodule)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "alternatives": {}, "_verdict": None}
+        return {**vars(self), "alternatives": {}, "datamodule": None, "_verdict": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"fingerprint_format": 1, "alternatives": {}} | state, _verdict=None)

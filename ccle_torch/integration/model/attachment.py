@@ -18,7 +18,7 @@ from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.batches import queries
 from ccle_torch.integration.batches.lookup import leaves
-from ccle_torch.integration.model import fingerprints, weights
+from ccle_torch.integration.model import staleness, weights
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.saved_state import SavedState
 from ccle_torch.sets.ellipsoids import Ellipsoids
@@ -90,8 +90,10 @@ def match_precision(model: nn.Module, attachment: Attachment) -> bool:
 def present_attachment(model: nn.Module) -> Attachment | None:
     """The model's attachment, after exchanging it for an alternative if the model now holds that one's weights."""
     attachment = attachment_of(model)
-    if attachment is not None and attachment.alternatives and attachment.is_stale(model):
-        found = attachment.alternatives.get(fingerprints.fingerprint(weights.current_weights(model)))
+    if attachment is not None and attachment.alternatives:
+        present = staleness.present_fingerprint(model)
+        is_own = present in (attachment.fingerprint, attachment.evaluated)
+        found = None if is_own else attachment.alternatives.get(present)
         if found is not None:
             alternatives = attachment.alternatives
             attachment = found.copy_with(attachment.reader.functions())
@@ -184,9 +186,13 @@ def predict_union(
 
 def _predict(model: nn.Module, x: Any, method: Callable[[PredictionEllipsoid], Any], **given: Any) -> Any:
     wanted = torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(x))
-    with weights.serving(), torch.set_grad_enabled(wanted):
+
+    def answer() -> Any:
         attachment = calibrated_attachment(model)
         return queries.answer(method(attachment.head), attachment.head, attachment.reader.query(model, x, **given))
+
+    with weights.serving(), torch.set_grad_enabled(wanted):
+        return staleness.watched(model, answer)
 
 
 _METHODS = (predict_sets, predict_intervals, predict_union)

@@ -7,14 +7,14 @@ import torch
 
 from ccle_torch.integration.batches import queries
 from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.model import weights
+from ccle_torch.integration.model import staleness, weights
 from ccle_torch.integration.model.attachment import calibrated_attachment
 from ccle_torch.sets.ellipsoids import Ellipsoids
 
 
-def install(model: Any, reader: Reader) -> None:
+def install(model: Any, reader: Reader, kind: bool | str = True) -> None:
     remove(model)
-    vars(model)["predict_step"] = partial(_predict_step, model, reader, vars(model).get("predict_step"))
+    vars(model)["predict_step"] = partial(_predict_step, model, reader, vars(model).get("predict_step"), kind)
 
 
 def remove(model: Any) -> None:
@@ -26,9 +26,14 @@ def remove(model: Any) -> None:
 
 
 def _predict_step(
-    model: Any, reader: Reader, own: Any, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
+    model: Any, reader: Reader, own: Any, kind: bool | str, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
 ) -> Ellipsoids:
-    with weights.serving(), torch.no_grad():
+    def answer() -> Any:
         attachment = calibrated_attachment(model)
         columns = attachment.reader.reading_batches_as(reader).query_batch(model, batch)
-        return queries.answer(attachment.head, attachment.head, columns)
+        return queries.answer(
+            attachment.head.intervals if kind == "intervals" else attachment.head, attachment.head, columns
+        )
+
+    with weights.serving(), torch.no_grad():
+        return staleness.watched(model, answer)
