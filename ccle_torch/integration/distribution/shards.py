@@ -68,6 +68,7 @@ def release(model: nn.Module) -> None:
         if state._training_state.name == "FORWARD":
             state._post_forward(None, (), None)
     for group in fsdp_groups(model):
+        group._register_state_dict_hooks()  # else a first pass adds them, and a snapshot from before would drop them
         group.wait_for_unshard()
         group._to_sharded()
 

@@ -13,7 +13,8 @@ from torch import nn
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.batches.input_range import InputRange
 from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.model import fingerprints, weights
+from ccle_torch.integration.distribution import lockstep
+from ccle_torch.integration.model import fingerprints, staleness, weights
 from ccle_torch.storage import packing
 
 Stored = dict[str, Any]  # an attachment as tensors and numbers
@@ -44,7 +45,7 @@ class Attachment:
     alternatives: dict[int, Attachment] = field(default_factory=dict, repr=False, compare=False)
     input_range: InputRange | None = field(default=None, repr=False, compare=False)
     datamodule: Any = field(default=None, repr=False, compare=False)
-    _verdict: tuple[list[Any], bool] | None = field(default=None, repr=False)
+    _verdict: tuple[int, bool] | None = field(default=None, repr=False)
 
     def belongs_to(self, state: Mapping[str, Any]) -> bool:
         if self.fingerprint is None:
@@ -55,11 +56,12 @@ class Attachment:
 
     def is_stale(self, model: nn.Module) -> bool:
         """Whether the model's weights are no longer those calibrated on. They are hashed only when they may differ."""
-        signature = fingerprints.signature(model)
-        if self._verdict is None or self._verdict[0] != signature:
-            known = {self.fingerprint, self.evaluated} - {None}
-            fresh = self.belongs_to(weights.current_weights(model)) or weights.evaluated_fingerprint(model) in known
-            self._verdict = signature, not fresh
+        present, known = staleness.present_fingerprint(model), {self.fingerprint, self.evaluated} - {None}
+        with lockstep.in_step(model):  # ranks whose buffers differ go different ways here
+            if self._verdict is None or self._verdict[0] != present:
+                first_format = self.fingerprint_format == 1
+                fresh = self.belongs_to(weights.current_weights(model)) if first_format else present in known
+                self._verdict = present, not (fresh or weights.evaluated_fingerprint(model) in known)
         return self._verdict[1]
 
     def stored(self) -> Stored:

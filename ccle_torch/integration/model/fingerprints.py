@@ -15,8 +15,6 @@ from ccle_torch.integration.distribution import checksums, shards
 from ccle_torch.integration.model.snapshot import is_plain
 from ccle_torch.storage.packing import checksum
 
-_PROBED_TENSORS = 8
-_PROBED_VALUES = 64
 _SETTING_VALUES = 256  # a larger tensor is a table or a cache
 
 
@@ -46,30 +44,6 @@ def format_1_fingerprint(state: Mapping[str, Any]) -> int:
     """The checksum that heads of format 1 hold: of the tensors alone, in order."""
     tensors = [value for value in state.values() if isinstance(value, Tensor)]
     return _checksum(tensors, lambda t: [_dense(t.dequantize() if t.is_quantized else t.to_dense())])
-
-
-def signature(model: nn.Module) -> list[Any]:
-    """Something far cheaper than the fingerprint that changes when the state may have.
-
-    Version counters see every in-place operation except those on `.data`, which a sample of values is there for.
-    """
-    modules = list(model.modules())
-    parameters, buffers = registered_tensors(modules)
-    tensors = [t for t in (*parameters, *buffers) if not nn.parameter.is_lazy(t)]
-    dense = [t for t in tensors if t.layout == torch.strided and not t.is_nested and not t.is_meta]
-    marks: list[Any] = [(id(t), 0 if t.is_inference() else t._version) for t in tensors]
-    marks += [t.data_ptr() for t in dense]
-    for tensor in dense[:: -max(1, len(dense) // _PROBED_TENSORS)]:
-        if tensor.is_contiguous() and not tensor.is_quantized and type(tensor.data) is Tensor:
-            marks.append(tensor.detach().view(-1)[:: tensor.numel() // _PROBED_VALUES + 1].tolist())
-    for module in modules:
-        if type(module).get_extra_state is not nn.Module.get_extra_state:
-            marks.append(fingerprint({"": module.get_extra_state()}))
-        if type(module)._save_to_state_dict is not nn.Module._save_to_state_dict:
-            # Packed weights are replaced, never edited. Holding one keeps its id from being used again.
-            held = [value for value in vars(module).values() if isinstance(value, torch.ScriptObject | float)]
-            marks += [(id(value), value) for value in held]
-    return marks
 
 
 def settings(model: nn.Module) -> list[str]:
