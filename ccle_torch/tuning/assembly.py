@@ -1,85 +1,120 @@
-"""From what was chosen, free of units, to the tuning that is stored."""
+"""A candidate for a table's whole map, the figures by which it is compared, and the tuning that it becomes."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
 from ccle_torch.sets.scales import scaled
-from ccle_torch.tuning.base import Report, Settings
-from ccle_torch.tuning.choices import Choice
+from ccle_torch.tuning.base import Report
+from ccle_torch.tuning.centres.stack import FittedStack
+from ccle_torch.tuning.estimates import log_quantile
 from ccle_torch.tuning.missing import completed
 from ccle_torch.tuning.projection import Projection
 from ccle_torch.tuning.sample import Sample, Standardiser
-from ccle_torch.tuning.sizes import log_radius, rank_weights
+from ccle_torch.tuning.scales.base import FittedScale, Scatter
+from ccle_torch.tuning.shapes import Shape
+from ccle_torch.tuning.sizes import expected_radius, log_radius
 from ccle_torch.tuning.table import TableTuning
+from ccle_torch.tuning.view import View
 
 _MEASURED_ROWS = 2000  # on which the local scale's floor and the widths are measured
 _WIDTH_POWER = 0.8  # widths that vary less than the scale are narrower on average, and cover noisy rows 3 points less
-_WIDTH_ROWS = 30  # with this many judges, an output's own quantile counts as much as the shape's deviation
+_WIDTH_UNITS = 30  # with this many rows or clusters, an output's own quantile counts as much as the shape's deviation
 
 
-def assemble(
-    sample: Sample,
-    choice: Choice,
-    standardiser: Standardiser,
-    features: Projection | None,
-    settings: Settings,
-    report: Report,
-) -> TableTuning:
+@dataclass(frozen=True)
+class Candidate:
+    """A centre, perhaps a local scale, and how the z that they leave becomes a set. All is free of units.
+
+    Args:
+        z: The selection rows' errors behind the centre and the scale, (m, l).
+        shape: That of z.
+        scatter: What the scale learned from, through `view`.
+        features: For the step.
+        feature_gain: The log size that calibration is expected to gain with them.
+    """
+
+    centre: FittedStack
+    z: Tensor
+    shape: Shape
+    view: View | None = None
+    scatter: Scatter | None = None
+    scale: FittedScale | None = None
+    features: Projection | None = None
+    feature_gain: float = 0.0
+
+    @property
+    def log_scales(self) -> Tensor:
+        """The selection rows' log det(C) / l, (m,) or (1,)."""
+        return self.z.new_zeros(1) if self.scale is None else self.scale.log_scales
+
+    @property
+    def log_size(self) -> float:
+        """The logarithm of their mean size."""
+        return self.shape.log_radius + self.log_scales.exp().mean().log().item()
+
+    @property
+    def loss(self) -> float:
+        """Halfway between that and their mean log size, less what the features will gain.
+
+        One shape for all rows buys a small mean by missing the noisy rows, and the mean log size holds that against it.
+        """
+        return (self.log_size + self.shape.log_radius + self.log_scales.mean().item()) / 2 - self.feature_gain
+
+    def size_with_tail(self, alpha: float, calibration_rows: int) -> float:
+        """The mean size to expect after calibrating on so many rows."""
+        return expected_radius(self.shape.scores, alpha, calibration_rows) * self.log_scales.exp().mean().item()
+
+
+def assemble(sample: Sample, chosen: Candidate, standardiser: Standardiser, report: Report) -> TableTuning:
     """The chosen parts, with the ridge, the shape and the widths in the residuals' own units."""
-    unit, l, z = sample.unit, len(sample.unit), choice.z[-_MEASURED_ROWS:]
-    kept = 0 if features is None else features.matrix.shape[1]
-    tuning = TableTuning(standardiser, unit.diag(), {**report, "features_kept": kept}, features=features)
-    if choice.scale or choice.centre.names or choice.centre.stack.slope.any() or not choice.stepped:
-        tuning = replace(tuning, centre=choice.centre.stack)
+    unit, l, z = sample.unit, len(sample.unit), chosen.z[-_MEASURED_ROWS:]
+    tuning = TableTuning(standardiser, unit.diag(), report, features=chosen.features, centre=chosen.centre.stack)
     # No axis may be thinner than the rounding of its own centre.
     floor, z_unit, local = sample.resolution, unit, tuning.at(sample.inputs[:0])
-    if choice.scale:
-        tuning = replace(tuning, view=choice.view, scale=choice.scale.model)
+    if chosen.scale:
+        tuning = replace(tuning, view=chosen.view, scale=chosen.scale.model, width_power=unit.new_tensor(_WIDTH_POWER))
         local, z_unit = tuning.at(sample.inputs[-len(z) :]), torch.ones_like(unit)
         assert local.scale is not None
         floor = local.scale.solve(floor.expand_as(z)).abs().amax(0)
 
     # As a covariance: the sets' boundary is where a Gaussian's would be.
-    variance = (2 * log_radius(choice.distances, settings.alpha)).exp() / float(chdtri(l, settings.alpha))
-    root = choice.root * variance.sqrt()
-    root = _floored(root, floor / z_unit) * z_unit[:, None]
-    tuning = replace(tuning, shape_root=root)
-    deviations, power = tuning.root(local).deviations(), unit.new_tensor(_WIDTH_POWER)
-    usual = (deviations.log().mean(0) * (1 - power)).exp()
-    gains = _width_gains(scaled(local.scale, z * z_unit) / (usual * deviations**power), settings.alpha)
-    tuning = (
-        replace(tuning, width_gains=gains * usual, width_power=power)
-        if choice.scale
-        else replace(tuning, width_gains=gains)
-    )
-    if not choice.stepped:
+    root = chosen.shape.root
+    distances = torch.linalg.solve_triangular(root, chosen.z.T, upper=False).square().sum(0)
+    deviation = log_radius(distances, sample.alpha).exp() / float(chdtri(l, sample.alpha)) ** 0.5
+    tuning = replace(tuning, shape_root=_floored(root * deviation, floor / z_unit) * z_unit[:, None])
+
+    widths = tuning.widths(local)
+    usual = (tuning.root(local).deviations() / widths).log().mean(0).exp()
+    gains = _width_gains(scaled(local.scale, z * z_unit) / (usual * widths), sample)
+    tuning = replace(tuning, width_gains=gains * usual)
+    if chosen.shape.strength is None:
         return tuning
 
-    if not isinstance(settings.ridge, str):
-        block = settings.ridge * torch.eye(l, dtype=unit.dtype)
-    elif sample.is_blind and not sample.first_judge:
+    if not isinstance(sample.settings.ridge, str):
+        block = sample.settings.ridge * torch.eye(l, dtype=unit.dtype)
+    elif sample.is_memorised and not sample.fit_only:
         # Residuals that are all zero give no scale; the targets' own is the only one there is.
         block = (1e-4 * sample.target_spread * unit).square().diag()
         tuning = replace(tuning, shape_root=(sample.target_spread * unit).diag(), width_gains=None)
     else:
-        block = choice.ridge.strength * choice.ridge.shape * z_unit * z_unit[:, None]
+        block = chosen.shape.strength * root @ root.T * z_unit * z_unit[:, None]
     # The features' projection is scaled to make their ridge the identity.
-    return replace(tuning, penalty=torch.block_diag(torch.eye(kept, dtype=unit.dtype), block + floor.square().diag()))
+    identity = torch.eye(local.features.shape[1], dtype=unit.dtype)
+    return replace(tuning, penalty=torch.block_diag(identity, (block + block.T) / 2 + floor.square().diag()))
 
 
-def fit_ball(
-    sample: Sample, tuning: TableTuning, alpha: float, generator: torch.Generator
-) -> tuple[TableTuning, Tensor]:
-    """The ball in place of `tuning`, and the judges' squared distances in it, on the scale of `Choice.scores`."""
-    judged = slice(sample.first_judge, None)
-    residual = completed(sample.residual, sample.mask, generator)[judged] * sample.unit + sample.offset
-    mask = torch.ones_like(residual, dtype=torch.bool) if sample.mask is None else sample.mask[judged]
-    return as_ball(tuning, residual * mask, mask, alpha), (residual / sample.unit.log().mean().exp()).square().sum(1)
+def fit_ball(sample: Sample, tuning: TableTuning) -> tuple[TableTuning, Tensor]:
+    """The ball in place of `tuning`, and the selection rows' squared distances in it, as `Shape.scores` has them."""
+    residual = completed(sample.residual, sample.mask, sample.generator)[sample.selection] * sample.unit + sample.offset
+    mask = torch.ones_like(residual, dtype=torch.bool) if sample.mask is None else sample.mask[sample.selection]
+    scores = (residual / sample.unit.log().mean().exp()).square().sum(1)
+    return as_ball(tuning, residual * mask, mask, sample.alpha), scores
 
 
 def as_ball(tuning: TableTuning, residual: Tensor, mask: Tensor, alpha: float) -> TableTuning:
@@ -92,7 +127,7 @@ def as_ball(tuning: TableTuning, residual: Tensor, mask: Tensor, alpha: float) -
     deviation = peak * log_radius((residual / peak).square().sum(1), alpha).exp() / float(chdtri(l, alpha)) ** 0.5
     sizes = ((residual / peak).square().sum(0) / mask.sum(0).clamp_min(1)).sqrt()
     typical = sizes[sizes > 0].log().mean().exp() if sizes.any() else 1.0
-    share = mask.sum(0).to(sizes.dtype) / (mask.sum(0) + _WIDTH_ROWS)
+    share = mask.sum(0).to(sizes.dtype) / (mask.sum(0) + _WIDTH_UNITS)
     undone: Report = {"mode": "tuned", "centre": [], "network_adapts": [], "features_kept": 0, "components": 1}
     report = {name: tuning.report[name] for name in ("tuning_rows", "judging_rows")} | undone
     return TableTuning(
@@ -109,9 +144,8 @@ def _floored(root: Tensor, floor: Tensor) -> Tensor:
     return (upper * upper.diagonal().sign()[:, None]).T.contiguous()
 
 
-def _width_gains(errors: Tensor, alpha: float) -> Tensor:
+def _width_gains(errors: Tensor, sample: Sample) -> Tensor:
     """Each output's quantile of |errors| (m, l) over the outputs' typical one, shrunk towards 1 when rows are few."""
-    count = len(errors)
-    quantiles = rank_weights(count, alpha) @ errors.abs().sort(0).values
-    logs = torch.where(quantiles > 1e-3 * quantiles.max(), quantiles, quantiles.max() + 1e-300).log()
-    return ((logs - logs.mean()) * count / (count + _WIDTH_ROWS)).exp()
+    logs, units = log_quantile(errors.abs().T, sample.alpha), min(len(errors), sample.selection_units)
+    logs = torch.where(logs > logs.max() - math.log(1000), logs, logs.max())  # such an output only looks constant
+    return ((logs - logs.mean()) * units / (units + _WIDTH_UNITS)).exp()

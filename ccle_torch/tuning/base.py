@@ -5,12 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
+from ccle_torch.data import roles
 from ccle_torch.sets.scales import Scale
 from ccle_torch.storage.parts import Part
 
 Report: TypeAlias = dict[str, str | int | float | bool | list]
+
+_LARGEST_CLUSTER = 2  # times the median one's rows, if the mean one is larger: quantiles count rows, not clusters
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,30 @@ class Examples:
         mask = None if self.mask is None else self.mask[rows]
         features, prediction, residual = self.features[rows], self.prediction[rows], self.residual[rows]
         clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, features=features, prediction=prediction, residual=residual, mask=mask, clusters=clusters)
+
+    def informative(self) -> Examples:
+        """Without the rows that observe nothing, and with clusters thinned if the largest would drown the others."""
+        observes = None if self.mask is None else self.mask.any(1)
+        rows = self if observes is None or observes.all() or not observes.any() else self.take(observes)
+        if rows.clusters is None or not len(rows):
+            return rows
+        sizes = rows.clusters.unique(return_counts=True)[1]
+        most = _LARGEST_CLUSTER * int(sizes.median()) * len(sizes)
+        return rows if len(rows) <= most else rows.take(roles.sample(len(rows), most, 0, rows.clusters))
+
+    def followed_by(self, other: Examples) -> Examples:
+        """The rows of both. If only one has clusters, each row of the other is a cluster of its own."""
+        both, mask, clusters = (self, other), None, None
+        if self.mask is not None or other.mask is not None:
+            mask = torch.cat(
+                [torch.ones_like(p.residual, dtype=torch.bool) if p.mask is None else p.mask for p in both]
+            )
+        if labels := [part.clusters for part in both if part.clusters is not None and len(part)]:
+            unused = max(int(numbers.max()) for numbers in labels) + 1
+            clusters = torch.cat([unused + torch.arange(len(p)) if p.clusters is None else p.clusters for p in both])
+        columns = zip(*((part.features, part.prediction, part.residual) for part in both), strict=True)
+        features, prediction, residual = map(torch.cat, columns)
         return replace(self, features=features, prediction=prediction, residual=residual, mask=mask, clusters=clusters)
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.directions import principal_directions
+from ccle_torch.tuning.estimates import Directions
 from ccle_torch.tuning.sample import typical_size
 
 _CHUNK = 512  # rows whose kernel values or tree nodes stay within a few megabytes
@@ -50,7 +50,7 @@ class Encoder(Part, stored_as="encoder"):
         return (((columns[:, :, None] - self.start) * self.steepness).clamp(0, 1) * self.rise).sum(2) + self.base
 
 
-def fit_encoder(inputs: Tensor, residual: Tensor, generator: torch.Generator) -> tuple[Encoder, int]:
+def fit_encoder(inputs: Tensor, residual: Tensor) -> tuple[Encoder, int]:
     """An encoder that evens out skewed columns, and how many of its coordinates, the first, come from features alone.
 
     Each coordinate is the average of the column's normal scores and its clipped value, standardised.
@@ -58,12 +58,11 @@ def fit_encoder(inputs: Tensor, residual: Tensor, generator: torch.Generator) ->
     Args:
         inputs: Standardised features and prediction, (n, k + l).
         residual: What the models will explain, (n, l); it picks the columns when there are too many.
-        generator: The source of the sketch that very wide inputs need.
     """
     k = inputs.shape[1] - residual.shape[1]
     blocks = [
-        _reduce(inputs[:, :k], residual, _MAX_COLUMNS, generator),
-        _reduce(inputs[:, k:], residual, _MAX_PREDICTIONS, generator),
+        _reduce(inputs[:, :k], residual, _MAX_COLUMNS),
+        _reduce(inputs[:, k:], residual, _MAX_PREDICTIONS),
     ]
     projection = torch.block_diag(*blocks)
     if not projection.shape[1]:  # nothing varies, but models need a coordinate
@@ -84,13 +83,13 @@ def fit_encoder(inputs: Tensor, residual: Tensor, generator: torch.Generator) ->
     return replace(encoder, rise=encoder.rise / spread[:, None], base=-mean / spread), blocks[0].shape[1]
 
 
-def _reduce(columns: Tensor, residual: Tensor, limit: int, generator: torch.Generator) -> Tensor:
+def _reduce(columns: Tensor, residual: Tensor, limit: int) -> Tensor:
     """A map to at most `limit` unit-variance columns: all that vary, or else half the most telling and half PCA."""
     varying = columns.any(0).nonzero()[:, 0]
     components = columns.new_zeros(columns.shape[1], 0)
     if len(varying) > limit:
         columns, residual = columns[-_RANKING_ROWS:], residual[-_RANKING_ROWS:]
-        variances, directions = principal_directions(columns / len(columns) ** 0.5, generator)
+        variances, directions = Directions.of_rows(columns / len(columns) ** 0.5)
         components = (directions / variances.sqrt())[:, -limit // 2 :]
         clipped = (residual / typical_size(residual)).clamp(-5, 5)
         effects = torch.cat([clipped, clipped.abs(), clipped.abs().mean(1, keepdim=True)], 1)

@@ -7,7 +7,7 @@ cluster then has the same weight, is held out whole, and counts once towards a s
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -54,14 +54,6 @@ def comparison_error(first: Tensor, second: Tensor, clusters: Tensor | None) -> 
     """The standard error of the log ratio of the sizes of two methods' errors, (n, l), on the same rows."""
     shares = [(errors.square() / errors.square().mean(0).clamp_min(_TINY)).mean(1) for errors in (first, second)]
     return float(standard_error(shares[0] - shares[1], clusters)) / 2
-
-
-def held_out_folds(clusters: Tensor, count: int) -> Tensor:
-    """Each row's fold, (n,), among up to `count` that cut no cluster. Clusters with near numbers share a fold."""
-    order, fold = clusters.cpu().argsort(stable=True), torch.empty_like(clusters, device="cpu")
-    for number, rows in enumerate(roles.folds(len(order), count, clusters.cpu()[order])):
-        fold[order[rows]] = number
-    return fold
 
 
 class Directions(NamedTuple):
@@ -127,7 +119,7 @@ class _Ridge:
 
     def errors(self, inputs: Tensor, targets: Tensor, penalty: float, outputs: slice) -> Tensor:
         slope = self.directions.slope(self.cross_moments[:, outputs], penalty)
-        return targets[:, outputs] - self.target_mean[outputs] - (inputs - self.input_mean) @ slope
+        return targets[:, outputs] - inputs @ slope - (self.target_mean[outputs] - self.input_mean @ slope)
 
 
 def log_error(errors: Tensor) -> Tensor:
@@ -142,6 +134,7 @@ def fit_ridge(
     clusters: Tensor | None = None,
     weights: Tensor | None = None,
     loss: Callable[[Tensor], Tensor] = log_error,
+    standardise: bool = True,
 ) -> RidgeFit:
     """Ridge regression with one penalty for all outputs, which keeps any exact linear relation among them.
 
@@ -155,6 +148,7 @@ def fit_ridge(
         clusters: Each row's.
         weights: Each row's precision, (n,).
         loss: From held-out errors, (m, j), to the log of their size.
+        standardise: False if the columns are already on the scale on which they should be penalised alike.
     """
     (n, k), l = inputs.shape, targets.shape[1]
     weights = torch.ones_like(targets[:, 0]) if weights is None else weights
@@ -162,17 +156,20 @@ def fit_ridge(
     units = independent_units(n, clusters)
     if units < 2:
         return RidgeFit(inputs.new_zeros(k, l), weights @ targets / weights.sum(), targets.clone(), math.inf, 0.0)
-    gain = (inputs - inputs[0]).square().mean(0).sub((inputs - inputs[0]).mean(0).square()).rsqrt().nan_to_num(0, 0)
-    standard = (inputs - inputs[0]) * gain
-    whole = _Ridge(standard, targets, weights)
+    standard = inputs - inputs[0]  # which leaves a constant column exactly 0
+    gain = (math.sqrt(n) / (standard - standard.mean(0)).norm(dim=0)).nan_to_num(0, 0)
+    gain = gain if standardise else torch.ones_like(gain)
+    whole = _Ridge(standard.mul_(gain), targets, weights)
     if clusters is None:
         held_out = _by_rows(whole, standard, targets)
     else:
-        held_out = _by_folds(standard, targets, weights, held_out_folds(clusters, _CLUSTER_FOLDS))
+        held_out = _by_folds(standard, targets, weights, roles.fold_numbers(n, _CLUSTER_FOLDS, clusters))
     variances = whole.directions.variances
     penalties = [p for p in PENALTIES if p >= _LEAST_WIDE_PENALTY or len(variances) < n - 2]
     compared = slice(None, None, math.ceil(n * l / max(_MOST_COMPARED, 8 * n)))
-    penalty = _best_penalty(lambda p: held_out(p, compared), penalties, loss, clusters)
+    penalty = best_penalty(lambda p: held_out(p, compared), penalties, loss, clusters)
+    if clusters is None and loss(held_out(penalty, compared)) > loss(held_out(math.inf, compared)) - selection_bias(n):
+        penalty = math.inf
     slope = whole.directions.slope(whole.cross_moments, penalty)
     intercept = whole.target_mean - (whole.input_mean + inputs[0] * gain) @ slope
     freedom = float((variances / (variances + penalty)).sum())
@@ -204,16 +201,19 @@ def _by_folds(inputs: Tensor, targets: Tensor, weights: Tensor, fold: Tensor) ->
     return errors
 
 
-def _best_penalty(
-    errors: Callable[[float], Tensor], penalties: list[float], loss: Callable[[Tensor], Tensor], clusters: Tensor | None
+def best_penalty(
+    errors: Callable[[float], Tensor],
+    penalties: Sequence[float],
+    loss: Callable[[Tensor], Tensor],
+    clusters: Tensor | None,
 ) -> float:
+    """The penalty whose held-out errors, (n, j), have the least loss; with clusters, the first within noise of it."""
     losses = [float(loss(errors(penalty)).nan_to_num(math.inf)) for penalty in penalties]
     # Among losses equal to rounding the first is taken, so that a change of units cannot change the choice.
     best = next(position for position, value in enumerate(losses) if value <= min(losses) + 1e-6)
-    least = errors(penalties[best])
     if clusters is None:
-        return penalties[best] if losses[best] < losses[0] - selection_bias(len(least)) else math.inf
-    larger = zip(penalties[:best], losses, strict=False)
+        return penalties[best]
+    least, larger = errors(penalties[best]), zip(penalties[:best], losses, strict=False)
     near = (p for p, value in larger if value <= losses[best] + comparison_error(errors(p), least, clusters))
     return next(near, penalties[best])
 
@@ -223,7 +223,7 @@ def shrunk_mean(errors: Tensor, mask: Tensor | None = None, clusters: Tensor | N
 
     The factor is James and Stein's, or larger if one output's mean stands out from the noise of all.
     """
-    mean, noise = _mean_and_noise(errors, mask, clusters)
+    mean, noise = mean_and_noise(errors, mask, clusters)
     squared_t = (mean / noise).square().nan_to_num(nan=0.0, posinf=1 / _TINY)
     l = (squared_t > 0).sum().clamp_min(1)
     return mean * (squared_t > 0) * (1 - torch.minimum(l / squared_t.sum(), 2 * (2 * l).log() / squared_t.max())).relu()
@@ -234,7 +234,7 @@ def shrunk_spread(errors: Tensor, mask: Tensor | None = None, clusters: Tensor |
 
     It is 0 for an output whose errors are all 0 or never observed.
     """
-    variance, noise = _mean_and_noise(errors.square(), mask, clusters)
+    variance, noise = mean_and_noise(errors.square(), mask, clusters)
     if not (known := variance > 0).any():
         return variance
     logs, log_noise = variance[known].log(), (noise / variance)[known].square().nanmean()
@@ -242,7 +242,7 @@ def shrunk_spread(errors: Tensor, mask: Tensor | None = None, clusters: Tensor |
     return torch.where(known, (logs.mean() + kept * (variance.log() - logs.mean())).exp().sqrt(), 0.0)
 
 
-def _mean_and_noise(values: Tensor, mask: Tensor | None, clusters: Tensor | None) -> tuple[Tensor, Tensor]:
+def mean_and_noise(values: Tensor, mask: Tensor | None, clusters: Tensor | None) -> tuple[Tensor, Tensor]:
     """Each output's mean over the clusters or rows that observe it, and that mean's standard error, each (l,)."""
     seen = torch.ones_like(values[:, :1]) if mask is None else mask.to(values.dtype)
     values = values * seen

@@ -1,6 +1,7 @@
 """Every choice among candidates for a table, in the order in which it is made.
 
-Each is made on the judges: rows whose errors come from models that did not see them. Margins are in log size.
+Each is made on the selection rows, whose errors come from models that saw neither them nor their cluster. Margins are
+in log size.
 """
 
 from __future__ import annotations
@@ -10,40 +11,36 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-import torch
 from tqdm import tqdm
 
-from ccle_torch.tuning.assembly import assemble, fit_ball
+from ccle_torch.tuning.assembly import Candidate, assemble, fit_ball
 from ccle_torch.tuning.base import Examples, Report, Settings
 from ccle_torch.tuning.centres.linear import LinearFit, fit_linear
 from ccle_torch.tuning.centres.stack import CENTRES, FittedStack, fit_stack, linear_stack
-from ccle_torch.tuning.choices import Choice
+from ccle_torch.tuning.estimates import mean_and_noise, shrunk_mean
 from ccle_torch.tuning.isolation import isolated
 from ccle_torch.tuning.mixture import fit_mixture
 from ccle_torch.tuning.projection import choose_features
 from ccle_torch.tuning.sample import Sample, gather_sample
-from ccle_torch.tuning.scales.base import LocalScale
 from ccle_torch.tuning.scales.network import NetworkScale
-from ccle_torch.tuning.shapes import fit_residual_ridge
-from ccle_torch.tuning.sizes import expected_radius, flattery, log_radius, log_size, robust_distances, student_weights
+from ccle_torch.tuning.shapes import Shape, fit_shape
+from ccle_torch.tuning.sizes import expected_radius, log_radius, log_size, robust_distances, student_weights
 from ccle_torch.tuning.table import TableTuning
 from ccle_torch.tuning.view import fit_view
 
-SCALES: list[type[LocalScale]] = [NetworkScale]
-
-_LEAST_ADAPTIVE_JUDGES = 20  # five for each member of an ensemble to stop by
+_LEAST_ADAPTIVE_ROWS, _LEAST_ADAPTIVE_CLUSTERS = 20, 8  # five and two for each member of an ensemble to stop by
 _ROWS_A_COMPONENT = 10  # for each output and one more; with fewer, a component's shape is noise
-_FEATURE_GAIN, _GUESSED_FEATURE_GAIN = 0.002, 0.02  # to keep features when the calibration rows are known, or guessed
 _STEP_GAIN = 0.02  # behind a local scale the step must win by this, as one unforeseen outlier in z can ruin its moments
 _HEAVY_TAIL = 2.0  # mean squared distance over its upper decile; about 0.4 for Gaussian errors
-_STRONG_BIAS = 0.3  # a linear fit that gains this much is extrapolated to
-_FAR = 1000.0  # times the range of inputs seen; a weaker one is held constant beyond that range
-_BALL_MARGIN = 0.22  # over the root of the judges that the sets miss: the standard error of a comparison with the ball
+_STRONG_BIAS = 0.3  # a linear fit that gains this much is extrapolated
+_STRONG_CLUSTERED_BIAS = 1.0  # more, as a new cluster often lies wholly outside the range of a few others
+_FAR = 1000.0  # times the range of inputs seen: as good as unbounded, yet nothing overflows
+_BALL_MARGIN = 0.22  # over the root of the expected misses: the standard error of a comparison with the ball
 _USUAL_ALPHA = 0.1  # beyond which more misses make that comparison no surer
 _UNION_GAIN = 0.008  # about what a mixture's looser evenness gains on errors of one mode
-_SCALE_CHOICES = 3  # a local scale is stopped, tempered and chosen on the judges, and each flatters its size
-_VETO_ROWS = 64  # calibration rows, enough to notice that errors have grown by a fifth
-_AMPLE_ROWS = 500  # calibration rows, enough to tune afresh
+_SCALE_CHOICES = 3  # a local scale is stopped, tempered and chosen on the same rows, and each biases its size
+_RECHECK_ROWS = 64  # calibration rows, enough to notice that errors have grown by a fifth
+_RETUNING_ROWS = 500  # calibration rows, enough to tune afresh
 
 
 @isolated()
@@ -52,55 +49,38 @@ def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tab
 
     Args:
         examples: At least four rows, which the network may have been fitted on.
-        holdout: Rows that it was not fitted on; None cross-validates on `examples`.
+        holdout: Rows that it was not fitted on; None cross-validates on `examples`. Clusters that have the same number
+            in both are one cluster.
         settings: The head's options.
     """
-    alpha, generator = settings.alpha, torch.Generator().manual_seed(settings.seed)
-    sample = gather_sample(examples, holdout, generator)
-    rows = settings.calibration_rows or sample.likely_calibration_rows(alpha)
-    free = settings.ridge == "auto" and not sample.is_blind  # to depart from the paper's step
+    sample = gather_sample(examples, holdout, settings)
+    linear, linear_gain = fit_linear(sample)
+    chosen = plain = _with_features(sample, linear, _with_one_shape(sample, linear_stack(sample, linear)))
 
-    # A linear centre, and the features with which calibration can refine it.
-    linear, linear_gain = fit_linear(sample, alpha, generator)
-    choice = _with_one_shape(sample, linear_stack(sample, linear), alpha, rows, free)
-    uncorrected = choice.log_size(alpha) + linear_gain
-    features, feature_gain = None, 0.0
-    if choice.stepped:
-        least = _FEATURE_GAIN if settings.calibration_rows else _GUESSED_FEATURE_GAIN
-        features, feature_gain = choose_features(
-            sample, linear, alpha, settings.score, settings.ridge, choice.ridge.strength, rows, least, generator
-        )
-
-    adapts = settings.adaptive and sample.judges >= _LEAST_ADAPTIVE_JUDGES and not sample.is_blind
-    with _progress(len(CENTRES) + len(SCALES) + (settings.components > 1), adapts and settings.progress) as advance:
-        # A nonlinear centre, then a local scale, each only where the sets get smaller.
+    adapts, local = _adapts(sample), None
+    with _progress(len(CENTRES) + 1 + (settings.components > 1), adapts and settings.progress) as advance:
         if adapts:
-            learned = _with_learned_centre(sample, linear, choice, alpha, rows, free, generator, advance)
-            local = _with_local_scale(sample, linear, learned.centre, alpha, rows, free, generator, advance)
-            if local.loss(alpha) < learned.loss(alpha) - flattery(sample.judges):
+            learned = _with_learned_centre(sample, linear, advance) or plain
+            local = _with_local_scale(sample, linear, learned.centre)
+            advance()
+            if local.loss < learned.loss + learned.feature_gain - sample.margin:
                 learned = local
-            if learned.loss(alpha) < choice.loss(alpha) - feature_gain:
-                choice, features, feature_gain = learned, None, 0.0
-        standardiser = sample.standardiser(_FAR if linear_gain > _STRONG_BIAS or sample.is_blind else 1.0)
-        report = _describe(sample, linear, choice, settings, choice.log_size(alpha) - uncorrected)
-        tuning = assemble(sample, choice, standardiser, features, settings, report)
+            chosen = min(plain, learned, key=lambda candidate: candidate.loss)
+        standardiser = sample.standardiser(_reach(sample, linear_gain))
+        report = _describe(sample, linear, chosen, chosen.log_size - plain.log_size - linear_gain)
+        tuning, size = _or_ball(sample, chosen, assemble(sample, chosen, standardiser, report))
+        return tuning if local is None else _with_mixture(sample, local, tuning, size)
 
-        # The ball, unless all that is clearly better by a figure that sees the tail.
-        ball, ball_scores = fit_ball(sample, tuning, alpha, generator)
-        ball_size, size = expected_radius(ball_scores, alpha, rows), choice.size_with_tail(alpha, rows)
-        allowance = _SCALE_CHOICES * flattery(sample.judges) * bool(choice.scale) - feature_gain
-        size, rival = size * math.exp(allowance), choice.log_size(alpha) + allowance
-        if ball_size > 0 and not sample.is_blind:
-            tuning = replace(tuning, report={**tuning.report, "size_vs_ball": float(f"{size / ball_size:.3g}")})
-        misses = sample.judges * min(max(alpha, 1 / sample.judges), _USUAL_ALPHA)
-        if free and not size < ball_size * math.exp(-_BALL_MARGIN / math.sqrt(misses)):
-            tuning = replace(ball, spare_rows=[sample.judges + 1, _AMPLE_ROWS])
-            rival = log_radius(ball_scores, alpha).item()
-        elif free and tuning.centre is not None and features is None:
-            tuning = replace(tuning, spare_rows=[0, _VETO_ROWS])
 
-        # Several components, if they beat whichever one ellipsoid that left.
-        return _with_mixture(tuning, sample, local, settings.components, rival) if adapts else tuning
+def _adapts(sample: Sample) -> bool:
+    enough = sample.selection_rows >= _LEAST_ADAPTIVE_ROWS and sample.selection_units >= _LEAST_ADAPTIVE_CLUSTERS
+    return sample.settings.adaptive and enough and not sample.is_memorised
+
+
+def _reach(sample: Sample, linear_gain: float) -> float:
+    """How many times the range of the inputs seen the map extends to. Beyond that it is held constant."""
+    least = _STRONG_BIAS if sample.clusters is None else _STRONG_CLUSTERED_BIAS
+    return _FAR if linear_gain > least or sample.is_memorised else 1.0
 
 
 @contextmanager
@@ -113,91 +93,116 @@ def _progress(stages: int, shown: bool) -> Iterator[Callable[[], object]]:
         yield lambda: None
 
 
-def _with_one_shape(sample: Sample, centre: FittedStack, alpha: float, rows: int, free: bool) -> Choice:
-    """The step behind this centre; or, if the tails are too heavy for its mean and covariance, a robust shape."""
-    start = sample.first_judge if sample.understates(centre.errors) else 0
-    ridge = fit_residual_ridge(centre.errors[start:], sample.judges, sample.target_spread, alpha, rows)
-    errors = centre.errors[sample.first_judge :]
+def _with_one_shape(sample: Sample, centre: FittedStack) -> Candidate:
+    """The paper's step behind this centre, unless clusters or heavy tails would mislead its mean and covariance."""
+    errors, for_step = centre.errors[sample.selection], not sample.may_skip_step
     distances = robust_distances(errors - errors.median(0).values)[0]
-    heavy = free and bool(distances.mean() > _HEAVY_TAIL * distances.quantile(max(1 - alpha, 0.9)) > 0)
-    centre = centre.moved((student_weights(distances)[:, None] * errors if heavy else errors).mean(0), sample.unit)
-    z, root = centre.errors[sample.first_judge :], torch.linalg.cholesky(ridge.shape)
-    return Choice(centre, z, z.new_zeros(1), ridge, root, stepped=not heavy)
+    if sample.may_skip_step and sample.clusters is not None:
+        # The mean of a few clusters' levels is mostly noise.
+        residual = sample.residual[sample.selection] + sample.offset / sample.unit
+        mask = None if sample.mask is None else sample.mask[sample.selection]
+        clusters = sample.clusters_of(sample.selection)
+        offset = errors.mean(0) + shrunk_mean(residual, mask, clusters) - mean_and_noise(residual, mask, clusters)[0]
+    elif sample.may_skip_step and distances.mean() > _HEAVY_TAIL * distances.quantile(max(1 - sample.alpha, 0.9)) > 0:
+        offset = (student_weights(distances)[:, None] * errors).mean(0)
+    else:
+        offset, for_step = errors.mean(0), True
+    centre = centre.moved(offset, sample.unit)
+    start = sample.fit_only if sample.understates(centre.errors) else 0
+    shape = fit_shape(sample, centre.errors[start:], sample.target_spread, for_step=for_step)
+    return Candidate(centre, centre.errors[sample.selection], shape)
 
 
-def _with_learned_centre(
-    sample: Sample,
-    linear: LinearFit,
-    otherwise: Choice,
-    alpha: float,
-    rows: int,
-    free: bool,
-    generator: torch.Generator,
-    advance: Callable[[], object],
-) -> Choice:
-    """The stacked centre, if it leaves the judges smaller errors than the linear one."""
-    centre = fit_stack(sample, linear, alpha, generator, advance)
-    judged = [errors[sample.first_judge :] for errors in (centre.errors, linear.errors)]
-    stacked, plain = (log_size(errors - errors.mean(0), alpha, thorough=True) for errors in judged)
-    wins = centre.names and stacked < plain - flattery(sample.judges)
-    return _with_one_shape(sample, centre, alpha, rows, free) if wins else otherwise
+def _with_features(sample: Sample, linear: LinearFit, plain: Candidate) -> Candidate:
+    """With the features by which the step can refine the linear centre, if they are worth their leverage."""
+    if plain.shape.strength is None or sample.clusters is not None:
+        return plain
+    features, gain = choose_features(sample, linear, plain.shape.strength)
+    return replace(plain, features=features, feature_gain=gain)
 
 
-def _with_local_scale(
-    sample: Sample,
-    linear: LinearFit,
-    centre: FittedStack,
-    alpha: float,
-    rows: int,
-    free: bool,
-    generator: torch.Generator,
-    advance: Callable[[], object],
-) -> Choice:
-    """The best of `SCALES` on what the centre leaves, with or without the step."""
+def _with_learned_centre(sample: Sample, linear: LinearFit, advance: Callable[[], object]) -> Candidate | None:
+    """The stacked centre, if it leaves smaller errors than the linear one."""
+    centre = fit_stack(sample, linear, advance)
+    selected = [errors[sample.selection] for errors in (centre.errors, linear.errors)]
+    stacked, plain = (log_size(errors - errors.mean(0), sample.alpha, thorough=True) for errors in selected)
+    return _with_one_shape(sample, centre) if centre.names and stacked < plain - sample.margin else None
+
+
+def _with_local_scale(sample: Sample, linear: LinearFit, centre: FittedStack) -> Candidate:
+    """A local scale on what the centre leaves."""
     # Errors that are far too small may still show where the noise is larger, or may mislead: try with and without.
-    starts = [0, sample.first_judge] if linear.first_row or sample.understates(centre.errors) else [0]
-    views, choices = [fit_view(sample, centre, start, alpha, generator) for start in starts], []
-    for kind in SCALES:
-        for view, scatter in views:
-            if (scale := kind.fit(scatter)) is not None:
-                ridge = fit_residual_ridge(scale.z, len(scale.z), torch.ones_like(sample.unit), alpha, rows)
-                stepped = Choice(centre, scale.z, scale.log_scales, ridge, scale.root, True, view, scatter, scale)
-                direct = replace(stepped, stepped=False)
-                choices.append(direct if free and direct.loss(alpha) < stepped.loss(alpha) + _STEP_GAIN else stepped)
-        advance()
-    return min(choices, key=lambda choice: choice.loss(alpha))
+    starts = [0, sample.fit_only] if linear.first_row or sample.understates(centre.errors) else [0]
+    return min((_local_scale_from(sample, centre, start) for start in starts), key=lambda candidate: candidate.loss)
 
 
-def _with_mixture(tuning: TableTuning, sample: Sample, local: Choice, components: int, rival: float) -> TableTuning:
+def _local_scale_from(sample: Sample, centre: FittedStack, start: int) -> Candidate:
+    view, scatter = fit_view(sample, centre, start)
+    scale = NetworkScale.fit(scatter)
+    shape, ball = Shape.given(scale.root, scale.z, sample.alpha), sample.unit.new_ones(len(sample.unit))
+    if sample.clusters is None or not sample.may_skip_step:
+        of_step = fit_shape(sample, scale.z, ball, for_step=True)
+        if not sample.may_skip_step or of_step.log_radius < shape.log_radius - _STEP_GAIN:
+            shape = of_step
+    return Candidate(centre, scale.z, shape, view, scatter, scale)
+
+
+def _or_ball(sample: Sample, chosen: Candidate, tuning: TableTuning) -> tuple[TableTuning, float]:
+    """The ball, unless `tuning` is clearly better by a figure that sees the tail; and the log size of the winner."""
+    alpha, rows, units = sample.alpha, sample.calibration_rows, sample.selection_units
+    ball, ball_scores = fit_ball(sample, tuning)
+    allowance = _SCALE_CHOICES * sample.margin * bool(chosen.scale) - chosen.feature_gain
+    size, ball_size = (
+        chosen.size_with_tail(alpha, rows) * math.exp(allowance),
+        expected_radius(ball_scores, alpha, rows),
+    )
+    if ball_size > 0 and not sample.is_memorised:
+        tuning = replace(tuning, report={**tuning.report, "size_vs_ball": _rounded(size / ball_size)})
+    if sample.may_skip_step:
+        misses = max(min(alpha, _USUAL_ALPHA) * units, min(1, _USUAL_ALPHA * units))
+        if not size < ball_size * math.exp(-_BALL_MARGIN / math.sqrt(misses)):
+            retuning = [sample.selection_rows + 1, _RETUNING_ROWS]
+            return replace(ball, spare_rows=retuning), log_radius(ball_scores, alpha).item()
+        if chosen.features is None and (chosen.shape.strength is None or tuning.report["centre"] or chosen.scale):
+            tuning = replace(tuning, spare_rows=[0, _RECHECK_ROWS])
+    return tuning, chosen.log_size + allowance
+
+
+def _with_mixture(sample: Sample, local: Candidate, tuning: TableTuning, rival: float) -> TableTuning:
     """`tuning` with a mixture on the errors that `local` learned from, if its unions beat the log size `rival`."""
     assert local.scatter is not None
     count, l = local.scatter.errors.shape
-    components = min(components, count // (_ROWS_A_COMPONENT * (l + 1)))
+    components = min(sample.settings.components, count // (_ROWS_A_COMPONENT * (l + 1)))
     if components < 2:
         return tuning
     mixture, size = fit_mixture(local.scatter, sample.recording_steps(), components)
-    if not size < rival - _UNION_GAIN - components * flattery(sample.judges):
+    if not size < rival - _UNION_GAIN - components * sample.margin:
         return tuning
     centre = None if local.centre.stack is tuning.centre else local.centre.stack
-    report = {**tuning.report, "components": components, "union_vs_ellipsoid": float(f"{math.exp(size - rival):.3g}")}
-    spare = None if tuning.centre is None else tuning.spare_rows  # tuning afresh would lose the mixture
-    return replace(tuning, mixture=mixture, mixture_centre=centre, view=local.view, report=report, spare_rows=spare)
+    report = {**tuning.report, "components": components, "union_vs_ellipsoid": _rounded(math.exp(size - rival))}
+    recheck = None if tuning.centre is None else tuning.spare_rows  # tuning afresh would lose the mixture
+    return replace(tuning, mixture=mixture, mixture_centre=centre, view=local.view, report=report, spare_rows=recheck)
 
 
-def _describe(sample: Sample, linear: LinearFit, choice: Choice, settings: Settings, log_ratio: float) -> Report:
-    ridge = float(f"{choice.ridge.strength:.3g}") if isinstance(settings.ridge, str) else float(settings.ridge)
+def _describe(sample: Sample, linear: LinearFit, chosen: Candidate, log_ratio: float) -> Report:
+    ridge = sample.settings.ridge
     report: Report = {
-        "mode": "adaptive" if choice.scale or choice.centre.names else "tuned",
+        "mode": "adaptive" if chosen.scale or chosen.centre.names else "tuned",
         "tuning_rows": len(sample.residual),
-        "judging_rows": sample.judges,
-        "centre": ["linear"] * bool(len(linear.columns)) + choice.centre.names,
-        "network_adapts": choice.scale.varies if choice.scale else [],
+        "judging_rows": sample.selection_rows,
+        "centre": ["linear"] * bool(len(linear.columns)) + chosen.centre.names,
+        "network_adapts": chosen.scale.varies if chosen.scale else [],
         "components": 1,
-        "takes_step": choice.stepped,
+        "takes_step": chosen.shape.strength is not None,
         "fell_back_to_ball": False,
-        "residual_ridge": ridge,
-        "size_vs_uncorrected": float(f"{math.exp(log_ratio):.3g}"),
+        "residual_ridge": _rounded(chosen.shape.strength or 0.0) if isinstance(ridge, str) else float(ridge),
+        "size_vs_uncorrected": _rounded(math.exp(log_ratio)),
+        "features_kept": 0 if chosen.features is None else chosen.features.matrix.shape[1],
     }
     if len(linear.columns):
         report |= {"linear_columns": len(linear.columns), "linear_ridge": linear.ridge}
     return report
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")

@@ -1,4 +1,4 @@
-"""A small ensemble of networks, each of which leaves out one fold of the judges, and its training."""
+"""A small ensemble of networks, each of which leaves out one fold of the selection rows, and its training."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ccle_torch.data import roles
 from ccle_torch.storage.parts import Part, map_tensors
 from ccle_torch.tuning.encoding import in_chunks
 
-_MEMBERS = 4  # and so folds: each member learns from three quarters of the judges
+_MEMBERS = 4  # and so folds: each member learns from three quarters of the selection rows
 _BATCH = 256
 _RATE = 8e-3
 _DECAY = 0.1
@@ -40,6 +41,28 @@ class Schedule(NamedTuple):
     jitter: float = 5.0
 
 
+class TrainingRows(NamedTuple):
+    """What an ensemble learns from.
+
+    Args:
+        coordinates: (n, d).
+        fold: The member that leaves each row out, or -1 for none, (n,).
+        selection_rows: How many of the last rows decide when to stop.
+    """
+
+    coordinates: Tensor
+    fold: Tensor
+    selection_rows: int
+
+    @classmethod
+    def of(cls, coordinates: Tensor, selection_rows: int, clusters: Tensor | None) -> TrainingRows:
+        """A member leaves out a fold of the selection rows, and every other row of their clusters."""
+        units, last = torch.arange(len(coordinates)) if clusters is None else clusters, slice(-selection_rows, None)
+        fold = torch.full((int(units.max()) + 1,), -1)
+        fold[units[last]] = roles.fold_numbers(selection_rows, _MEMBERS, None if clusters is None else clusters[last])
+        return cls(coordinates, fold[units], selection_rows)
+
+
 @dataclass(frozen=True, eq=False)
 class Members(Part, stored_as="members"):
     """The average output of e ReLU networks.
@@ -63,10 +86,11 @@ class Members(Part, stored_as="members"):
             hidden = (hidden @ weight + bias).relu()
         return hidden @ self.weights[-1] + self.biases[-1]
 
-    def held_out(self, coordinates: Tensor) -> Tensor:
-        """The outputs (m, o) for the judges, each through the member that left it out."""
-        rows = torch.arange(len(coordinates))
-        return self.each(coordinates)[rows % _MEMBERS, rows]
+    def held_out(self, rows: TrainingRows) -> Tensor:
+        """The outputs (m, o) for the selection rows, each through the member that left it out."""
+        last = slice(-rows.selection_rows, None)
+        outputs = self.each(rows.coordinates[last].to(self.weights[0].dtype))
+        return outputs[rows.fold[last], torch.arange(rows.selection_rows)]
 
     def only(self, member: int) -> Members:
         """One member alone."""
@@ -79,32 +103,32 @@ class Members(Part, stored_as="members"):
 
 
 def train_members(
-    coordinates: Tensor,
-    judges: int,
+    training: TrainingRows,
     pace: Tensor,
     loss: Loss,
     generator: torch.Generator,
     schedule: Schedule | None = None,
 ) -> Members:
-    """The running average of the weights, at the check where the judges' loss was least. Outputs start at 0.
+    """The running average of the weights, at the check where the held-out loss was least. Outputs start at 0.
 
     Args:
-        coordinates: (n, d).
-        judges: How many of the last rows decide when to stop.
+        training: The rows.
         pace: How fast each output learns, (o,).
         loss: It is given single precision.
         generator: The source of initial weights and batches.
         schedule: None for the default one.
     """
-    count, coordinates, pace = len(coordinates), coordinates.float(), pace.float()
+    count, coordinates, pace = len(training.fold), training.coordinates.float(), pace.float()
     width, steps, jitter = schedule or Schedule()
     members = _initial(coordinates.shape[1], width, len(pace), generator)
     average = map_tensors(members, torch.clone)
     parameters = [values.requires_grad_() for values in members.weights + members.biases]
     groups = [{"params": members.weights, "weight_decay": _DECAY}, {"params": members.biases, "weight_decay": 0.0}]
     optimiser = torch.optim.AdamW(groups, _RATE, betas=(0.9, 0.99), fused=True)
-    place = torch.arange(count) - (count - judges)
-    allowed = (place < 0) | (place % _MEMBERS != torch.arange(_MEMBERS)[:, None])
+    allowed, selection = (
+        training.fold != torch.arange(_MEMBERS)[:, None],
+        torch.arange(count)[-training.selection_rows :],
+    )
     batch, jitter = min(_BATCH, count), min(jitter / math.sqrt(count), _MAX_JITTER)
     steps = math.ceil((steps or min(max(_EPOCHS * count // batch, _LEAST_STEPS), _MAX_STEPS)) / _CHECKS)
 
@@ -125,9 +149,9 @@ def train_members(
     for check in range(_CHECKS):
         for _ in range(steps if check else 0):
             take_step()
-        judged = loss(average.held_out(coordinates[-judges:])[None] * pace, torch.arange(count - judges, count)).mean()
-        if judged < least or check == 0:
-            least, best_check, best = judged.item(), check, map_tensors(average, Tensor.double)
+        current = loss(average.held_out(training)[None] * pace, selection).mean()
+        if current < least or check == 0:
+            least, best_check, best = current.item(), check, map_tensors(average, Tensor.double)
         if check == best_check + _PATIENCE:
             break
     return best.then(lambda outputs: outputs * pace)

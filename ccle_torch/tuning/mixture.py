@@ -121,14 +121,14 @@ class Mixture(Part, stored_as="mixture"):
 
 
 def fit_mixture(task: Scatter, steps: Tensor, count: int) -> tuple[Mixture, float]:
-    """A mixture of `count` components, and the log mean size of its unions on the judges, as `log_radius` counts it.
+    """A mixture of `count` components, and the log mean size of its unions on held-out rows, as `log_radius` counts it.
 
     Args:
         task: The errors.
         steps: In which the targets are recorded, in the errors' unit, (l,).
         count: The number of components.
     """
-    judged, size = slice(-task.judges, None), typical_size(task.errors)
+    selection, size = slice(-task.rows.selection_rows, None), typical_size(task.errors)
     # Spread over their step, recorded values leave no level for a component to collapse on.
     spread = steps * (torch.rand(task.errors.shape, generator=task.generator, dtype=steps.dtype) - 0.5)
     errors, unit, usual_shift = (task.errors + spread) / size, task.unit * size, task.shift.mean(0)
@@ -138,24 +138,24 @@ def fit_mixture(task: Scatter, steps: Tensor, count: int) -> tuple[Mixture, floa
     _, log_weights, means, roots = starts[first_gains]
     network = _train(task, errors, pulls, starts[first_gains], first_gains)
 
-    lower, upper = network.each(task.coordinates).flatten(0, 1).aminmax(dim=0)
+    lower, upper = network.each(task.rows.coordinates).flatten(0, 1).aminmax(dim=0)
     least = _LEAST_DEVIATION * steps * task.unit if steps.any() else None
     in_units = (means * unit, unit[:, None] * roots, roots.inverse() / unit)
     mixture = Mixture(network, lower, upper, log_weights, *in_units, usual_shift, least, errors.new_zeros(()))
-    coordinates, shift, prediction = task.coordinates[judged], task.shift[judged], task.prediction[judged]
-    held_out, residual = network.held_out(coordinates), shift + task.errors[judged] * task.unit
+    coordinates, shift, prediction = task.rows.coordinates[selection], task.shift[selection], task.prediction[selection]
+    held_out, residual = network.held_out(task.rows), shift + task.errors[selection] * task.unit
     mixture = replace(mixture, usual_level=mixture.modes(held_out, shift, prediction)[1].mean())
 
     def log_size(outputs: Tensor) -> float:
         modes = mixture.modes(outputs, shift, prediction)[0]
         return _log_mean_size(modes, residual, task.alpha) - task.unit.log().mean().item()
 
-    # The average has seen the judges, so if it loses to members that have not, they number the modes differently.
-    honest = log_size(held_out)
-    if log_size(network(coordinates)) > honest:
+    # The average has seen these rows, so if it loses to members that have not, they number the modes differently.
+    size_held_out = log_size(held_out)
+    if log_size(network(coordinates)) > size_held_out:
         sizes = [log_size(outputs) for outputs in network.each(coordinates)]
-        return replace(mixture, network=network.only(sizes.index(min(sizes)))), honest
-    return mixture, honest
+        return replace(mixture, network=network.only(sizes.index(min(sizes)))), size_held_out
+    return mixture, size_held_out
 
 
 def _train(task: Scatter, errors: Tensor, pulls: Tensor, start: _Start, first_gains: tuple[float, float]) -> Members:
@@ -177,7 +177,7 @@ def _train(task: Scatter, errors: Tensor, pulls: Tensor, start: _Start, first_ga
         log_density = log_density - (out.log_scales + out.common).sum(-1) - log_dets
         return -((out.logits[..., 0] + prior).log_softmax(-1) + log_density).logsumexp(-1) / l
 
-    return train_members(task.coordinates, task.judges, pace, loss, task.generator).then(torch.clone, first)
+    return train_members(task.rows, pace, loss, task.generator).then(torch.clone, first)
 
 
 def _split(outputs: Tensor, count: int, l: int) -> _Outputs:

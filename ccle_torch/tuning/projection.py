@@ -15,10 +15,11 @@ from torch import Tensor
 
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.centres.linear import LinearFit
-from ccle_torch.tuning.directions import principal_directions
+from ccle_torch.tuning.estimates import Directions
 from ccle_torch.tuning.sample import Sample
 
 _MAX_KEPT = 128  # the step's time for each query grows with the square of this
+_LEAST_GAIN, _LEAST_GUESSED_GAIN = 0.002, 0.02  # in log size; more is asked if the calibration rows are only guessed
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +49,11 @@ def safe_radius(calibration_rows: int, outputs: int, alpha: float) -> float:
     l + (1 + h)(1 + l) / n, so by Markov's inequality that cannot happen while this is below j; and features within
     radius B have leverage h <= 4 B^2.
     """
-    spare = math.floor(alpha * (calibration_rows + 1) - 1e-9) - outputs
-    return 0.499 * math.sqrt(max(spare * calibration_rows / (1 + outputs) - 1, 0))
+    room = math.floor(alpha * (calibration_rows + 1) - 1e-9) - outputs
+    return 0.499 * math.sqrt(max(room * calibration_rows / (1 + outputs) - 1, 0))
 
 
-def choose_features(
-    sample: Sample,
-    fit: LinearFit,
-    alpha: float,
-    score: str,
-    ridge: float | str,
-    strength: float,
-    calibration_rows: int,
-    least_gain: float,
-    generator: torch.Generator,
-) -> tuple[Projection | None, float]:
+def choose_features(sample: Sample, fit: LinearFit, strength: float) -> tuple[Projection | None, float]:
     """The step's features, scaled so that their ridge is the identity, and their expected gain in log size.
 
     With `ridge="auto"` that ridge is the precision that the tuning rows left on the slope, so that shift and
@@ -71,65 +62,61 @@ def choose_features(
     Args:
         sample: The tuning rows.
         fit: Their linear fit.
-        alpha: The miscoverage level.
-        score: "adjusted" or "joint".
-        ridge: "auto" or the user's lambda.
         strength: The residual ridge's weight against the calibration covariance.
-        calibration_rows: How many rows are expected to calibrate.
-        least_gain: The gain below which no features are kept.
-        generator: The source of the sketch that very wide inputs need.
     """
-    outputs = sample.residual.shape[1]
-    nothing = None, 0.0
-    radius = safe_radius(calibration_rows, outputs, alpha)
+    settings, rows, outputs = sample.settings, sample.calibration_rows, len(sample.unit)
+    least_gain = _LEAST_GAIN if settings.calibration_rows else _LEAST_GUESSED_GAIN
+    radius = safe_radius(rows, outputs, sample.alpha)
     # Where the tuning rows cannot show the bias, finding it is left to the calibration rows.
-    blind = sample.is_blind and bool(sample.gain.any())
-    if radius == 0 or ridge == 0 or (not blind and 0.5 * math.log1p(fit.uncertainty) <= least_gain):
-        return nothing
-    columns = sample.gain.nonzero()[:, 0] if blind else fit.columns
-    inputs = sample.inputs[0 if blind else fit.first_row :, columns]
-    inputs = inputs - inputs.mean(0)
+    is_unknown = sample.is_memorised and bool(sample.gain.any())
+    if radius == 0 or settings.ridge == 0 or (not is_unknown and 0.5 * math.log1p(fit.uncertainty) <= least_gain):
+        return None, 0.0
+    columns = sample.gain.nonzero()[:, 0] if is_unknown else fit.columns
+    inputs = sample.inputs[0 if is_unknown else fit.first_row :, columns]
+    directions, seen, expected = _directions(inputs - inputs.mean(0))
+    precision = expected if is_unknown else len(inputs) * (seen + fit.ridge)
+
+    if isinstance(settings.ridge, str):
+        penalty = torch.maximum(precision / rows, _least_penalty(expected, precision / rows, radius))
+        matrix = directions / penalty.sqrt()
+    else:
+        own_units = directions * sample.gain[columns, None]
+        values, vectors = torch.linalg.eigh(settings.ridge * own_units.T @ own_units)
+        matrix, penalty = directions @ (vectors / values.sqrt()), vectors.square() @ values
+        if values[0] <= 1e-12 * values[-1] or _long_row(expected / penalty) > radius:
+            return None, 0.0
+
+    gain = _expected_gain(sample, expected / precision, expected / (expected + penalty), strength)
+    if gain <= least_gain:
+        return None, 0.0
+    projection = matrix.new_zeros(sample.inputs.shape[1], matrix.shape[1]).index_copy(0, columns, matrix)
+    # A radius no wider than ordinary rows need is safe for fewer calibration rows than expected.
+    radius = min(radius, 2 * _long_row(expected / penalty).item())
+    least_rows = bisect.bisect_left(range(rows), radius, key=lambda n: safe_radius(n, outputs, sample.alpha))
+    return Projection(projection, matrix.new_tensor([radius]), least_rows), gain
+
+
+def _directions(inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Directions (k, d) of centred inputs (n, k), their variances there, and those expected of new rows, each (d,)."""
     count, width = inputs.shape
-    variances, directions = principal_directions(inputs / math.sqrt(count), generator)
+    variances, directions = Directions.of_rows(inputs / math.sqrt(count))
     if count <= width <= _MAX_KEPT:
         # The rows span only some directions. All are kept, and those not seen are taken to vary like a column.
         unseen = torch.linalg.qr(directions, mode="complete").Q[:, len(variances) :]
         directions = torch.cat([unseen, directions], 1)
         variances = torch.cat([variances.new_zeros(unseen.shape[1]), variances])
-    variances, directions = variances[-_MAX_KEPT:], directions[:, -_MAX_KEPT:]
-    doubt = width / (width + count)
-    expected = (1 - doubt) * variances + doubt * variances.mean()
-    precision = expected if blind else count * (variances + fit.ridge)
+    variances, doubt = variances[-_MAX_KEPT:], width / (width + count)
+    return directions[:, -_MAX_KEPT:], variances, (1 - doubt) * variances + doubt * variances.mean()
 
-    if isinstance(ridge, str):
-        penalty = precision / calibration_rows
-        penalty = torch.maximum(penalty, _least_penalty(expected, penalty, radius))
-        matrix = directions / penalty.sqrt()
-    else:
-        own_units = directions * sample.gain[columns, None]
-        values, vectors = torch.linalg.eigh(ridge * own_units.T @ own_units)
-        if values[0] <= 1e-12 * values[-1]:
-            return nothing
-        matrix, penalty = directions @ (vectors / values.sqrt()), vectors.square() @ values
-        if _long_row(expected / penalty) > radius:
-            return nothing
 
-    # Error variances relative to the noise: before calibration, and after it has corrected a share of each direction.
-    share = expected / (expected + penalty)
-    before = expected / precision
-    after = before * (1 - share).square() + share.square() / calibration_rows
-    gain = 0.5 * math.log((1 + before.sum()) / (1 + after.sum()))
+def _expected_gain(sample: Sample, before: Tensor, share: Tensor, strength: float) -> float:
+    """In log size, if calibration corrects this share of each direction's error variance, relative to the noise."""
+    rows, outputs = sample.calibration_rows, len(sample.unit)
+    after = before * (1 - share).square() + share.square() / rows
     quantile = (outputs + 2 * math.sqrt(outputs)) / (1 + strength)
     # The joint score spends radius on the features themselves; the adjusted one only on their leverage.
-    cost = share.sum() / calibration_rows if score == "adjusted" else (2 * share.square().sum()).sqrt()
-    gain -= 0.5 * math.log1p(cost / quantile)
-    if gain <= least_gain:
-        return nothing
-    projection = matrix.new_zeros(sample.inputs.shape[1], matrix.shape[1]).index_copy(0, columns, matrix)
-    # A radius no wider than ordinary rows need is safe for fewer calibration rows than expected.
-    radius = min(radius, 2 * _long_row(expected / penalty).item())
-    least_rows = bisect.bisect_left(range(calibration_rows), radius, key=lambda n: safe_radius(n, outputs, alpha))
-    return Projection(projection, matrix.new_tensor([radius]), least_rows), gain
+    cost = share.sum() / rows if sample.settings.score == "adjusted" else (2 * share.square().sum()).sqrt()
+    return 0.5 * (math.log((1 + before.sum()) / (1 + after.sum())) - math.log1p(cost / quantile))
 
 
 def _least_penalty(variances: Tensor, penalty: Tensor, radius: float) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ccle_torch.sets.scales import LowRankScale, Scale
 from ccle_torch.tuning.assembly import as_ball
 from ccle_torch.tuning.base import Examples, Settings
+from ccle_torch.tuning.estimates import independent_units
 from ccle_torch.tuning.fitting import fit
 from ccle_torch.tuning.isolation import isolated
 from ccle_torch.tuning.sizes import log_radius, student_weights
@@ -32,7 +33,10 @@ def refit(tuning: TableTuning, examples: Examples, settings: Settings) -> TableT
     assert local.shift is not None
     mask = torch.ones_like(residual, dtype=torch.bool) if examples.mask is None else examples.mask
     root = here.root(local) if examples.mask is None else LowRankScale(here.root(local).deviations())
-    mean_scale, noise = (root.log_det() / residual.shape[1]).exp().mean(), 1 / math.sqrt(len(examples))
+    mean_scale, noise = (
+        (root.log_det() / residual.shape[1]).exp().mean(),
+        1 / math.sqrt(independent_units(len(examples), examples.clusters)),
+    )
 
     # Each option has the squared size, relative to the present scale, at which its sets would reach each row.
     ball = as_ball(here, residual, mask, settings.alpha)

@@ -1,4 +1,9 @@
-"""The tuning rows, free of units, and which of them can be trusted to judge a choice."""
+"""A table's tuning rows, free of units, and which of them select among candidates.
+
+All rows fit. The selection rows are those whose residuals are as large as a new row's will be: all of them, unless a
+holdout shows that the network has partly memorised the others. Their errors always come from models fitted without
+them, and without their cluster.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +13,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ccle_torch.data import roles
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.base import Examples
+from ccle_torch.tuning.base import Examples, Settings
+from ccle_torch.tuning.estimates import independent_units, selection_bias
 
 MAX_ROWS = 20_000  # these two bound tuning's time and memory, whatever the size of the data
 MAX_HOLDOUT_ROWS = 5_000
-_AMPLE_HOLDOUT_ROWS = 300  # judges a size to about 5%, and needs no help from rows that the network has seen
-_LEAST_JUDGES = 8  # fewer cannot tell a bias from noise
+_SUFFICIENT_HOLDOUT = (
+    300  # rows or clusters: measures a size to about 5%, and needs no help from rows that the network has seen
+)
+_LEAST_SELECTION_ROWS = 8  # fewer cannot tell a bias from noise
 _ROUNDING = 1e-13  # a few hundred float64 roundings
 _RECORDING = 1e-6  # a few float32 roundings: targets closer than this share of the largest are one value
 
@@ -40,43 +49,83 @@ class Standardiser(Part, stored_as="standardiser"):
 
 @dataclass(frozen=True)
 class Sample:
-    """The examples, followed by the holdout.
+    """The examples, followed by the holdout, each in random order.
 
     Args:
         inputs: Features and prediction side by side, standardised, (n, k + l).
         residual: Residuals, centred and divided by `unit`; 0 where not observed, (n, l).
         mask: True where they were observed, (n, l); None when everywhere.
+        clusters: Each row's, numbered from 0, (n,); None when rows are independent.
         mean: What was subtracted from the inputs, (k + l,).
         gain: What the inputs were then multiplied by, 0 for a constant column, (k + l,).
         offset: What was subtracted from the residuals, (l,).
         unit: The residuals' deviation, (l,).
         target_spread: The targets' deviation in that unit, (l,).
         resolution: A length safely above the rounding error of each target, in its own units, (l,).
-        first_judge: Rows from here on judge every choice; earlier ones may have been seen by the network.
+        fit_only: How many of the first rows do not select.
         holdout_rows: How many of the last rows are the holdout.
+        settings: The head's options.
+        generator: The only source of randomness.
     """
 
     inputs: Tensor
     residual: Tensor
     mask: Tensor | None
+    clusters: Tensor | None
     mean: Tensor
     gain: Tensor
     offset: Tensor
     unit: Tensor
     target_spread: Tensor
     resolution: Tensor
-    first_judge: int
+    fit_only: int
     holdout_rows: int
+    settings: Settings
+    generator: torch.Generator
 
     @property
-    def judges(self) -> int:
-        """How many rows judge."""
-        return len(self.residual) - self.first_judge
+    def alpha(self) -> float:
+        return self.settings.alpha
 
     @property
-    def is_blind(self) -> bool:
-        """Whether the rows cannot reveal a bias: the network memorised them, and next to no others were given."""
-        return self.judges < _LEAST_JUDGES if self.first_judge else bool(self.residual.abs().max() < 1e-3)
+    def selection(self) -> slice:
+        return slice(self.fit_only, None)
+
+    @property
+    def selection_rows(self) -> int:
+        return len(self.residual) - self.fit_only
+
+    @property
+    def selection_units(self) -> int:
+        """How many independent rows or clusters select."""
+        return independent_units(self.selection_rows, self.clusters_of(self.selection))
+
+    @property
+    def margin(self) -> float:
+        """The log size by which a more flexible candidate must win."""
+        return selection_bias(self.selection_units)
+
+    @property
+    def is_memorised(self) -> bool:
+        """Whether the rows cannot reveal a bias: the network reproduces them, and next to no others were given."""
+        if self.fit_only:
+            return self.selection_rows < _LEAST_SELECTION_ROWS
+        return bool(self.residual.abs().max() < 1e-3)
+
+    @property
+    def may_skip_step(self) -> bool:
+        """Whether sets other than those of the paper's step are allowed, and can be compared with them."""
+        return self.settings.ridge == "auto" and not self.is_memorised
+
+    @property
+    def calibration_rows(self) -> int:
+        """How many will calibrate. If nobody says, a cautious guess: as many as the holdout, or as these rows."""
+        rows = len(self.residual)
+        guess = max(self.holdout_rows, min(rows // 3, 200)) if self.holdout_rows else rows
+        return self.settings.calibration_rows or max(min(guess, 2000), math.ceil(2 / self.alpha))
+
+    def clusters_of(self, rows: slice | Tensor) -> Tensor | None:
+        return None if self.clusters is None else self.clusters[rows]
 
     @property
     def spread(self) -> Tensor:
@@ -89,22 +138,16 @@ class Sample:
         width, l = self.inputs.shape[1], len(self.unit)
         return torch.cat([self.unit.new_zeros(width - l, l), torch.diag(self.spread[-l:] / self.unit)])
 
-    def likely_calibration_rows(self, alpha: float) -> int:
-        """A cautious guess for when nobody says: as many as the holdout, or as the rows when there is none."""
-        rows = len(self.residual)
-        guess = max(self.holdout_rows, min(rows // 3, 200)) if self.holdout_rows else rows
-        return max(min(guess, 2000), math.ceil(2 / alpha))
-
     def standardiser(self, reach: float) -> Standardiser:
         """For new inputs, which are clipped to `reach` times the range seen on each side of the mean."""
         lower, upper = (self.mean + reach * self.spread * edge for edge in self.inputs.aminmax(dim=0))
         return Standardiser(lower, upper, self.mean, self.gain)
 
     def understates(self, errors: Tensor) -> bool:
-        """Whether the errors (n, l) of the rows before the judges are less than half the size of the judges'."""
-        if not self.first_judge:
+        """Whether the errors (n, l) of the rows that only fit are less than half the size of the others'."""
+        if not self.fit_only:
             return False
-        seen, unseen = errors[: self.first_judge], errors[self.first_judge :]
+        seen, unseen = errors[: self.fit_only], errors[self.fit_only :]
         ratio = typical_size(unseen - unseen.mean(0)) / typical_size(seen - seen.mean(0))
         return bool(ratio.log().mean() > math.log(2))
 
@@ -112,8 +155,10 @@ class Sample:
         """The rows that observe one output, with its residual alone. For fitting a linear centre."""
         assert self.mask is not None
         rows = self.mask[:, output]
-        residual, first_judge = self.residual[rows, output, None], int(rows[: self.first_judge].sum())
-        return replace(self, inputs=self.inputs[rows], residual=residual, mask=None, first_judge=first_judge)
+        own = {"inputs": self.inputs[rows], "residual": self.residual[rows, output, None]}
+        return replace(
+            self, **own, mask=None, clusters=self.clusters_of(rows), fit_only=int(rows[: self.fit_only].sum())
+        )  # type: ignore[arg-type]
 
     def recording_steps(self) -> Tensor:
         """The step in which each target is recorded, in the residuals' unit; 0 where values seldom repeat, (l,)."""
@@ -127,12 +172,15 @@ class Sample:
         return steps
 
 
-def gather_sample(examples: Examples, holdout: Examples | None, generator: torch.Generator) -> Sample:
+def gather_sample(examples: Examples, holdout: Examples | None, settings: Settings) -> Sample:
     """Copy at most `MAX_ROWS` rows and `MAX_HOLDOUT_ROWS` holdout rows, shuffled, and remove their units."""
-    parts = [_draw(examples, MAX_ROWS, generator)]
+    rows = _draw(examples, MAX_ROWS, settings.seed)
+    seen = len(rows)
     if holdout is not None:
-        parts.append(_draw(holdout, MAX_HOLDOUT_ROWS, generator))
-    features, prediction, residual, mask = (torch.cat(columns) for columns in zip(*parts, strict=True))
+        rows = rows.followed_by(_draw(holdout, MAX_HOLDOUT_ROWS, settings.seed))
+    features, prediction, residual = (v.detach().double() for v in (rows.features, rows.prediction, rows.residual))
+    mask = torch.ones_like(residual, dtype=torch.bool) if rows.mask is None else rows.mask
+    clusters = None if rows.clusters is None else rows.clusters.unique(return_inverse=True)[1]
     inputs = torch.cat([features, prediction], 1)
     mean, spread = _moments(inputs)
     gain = torch.where(spread > 0, 1 / spread, 0.0)
@@ -144,20 +192,22 @@ def gather_sample(examples: Examples, holdout: Examples | None, generator: torch
     unit = torch.where(unit > 0, unit, 1.0)
     residual = (residual - offset) / unit * mask
 
-    seen = len(parts[0][0])
-    trusted = seen in (0, len(residual)) or _can_join(residual, mask, seen)
+    all_select = seen in (0, len(residual)) or _can_join(residual, mask, clusters, seen)
     return Sample(
         inputs=(inputs - mean) * gain,
         residual=residual,
         mask=None if mask.all() else mask,
+        clusters=clusters,
         mean=mean,
         gain=gain,
         offset=offset,
         unit=unit,
         target_spread=(target_spread / unit).clamp_min(1e-3),
         resolution=_ROUNDING * (prediction.abs().amax(0) + unit * residual.abs().amax(0) + offset.abs()),
-        first_judge=0 if trusted else seen,
+        fit_only=0 if all_select else seen,
         holdout_rows=len(residual) - seen,
+        settings=settings,
+        generator=torch.Generator().manual_seed(settings.seed),
     )
 
 
@@ -166,14 +216,10 @@ def typical_size(residual: Tensor) -> Tensor:
     return residual.abs().sqrt().mean(-2).square() + 1e-7
 
 
-def _draw(examples: Examples, limit: int, generator: torch.Generator) -> list[Tensor]:
-    """Features, prediction and residual in float64, and the mask, of random rows that observe something."""
-    order = torch.randperm(len(examples), generator=generator)
-    if examples.mask is not None and examples.mask.any():
-        order = order[examples.mask.any(1)[order]]
-    drawn = examples.take(order[:limit])
-    mask = torch.ones_like(drawn.residual, dtype=torch.bool) if drawn.mask is None else drawn.mask
-    return [*(columns.detach().double() for columns in (drawn.features, drawn.prediction, drawn.residual)), mask]
+def _draw(examples: Examples, limit: int, seed: int) -> Examples:
+    """Random rows. Clusters are left mixed, so that any run of the rows is a fair sample; folds go by their numbers."""
+    rows = examples.informative()
+    return rows.take(roles.shuffled(len(rows), seed)[:limit])
 
 
 def _moments(columns: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -189,11 +235,12 @@ def _moments(columns: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tenso
     return mean * peak, torch.where(spread > _ROUNDING, spread * peak, 0.0)
 
 
-def _can_join(residual: Tensor, mask: Tensor, seen: int) -> bool:
-    """Whether the holdout is too small to judge alone, and shows no sign that the first `seen` rows err too little."""
-    if len(residual) - seen >= _AMPLE_HOLDOUT_ROWS:
+def _can_join(residual: Tensor, mask: Tensor, clusters: Tensor | None, seen: int) -> bool:
+    """Whether the holdout is too small to select alone, and shows no sign that the first `seen` rows err too little."""
+    units = independent_units(len(residual) - seen, None if clusters is None else clusters[seen:])
+    if units >= _SUFFICIENT_HOLDOUT:
         return False
     roots = (residual - _moments(residual[:seen], mask[:seen])[0]).abs().sqrt()
     own, others = (_moments(roots[rows], mask[rows])[0].square() + 1e-7 for rows in (slice(seen, None), slice(seen)))
-    excess, error = (own / others).log(), 1 / math.sqrt(len(residual) - seen)
+    excess, error = (own / others).log(), 1 / math.sqrt(units)  # about the standard error of each
     return bool(excess.mean() < 1.5 * error and excess.max() < 3 * error)

@@ -8,41 +8,15 @@ from scipy.special import betainc
 from torch import Tensor
 
 from ccle_torch.conformal.ranks import conformal_rank, rows_needed
+from ccle_torch.tuning.estimates import log_quantile
 from ccle_torch.tuning.sample import typical_size
 
 _MAX_CORRELATED_OUTPUTS = 32  # beyond this a full shape for each of a dozen ridges costs more than the fit itself
-_NEGLIGIBLE = 1 / 16  # of the quantile: ties at 0, whose logarithm has no bound, count as this squared distance
-
-
-def flattery(judges: int) -> float:
-    """By how much the best of several estimates of log size flatters itself: about three parameters' worth."""
-    return 1.5 / judges
-
-
-def rank_weights(count: int, alpha: float, width: float | None = None) -> Tensor:
-    """Weights on `count` sorted scores that peak at the 1 - alpha quantile and sum to 1.
-
-    Args:
-        count: The number of scores.
-        alpha: The miscoverage level.
-        width: The window's standard deviation on the normal-quantile scale; by default wider for fewer rows.
-    """
-    width = width or 3 / count ** (1 / 3)
-    levels = torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count)
-    peak = torch.special.ndtri(torch.tensor(min(max(1 - alpha, 0.01), 0.9999), dtype=torch.float64))
-    return torch.softmax(-0.5 * ((levels - peak) / width).square(), 0)
 
 
 def log_radius(scores: Tensor, alpha: float, width: float | None = None) -> Tensor:
-    """Half the logarithm of a smoothed 1 - alpha quantile of squared distances (..., m).
-
-    `width` is that of `rank_weights`.
-    """
-    count = scores.shape[-1]
-    weights = rank_weights(count, alpha, width).to(scores.dtype)
-    ordered = scores.sort().values
-    floor = _NEGLIGIBLE * ordered[..., int(weights.argmax()), None]
-    return 0.5 * (torch.maximum(ordered, floor) + 1e-14).log() @ weights
+    """The log of the radius that holds 1 - alpha of squared distances (..., m), smoothed as by `log_quantile`."""
+    return log_quantile(scores + 1e-14, alpha, width) / 2  # they are free of units, and less than that is rounding
 
 
 def expected_radius(scores: Tensor, alpha: float, calibration_rows: int) -> float:

@@ -13,6 +13,8 @@ from ccle_torch.tuning.centres.base import Centre, Regression
 from ccle_torch.tuning.centres.forest import Forest
 from ccle_torch.tuning.centres.stack import FittedStack
 from ccle_torch.tuning.encoding import Encoder, fit_encoder, in_chunks
+from ccle_torch.tuning.estimates import independent_units
+from ccle_torch.tuning.members import TrainingRows
 from ccle_torch.tuning.sample import MAX_HOLDOUT_ROWS, Sample, typical_size
 from ccle_torch.tuning.scales.base import Scatter
 
@@ -48,37 +50,41 @@ class View(Part, stored_as="view"):
         return coordinates if self.noise is None else torch.cat([coordinates, in_chunks(self.noise, coordinates)], 1)
 
 
-def fit_view(
-    sample: Sample, centre: FittedStack, start: int, alpha: float, generator: torch.Generator
-) -> tuple[View, Scatter]:
+def fit_view(sample: Sample, centre: FittedStack, start: int) -> tuple[View, Scatter]:
     """A view, and the task of explaining through it a centre's errors from row `start` on."""
-    l, split, errors = len(sample.unit), sample.first_judge, centre.errors
+    l, split, errors, generator = len(sample.unit), sample.fit_only, centre.errors, sample.generator
+    clusters = sample.clusters_of(slice(start, None))
     shift = centre.held_out_shift(sample)[start:]
     prediction = sample.inputs[start:, -l:] * sample.spread[-l:]
     corrected = (prediction + shift - sample.offset) / sample.unit
     # A shift fitted without a row leans away from that row's target. Where rows are otherwise alike, as behind a
     # constant prediction, that would give the error away, so it is drowned in noise.
-    dither = min(_DITHER / math.sqrt(len(corrected)), _MAX_DITHER) * typical_size(errors[split:])
+    dither = min(_DITHER / math.sqrt(independent_units(len(corrected), clusters)), _MAX_DITHER) * typical_size(
+        errors[split:]
+    )
     corrected = corrected + dither * torch.randn(corrected.shape, generator=generator, dtype=corrected.dtype)
     gain = 1 / (corrected.std(0) + 1e-6)
     inputs = torch.cat([sample.inputs[start:, :-l], corrected * gain], 1)
 
     centred = errors[split:]
     if start < split:
-        # Rows that the network has seen are brought to the judges' size and mean.
+        # Rows that the network has seen are brought to the selection rows' size and mean.
         seen, mean = errors[:split] - errors[:split].mean(0), centred.mean(0)
         centred = torch.cat([mean + seen * typical_size(centred - mean) / typical_size(seen), centred])
-    encoder = fit_encoder(inputs, centred, generator)[0]
+    encoder = fit_encoder(inputs, centred)[0]
     coordinates = encoder(inputs)
 
     sizes = ((centred / typical_size(centred)).abs() + _SMALL_ERROR).log()
     sizes = sizes if l <= _MAX_NOISE_COLUMNS else sizes.mean(1, keepdim=True)
     even = torch.ones_like(sizes[:, 0])
-    forest, guesses = Forest.fit(Regression(coordinates, sizes - sizes.mean(0), even, _FOREST_EFFORT, generator))
+    forest, guesses = Forest.fit(
+        Regression(coordinates, sizes - sizes.mean(0), even, clusters, _FOREST_EFFORT, generator)
+    )
     spread = max(guesses.std().item(), _LEAST_SPREAD * sizes.std().item(), 1e-6)
     forest, coordinates = replace(forest, leaves=forest.leaves / spread), torch.cat([coordinates, guesses / spread], 1)
 
     gain = gain / sample.unit
     view = View(sample.spread[-l:] * gain, gain, -sample.offset * gain, encoder, forest)
-    judges = min(sample.judges, MAX_HOLDOUT_ROWS)
-    return view, Scatter(coordinates, centred, sample.unit, shift, prediction, judges, alpha, generator)
+    rows = TrainingRows.of(coordinates, min(sample.selection_rows, MAX_HOLDOUT_ROWS), clusters)
+    units = min(sample.selection_units, rows.selection_rows)
+    return view, Scatter(rows, units, centred, sample.unit, shift, prediction, sample.alpha, generator)

@@ -16,13 +16,14 @@ from ccle_torch.storage.parts import equal
 from ccle_torch.tuning.centres.base import Centre, Regression
 from ccle_torch.tuning.centres.boosting import Boosting, trees_of
 from ccle_torch.tuning.centres.stack import CENTRES
-from ccle_torch.tuning.fitting import SCALES
+from ccle_torch.tuning.members import TrainingRows
 from ccle_torch.tuning.mixture import Mixture, fit_mixture
 from ccle_torch.tuning.scales.base import LocalScale, Scatter
+from ccle_torch.tuning.scales.network import NetworkScale
 from tests.tuning.sources import Source, tune, uneven_rows
 
 CENTRE_KINDS = {kind.stored_as: kind for kind, _ in CENTRES}
-SCALE_KINDS = {f"{kind.stored_as}, l = {l}": (kind, l) for kind in SCALES for l in (1, 5, 11)}
+SCALE_KINDS = {f"{kind.stored_as}, l = {l}": (kind, l) for kind in [NetworkScale] for l in (1, 5, 11)}
 PARTS = [*CENTRE_KINDS, *SCALE_KINDS, "mixture", "tuned", "adaptive"]
 ROWS = 300
 X = Source(seed=5).normal(600, 3)
@@ -37,7 +38,7 @@ def wave(x):
 def regression(name):
     source = Source()
     x = source.normal(ROWS, 3)
-    task = Regression(x, wave(x) + 0.5 * source.normal(ROWS, 1), torch.ones_like(x[:, 0]), 1.0, source.generator)
+    task = Regression(x, wave(x) + 0.5 * source.normal(ROWS, 1), torch.ones_like(x[:, 0]), None, 1.0, source.generator)
     return task, *CENTRE_KINDS[name].fit(task)
 
 
@@ -45,7 +46,16 @@ def scatter(l):
     source = Source()
     x, unit = source.normal(ROWS, 3), (3 * source.normal(l)).exp()
     errors = (0.7 * x[:, :1]).exp() * source.normal(ROWS, l) @ source.normal(l, l)
-    return Scatter(x, errors, unit, 0 * errors, unit * source.normal(ROWS, l), ROWS, 0.1, source.generator)
+    return Scatter(
+        TrainingRows.of(x, ROWS, None),
+        ROWS,
+        errors,
+        unit,
+        0 * errors,
+        unit * source.normal(ROWS, l),
+        0.1,
+        source.generator,
+    )
 
 
 @functools.cache
@@ -151,9 +161,9 @@ def test_converted_trees_predict_as_scikit_learn_does():
 def test_a_scale_follows_the_noise_in_the_residuals_units_and_within_the_range_it_saw(name):
     l = SCALE_KINDS[name][1]
     task = scatter(l)
-    shift, scale = part(name)(task.coordinates)
+    shift, scale = part(name)(task.rows.coordinates)
     log_sizes = scale.log_det() / l
-    assert stats.linregress(task.coordinates[:, 0], log_sizes).slope == pytest.approx(0.7, abs=0.2)
+    assert stats.linregress(task.rows.coordinates[:, 0], log_sizes).slope == pytest.approx(0.7, abs=0.2)
     z = scale.solve(task.errors * task.unit - shift)
     assert all(0.02 < size < 2 for size in z.abs().median(0).values)
     assert (part(name)(1000 * X)[1].log_det() / l).max() < log_sizes.max() + 1

@@ -7,6 +7,7 @@ import pytest
 import torch
 from sklearn.linear_model import Ridge
 
+from ccle_torch.data import roles
 from ccle_torch.tuning import estimates
 
 
@@ -28,7 +29,7 @@ def test_the_ridge_and_its_errors_are_those_of_fits_without_each_cluster():
     assert fit.penalty < math.inf
     whole = reference(inputs, targets, weights, fit.penalty, np.ones(60, bool))
     torch.testing.assert_close(inputs @ fit.slope + fit.intercept, whole)
-    fold = estimates.held_out_folds(clusters, 8)
+    fold = roles.fold_numbers(60, 8, clusters)
     assert all(len(fold[clusters == cluster].unique()) == 1 for cluster in clusters)
     for number in fold.unique():
         without = reference(inputs, targets, weights, fit.penalty, (fold != number).numpy())

@@ -8,7 +8,7 @@ from scipy import stats
 
 from ccle_torch import PredictionEllipsoid
 from ccle_torch.tuning.sample import gather_sample
-from tests.tuning.sources import Source, examples, tune
+from tests.tuning.sources import Source, examples, settings, tune
 
 
 def forks(n, l, seed):
@@ -39,7 +39,7 @@ def test_one_mode_gets_one_component():
 def test_no_component_is_thinner_than_the_recording_step():
     x, prediction, target = forks(500, 2, 0)
     target[:, 0] = (target[:, 0] / 4).round() * 4
-    steps = (sample := gather_sample(examples((x, prediction, target)), None, Source().generator)).recording_steps()
+    steps = (sample := gather_sample(examples((x, prediction, target)), None, settings())).recording_steps()
     torch.testing.assert_close(steps * sample.unit, torch.tensor([4.0, 0.0], dtype=torch.float64))
     target[:, 1] *= 10
     target[:, 1] = target[:, 1].sign() * 50 + Source().normal(500)

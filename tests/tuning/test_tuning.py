@@ -11,7 +11,7 @@ from ccle_torch import PredictionEllipsoid
 from ccle_torch.tuning.centres.linear import fit_linear
 from ccle_torch.tuning.sample import gather_sample
 from ccle_torch.tuning.shapes import smallest_shape
-from tests.tuning.sources import NOISE, Source, assert_small_sample_coverage, examples, size, tune
+from tests.tuning.sources import NOISE, Source, assert_small_sample_coverage, examples, settings, size, tune
 
 
 @pytest.mark.parametrize("score", ["adjusted", "joint"])
@@ -31,9 +31,8 @@ def test_a_linear_bias_is_removed_as_well_as_the_truth_would(memorised):
 def test_leave_one_out_errors_match_refitting(monkeypatch):
     monkeypatch.setattr("ccle_torch.tuning.centres.linear.student_weights", torch.ones_like)
     x, prediction, target = Source(bias=1.0)(30)
-    generator = torch.Generator().manual_seed(0)
-    sample = gather_sample(examples((x, prediction, target)), None, generator)
-    fit = fit_linear(sample, 0.1, generator)[0]
+    sample = gather_sample(examples((x, prediction, target)), None, settings())
+    fit = fit_linear(sample)[0]
     design, residual = np.column_stack([np.ones(30), sample.inputs[:, fit.columns]]), sample.residual.numpy()
     ridge = np.diag([0] + [30 * fit.ridge] * len(fit.columns))
     assert len(fit.columns)

@@ -19,6 +19,7 @@ class Regression:
         coordinates: Bounded and standardised, (n, d).
         values: What to predict, roughly centred, (n, o).
         weights: Each row's precision, of mean 1, (n,).
+        clusters: Each row's, (n,); None when rows are independent.
         effort: The share of its usual time and storage that the model may take.
         generator: The only source of randomness.
     """
@@ -26,6 +27,7 @@ class Regression:
     coordinates: Tensor
     values: Tensor
     weights: Tensor
+    clusters: Tensor | None
     effort: float
     generator: torch.Generator
 
@@ -45,5 +47,5 @@ class Centre(Part):
 
     @classmethod
     def fit(cls, task: Regression) -> tuple[Centre, Tensor] | None:
-        """The model, and a prediction (n, o) of each row that did not see the row. None if it finds only noise."""
+        """The model, and a prediction (n, o) of each row made without it or its cluster. None for mere noise."""
         raise NotImplementedError

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ccle_torch.data import roles
 from ccle_torch.tuning.centres.base import Regression
 from ccle_torch.tuning.centres.trees import Tree, Trees
 
@@ -39,7 +40,7 @@ class Boosting(Trees, stored_as="boosting"):
         count, rounds = len(task.values), max(int(task.effort * _MAX_ROUNDS), _LEAST_ROUNDS)
         # Rounding merges the levels that differ only by the encoder's own.
         coordinates, values = task.coordinates.round(decimals=6).numpy(), task.values[:, 0].numpy()
-        fold = np.arange(count) % _FOLDS
+        fold = roles.fold_numbers(count, _FOLDS, task.clusters).numpy()
         models = [
             HistGradientBoostingRegressor(
                 learning_rate=min(_REACH / rounds, _MAX_RATE),
@@ -52,12 +53,12 @@ class Boosting(Trees, stored_as="boosting"):
                 warm_start=True,
                 random_state=task.seed(),
             )
-            for _ in range(_FOLDS)
+            for _ in np.unique(fold)
         ]
         for share in _STAGES:
             done, by_fold = int(share * rounds), []
             staged = task.values.new_empty(count, done + 1)
-            for which, model in enumerate(models):
+            for which, model in zip(np.unique(fold), models, strict=True):
                 with threadpool_limits(torch.get_num_threads(), "openmp"):
                     model.set_params(max_iter=done).fit(coordinates[fold != which], values[fold != which])
                 by_fold.append(trees_of(model))
@@ -68,7 +69,7 @@ class Boosting(Trees, stored_as="boosting"):
                 break
         if kept == 0:
             return None
-        trees = [tree._replace(values=tree.values / _FOLDS) for trees in by_fold for tree in trees[: kept + 1]]
+        trees = [tree._replace(values=tree.values / len(models)) for trees in by_fold for tree in trees[: kept + 1]]
         return cls.joining(trees), staged[:, kept, None].clone()
 
 

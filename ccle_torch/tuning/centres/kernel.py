@@ -1,4 +1,4 @@
-"""Kernel ridge regression with one learned length scale per coordinate, and its leave-one-out predictions."""
+"""Kernel ridge regression with one learned length scale per coordinate, and its held-out predictions."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ccle_torch.data import roles
 from ccle_torch.tuning.centres.base import Centre, Regression
 
 _STEPS = 50  # with `_RATE`, enough for a length scale to move by e^10
 _RATE = 0.3
 _BATCH = 320  # a step costs the cube of this
+_CLUSTER_FOLDS = 4  # each costs a Cholesky factor of the anchors
 _FIRST_ANCHORS = 768
 _SATURATION = 0.4  # more anchors are tried only if the fit has this many degrees of freedom for each
 _MAX_ANCHORS = 3072  # each is one kernel value for every query
@@ -40,7 +42,7 @@ class Kernel(Centre, stored_as="kernel"):
     @classmethod
     def fit(cls, task: Regression) -> tuple[Kernel, Tensor] | None:
         count, outputs = task.values.shape
-        sharpness, noise, evidence = _fit_length_scales(task.coordinates, task.values, task.weights, task.generator)
+        sharpness, noise, evidence = _fit_length_scales(task)
         if evidence <= 0:
             return None
         points = task.coordinates * sharpness
@@ -54,7 +56,7 @@ class Kernel(Centre, stored_as="kernel"):
 
 
 def _regress(task: Regression, points: Tensor, anchors: Tensor, noise: float) -> tuple[Tensor, Tensor, float]:
-    """A linear model on the kernel's values at the anchors: coefficients, leave-one-out errors, degrees of freedom."""
+    """A linear model on the kernel's values at the anchors: coefficients, held-out errors, degrees of freedom."""
 
     def at_anchors(rows: Tensor) -> Tensor:
         values = rows.new_empty(len(rows), len(anchors))
@@ -72,6 +74,12 @@ def _regress(task: Regression, points: Tensor, anchors: Tensor, noise: float) ->
         [torch.linalg.solve_triangular(root, chunk.T, upper=False).square().sum(0) for chunk in design.split(2048)]
     )
     errors = (task.values - design @ coefficients / roots) / (1 - leverage).clamp_min(1e-6)[:, None]
+    if task.clusters is not None:
+        fold = roles.fold_numbers(len(points), _CLUSTER_FOLDS, task.clusters)
+        for rows in (fold == number for number in fold.unique()):
+            root = torch.linalg.cholesky(normal - design[rows].T @ design[rows])
+            without = torch.cholesky_solve(design[~rows].T @ (roots * task.values)[~rows], root)
+            errors[rows] = task.values[rows] - design[rows] @ without / roots[rows]
     return coefficients, errors, leverage.sum().item()
 
 
@@ -86,29 +94,30 @@ def _matern(first: Tensor, second: Tensor) -> Tensor:
     return (1 + distances) * (-distances).exp()
 
 
-def _fit_length_scales(
-    coordinates: Tensor, targets: Tensor, weights: Tensor, generator: torch.Generator
-) -> tuple[Tensor, float, float]:
+def _fit_length_scales(task: Regression) -> tuple[Tensor, float, float]:
     """Inverse length scales, the noise-to-signal ratio, and the log-likelihood gained per value over pure noise.
 
     They maximise a Gaussian process's likelihood on batches: alternately random rows, and one row's neighbours, which
-    show the short-range structure that a thin random batch misses.
+    show the short-range structure that a thin random batch misses. The rows of a cluster share a level, which the
+    length scales then need not explain.
     """
+    coordinates, targets, weights = task.coordinates, task.values, task.weights
     count, width = coordinates.shape
     outputs = targets.shape[1]
     log_sharpness = coordinates.new_full((width,), -0.5 * math.log(width))
-    log_noise = coordinates.new_zeros(())
-    optimiser = torch.optim.Adam([log_sharpness, log_noise], betas=(0.7, 0.99))
+    log_noise, log_level = coordinates.new_zeros(()), coordinates.new_zeros(())
+    optimiser = torch.optim.Adam([log_sharpness, log_noise, log_level], betas=(0.7, 0.99))
     gains = []
     for step in range(_STEPS):
         points = coordinates * log_sharpness.exp()
-        rows = torch.randperm(count, generator=generator)[:_BATCH]
+        rows = torch.randperm(count, generator=task.generator)[:_BATCH]
         if step % 2 and count > 2 * _BATCH:
             rows = (points - points[rows[0]]).square().sum(1).topk(_BATCH, largest=False).indices
         points, values, noise = points[rows], targets[rows], log_noise.exp() / weights[rows]
         distances = _distances(points, points)
         decay = (-distances).exp()
-        root = torch.linalg.cholesky((1 + distances) * decay + noise.diag())
+        shared = 0.0 if task.clusters is None else log_level.exp() * (task.clusters[rows, None] == task.clusters[rows])
+        root = torch.linalg.cholesky((1 + distances) * decay + noise.diag() + shared)
         inverse = torch.cholesky_inverse(root)
         solved = inverse @ values
         # Each output's signal variance is profiled out.
@@ -121,8 +130,12 @@ def _fit_length_scales(
         # A weak prior ties the length scales together when the rows are few.
         prior = 0.5 * (log_sharpness - log_sharpness.mean()) * len(rows) / count
         log_sharpness.grad, log_noise.grad = on_sharpness + prior, slope.diagonal() @ noise
+        log_level.grad = (slope * shared).sum()
         optimiser.param_groups[0]["lr"] = _RATE * min(1, 2 - 2 * step / _STEPS)
         optimiser.step()
         log_sharpness.clamp_(-7, 4)
         log_noise.clamp_(-10, 5)
-    return log_sharpness.exp(), log_noise.exp().item(), torch.stack(gains[_STEPS // 2 :]).mean().item() / 2
+        log_level.clamp_(-10, 5)
+    # To a fit that ignores clusters, a level that m rows share is as much noise as m independent ones.
+    level = 0.0 if task.clusters is None else log_level.exp().item() * count / len(task.clusters.unique())
+    return log_sharpness.exp(), log_noise.exp().item() + level, torch.stack(gains[_STEPS // 2 :]).mean().item() / 2

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.tuning.centres.base import Centre, Regression
-from ccle_torch.tuning.members import Members, Schedule, train_members
+from ccle_torch.tuning.members import Members, Schedule, TrainingRows, train_members
 
 _LEAST_ROWS = 250  # on fewer it adds nothing to a kernel
 _WIDTH = 128
@@ -36,6 +36,7 @@ class Perceptron(Centre, stored_as="perceptron"):
             return ((outputs - values[rows]).square().mean(-1) + 1e-4).sqrt()
 
         schedule = Schedule(_WIDTH, int(task.effort * min(_STEPS_A_ROW * count, _MAX_STEPS)), _JITTER)
-        network = train_members(task.coordinates, count, torch.ones_like(spread), loss, task.generator, schedule)
+        training = TrainingRows.of(task.coordinates, count, task.clusters)
+        network = train_members(training, torch.ones_like(spread), loss, task.generator, schedule)
         network = network.then(lambda outputs: outputs * spread)
-        return cls(network), network.held_out(task.coordinates)
+        return cls(network), network.held_out(training)

@@ -14,6 +14,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from ccle_torch.data import roles
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.centres.base import Centre, Regression
 from ccle_torch.tuning.centres.boosting import Boosting
@@ -22,6 +23,7 @@ from ccle_torch.tuning.centres.kernel import Kernel
 from ccle_torch.tuning.centres.linear import LinearFit
 from ccle_torch.tuning.centres.perceptron import Perceptron
 from ccle_torch.tuning.encoding import Encoder, fit_encoder, in_chunks
+from ccle_torch.tuning.estimates import cluster_weights, independent_units
 from ccle_torch.tuning.missing import completed
 from ccle_torch.tuning.sample import Sample, typical_size
 from ccle_torch.tuning.sizes import log_size, robust_distances, student_weights
@@ -110,16 +112,14 @@ def linear_stack(sample: Sample, fit: LinearFit) -> FittedStack:
     return FittedStack(Stack(fit.slope * sample.unit, sample.offset + fit.intercept * sample.unit), fit.errors, [])
 
 
-def fit_stack(
-    sample: Sample, fit: LinearFit, alpha: float, generator: torch.Generator, advance: Callable[[], object]
-) -> FittedStack:
+def fit_stack(sample: Sample, fit: LinearFit, advance: Callable[[], object]) -> FittedStack:
     """The linear fit and all of `CENTRES` that earn a weight. Calls `advance` for each."""
-    encoder, from_features = fit_encoder(sample.inputs, fit.errors, generator)
-    experts = _fit_experts(sample, fit, encoder(sample.inputs), from_features, alpha, generator, advance)
+    encoder, from_features = fit_encoder(sample.inputs, fit.errors)
+    experts = _fit_experts(sample, fit, encoder(sample.inputs), from_features, advance)
     if not experts:
         return linear_stack(sample, fit)
-    changes, split = torch.stack([expert.change for expert in experts], -1), sample.first_judge
-    weights, judged_errors = _weigh(changes[split:], fit.errors[split:])
+    changes, split = torch.stack([expert.change for expert in experts], -1), sample.fit_only
+    weights, selection_errors = _weigh(changes[split:], fit.errors[split:], sample.clusters_of(sample.selection))
     terms, names, replaced = [], [], torch.zeros_like(fit.intercept)
     for expert, weight in zip(experts, weights.T, strict=True):
         weighted = [replace(term, weights=term.weights * weight * sample.unit) for term in expert.terms]
@@ -131,8 +131,8 @@ def fit_stack(
         return linear_stack(sample, fit)
     slope = (fit.slope * (1 - replaced) - sample.to_prediction * replaced) * sample.unit
     intercept = sample.offset + fit.intercept * (1 - replaced) * sample.unit
-    errors = torch.cat([fit.errors[:split] - (changes[:split] * weights).sum(-1), judged_errors])
-    return FittedStack(Stack(slope, intercept, encoder, terms), completed(errors, sample.mask, generator), names)
+    errors = torch.cat([fit.errors[:split] - (changes[:split] * weights).sum(-1), selection_errors])
+    return FittedStack(Stack(slope, intercept, encoder, terms), completed(errors, sample.mask, sample.generator), names)
 
 
 def _fit_experts(
@@ -140,16 +140,18 @@ def _fit_experts(
     fit: LinearFit,
     coordinates: Tensor,
     from_features: int,
-    alpha: float,
-    generator: torch.Generator,
     advance: Callable[[], object],
 ) -> list[_Expert]:
-    errors, judged = fit.errors, slice(sample.first_judge, None)
+    errors, selection, alpha = fit.errors, sample.selection, sample.alpha
     target = sample.residual + sample.inputs @ sample.to_prediction
     # Residuals that the network has partly memorised are neither learned from nor used to weigh rows.
-    first_row = sample.first_judge if fit.first_row or sample.understates(errors) else 0
+    first_row = sample.fit_only if fit.first_row or sample.understates(errors) else 0
     weights = torch.ones_like(errors[:, 0])
     weights[first_row:] = student_weights(robust_distances(errors[first_row:])[0])
+    even = torch.ones_like(weights) if sample.clusters is None else cluster_weights(sample.clusters)
+    of_residual = Regression(coordinates, errors, weights * even, sample.clusters, 1.0, sample.generator)
+    of_target = replace(of_residual, coordinates=coordinates[:, :from_features], values=target)
+    of_target = replace(of_target, weights=even) if first_row else of_target
     observed = torch.ones_like(errors, dtype=torch.bool) if sample.mask is None else sample.mask
     experts, rivalled = [], False
     for kind, learns in CENTRES:
@@ -158,17 +160,16 @@ def _fit_experts(
             continue
         afresh = learns == "target" or (learns != "residual" and rivalled)
         if afresh:
-            even = torch.ones_like(weights) if first_row else weights
-            task, usable = Regression(coordinates[:, :from_features], target, even, 1.0, generator), observed
+            task, usable = of_target, observed
         else:
-            task = Regression(coordinates, errors, weights, _SIDE_EFFORT if rivalled else 1.0, generator)
+            task = replace(of_residual, effort=_SIDE_EFFORT if rivalled else 1.0)
             usable = observed & (torch.arange(len(errors)) >= first_row)[:, None]
         terms, held_out = _fit_terms(kind, task, usable, kind.is_joint and sample.mask is None)
         if terms:
             modelled = observed * sum(term.weights for term in terms)
             change = (held_out - (target - errors) if afresh else held_out) * modelled
             experts.append(_Expert(terms, change, afresh))
-            if afresh and log_size((errors - change)[judged], alpha) < log_size(errors[judged], alpha) + _RIVALRY:
+            if afresh and log_size((errors - change)[selection], alpha) < log_size(errors[selection], alpha) + _RIVALRY:
                 rivalled = True
     return experts
 
@@ -180,25 +181,30 @@ def _fit_terms(kind: type[Centre], task: Regression, usable: Tensor, jointly: bo
     terms, held_out = [], torch.zeros_like(task.values)
     for group in groups:
         rows = usable[:, group > 0].all(1)
-        if not width or rows.sum() < _LEAST_ROWS:
+        clusters = None if task.clusters is None else task.clusters[rows]
+        if not width or rows.sum() < _LEAST_ROWS or independent_units(_LEAST_ROWS, clusters) < _FOLDS:
             continue
         values, effort = task.values[rows][:, group > 0], task.effort / len(groups)
-        if fitted := kind.fit(Regression(task.coordinates[rows], values, task.weights[rows], effort, task.generator)):
+        own = Regression(task.coordinates[rows], values, task.weights[rows], clusters, effort, task.generator)
+        if fitted := kind.fit(own):
             terms.append(Term(fitted[0], width, group))
             held_out[rows] += fitted[1] * group
             held_out[~rows] += in_chunks(terms[-1], task.coordinates[~rows])
     return terms, held_out
 
 
-def _weigh(changes: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+def _weigh(changes: Tensor, errors: Tensor, clusters: Tensor | None) -> tuple[Tensor, Tensor]:
     """Weights (l, e) for the experts' changes (m, l, e), and the cross-validated errors that they leave."""
     left = errors
+    # Each cluster counts as one row against the priors.
+    counted = 1.0 if clusters is None else clusters.bincount()[clusters, None].double().rsqrt()
     for _ in range(2):
-        importance = student_weights(robust_distances(left - left.mean(0))[0]).sqrt()[:, None] / typical_size(left)
+        importance = student_weights(robust_distances(left - left.mean(0))[0]).sqrt()[:, None]
+        importance = importance * counted / typical_size(left)
         design, values = (changes - changes.mean(0)) * importance[..., None], (errors - errors.mean(0)) * importance
         weights = _nonnegative_weights(design, values)
         left = errors - (changes * weights).sum(-1)
-    fold = torch.arange(len(errors)) % _FOLDS
+    fold = roles.fold_numbers(len(errors), _FOLDS, clusters)
     by_fold = torch.stack([_nonnegative_weights(design[fold != f], values[fold != f]) for f in range(_FOLDS)])
     return weights, errors - (changes * by_fold[fold]).sum(-1)
 

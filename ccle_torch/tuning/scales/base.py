@@ -10,29 +10,30 @@ from torch import Tensor
 
 from ccle_torch.sets.scales import Scale
 from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.members import TrainingRows
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """The errors that a centre leaves, in random order but for the judges coming last, in float64.
+    """The errors that a centre leaves, in random order but for the selection rows coming last, in float64.
 
     Args:
-        coordinates: Bounded and standardised, (n, d).
+        rows: Their coordinates and folds.
+        units: How many independent rows or clusters select.
         errors: Centred and free of units, (n, l).
         unit: What they were divided by, (l,).
         shift: The centre's shift that left them, in the residuals' own units, (n, l).
         prediction: About its mean, (n, l).
-        judges: How many of the last rows have honest errors, and so decide when to stop and what to keep.
         alpha: The miscoverage level.
         generator: The only source of randomness.
     """
 
-    coordinates: Tensor
+    rows: TrainingRows
+    units: int
     errors: Tensor
     unit: Tensor
     shift: Tensor
     prediction: Tensor
-    judges: int
     alpha: float
     generator: torch.Generator
 
@@ -51,13 +52,13 @@ class LocalScale(Part):
 
 
 class FittedScale(NamedTuple):
-    """A local scale, and how it does on judges that it did not see.
+    """A local scale, and how it does on selection rows that it did not see.
 
     Args:
         model: The scale.
         root: A lower triangular map that all rows share, (l, l); the model's sets are the balls of root^-1 z.
-        z: (judges, l).
-        log_scales: log det(C) / l, free of units, (judges,).
+        z: (m, l).
+        log_scales: log det(C) / l, free of units, (m,).
         varies: Which of "centre", "size" and "shape" vary by row.
     """
 

@@ -28,7 +28,7 @@ _FEW_MISSES = 25  # with no more rows than this outside the sets, the loss is at
 _BROADEST_SHARE, _BROADEST_HINGE = 0.18, 1.4  # this share of the other rows counts as outside, under a hinge this soft
 _GAINS = (0.0, 0.5, 1.0)
 _SIZE_GAINS = (0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5, 1.8)  # early stopping more often leaves the size too flat
-_SURE_JUDGES = 400  # with fewer, the gain that they choose is noisy, and is shrunk towards 1
+_SURE_UNITS = 400  # with fewer rows or clusters, the gain that they choose is noisy, and is shrunk towards 1
 _EVEN_LEVEL = 0.2  # coverage is evened out at this miscoverage or more, where there are rows enough to see it
 # The mean size is least when the largest sets cover a little less. The size's variation is damped until the fifth
 # with the largest sets is missed this many times alpha, and only while the mean size falls by much.
@@ -56,7 +56,7 @@ class NetworkScale(LocalScale, stored_as="network_scale"):
 
     @classmethod
     def fit(cls, task: Scatter) -> FittedScale:
-        (count, l), judges = task.errors.shape, task.judges
+        (count, l), selection = task.errors.shape, slice(-task.rows.selection_rows, None)
         frame, root = frame_of(smallest_shape(task.errors[-max(_SHAPE_ENTRIES // l, 4 * l) :], task.alpha))
         divided = frame.divide(task.errors)
         inverse = torch.linalg.inv(root)
@@ -72,20 +72,20 @@ class NetworkScale(LocalScale, stored_as="network_scale"):
             z, log_scale = standardise(shift_through_root(outputs), divided[rows].float())
             return size_loss(z @ inverse.T.float(), log_scale, task.alpha, count)
 
-        def judge(outputs: Tensor) -> tuple[Tensor, Tensor]:
-            z, log_scale = standardise(outputs, divided[-judges:])
+        def measure(outputs: Tensor) -> tuple[Tensor, Tensor]:
+            z, log_scale = standardise(outputs, divided[selection])
             return (z @ inverse.T).square().sum(1), log_scale
 
         pace = divided.new_tensor([_SHIFT_PACE] * l + [1.0] + [_SHAPE_PACE] * (l + frame.terms))
-        network = train_members(task.coordinates, judges, pace, loss, task.generator)
+        network = train_members(task.rows, pace, loss, task.generator)
         network = network.then(lambda outputs: _size_apart(shift_through_root(outputs), l))
-        outputs = network.held_out(task.coordinates[-judges:])
+        outputs = network.held_out(task.rows)
         mean = outputs.mean(0)
-        gains, floor, varies = _temper(outputs, l, judge, task.alpha)
+        gains, floor, varies = _temper(outputs, measure, task)
         network = network.then(lambda values: values * gains, mean * (1 - gains))
-        lower, upper = network(task.coordinates).aminmax(dim=0)
+        lower, upper = network(task.rows.coordinates).aminmax(dim=0)
         lower[l], upper[l] = lower[l].clamp_min(floor), upper[l].clamp_min(floor)
-        z, log_scales = standardise((mean + (outputs - mean) * gains).clamp(lower, upper), divided[-judges:])
+        z, log_scales = standardise((mean + (outputs - mean) * gains).clamp(lower, upper), divided[selection])
         return FittedScale(cls(network, frame.in_units(task.unit), lower, upper), root, z, log_scales, varies)
 
 
@@ -118,14 +118,16 @@ def _size_apart(outputs: Tensor, l: int) -> Tensor:
 
 
 def _temper(
-    outputs: Tensor, l: int, judge: Callable[[Tensor], tuple[Tensor, Tensor]], alpha: float
+    outputs: Tensor, measure: Callable[[Tensor], tuple[Tensor, Tensor]], task: Scatter
 ) -> tuple[Tensor, float, list[str]]:
     """A gain on each output's variation, a floor under the common scale, and the names of what still varies.
 
     Args:
-        outputs: The judges' held-out outputs, (m, o).
-        judge: From such outputs to squared distances and log scales, each (m,).
+        outputs: The selection rows' held-out outputs, (m, o).
+        measure: From such outputs to squared distances and log scales, each (m,).
+        task: What the network learned from.
     """
+    l, alpha = task.errors.shape[1], task.alpha
     mean, part = outputs.mean(0), torch.tensor([0] * l + [1] + [2] * (outputs.shape[1] - l - 1))
 
     def tempered(centre: float, size: float, shape: float, floor: float = 0.0) -> Tensor:
@@ -134,28 +136,28 @@ def _temper(
         return values
 
     def mean_size(*levels: float) -> float:
-        scores, log_scales = judge(tempered(*levels))
+        scores, log_scales = measure(tempered(*levels))
         return (log_radius(scores, alpha) + log_scales.exp().mean().log()).item()
 
     def unevenness(*levels: float) -> float:
         """A pinball loss, least where all rows are covered alike. Mean size would favour missing the noisy rows."""
-        scores, log_scales = judge(tempered(*levels))
+        scores, log_scales = measure(tempered(*levels))
         log_distance, outside = 0.5 * (scores + 1e-14).log(), max(alpha, _EVEN_LEVEL)
         boundary = log_distance.quantile(1 - outside)
         return (log_scales + boundary + (log_distance - boundary).relu() / outside).mean().item()
 
     def size_with_tail(*levels: float) -> float:
-        scores, log_scales = judge(tempered(*levels))
+        scores, log_scales = measure(tempered(*levels))
         return expected_radius(scores, alpha, len(scores)) * log_scales.exp().mean().item()
 
     centre = min(_GAINS, key=lambda gain: mean_size(gain, 1.0, 1.0))
     shape = min(_GAINS if l > 1 else (0.0,), key=lambda gain: mean_size(centre, 1.0, gain))
     size, floor = min(_SIZE_GAINS, key=lambda gain: unevenness(centre, gain, shape)), 0.0
-    size **= min(1.0, math.sqrt(len(outputs) / _SURE_JUDGES))
-    size *= _damping(*judge(tempered(centre, size, shape)), alpha)
+    size **= min(1.0, math.sqrt(task.units / _SURE_UNITS))
+    size *= _damping(*measure(tempered(centre, size, shape)), alpha)
     # Where most errors vanish, the scale collapses, and the few that do not vanish set the radius of every row.
     flatter = min(itertools.product((size, size / 2), _FLOORS), key=lambda o: size_with_tail(centre, o[0], shape, o[1]))
-    margin = _WORTH_UNEVENNESS + 2 / math.sqrt(len(outputs))  # and the noise of the comparison
+    margin = _WORTH_UNEVENNESS + 2 / math.sqrt(task.units)  # and the noise of the comparison
     if size_with_tail(centre, flatter[0], shape, flatter[1]) < math.exp(-margin) * size_with_tail(centre, size, shape):
         size, floor = flatter
     least = tempered(centre, size, shape, floor)[:, l].min().item() if floor else -math.inf

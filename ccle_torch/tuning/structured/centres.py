@@ -11,13 +11,14 @@ from torch import Tensor
 from ccle_torch.sets.structured import StructuredScale
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.base import Examples, Settings
+from ccle_torch.tuning.estimates import log_quantile
 from ccle_torch.tuning.structured import network
 from ccle_torch.tuning.structured.covariance import PILOT, fit_scale
 from ccle_torch.tuning.structured.inputs import Inputs, fit_inputs
 from ccle_torch.tuning.structured.layouts import WHOLE_ROW, shared_layouts
 from ccle_torch.tuning.structured.regression import Regression, draw_sites, fit_linear
-from ccle_torch.tuning.structured.sample import Sample, evenly, folds
-from ccle_torch.tuning.structured.selection import best, log_threshold
+from ccle_torch.tuning.structured.sample import Sample, evenly
+from ccle_torch.tuning.structured.selection import best
 
 _GAINS = tuple(step / 10 for step in range(11))
 # A new term must shrink the sets and the error by this much between them, and help on most folds.
@@ -103,8 +104,9 @@ class Centring:
         for _ in range(_MOST_REPEATS):
             scale = self._pilot if whiten else self._diagonal
             target = self._innovations() if whiten else self.left.whitened(scale)
-            fitted = fit_linear(inputs, draw_sites(inputs, self.rows, target, _MOST_SITES, self.settings.seed))
-            del target
+            sites = draw_sites(inputs, self.rows, target, _MOST_SITES, self.settings.seed)
+            fitted = fit_linear(inputs, sites, self.left)
+            del target, sites
             if fitted is None:
                 return
             terms = [Term(regression, scale, 1.0) for regression in fitted]
@@ -119,7 +121,7 @@ class Centring:
     def _out_of_fold(self, terms: list[Term], chosen: slice | Tensor) -> Tensor:
         """The shift at the chosen rows, each by the term that was fitted without its fold."""
         positions = torch.arange(len(self.left))[chosen]
-        members = (positions[(part.start <= positions) & (positions < part.stop)] for part in folds(len(self.left)))
+        members = (positions[(part.start <= positions) & (positions < part.stop)] for part in self.left.folds())
         pairs = zip(terms, members, strict=False)
         return torch.cat([term(self.rows.features[own], self.rows.prediction[own]) for term, own in pairs])
 
@@ -150,12 +152,12 @@ class Centring:
 
         def losses(part: slice) -> tuple[Tensor, Tensor]:
             error = plain[:, part].sum(1).clamp_min(torch.finfo(plain.dtype).tiny).log() / 2
-            return log_threshold(white[:, part].sqrt(), self.settings.alpha) + error, error
+            return log_quantile(white[:, part].sqrt(), self.settings.alpha) + error, error
 
         total, error = losses(slice(None))
-        margin = _LEAST_GAIN + 1 / len(self.left) if is_new else 0.0  # chance alone gains about 1 / n
+        margin = _LEAST_GAIN + 1 / self.left.units if is_new else 0.0  # chance alone gains about 1 / n
         chosen = best(total.masked_fill(error > error[0] + _MOST_HARM, torch.inf), margin)
-        helped = [bool(fold[chosen] < fold[0]) for fold, _ in map(losses, folds(len(left)))]
+        helped = [bool(fold[chosen] < fold[0]) for fold, _ in map(losses, left.folds())]
         if is_new and sum(helped) < _LEAST_FOLDS * len(helped):
             chosen = 0
         return _Verdict(_GAINS[chosen], float(total[0] - total[chosen]))
@@ -164,7 +166,7 @@ class Centring:
 def _mean_squares(left: Sample, shift: Tensor, scale: StructuredScale) -> Tensor:
     """Each row's mean square behind `scale`, once each multiple of `shift` is taken off, (gains, n)."""
     gains, blocks = shift.new_tensor(_GAINS)[:, None], []
-    for part in folds(len(left)):
+    for part in left.folds():
         rows = left.take(part)
         errors, moves = rows.whitened(scale).values, replace(rows, values=shift[part]).whitened(scale).values
         squares = errors.square().sum(1) - 2 * gains * (errors * moves).sum(1) + gains**2 * moves.square().sum(1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ccle_torch.sets.structured import StructuredScale
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.structured.sample import Sample, folds
+from ccle_torch.tuning.structured.sample import Sample
 
 # Fewer equal values than this may be chance.
 _LEAST_COUNT = 8
@@ -96,7 +96,7 @@ def _unmoved(sample: Sample, size: Tensor, alpha: float) -> _Unmoved:
     first = sample.values[:1] if sample.mask is None else sample.values.gather(0, seen.byte().argmax(0)[None])
     distances = (sample.values - first).abs_().mul_(seen)
     tolerance = _ROUNDING * first.abs() + _ROUNDING**2 * size
-    moves = [distances[part] > tolerance for part in folds(len(sample))]
+    moves = [distances[part] > tolerance for part in sample.folds()]
     folds_moved = torch.stack([moved.any(0) for moved in moves]).sum(0)
     missed = torch.cat([moved[:, folds_moved == 1].any(1) for moved in moves])
     unmoved = (folds_moved == 0) & (sample.output_counts() >= _LEAST_COUNT)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.sets.axes import Axis, AxisRoot
-from ccle_torch.tuning.structured.sample import Sample, folds, leave_out
+from ccle_torch.tuning.structured.sample import Sample, leave_out
 from ccle_torch.tuning.structured.selection import best
 
 _ORDERS = (1, 2, 4, 8, 32)
@@ -29,7 +29,7 @@ def fit_axis(sample: Sample, axis: Axis, generator: torch.Generator, prior: Axis
     if sample.mask is not None or axis.length % axis.block:
         seen = axis.fibres(sample.seen())
         fibres, present = _completed(fibres, seen, generator), seen.any(2)
-    parts = folds(len(sample))
+    parts = sample.folds()
     held = torch.stack([fibres[part].flatten(0, 1).T @ fibres[part].flatten(0, 1) for part in parts])
     counts = leave_out(torch.stack([present[part].sum().double() for part in parts])).clamp_min(1)
     scatter = leave_out(held) / counts[:, None, None]

@@ -13,7 +13,7 @@ from ccle_torch.sets.structured import StructuredScale
 from ccle_torch.tuning.base import Settings
 from ccle_torch.tuning.structured.correlations import fit_axis
 from ccle_torch.tuning.structured.factors import MOST_EIGENVALUES, fit_factor
-from ccle_torch.tuning.structured.sample import Sample, folds
+from ccle_torch.tuning.structured.sample import Sample
 from ccle_torch.tuning.structured.selection import best, log_size
 from ccle_torch.tuning.structured.variances import fit_variances
 
@@ -52,15 +52,15 @@ PILOT = Structure(axes=True, own=False, factor=False, sweeps=1)
 
 def choose_scale(sample: Sample, settings: Settings, prior: StructuredScale | None) -> StructuredScale:
     """The scale whose sets are smallest on held-out rows, fitted on all the rows; or `prior` if that is no worse."""
-    if len(sample) < _LEAST_ROWS:
+    few = sample.thinned(_COMPARED_NUMBERS, _LEAST_COMPARED_ROWS)
+    if len(sample) < _LEAST_ROWS or few.units < 2:
         return prior or fit_scale(sample, Structure(axes=False, own=False, factor=False), settings)
     candidates = [Structure(axes=True, own=False), Structure(axes=False, own=True)]
     if len(_axes_of(sample.shape)) > 1:
         candidates.append(Structure(axes=True, own=True))
     if prior is not None:
         candidates.insert(0, Structure(axes=bool(prior.axes), own=True, prior=prior))
-    few = sample.thinned(_COMPARED_NUMBERS, _LEAST_COMPARED_ROWS)
-    parts = folds(len(few))[0 if prior is not None and few.values.numel() <= _FEW_NUMBERS else -1 :]
+    parts = few.folds()[0 if prior is not None and few.values.numel() <= _FEW_NUMBERS else -1 :]
 
     def loss(structure: Structure) -> float:
         others = (torch.cat([torch.arange(part.start), torch.arange(part.stop, len(few))]) for part in parts)

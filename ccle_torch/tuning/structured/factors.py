@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ccle_torch.tuning.structured.sample import Sample, folds
+from ccle_torch.tuning.structured.sample import Sample
 
 # A row with a mask costs outputs x rank^2 operations, which this bounds.
 _MOST_WORK = 2e7
@@ -23,7 +23,7 @@ def fit_factor(sample: Sample, known: Tensor | None) -> Tensor | None:
         known: Rows (j, l) that only propose directions, as strongly as if they were part of the sample.
     """
     values, outputs = sample.values, int(sample.output_counts().count_nonzero())
-    parts, (n, l) = folds(len(values)), values.shape
+    parts, (n, l) = sample.folds(), values.shape
     rows = values if known is None else torch.cat([values, known])
     rank = min(int((_MOST_WORK / l) ** 0.5), len(rows) - max(part.stop - part.start for part in parts), outputs - 1)
     if rank < 1:

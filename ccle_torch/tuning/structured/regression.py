@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,16 +13,15 @@ from torch import Tensor
 from ccle_torch.data.chunks import row_chunks
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.base import Examples
+from ccle_torch.tuning.estimates import PENALTIES, Directions, best_penalty, log_error
 from ccle_torch.tuning.structured.inputs import Inputs
-from ccle_torch.tuning.structured.sample import Sample, evenly, folds, leave_out
-from ccle_torch.tuning.structured.selection import best
+from ccle_torch.tuning.structured.sample import Sample, evenly, leave_out
 
 # A regression is fitted on about this many numbers at most, from sites drawn evenly over the rows.
 _MOST_NUMBERS = 2**22
-_RIDGES = (10.0, 1.0, 0.1, 0.01, 1e-3, 1e-4, 1e-6)
 # The ridge is chosen on this many channels at most.
-_MOST_JUDGED_CHANNELS = 1024
-_REFINEMENTS = 4
+_MOST_COMPARED_CHANNELS = 1024
+_REFINEMENTS = 4  # with half of the values missing, each halves what is left of the slope's error
 # Evaluating a row takes about this many numbers an output.
 _WORK_PER_OUTPUT = 8
 
@@ -96,39 +96,36 @@ def draw_sites(inputs: Inputs, rows: Examples, target: Sample, most: int, seed: 
     return Sites(*map(torch.cat, zip(*drawn, strict=True)))
 
 
-def fit_linear(inputs: Inputs, sites: Sites) -> list[Regression] | None:
-    """The ridge regression without each fold, and lastly with all; None if no ridge predicts held-out rows at all."""
-    parts = [sites.pooled(part) for part in folds(len(sites.columns))]
+def fit_linear(inputs: Inputs, sites: Sites, rows: Sample) -> list[Regression] | None:
+    """The ridge regression without each fold of `rows`, and lastly with all; None if it predicts no held-out rows."""
+    parts = [sites.pooled(part) for part in rows.folds()]
     parts = [part._replace(columns=part.columns * part.seen.any(1, keepdim=True)) for part in parts]
     grams = leave_out(torch.stack([part.columns.T @ part.columns for part in parts]))
-    values, vectors = torch.linalg.eigh(grams / grams[:, :1, :1].clamp_min(1))
+    totals = grams[:, 0, 0].clamp_min(1)
+    directions = [Directions.of_moments(gram / total) for gram, total in zip(grams, totals, strict=True)]
+    products = leave_out(torch.stack([part.columns.T @ part.targets for part in parts]))
     counts = leave_out(torch.stack([part.seen.count_nonzero(0).double() for part in parts]))
-    is_ragged = bool(((counts[-1] > 0) & (counts[-1] != grams[-1, 0, 0])).any())
+    compared = evenly(counts.shape[1], _MOST_COMPARED_CHANNELS)
 
-    def fitted(fold: int, ridges: tuple[float, ...], channels: slice | Tensor, refinements: int) -> Iterator[Tensor]:
-        others = [part.of_channels(channels) for other, part in enumerate(parts) if other != fold]
-        count = counts[fold, channels]
-        products = sum(part.columns.T @ part.targets for part in others)
-        for ridge in ridges:
-            inverse = vectors[fold] / (values[fold] + ridge) @ vectors[fold].T
-            slopes = inverse @ products / count.clamp_min(1)
-            # Each channel has its own observed sites. The shared Gram matrix preconditions its normal equations.
-            for _ in range(refinements):
-                gradient = products - sum(part.columns.T @ (part.columns @ slopes * part.seen) for part in others)
-                slopes = slopes + inverse @ (gradient - ridge * count * slopes) / grams[fold, 0, 0].clamp_min(1)
-            yield slopes
+    def slopes(fold: int, penalty: float, channels: slice | Tensor) -> Tensor:
+        return directions[fold].slope(products[fold][:, channels] / counts[fold, channels].clamp_min(1), penalty)
 
-    errors = torch.zeros(1 + len(_RIDGES), dtype=values.dtype)
-    judged = evenly(counts.shape[1], _MOST_JUDGED_CHANNELS)
-    for fold, part in enumerate(part.of_channels(judged) for part in parts):
-        errors[0] += part.targets.square().sum()
-        for position, slopes in enumerate(fitted(fold, _RIDGES, judged, 0), 1):
-            errors[position] += (part.columns @ slopes).sub_(part.targets).mul_(part.seen).square_().sum()
-    if not (chosen := best(errors.log())):
+    def row_errors(penalty: float) -> Tensor:
+        held = enumerate(part.of_channels(compared) for part in parts)
+        errors = [(p.columns @ slopes(fold, penalty, compared)).sub_(p.targets).mul_(p.seen) for fold, p in held]
+        return torch.cat([part.square_().sum(1) for part in errors]).view(len(rows), -1).sum(1, keepdim=True).sqrt()
+
+    if (penalty := best_penalty(row_errors, PENALTIES, log_error, rows.clusters)) == math.inf:
         return None
-    ridge, refinements = _RIDGES[chosen - 1], _REFINEMENTS if is_ragged else 0
-    found = (next(fitted(fold, (ridge,), slice(None), refinements)) for fold in range(len(grams)))
-    return [Regression(inputs, [slopes.T.contiguous()], []) for slopes in found]
+    is_ragged, found = bool(((counts[-1] > 0) & (counts[-1] != grams[-1, 0, 0])).any()), []
+    for fold in range(len(grams)):
+        slope, others = slopes(fold, penalty, slice(None)), parts[:fold] + parts[fold + 1 :]
+        # Each channel has its own observed sites. The shared Gram matrix preconditions its normal equations.
+        for _ in range(_REFINEMENTS if is_ragged else 0):
+            gradient = products[fold] - sum(part.columns.T @ (part.columns @ slope * part.seen) for part in others)
+            slope = slope + directions[fold].slope((gradient - penalty * counts[fold] * slope) / totals[fold], penalty)
+        found.append(Regression(inputs, [slope.T.contiguous()], []))
+    return found
 
 
 def _chunks(prediction: Tensor) -> Iterator[slice]:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ccle_torch.data import roles
 from ccle_torch.sets.structured import StructuredScale
+from ccle_torch.tuning.estimates import independent_units
 
-FOLDS = 4
-_CHUNK_ROWS = 64
+_FOLDS = 4  # each costs a fit, and a large row is already many samples of its structure
+_CHUNK_ROWS = 64  # squared at a time, so that no second copy of all the rows is made
 # Rows beyond this quantile of length count as if they lay on it, so that a few wild rows do not set the shape.
 _HEAVY_QUANTILE = 0.75
 
@@ -24,6 +25,7 @@ class Sample:
         values: (n, l), float64, and 0 where not observed.
         mask: True where observed, (n, l) or (1, l); None when everywhere.
         shape: The shape of one row.
+        clusters: Each row's, (n,), with a cluster's rows standing together; None when there are none.
         outer: Known factors of each row's outer diagonal, (n, l); None for ones.
         inner: Likewise, of its inner one.
     """
@@ -31,6 +33,7 @@ class Sample:
     values: Tensor
     mask: Tensor | None
     shape: tuple[int, ...]
+    clusters: Tensor | None = None
     outer: Tensor | None = None
     inner: Tensor | None = None
 
@@ -39,8 +42,17 @@ class Sample:
 
     def take(self, rows: slice | Tensor) -> Sample:
         mask = self.mask if self.mask is None or len(self.mask) == 1 else self.mask[rows]
-        outer, inner = (None if factors is None else factors[rows] for factors in (self.outer, self.inner))
-        return Sample(self.values[rows], mask, self.shape, outer, inner)
+        by_row = (None if column is None else column[rows] for column in (self.clusters, self.outer, self.inner))
+        return Sample(self.values[rows], mask, self.shape, *by_row)
+
+    @property
+    def units(self) -> int:
+        """How many clusters there are, or rows if there are none."""
+        return independent_units(len(self), self.clusters)
+
+    def folds(self, count: int = _FOLDS) -> list[slice]:
+        """Contiguous folds, since random ones would put a window's near copies on both sides."""
+        return roles.folds(len(self), count, self.clusters)
 
     def holding(self, values: Tensor) -> Sample:
         """Other values under the same mask. It takes them over."""
@@ -86,12 +98,6 @@ class Sample:
         if not lengths.any():
             return torch.ones_like(lengths)
         return (lengths[lengths > 0].quantile(_HEAVY_QUANTILE) / lengths).clamp_max(1)
-
-
-def folds(rows: int) -> list[slice]:
-    """Contiguous folds, since random ones would put a window's near copies on both sides."""
-    count = min(FOLDS, rows)
-    return [slice(*ends) for ends in itertools.pairwise(rows * fold // count for fold in range(count + 1))]
 
 
 def leave_out(totals: Tensor) -> Tensor:

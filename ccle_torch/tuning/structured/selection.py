@@ -6,23 +6,8 @@ import torch
 from torch import Tensor
 
 from ccle_torch.sets.structured import StructuredScale
+from ccle_torch.tuning.estimates import log_quantile
 from ccle_torch.tuning.structured.sample import Sample
-
-# A single order statistic is too noisy to choose by, so ranks within about this many normal deviations are averaged.
-_RANK_SPREAD = 0.6
-_TINY = 1e-150
-
-
-def log_threshold(scores: Tensor, alpha: float) -> Tensor:
-    """A smoothed log of the 1 - alpha quantile of non-negative scores, (..., n), along their last dimension."""
-    count = scores.shape[-1]
-    positions = torch.special.ndtri((torch.arange(count, dtype=scores.dtype) + 0.5) / count)
-    wanted = torch.special.ndtri(scores.new_tensor(1 - alpha))
-    weights = (-0.5 * ((positions - wanted) / _RANK_SPREAD).square()).softmax(0)
-    ordered = scores.sort().values
-    # Rows with no error at all would otherwise outweigh the rest.
-    floor = 1e-3 * ordered[..., weights.argmax(), None] + _TINY
-    return ordered.maximum(floor).log() @ weights
 
 
 def log_size(held: list[tuple[StructuredScale, Sample]], alpha: float) -> float:
@@ -36,7 +21,7 @@ def log_size(held: list[tuple[StructuredScale, Sample]], alpha: float) -> float:
         log_side = log_det.expand(len(rows)).sum() / counts.sum()
         lengths.append(rows.holding(scale.solve(rows.values)).row_lengths() * log_side.exp())
         log_stretches.append((scale.log_det() - log_det) / counts)
-    return float(log_threshold(torch.cat(lengths), alpha) + torch.cat(log_stretches).exp().mean().log())
+    return float(log_quantile(torch.cat(lengths), alpha) + torch.cat(log_stretches).exp().mean().log())
 
 
 def log_width(rows: Sample, widths: Tensor, stretch: Tensor, alpha: float) -> float:
@@ -45,7 +30,7 @@ def log_width(rows: Sample, widths: Tensor, stretch: Tensor, alpha: float) -> fl
     It is the mean over simultaneous intervals and those of single outputs.
     """
     terms, seen = (rows.values / (widths * stretch)).abs_(), rows.seen()
-    thresholds = log_threshold(terms.amax(1), alpha) + log_threshold(terms[seen], alpha)
+    thresholds = log_quantile(terms.amax(1), alpha) + log_quantile(terms[seen], alpha)
     return float(thresholds / 2 + stretch[seen].mean().log())
 
 

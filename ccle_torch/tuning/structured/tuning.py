@@ -21,9 +21,9 @@ from ccle_torch.tuning.structured.layouts import WHOLE_ROW, shared_layouts
 from ccle_torch.tuning.structured.stretches import Factors, Stretch, checked, fit_stretch
 from ccle_torch.tuning.structured.widths import fit_widths, flattening
 
-_LEAST_LINEAR_ROWS, _LEAST_NETWORK_ROWS = 12, 40
-# Networks are stopped and judged on this last share of the rows.
-_HELD_SHARE = 0.2
+_LEAST_LINEAR_ROWS, _LEAST_LINEAR_CLUSTERS = 12, 4  # three and one for each fold
+_NETWORK_FOLDS = 5  # networks are stopped and chosen on the last,
+_LEAST_NETWORK_ROWS, _LEAST_NETWORK_CLUSTERS = 40, 8  # which needs eight rows and two clusters
 # A network that reads the whole row has weights for each output, and so serves no more than these.
 _MOST_ROW_NETWORK_OUTPUTS = 4096
 
@@ -95,7 +95,7 @@ def learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = N
     left = budget.sample_of(rows)
     if constants := find_constants(left, rows.prediction, settings.alpha, prior.constants if prior else None):
         left = constants.hidden(left)
-    can_learn = len(rows) >= _LEAST_LINEAR_ROWS and bool(left.values.any())
+    can_learn = len(rows) >= _LEAST_LINEAR_ROWS and left.units >= _LEAST_LINEAR_CLUSTERS and bool(left.values.any())
     if prior is not None and not can_learn and constants is None:
         return prior
     terms, stretch = [], Stretch()
@@ -105,7 +105,7 @@ def learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = N
         centring.add_linear()
         if prior is not None:
             stretch = checked(prior.stretch, rows, centring.left, prior.scale, prior.shared_widths, settings.alpha)
-        elif settings.adaptive and len(rows) >= _LEAST_NETWORK_ROWS:
+        elif settings.adaptive and len(rows) >= _LEAST_NETWORK_ROWS and left.units >= _LEAST_NETWORK_CLUSTERS:
             stretch = _adapt(centring, settings)
         left, terms = centring.left, centring.terms
         del centring
@@ -139,7 +139,7 @@ def _adapt(centring: Centring, settings: Settings) -> Stretch:
     choices: list[Inputs] = [replace(inputs, context=True) for inputs in found if inputs.readers]
     if not choices:
         return Stretch()
-    first_held = len(rows) - int(_HELD_SHARE * len(rows))
+    first_held = centring.left.folds(_NETWORK_FOLDS)[-1].start
     with tqdm(total=len(choices) + 1, desc="Tuning the sets", leave=False, disable=not settings.progress) as bar:
         for inputs in choices:
             centring.add_network(inputs, first_held)

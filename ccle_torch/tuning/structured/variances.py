@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ccle_torch.tuning.structured.sample import Sample, folds, leave_out
-from ccle_torch.tuning.structured.selection import best, log_threshold
+from ccle_torch.tuning.estimates import log_quantile
+from ccle_torch.tuning.structured.sample import Sample, leave_out
+from ccle_torch.tuning.structured.selection import best
 
 _SHARES = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 1.0)
 _FLOORS = (0.0, 1e-3, 0.01, 0.1, 0.3, 0.6, 1.0)
@@ -27,7 +28,7 @@ def fit_variances(sample: Sample, alpha: float, *, own: bool, has_units: bool, p
         has_units: Whether the outputs may be in different units.
         prior: Variances from other rows, on any common scale.
     """
-    squares, parts = sample.values.square(), folds(len(sample))
+    squares, parts = sample.values.square(), sample.folds()
     sums = leave_out(torch.stack([squares[part].sum(0) for part in parts]))
     counts = leave_out(torch.stack([sample.take(part).output_counts() for part in parts]))
     sizes, shares = sample.row_counts().clamp_min(1), counts[-1] / counts[-1].sum().clamp_min(1)
@@ -38,7 +39,7 @@ def fit_variances(sample: Sample, alpha: float, *, own: bool, has_units: bool, p
         for fold, part in enumerate(parts):
             tried = (1 - weight) * first[fold] + weight * second[fold]
             lengths.append((tried.log() @ shares).exp()[:, None] * (tried.reciprocal() @ squares[part].T))
-        chosen = weights[best(log_threshold((torch.cat(lengths, 1) / sizes).sqrt(), alpha), margin)]
+        chosen = weights[best(log_quantile((torch.cat(lengths, 1) / sizes).sqrt(), alpha), margin)]
         return (1 - chosen) * first + chosen * second
 
     variances = _separable(sums, counts, sample.shape)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ccle_torch.sets.axes import AxisRoot
+from ccle_torch.tuning.estimates import log_quantile
 from ccle_torch.tuning.structured.sample import Sample
-from ccle_torch.tuning.structured.selection import best, log_threshold
+from ccle_torch.tuning.structured.selection import best
 from ccle_torch.tuning.structured.variances import fit_variances
 
 # The fourth moment gives room to outputs with heavy tails. Being noisier, it must narrow intervals by the margin.
@@ -22,7 +23,7 @@ _LEAST_LENGTH, _LEAST_DECAY = 12, 0.2
 def fit_widths(sample: Sample, alpha: float, prior: Tensor | None = None) -> Tensor:
     """The root of each output's second or fourth moment, pooled and blended with a `prior` as far as helps, (1, l)."""
     few, moment = sample.thinned(_COMPARED_NUMBERS, _LEAST_ROWS), _MOMENTS[0]
-    if len(few) >= _LEAST_ROWS:
+    if len(few) >= _LEAST_ROWS and len(few.folds(2)) == 2:
         moment = _MOMENTS[best([_held_out_width(few, moment, alpha) for moment in _MOMENTS], _MOMENT_MARGIN)]
     return _root_moment(sample, moment, alpha, prior)
 
@@ -57,9 +58,9 @@ def _root_moment(sample: Sample, moment: float, alpha: float, prior: Tensor | No
 
 def _held_out_width(sample: Sample, moment: float, alpha: float) -> float:
     """The log width of simultaneous intervals on each half of the rows, in units of the outputs' own deviations."""
-    halves, scores = [sample.take(slice(len(sample) // 2)), sample.take(slice(len(sample) // 2, None))], []
+    halves, scores = [sample.take(half) for half in sample.folds(2)], []
     spread = sample.spreads()
     for fitted, held in (halves, halves[::-1]):
         widths = _root_moment(fitted, moment, alpha, None)[0]
         scores.append((held.values / widths).abs_().amax(1) * (widths / spread)[spread > 0].mean())
-    return float(log_threshold(torch.cat(scores), alpha))
+    return float(log_quantile(torch.cat(scores), alpha))
