@@ -12,7 +12,7 @@ import numpy as np
 from narwhals.exceptions import DuplicateError
 from torch import Tensor
 
-from ccle_torch.data.warn import warn
+from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.storage.parts import Part
 
 _MOST_NAMES_SHOWN = 8
@@ -80,6 +80,24 @@ def column_names(value: Any) -> list[str] | None:
     return names if names and len(set(names)) == len(names) else None
 
 
+def is_frame(value: Any) -> bool:
+    """Whether this is a data frame of any library, whatever the names of its columns."""
+    return nw.dependencies.is_pandas_like_dataframe(value) or _as_frame(value) is not None
+
+
+def columns_of(value: Any) -> dict[str, np.ndarray]:
+    frame = nw.from_native(value, eager_only=True)
+    return {name: frame.get_column(name).to_numpy() for name in frame.columns}
+
+
+def without(value: Any, names: Sequence[str]) -> tuple[Any, dict[str, np.ndarray]]:
+    """A data frame less those of these columns that it has, and their values."""
+    frame = _as_frame(value)
+    if frame is None or not (present := [name for name in dict.fromkeys(names) if name in frame.columns]):
+        return value, {}
+    return frame.drop(present).to_native(), columns_of(frame.select(present).to_native())
+
+
 def aligned(name: str, value: Any, known: Sequence[str] | None, strict: bool = True) -> Any:
     """`value` with its columns in the known order. Without names on both sides, columns go by position.
 
@@ -120,7 +138,8 @@ def check_indexes(**arguments: Any) -> None:
     if unrelated:
         warn(
             f"The arguments differ in their index: {unrelated}. Rows are matched by position; if that is meant, pass "
-            "`.to_numpy()`, and otherwise select the same rows from each."
+            "`.to_numpy()`, and otherwise select the same rows from each.",
+            CoverageWarning,
         )
 
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 from torch import Tensor
 from typing_extensions import Self
 
@@ -12,16 +13,43 @@ from ccle_torch.data import inputs
 from ccle_torch.data.frames import ColumnNames
 from ccle_torch.data.inputs import Array
 
+if TYPE_CHECKING:
+    import pandas
+
 
 class Batch:
     """A set for each row of `prediction`."""
 
     prediction: Tensor
+    center: Any  # a tensor shaped as the prediction, which some kinds compute on demand
     _names = ColumnNames()
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """The same sets with members on another device or in another precision, as in `Tensor.to`."""
         return named(self._to(*args, **kwargs), self._names)
+
+    def to_frame(self) -> pandas.DataFrame:
+        """A pandas frame with a line for each row and output, the outputs of a row coming together.
+
+        Its columns are `row`, `output`, `prediction`, `center`, `lower` and `upper`. `row` is a position. `output` is
+        the target's column name if the head was calibrated on data frames, and otherwise a position among the
+        flattened outputs. For ellipsoids and unions, `lower` and `upper` are `bounds()`, which are wider than
+        intervals.
+        """
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("`to_frame` needs pandas, which is not installed. Run `pip install pandas`.") from error
+        m, l = len(self), self.prediction.shape[1:].numel()
+        names = self._names.target or self._names.prediction
+        outputs = np.array(names, object) if names and len(names) == l else np.arange(l)
+        lower, upper = self.bounds()
+        members = {"prediction": self.prediction, "center": self.center, "lower": lower, "upper": upper}
+        values = {name: member.detach().cpu().numpy().reshape(-1) for name, member in members.items()}
+        return pandas.DataFrame({"row": np.arange(m).repeat(l), "output": np.tile(outputs, m), **values})
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
 
     def _to(self, *args: Any, **kwargs: Any) -> Self:
         raise NotImplementedError

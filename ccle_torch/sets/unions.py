@@ -35,6 +35,12 @@ class Unions(Batch):
         self.components, self.prediction = parts, parts[0].prediction
 
     @property
+    def center(self) -> Tensor:
+        """The centre of each row's largest component, shaped as the prediction."""
+        largest = torch.stack([part.log_volume() for part in self.components]).argmax(0)
+        return torch.stack([part.center for part in self.components])[largest, torch.arange(len(self), device="cpu")]
+
+    @property
     def mask(self) -> Tensor | None:
         """True for the outputs that were asked for; None when all were."""
         return self.components[0].mask

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 from chemprop.models import MPNN
-from chemprop.nn import GraphTransform, RegressionFFN, ScaleTransform
+from chemprop.nn import EvidentialFFN, GraphTransform, MveFFN, QuantileFFN, RegressionFFN, ScaleTransform
+from torch import Tensor
+from torch.distributions import Normal
 
 from ccle_torch.integration.adapters.common import refusal
 from ccle_torch.integration.batches.passes import Pass
@@ -23,13 +25,30 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
     with _input_scaling(model, off=current.labelled and _was_scaled(current, "X_d", "V_ds", "V_fs", "E_fs")):
         output = current.run(lambda inputs: model(*inputs), parts[:3])
     prediction = output[..., 0] if model.predictor.n_targets > 1 else output
+    own = {"features": prediction, "quantiles": _spread(model, output)}
     if not current.labelled or batch.Y is None:
-        return Reading(prediction, features=prediction)
+        return Reading(prediction, **own)
     target = model.predictor.output_transform(batch.Y) if _was_scaled(current, "Y") else batch.Y
     observed = target.isfinite()
     for bound in (batch.lt_mask, batch.gt_mask):  # a label such as "< 5" is not a value
         observed = observed if bound is None else observed & ~bound
-    return Reading(prediction, target, mask=None if observed.all() else observed, features=prediction)
+    return Reading(prediction, target, mask=None if observed.all() else observed, **own)
+
+
+def _spread(model: Any, output: Tensor) -> Any:
+    """The predictor's own distribution or quantiles, if it gives any."""
+    predictor = model.predictor
+    if isinstance(predictor, MveFFN):
+        mean, variance = output.unbind(-1)
+    elif isinstance(predictor, EvidentialFFN):
+        mean, evidence, shape, rate = output.unbind(-1)
+        variance = rate * (1 + evidence) / (evidence * shape)  # the squared scale of its predictive t distribution
+    elif isinstance(predictor, QuantileFFN):
+        (middle, width), tail = output.unbind(-1), float(getattr(predictor.criterion, "alpha", 0.1)) / 2
+        return {tail: middle - width / 2, 1 - tail: middle + width / 2}
+    else:
+        return None
+    return Normal(mean, variance.sqrt(), validate_args=False)
 
 
 def _was_scaled(current: Pass, *names: str) -> bool:

@@ -24,23 +24,26 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
     if future is not None:  # a training window ends with the horizon, and a forecast starts with it
         future = _last(future, horizon) if hasattr(batch, "to_module_input") else future[:, :horizon]
     deployed = PLModuleInput(**past, future_covariates=future, static_covariates=batch.static_covariates)
-    prediction = _point(model.likelihood, current.run(model, deployed).prediction)
+    prediction, quantiles = _forecast(model.likelihood, current.run(model, deployed).prediction)
     target = _last(batch.future_target, horizon) if current.labelled else None
     if not model.use_reversible_instance_norm:
-        return Reading(prediction, target)
+        return Reading(prediction, target, quantiles=quantiles)
     history = deployed.past_target.to(prediction)
     spread = (history.var(1, correction=0, keepdim=True) + model.rin.eps).sqrt()
     spread = series_scale(spread, history, history.isfinite())
     features = (prediction - history.mean(1, keepdim=True)) / spread
-    return Reading(prediction, target, scale=spread.expand_as(prediction), features=features)
+    return Reading(prediction, target, scale=spread.expand_as(prediction), quantiles=quantiles, features=features)
 
 
-def _point(likelihood: Any, parameters: Tensor) -> Tensor:
+def _forecast(likelihood: Any, parameters: Tensor) -> tuple[Tensor, Any]:
+    """The point forecast, and the likelihood's quantiles or distribution."""
     if likelihood is None:
-        return parameters.squeeze(-1)
+        return parameters.squeeze(-1), None
     if isinstance(likelihood, QuantileRegression):
-        return parameters[..., likelihood.quantiles.index(0.5)]
-    return spreads.centre(likelihood._distr_from_params(likelihood._params_from_output(parameters)))
+        quantiles = dict(zip(map(float, likelihood.quantiles), parameters.unbind(-1), strict=True))
+        return quantiles[0.5], quantiles
+    distribution = likelihood._distr_from_params(likelihood._params_from_output(parameters))
+    return spreads.centre(distribution), distribution
 
 
 def _last(values: Any, steps: int) -> Any:

@@ -10,6 +10,7 @@ from neuralforecast.tsdataset import TimeSeriesDataset, TimeSeriesLoader
 from torch import Tensor, nn
 
 from ccle_torch.integration.adapters.common import caller, refusal, series_scale
+from ccle_torch.integration.batches import spreads
 from ccle_torch.integration.batches.passes import Pass
 from ccle_torch.integration.batches.reading import Reading
 
@@ -43,7 +44,8 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
     windows, *_, columns = view._create_windows(batch, "predict")
     values = windows[:, :, batch["y_idx"]].to(output.device)
     observed = windows[:, :, columns.get_loc("available_mask")].to(output.device) > 0
-    prediction = _point(model, output.reshape(len(values), model.h, values.shape[2], -1))
+    output = output.reshape(len(values), model.h, values.shape[2], -1)
+    prediction = _point(model, output)
     members = {"prediction": prediction}
     if current.labelled:
         seen = observed[:, past:] & observed[:, :past].any(1, keepdim=True)
@@ -56,7 +58,8 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
         level, spread = model.scaler.compute_statistics(history, known.to(history), dim=1, eps=model.scaler.eps)
         spread = series_scale(spread.nan_to_num(1.0), history, known)
         members |= {"scale": spread.expand_as(prediction), "features": (prediction - level.nan_to_num()) / spread}
-    return Reading(**{name: v if model.MULTIVARIATE or v.ndim == 1 else v[..., 0] for name, v in members.items()})
+    members = {name: v if model.MULTIVARIATE or v.ndim == 1 else v[..., 0] for name, v in members.items()}
+    return Reading(**members, quantiles=_quantiles(model.loss, output))
 
 
 def _history(model: Any) -> int:
@@ -84,6 +87,15 @@ def _whole_series(model: Any, data: Any) -> Any:
             raise refusal(model, "a frame lacks its static or encoded variables. Pass a `TimeSeriesDataset`.")
         data, *_ = TimeSeriesDataset.from_df(data)
     return TimeSeriesLoader(data).collate_fn([data[index] for index in range(len(data))])
+
+
+def _quantiles(loss: Any, output: Tensor) -> dict[float, Tensor] | None:
+    """The columns that are named as the median or as ends of intervals, which come in the order of the levels."""
+    places = [place for place, name in enumerate(loss.output_names) if name.startswith(("-median", "-lo-", "-hi-"))]
+    levels = loss.quantiles.tolist() if hasattr(loss, "quantiles") else []
+    if len(levels) < 2 or len(levels) != len(places):
+        return None
+    return {level: output[..., place] for level, place in zip(spreads.rounded(levels), places, strict=True)}
 
 
 def _point(model: Any, output: Tensor) -> Tensor:

@@ -4,11 +4,12 @@ from typing import Any
 
 import torch
 from pytorch_forecasting.data import NaNLabelEncoder
+from pytorch_forecasting.metrics import DistributionLoss, MultiLoss, QuantileLoss
 from pytorch_forecasting.models import BaseModel, DeepAR
 from torch import Tensor
 
 from ccle_torch.integration.adapters.common import refusal, series_scale
-from ccle_torch.integration.batches import structures
+from ccle_torch.integration.batches import spreads, structures
 from ccle_torch.integration.batches.passes import Pass
 from ccle_torch.integration.batches.reading import Reading
 
@@ -26,7 +27,8 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
     x, y = batch if isinstance(batch, tuple | list) else (batch, None)
     if not isinstance(x, dict):
         raise refusal(model, f"pass a batch from `dataset.to_dataloader(train=False)`, not {structures.describe(x)}.")
-    prediction = _stacked(current.run(lambda inputs: _predict(model, inputs), x))
+    point, quantiles = current.run(lambda inputs: _predict(model, inputs, current.reader.uses_quantiles), x)
+    prediction = _stacked(point)
     device = prediction.device
     asked = _within(x["decoder_lengths"].to(device), prediction.shape[1]).expand_as(prediction)
     prediction, scale, features = prediction.masked_fill(~asked, 0), None, prediction
@@ -40,13 +42,23 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
         "scale": scale,
         "features": features.masked_fill(~asked, 0),
     }
-    return Reading(**{name: values.squeeze(2) for name, values in members.items() if values is not None})
+    members = {name: values.squeeze(2) for name, values in members.items() if values is not None}
+    return Reading(**members, quantiles={level: q.masked_fill(~asked, 0) for level, q in quantiles.items()} or None)
 
 
-def _predict(model: Any, x: dict[str, Any]) -> Any:
-    if isinstance(model, DeepAR):  # its plain forward pass is fed the true targets
-        return model.to_prediction(model(x, n_samples=_SAMPLED_PATHS), use_metric=False)
-    return model.to_prediction(model(x))
+def _predict(model: Any, x: dict[str, Any], with_quantiles: bool) -> tuple[Any, dict[float, Tensor]]:
+    """The library's point forecast, and its quantiles, (n, horizon, targets), if every target has the same levels."""
+    sampled = isinstance(model, DeepAR)  # its plain forward pass is fed the true targets
+    output = model(x, n_samples=_SAMPLED_PATHS) if sampled else model(x)
+    options: dict[str, Any] = {"use_metric": False} if sampled else {}
+    point = model.to_prediction(output, **options)
+    losses = list(model.loss) if isinstance(model.loss, MultiLoss) else [model.loss]
+    if not with_quantiles or not all(isinstance(loss, QuantileLoss | DistributionLoss) for loss in losses):
+        return point, {}
+    levels = spreads.rounded(losses[0].quantiles)
+    if any(spreads.rounded(loss.quantiles) != levels for loss in losses):
+        return point, {}
+    return point, dict(zip(levels, _stacked(model.to_quantiles(output, **options)).unbind(-1), strict=True))
 
 
 def _level_and_spread(normalizers: list[Any], x: dict[str, Any]) -> tuple[Tensor, Tensor]:

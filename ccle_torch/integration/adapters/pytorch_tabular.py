@@ -1,10 +1,13 @@
 """pytorch_tabular: `forward` takes the whole batch, target included."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from pytorch_tabular import TabularModel
+from pytorch_tabular.models import MDNModel
+from torch import Tensor
 
 from ccle_torch.integration.adapters.common import caller, refusal
 from ccle_torch.integration.batches import structures
@@ -29,6 +32,16 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
     datamodule = getattr(caller(TabularModel), "datamodule", None)
     if getattr(datamodule, "do_target_transform", False) and current.reader.inverse_transform is None:
         raise refusal(model, f"`target_transform` is undone outside it, in other units. Pass `{_INVERSE}`.")
-    prediction = current.run(model.predict, {key: part for key, part in batch.items() if key != "target"})
+    model_inputs = {key: part for key, part in batch.items() if key != "target"}
+    prediction, samples = current.run(partial(_predict, model), model_inputs)
     continuous = batch["continuous"].to(prediction).reshape(len(prediction), batch["continuous"].shape[-1])
-    return Reading(prediction, batch.get("target"), features=torch.cat([continuous, prediction.flatten(1)], 1))
+    features = torch.cat([continuous, prediction.flatten(1)], 1)
+    return Reading(prediction, batch.get("target"), samples=samples, features=features)
+
+
+def _predict(model: Any, model_inputs: Any) -> tuple[Tensor, Tensor | None]:
+    """The prediction, and the samples of a mixture density network, whose prediction is their mean or median."""
+    if not isinstance(model, MDNModel):
+        return model.predict(model_inputs), None
+    samples = model.sample(model_inputs)[..., None]
+    return samples.mean(1) if model.head.hparams.central_tendency == "mean" else samples.median(1).values, samples

@@ -159,7 +159,7 @@ def _levels(options: ReadingOptions, model: nn.Module) -> list[float]:
         levels: Any = owner.get(name) if isinstance(owner, Mapping) else getattr(owner, name, None)
         levels = levels.reshape(-1).tolist() if hasattr(levels, "reshape") else levels
         if isinstance(levels, Sequence) and levels and all(isinstance(q, float) and 0 < q < 1 for q in levels):
-            return [float(level) for level in levels]
+            return spreads.rounded(levels)
     return []
 
 

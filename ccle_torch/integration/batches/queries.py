@@ -1,20 +1,46 @@
-"""Answering queries whose rows have another length than those that the head was calibrated on."""
+"""Putting a question to a head about the columns of one batch."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import torch
+from torch import Tensor, nn
+
+from ccle_torch.data import inputs
 from ccle_torch.head import PredictionEllipsoid, pipeline_of
-from ccle_torch.integration.batches.reading import arguments
-from ccle_torch.integration.loaders.columns import Columns, resized
-from ccle_torch.sets.batch import cropped
+from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.batches.reading import Columns, arguments
+from ccle_torch.integration.loaders.columns import resized
+from ccle_torch.sets import batch
+from ccle_torch.sets.intervals import Intervals
+
+Shape = tuple[int, ...]
 
 
-def answer(ask: Callable[..., Any], head: PredictionEllipsoid, columns: Columns) -> Any:
-    """`ask(**columns)`, where `ask` is one of the head's methods, with the rows padded as calibration's were.
+@dataclass(frozen=True)
+class Question:
+    """What is asked of a head.
 
-    The sets have the query's own shape. Only a head that was calibrated with masks takes outputs of another length.
+    Args:
+        method: The name of the head's method.
+        options: Those of its arguments that are not by row.
     """
-    pipeline, own = pipeline_of(head), tuple(columns["prediction"].shape[1:])
+
+    method: str
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def projects(self) -> bool:
+        return self.options.get("project") is not None
+
+
+def answer(question: Question, head: PredictionEllipsoid, reader: Reader, model: nn.Module, columns: Columns) -> Any:
+    """The answer for rows padded as calibration's were. Only a head that saw masks takes outputs of another length."""
+    pipeline, own, options = pipeline_of(head), shape_of(columns), dict(question.options)
+    options = {k: v for k, v in options.items() if v is not None and not (k == "side" and v == "both")}
     shape = tuple(pipeline.fixed.shape)
     if pipeline.observed is None or len(own) != len(shape):
         shape = own
@@ -23,5 +49,39 @@ def answer(ask: Callable[..., Any], head: PredictionEllipsoid, columns: Columns)
             f"The outputs have shape {own}, beyond the {shape} that calibration saw, so nothing is known of their "
             "errors. Calibrate on rows at least as long, or shorten the query."
         )
-    sets = ask(**arguments(resized(columns, pipeline.fixed.feature_shape if pipeline.fixed.width else None, shape)))
-    return sets if own == shape else cropped(sets, own)
+    columns = resized(columns, pipeline.fixed.feature_shape if pipeline.fixed.width else None, shape)
+    if question.projects and own != shape:
+        options["project"] = _padded_weights(options["project"], own, shape)
+    other = getattr(head, "_interval_head", None) if question.method in ("intervals", "quantiles") else None
+    # A sum of transformed outputs is no function of their sum, so it is calibrated in original units.
+    if other is None or question.projects or (kept := reader.in_model_units(columns)) is None:
+        ask = head if question.method == "forward" else getattr(head, question.method)
+        return ask(**arguments(columns), **options)
+    if question.method == "intervals" and options.get("alpha") is None:
+        options["alpha"] = head.alpha
+    found, back = getattr(other, question.method)(**arguments(kept), **options), reader.mapping_back(model)
+    if isinstance(found, Tensor):
+        return torch.stack([back(level) for level in found.unbind(-1)], -1)
+    ends = back(found.lower), back(found.upper), back(found.center)
+    return Intervals(*ends, columns["prediction"], mask=found.mask, simultaneous=found.simultaneous, side=found.side)
+
+
+def shape_of(columns: Columns) -> Shape:
+    return tuple(columns["prediction"].shape[1:])
+
+
+def cropped(question: Question, found: Any, shapes: Sequence[Shape]) -> Any:
+    """An answer without the padding that none of the queries with these shapes reaches."""
+    shape = tuple(map(max, zip(*shapes, strict=True)))
+    if isinstance(found, Tensor):
+        return found[(slice(None), *map(slice, shape))]
+    return found if question.projects or found.prediction.shape[1:] == shape else batch.cropped(found, shape)
+
+
+def _padded_weights(project: Any, own: Shape, shape: Shape) -> Tensor:
+    weights, l = torch.atleast_2d(inputs.as_tensor("project", project)), torch.Size(own).numel()
+    if weights.shape[1:] != (l,):
+        raise ValueError(f"`project` must have shape (j, {l}) or ({l},) for this query, got {tuple(weights.shape)}.")
+    padded = weights.new_zeros(len(weights), *shape)
+    padded[(slice(None), *map(slice, own))] = weights.reshape(-1, *own)
+    return padded.flatten(1)

@@ -12,11 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ccle_torch.data import frames, inputs
 from ccle_torch.integration import adapters
 from ccle_torch.integration.batches import advice, features, lookup, structures, transforms
 from ccle_torch.integration.batches.options import SHORTHAND, Choices, ReadingOptions
 from ccle_torch.integration.batches.passes import Pass
-from ccle_torch.integration.batches.reading import PICKED, Columns
+from ccle_torch.integration.batches.reading import IN_MODEL_UNITS, PICKED, Columns, is_by_output
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.integration.model.weights import Placement
 
@@ -63,12 +64,13 @@ class Reader(ReadingOptions):
 
     def query(self, model: nn.Module, x: Any, **given: Any) -> Columns:
         """The columns for what `predict_sets` was given. Options that name members of `x` are read from it."""
-        named = structures.members(x) or {}
         keys = {name: key for name in PICKED if isinstance(key := getattr(self, name), str)}
+        adapter, named = adapters.find(self, model, x), structures.members(x) or {}
+        if frames.is_frame(x) and adapter is None and self.reader is None:
+            x, named = self._of_frame(x, list(keys.values()))
         found = _for_queries({name: named[key] for name, key in keys.items() if key in named})
-        found |= {name: value for name, value in given.items() if value is not None}
         with self._passing(model, "query") as current:
-            return current.columns(x, adapters.find(self, model, x), **found)
+            return current.columns(x, adapter, **found | given)
 
     def query_batch(self, model: nn.Module, batch: Any, **given: Any) -> Columns:
         """The columns for a batch that may have no target."""
@@ -79,6 +81,15 @@ class Reader(ReadingOptions):
     def apply(self, model: nn.Module, x: Any) -> Columns:
         """`query` on the model and inputs as they are, in a form that can be traced."""
         return Pass(self, model, "query", None).columns(x, adapters.find(self, model, x))
+
+    def in_model_units(self, columns: Columns) -> Columns | None:
+        """The same rows as they were before `inverse_transform`; None unless intervals are made in those units."""
+        kept = {name.removeprefix(IN_MODEL_UNITS): columns[name] for name in columns if name.startswith(IN_MODEL_UNITS)}
+        if not kept or self.chosen is None:
+            return None
+        if "features" in columns and "prediction" in (self.features, self.chosen.features):
+            kept["features"] = kept["prediction"]
+        return {name: values for name, values in columns.items() if not is_by_output(name)} | kept
 
     def mapping_back(self, model: nn.Module) -> lookup.Function:
         """`inverse_transform` for bounds that were made in the model's units."""
@@ -151,6 +162,14 @@ class Reader(ReadingOptions):
         with self._passing(model, stage, placement, loader) as current:
             columns = current.columns(batch, adapters.find(self, model, batch), **self._picked(batch, labelled=True))
         return columns, self if current.chosen == self.chosen else self.choosing(current.chosen)
+
+    def _of_frame(self, frame: Any, taken: list[str]) -> tuple[Any, dict[str, Any]]:
+        """A frame as `forward` takes it, by name if calibration passed names, and the columns that options take."""
+        chosen, (rest, named) = self.chosen or Choices(), frames.without(frame, taken)
+        if chosen.form in ("keywords", "rest", "whole"):
+            return frames.columns_of(rest), named
+        values = inputs.as_tensor("x", rest).contiguous()
+        return values.double() if chosen.watched and not values.is_floating_point() else values, named
 
     def _picked(self, batch: Any, labelled: bool) -> Columns:
         """What the options pick out of a batch. One with no target needs no clusters, and may have no mask."""

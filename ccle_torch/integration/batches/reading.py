@@ -78,11 +78,5 @@ def arguments(columns: Columns) -> dict[str, Any]:
     return found
 
 
-def in_model_units(columns: Columns) -> Columns | None:
-    """The same rows as they were before `inverse_transform`; None unless the reader kept those values."""
-    kept = {name.removeprefix(IN_MODEL_UNITS): columns[name] for name in columns if name.startswith(IN_MODEL_UNITS)}
-    return {name: values for name, values in columns.items() if not is_by_output(name)} | kept if kept else None
-
-
 def _numbered(columns: Columns, prefix: str) -> dict[float, Tensor]:
     return {float(name.removeprefix(prefix)): values for name, values in columns.items() if name.startswith(prefix)}

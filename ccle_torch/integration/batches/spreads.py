@@ -1,13 +1,13 @@
 """A model's own quantiles, distribution or samples, as columns shaped like its prediction."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution, Independent, StudentT
 
 from ccle_torch.data import inputs
 from ccle_torch.integration.batches import structures
@@ -15,6 +15,8 @@ from ccle_torch.integration.batches.reading import Columns, Reading
 from ccle_torch.integration.model.randomness import PreservedRandomness
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)  # the centre, the quartiles, and the ends at the default alpha
+_NORMAL = {level: NormalDist().inv_cdf(level) for level in LEVELS}
+_NO_ICDF = (RuntimeError, TypeError, ValueError)  # NotImplementedError is the first; other libraries raise the rest
 _MOST_DRAWS = 32  # that are kept as they are; each takes as much memory as the prediction
 _DRAWS = 200  # from a distribution that has no formula, which puts ten beyond each outer level
 
@@ -47,6 +49,11 @@ def columns(reading: Reading) -> Columns:
     return {f"quantiles {float(level)}": _like(prediction, "quantiles", quantiles[level]) for level in quantiles}
 
 
+def rounded(levels: Iterable[float]) -> list[float]:
+    """Levels as they were written, before float32 made 0.1 into 0.10000000149."""
+    return [round(float(level), 6) for level in levels]
+
+
 def are_quantiles(value: Any) -> bool:
     return isinstance(value, Mapping) and bool(value) and all(isinstance(q, float) and 0 < q < 1 for q in value)
 
@@ -62,7 +69,7 @@ def centre(distribution: Distribution) -> Tensor:
     mean = median = None
     with suppress(NotImplementedError):
         mean = distribution.mean
-    with suppress(NotImplementedError):
+    with suppress(*_NO_ICDF):
         median = distribution.icdf(torch.tensor(0.5)).expand(distribution.batch_shape + distribution.event_shape)
     if median is None and isinstance(location := getattr(distribution, "loc", None), Tensor):
         median = location
@@ -81,18 +88,14 @@ def _of_distribution(distribution: Distribution) -> dict[float, Tensor]:
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
     middle = centre(distribution)
-    with suppress(NotImplementedError):
+    with suppress(*_NO_ICDF):
         return {level: distribution.icdf(middle.new_full((), level)).expand_as(middle) for level in LEVELS}
     with suppress(NotImplementedError):
-        # Student's t has a scale even where it has no deviation.
-        spread = scale if isinstance(scale := getattr(distribution, "scale", None), Tensor) else distribution.stddev
+        spread = distribution.scale if isinstance(distribution, StudentT) else distribution.stddev  # a t may have none
         return {level: middle + _NORMAL[level] * spread for level in LEVELS}
     with suppress(NotImplementedError), PreservedRandomness(middle.device):
         return _of_samples(distribution.sample((_DRAWS,)).movedim(0, 1))
     return dict.fromkeys(LEVELS, middle)
-
-
-_NORMAL = {level: NormalDist().inv_cdf(level) for level in LEVELS}
 
 
 def _of_samples(samples: Tensor) -> dict[float, Tensor]:

@@ -14,15 +14,14 @@ import torch
 from torch import Tensor, nn
 
 from ccle_torch.data.inputs import Array, NotCalibratedError
-from ccle_torch.data.warn import warn
-from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.integration.batches import queries
+from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.integration.batches.lookup import leaves
-from ccle_torch.integration.model import staleness, weights
+from ccle_torch.integration.batches.queries import Question
+from ccle_torch.integration.model import predictions, staleness, weights
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.saved_state import SavedState
 from ccle_torch.sets.ellipsoids import Ellipsoids
-from ccle_torch.sets.intervals import Intervals
+from ccle_torch.sets.intervals import Intervals, Side
 from ccle_torch.sets.unions import Unions
 
 CHECKPOINT_KEY = "ccle_torch"
@@ -126,7 +125,7 @@ def calibrated_attachment(model: nn.Module, stale_is_error: bool = False) -> Att
         )
         if stale_is_error:
             raise ValueError(message)
-        warn(message)
+        warn(message, CoverageWarning)
     return attachment
 
 
@@ -144,14 +143,17 @@ def predict_sets(
 
     Args:
         model: Bound on attaching.
-        x: What the model's `forward` takes, or with a `reader` or an adapter, a batch that need hold no target.
-            Gradients flow back to it if it requires them.
+        x: What the model's `forward` takes, or a data frame of those columns; with a `reader` or an adapter, a batch
+            that need hold no target. Gradients flow back to it if it requires them. It may also be a `DataLoader` or
+            an iterator of batches, whose targets are not used. Those go one at a time through the transfer hooks of
+            the model and of the data module that it was fitted with, and the result is on the CPU.
         alpha: The miscoverage rate; by default the callback's.
-        groups: Each row's group, if the callback was given `groups`.
+        groups: Each row's group, if the callback was given `groups`. This and the next two are read from a loader's
+            batches as they were in calibration.
         mask: True for the outputs that are asked for, by row or by element.
         weights: Each row's likelihood ratio, if the callback was given `weights`.
     """
-    return _predict(model, x, lambda head: partial(head, alpha=alpha), groups=groups, mask=mask, weights=weights)
+    return _predict(model, x, Question("forward", {"alpha": alpha}), groups=groups, mask=mask, weights=weights)
 
 
 @torch.compiler.disable
@@ -159,15 +161,50 @@ def predict_intervals(
     model: nn.Module,
     x: Any,
     alpha: float | None = None,
-    simultaneous: bool = True,
+    simultaneous: bool | float = True,
+    groups: Array | None = None,
+    *,
+    side: Side = "both",
+    project: Array | None = None,
+    mask: Array | None = None,
+    weights: Array | None = None,
+) -> Intervals:
+    """As `predict_sets`, with a lower and an upper value for each output.
+
+    If `inverse_transform` is increasing and acts on each value alone, as `exp` does, the intervals are made in the
+    model's units and their ends are mapped back.
+
+    Args:
+        model: Bound on attaching.
+        x: As in `predict_sets`, and so are `alpha`, `groups`, `mask` and `weights`.
+        simultaneous: True to hold all of a row's outputs at once, False to hold each on its own, or the share of them
+            to hold, such as 0.95.
+        side: "both", or "lower" or "upper" for that bound alone. The other end is then infinite.
+        project: Weights, (j, l) or (l,), for intervals of those j combinations of the l outputs in original units,
+            such as their total.
+    """
+    question = Question("intervals", {"alpha": alpha, "simultaneous": simultaneous, "side": side, "project": project})
+    return _predict(model, x, question, groups=groups, mask=mask, weights=weights)
+
+
+@torch.compiler.disable
+def predict_quantiles(
+    model: nn.Module,
+    x: Any,
+    levels: Array,
     groups: Array | None = None,
     *,
     mask: Array | None = None,
     weights: Array | None = None,
-) -> Intervals:
-    """As `predict_sets`, with an interval for each output. They hold all at once if `simultaneous`, else each alone."""
-    level: dict[str, Any] = {"alpha": alpha, "simultaneous": simultaneous}
-    return _predict(model, x, lambda head: partial(head.intervals, **level), groups=groups, mask=mask, weights=weights)
+) -> Tensor:
+    """Calibrated quantiles of each output, which never cross, shaped as the prediction with a last axis of levels.
+
+    Args:
+        model: Bound on attaching.
+        x: As in `predict_sets`, and so are `groups`, `mask` and `weights`.
+        levels: Each strictly between 0 and 1, such as `[0.1, 0.5, 0.9]`.
+    """
+    return _predict(model, x, Question("quantiles", {"levels": levels}), groups=groups, mask=mask, weights=weights)
 
 
 @torch.compiler.disable
@@ -181,21 +218,24 @@ def predict_union(
     weights: Array | None = None,
 ) -> Unions:
     """As `predict_sets`, with a union of up to `components` ellipsoids for each row."""
-    return _predict(model, x, lambda head: partial(head.union, alpha=alpha), groups=groups, mask=mask, weights=weights)
+    return _predict(model, x, Question("union", {"alpha": alpha}), groups=groups, mask=mask, weights=weights)
 
 
-def _predict(model: nn.Module, x: Any, method: Callable[[PredictionEllipsoid], Any], **given: Any) -> Any:
-    wanted = torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(x))
+def _predict(model: nn.Module, x: Any, question: Question, **by_row: Any) -> Any:
+    given = {name: values for name, values in by_row.items() if values is not None}
 
     def answer() -> Any:
         attachment = calibrated_attachment(model)
-        return queries.answer(method(attachment.head), attachment.head, attachment.reader.query(model, x, **given))
+        return predictions.of_columns(question, attachment, model, attachment.reader.query(model, x, **given))
 
-    with weights.serving(), torch.set_grad_enabled(wanted):
-        return staleness.watched(model, answer)
+    with weights.serving():
+        if predictions.is_loader(x):
+            return predictions.of_loader(question, calibrated_attachment(model), model, x, given)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(x))):
+            return staleness.watched(model, answer)
 
 
-_METHODS = (predict_sets, predict_intervals, predict_union)
+_METHODS = (predict_sets, predict_intervals, predict_quantiles, predict_union)
 
 
 def callback_of(trainer: Any) -> Any:
@@ -254,6 +294,7 @@ def _on_load(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
             raise
         warn(f"{error} This run goes on {'and calibrates a new one' if callback else 'without it'}.")
         return
+    attachment.datamodule = current and current.datamodule
     if trainer is None:  # under a Trainer, its `precision` decides
         match_precision(model, attachment)
     attach(model, attachment)

@@ -5,16 +5,17 @@ from typing import Any
 
 import torch
 
-from ccle_torch.integration.batches import queries
+from ccle_torch.integration.batches.queries import Question
 from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.model import staleness, weights
+from ccle_torch.integration.model import predictions, staleness, weights
 from ccle_torch.integration.model.attachment import calibrated_attachment
-from ccle_torch.sets.ellipsoids import Ellipsoids
 
 
 def install(model: Any, reader: Reader, kind: bool | str = True) -> None:
+    """`kind` is the callback's `return_sets`: "intervals", or True for ellipsoids."""
     remove(model)
-    vars(model)["predict_step"] = partial(_predict_step, model, reader, vars(model).get("predict_step"), kind)
+    question = Question("intervals" if kind == "intervals" else "forward")
+    vars(model)["predict_step"] = partial(_predict_step, model, reader, vars(model).get("predict_step"), question)
 
 
 def remove(model: Any) -> None:
@@ -26,14 +27,12 @@ def remove(model: Any) -> None:
 
 
 def _predict_step(
-    model: Any, reader: Reader, own: Any, kind: bool | str, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
-) -> Ellipsoids:
+    model: Any, reader: Reader, own: Any, question: Question, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
+) -> Any:
     def answer() -> Any:
         attachment = calibrated_attachment(model)
         columns = attachment.reader.reading_batches_as(reader).query_batch(model, batch)
-        return queries.answer(
-            attachment.head.intervals if kind == "intervals" else attachment.head, attachment.head, columns
-        )
+        return predictions.of_columns(question, attachment, model, columns)
 
     with weights.serving(), torch.no_grad():
         return staleness.watched(model, answer)

@@ -1,0 +1,111 @@
+"""Loaders and frames as queries."""
+
+import pickle
+
+import lightning as L
+import pandas as pd
+import polars as pl
+import pytest
+import torch
+
+from ccle_torch import CCLECallback
+from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, batches, validated
+from tests.lightning_tools import TEST, VAL, assert_same_sets, loader, trainer
+
+
+@pytest.fixture(scope="module")
+def model():
+    return validated(Given(), loader(VAL))
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        loader(TEST),
+        loader(TEST[:1], 1),
+        loader((TEST[0], torch.full((203, 7), torch.nan))),
+        batches(lambda x: x.numpy(), TEST[:1]),
+        (x for x in TEST[0].split(50)),
+    ],
+)
+def test_a_loader_gives_the_sets_of_its_rows(model, query):
+    assert_by_hand(model.predict_sets(query), "input")
+
+
+def test_every_kind_of_result_from_a_loader(model):
+    for ask in (model.predict_intervals, model.predict_union):
+        torch.testing.assert_close(ask(loader(TEST), 0.2).bounds(), ask(TEST[0], 0.2).bounds())
+
+
+def test_what_a_loader_cannot_be_given(model):
+    with pytest.raises(ValueError, match="no batches"):
+        model.predict_sets(iter([]))
+    with pytest.raises(ValueError, match=r"CCLECallback\(weights="):
+        model.predict_sets(loader(TEST), weights=torch.ones(203))
+
+
+def test_groups_masks_and_weights_come_from_the_batches():
+    def make(x, y):
+        return {"x": x, "y": y, "side": x[:, 0] > 0, "seen": x[:, 1:] > -1, "ratio": (0.2 * x[:, 0]).exp()}
+
+    model = validated(Given(), batches(make), groups="side", mask="seen", weights="ratio")
+    assert_same_sets(model.predict_sets(batches(make, TEST)), model.predict_sets(make(*TEST)))
+
+
+def test_an_option_may_take_the_first_item():
+    def make(x, y):
+        return x[:, 0] > 0, x, y
+
+    model = validated(Given(), batches(make), groups=0)
+    assert_same_sets(model.predict_sets(batches(make, TEST)), model.predict_sets(TEST[0], groups=TEST[0][:, 0] > 0))
+
+
+def test_batches_of_several_lengths_are_padded_to_the_longest():
+    generator = torch.Generator().manual_seed(0)
+    rows = [(x := torch.randn(30, t, generator=generator), x + x.roll(1, 0)) for t in [3, 5, 4] * 3]
+    model = validated(Given(lambda x: x), torch.utils.data.DataLoader(rows, batch_size=None))
+    for ask in (model.predict_sets, model.predict_intervals):
+        joined = ask(iter([rows[0], rows[2]]))
+        assert joined.mask.tolist() == [[True, True, True, False]] * 30 + [[True] * 4] * 30
+        torch.testing.assert_close(joined.bounds()[1][:30, :3], ask(rows[0][0]).bounds()[1])
+
+
+class Scaled(L.LightningDataModule):
+    def val_dataloader(self):
+        return loader((100 + 30 * VAL[0], VAL[1]))
+
+    def on_after_batch_transfer(self, batch, index):
+        assert self.trainer.validating or self.trainer.predicting
+        return [(batch[0] - 100) / 30, *batch[1:]]
+
+
+class Shifting(Given):
+    def __init__(self):
+        super().__init__(SLOPE.__rmatmul__)
+
+    def on_before_batch_transfer(self, batch, index):
+        return [batch[0] + 3, *batch[1:]]
+
+
+def test_a_loader_goes_through_the_hooks_of_the_model_and_its_data_module():
+    model, runner = Shifting(), trainer(CCLECallback())
+    runner.validate(model, Scaled(), verbose=False)
+    stage, expected = runner.state.stage, model.predict_sets(TEST[0] + 0.1)
+    assert_same_sets(model.predict_sets(loader([100 + 30 * TEST[0]])), expected)
+    assert runner.state.stage is stage
+    assert b"Scaled" not in pickle.dumps(model._ccle_attachment)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_frame_as_the_query(model, frame):
+    columns = dict(zip("abc", TEST[0].double().T.numpy(), strict=True))
+    assert_by_hand(model.predict_sets(frame(columns)), "input")
+    with pytest.raises(ValueError, match="column 'c' holds 'text'"):
+        model.predict_sets(frame(columns | {"c": ["text"] * 203}))
+
+    def make(x, y):
+        return {"a": x[:, 0], "b": x[:, 1], "c": x[:, 2], "y": y, "side": x[:, 0] > 0}
+
+    named = validated(Given(lambda a, b, c: torch.stack([a, b, c], 1) @ SLOPE), batches(make), groups="side")
+    shuffled = frame({"side": columns["a"] > 0, **dict(reversed(columns.items()))})
+    assert_same_sets(named.predict_sets(shuffled), named.predict_sets(make(*TEST)))
