@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ccle_torch.data.warn import warn
+from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.head import PredictionEllipsoid, head_from_state, state_of
 from ccle_torch.integration import heads
 from ccle_torch.integration.batches import review
+from ccle_torch.integration.batches.input_range import InputRange
 from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.distribution import collectives, merging
+from ccle_torch.integration.distribution import collectives, merging, shards
 from ccle_torch.integration.loaders.collection import Collector, Shard
 from ccle_torch.integration.loaders.columns import Columns, answerable
 from ccle_torch.integration.loaders.reservoir import RowLimit, check_max_rows
-from ccle_torch.integration.loaders.samplers import sampler_warning
+from ccle_torch.integration.loaders.samplers import limit_warning, sampler_warning
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import Attachment
+from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.metrics.evaluation import Evaluation, evaluate
 
 _Tuned = heads.Tuned  # callbacks pickled in format 1 name it here
@@ -38,6 +41,7 @@ class Calibrator:
     """
 
     max_rows: int | Literal["auto"] | None = "auto"
+    conditions = Conditions()  # those under which the model was last seen to run
     _inspected: tuple[Any, str | None] | None = None  # a loader, and what is wrong with its sampler
     _latest: Columns | None = None  # some of the last calibration's rows, until they are reviewed
 
@@ -55,7 +59,8 @@ class Calibrator:
     def collector(self, source: Source, reader: Reader | None = None) -> Collector:
         """For calibration rows; or, given the reader of a head to measure, for test rows."""
         if reader is None:
-            return Collector(self.reader, self.options, source, RowLimit((self.max_rows,), self.options["seed"]), "val")
+            reader = replace(self.reader, conditions=self.conditions)
+            return Collector(reader, self.options, source, RowLimit((self.max_rows,), self.options["seed"]), "val")
         # A small `max_rows` is for a small head, and should not blur the test figures.
         return Collector(reader, self.options, source, RowLimit((self.max_rows, "auto"), self.options["seed"]), "test")
 
@@ -77,6 +82,7 @@ class Calibrator:
         assert self.source is not None
         if collectives.is_distributed(trainer):  # parameters agree, but buffers drift apart between forward passes
             parameters = {name for name, _ in model.named_parameters(remove_duplicate=False)}
+            parameters |= {name for name, values in wanted.items() if shards.is_shard(values)}
             buffers = {name: values for name, values in wanted.items() if name not in parameters}
             wanted = {**wanted, **collectives.from_rank_zero(trainer, buffers)}
         with weights.swapped(model, wanted):
@@ -88,6 +94,11 @@ class Calibrator:
         columns = merging.merged(trainer, shard).columns
         return collectives.on_rank_zero(trainer, lambda: evaluate(head, answerable(head, columns)))
 
+    def limit_warning(self, trainer: Any, source: Source) -> str | None:
+        if trainer.fast_dev_run or self.options.get("ordered") is False:
+            return None
+        return limit_warning(source.loader, source.batches)
+
     def review_rows(self, loss: float | None = None) -> None:
         """Warn if the last calibration's targets look padded, or in other units than the predictions.
 
@@ -96,34 +107,39 @@ class Calibrator:
         """
         rows, self._latest = self._latest, None
         for message in review.of_rows(rows, loss) if rows else []:
-            warn(message)
+            warn(message, CoverageWarning)
 
     def _calibrate(
         self, trainer: Any, model: Any, shard: Shard, tune: bool, measure: bool
     ) -> tuple[Attachment, Evaluation | None]:
         shard, unfair = merging.merged(trainer, shard), self._sampler_warning()
-        reader = self.reader.choosing(shard.chosen)
+        reader = replace(self.reader, chosen=shard.chosen, conditions=shard.conditions)
+        self.conditions, options = shard.conditions, self.options
+        if shard.chosen is not None and shard.chosen.ordered and options.get("ordered") == "auto":
+            options = options | {"ordered": True}
         if shard.spare_features and "features" not in shard.shapes:
             reader = reader.without_features()
         retune = tune and collectives.on_rank_zero(trainer, lambda: not self._is_tuned_for(trainer, shard))
         training = self._training_rows(trainer, model, reader) if retune else {}
 
-        def work() -> tuple[dict[str, Any], Evaluation | None]:
+        def work() -> tuple[dict[str, Any], InputRange | None, Evaluation | None]:
             if unfair is not None:
-                warn(unfair)
+                warn(unfair, CoverageWarning)
             self._latest = _sample(shard.columns)
             if trainer.state.fn != "fit":  # an early epoch's errors say little
                 self.review_rows()
             if retune:
                 may_overlap = self.reader.mask is not None or self.reader.reader is not None
-                self.tuned = heads.tuned(self.options, shard.columns, training, shard.fingerprint, may_overlap)
-            head, evaluation = heads.calibrated(self.options, shard.columns, self.tuned if tune else None, measure)
-            return state_of(head), evaluation
+                self.tuned = heads.tuned(options, shard.columns, training, shard.fingerprint, may_overlap)
+            head, evaluation = heads.calibrated(options, shard.columns, self.tuned if tune else None, measure)
+            return state_of(head), InputRange.of(shard.columns), evaluation
 
         with torch.inference_mode(False), torch.no_grad():
-            state, evaluation = collectives.on_rank_zero(trainer, work)
+            state, input_range, evaluation = collectives.on_rank_zero(trainer, work)
             head = head_from_state(state)  # a pickled head would be packed, summed and copied on the way
-        return Attachment(head, reader, shard.fingerprint, weights.Placement.of(model).dtype), evaluation
+        dtype, datamodule = weights.Placement.of(model).dtype, self.source and self.source.datamodule
+        attachment = Attachment(head, reader, shard.fingerprint, dtype, input_range=input_range, datamodule=datamodule)
+        return attachment, evaluation
 
     def _sampler_warning(self) -> str | None:
         """Every rank looks, in case the sampler itself talks to the others."""
@@ -143,9 +159,11 @@ class Calibrator:
         if self.training is None:
             return {}
         collector = Collector(reader, self.options, self.training, RowLimit(seed=self.options["seed"]), "train")
-        collector.replay(trainer, model, _TRAINING_ROWS / trainer.world_size, until_full=True)
+        collector.replay(trainer, model, _TRAINING_ROWS / collectives.data_ranks(trainer), until_full=True)
         try:
             return merging.merged(trainer, collector.shard(), warns=False).columns
+        except CoverageWarning:
+            raise
         except Exception as error:
             if trainer.is_global_zero:
                 warn(heads.UNUSABLE.format(error))

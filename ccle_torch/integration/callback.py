@@ -59,6 +59,9 @@ class CCLECallback(Callback, _StandaloneCallback):
         ridge: The paper's lambda, or "auto".
         min_volume: Smaller sets are grown to this volume.
         adaptive: Whether to learn an input-dependent centre and shape, once, when training ends. Implies `tune`.
+        ordered: Whether neighbouring rows of the calibration data set are dependent, as in `PredictionEllipsoid`. With
+            "auto" their errors decide, unless an adapter knows that they are.
+        delta: If given, coverage is at least 1 - alpha in all but this share of calibrations.
         tune: Whether to tune the head when training ends, on training rows and a third of the calibration rows.
         components: The most ellipsoids in a set of `predict_union`. More than one implies `adaptive`.
         features: "input", "prediction", None, the name of a layer or a method, or a function of the input. "auto" is
@@ -69,7 +72,12 @@ class CCLECallback(Callback, _StandaloneCallback):
         prediction: Picks the prediction out of a structured output: a key, an index, an attribute, or a function.
         scale: Picks the network's own standard deviations out of its output, likewise.
         covariance: Picks the network's own covariances out of its output, likewise.
+        quantiles: "auto" passes on the quantiles or the distribution that the model gives, and None or False passes on
+            none. Otherwise it picks a mapping from level to tensor out of the output, or lists the levels along the
+            output's extra axis.
+        samples: Picks draws or ensemble members, (n, draws, ...), out of the output.
         groups: Picks each row's group out of a batch, likewise, for coverage within each group.
+        clusters: Picks each row's cluster, such as its patient or site, out of a batch, for coverage on new clusters.
         mask: Which targets are observed, by row or element: a key, an index or a function of the batch, or the value
             that pads targets, such as NaN or -100.0.
         weights: Picks each row's likelihood ratio out of a batch, as `groups` does, for a known covariate shift.
@@ -78,12 +86,13 @@ class CCLECallback(Callback, _StandaloneCallback):
         calibration_loader: Where calibration rows come from: a validation loader's index, a loader, or the name of
             a method of the data module or the model that returns one. By default the first validation loader.
         calibrate_on: "validation" for each validation and checkpoint, or "fit_end" for once, when training ends.
-        return_sets: Whether `trainer.predict` returns `Ellipsoids` in place of what `predict_step` does.
+        return_sets: Whether `trainer.predict` returns `Ellipsoids` in place of what `predict_step` does. With
+            "intervals" it returns `Intervals`.
         log_pictures: Whether a figure and a histogram of sizes go to TensorBoard when a run ends.
         drop_nonfinite: Whether rows with NaN or inf are dropped, with a warning.
         max_features: The most feature columns accepted.
         max_rows: The most calibration rows kept, drawn by position as they stream in. "auto" is 250,000, or as many
-            as hold 2^28 values; None keeps all.
+            as hold 2^28 values; None keeps all. With `clusters`, each cluster keeps at most an equal part of them.
         seed: Seeds every split and fit.
         progress: Whether the adaptive fit shows a progress bar.
     """
@@ -96,6 +105,8 @@ class CCLECallback(Callback, _StandaloneCallback):
         min_volume: float = 0.0,
         adaptive: bool = False,
         *,
+        ordered: bool | Literal["auto"] = "auto",
+        delta: float | None = None,
         tune: bool = False,
         components: int = 1,
         features: str | Callable[..., Any] | None = "auto",
@@ -104,14 +115,17 @@ class CCLECallback(Callback, _StandaloneCallback):
         prediction: int | str | Callable[..., Any] | None = None,
         scale: int | str | Callable[..., Any] | None = None,
         covariance: int | str | Callable[..., Any] | None = None,
+        quantiles: int | str | Sequence[float] | Callable[..., Any] | Literal[False] | None = None,
+        samples: int | str | Callable[..., Any] | None = None,
         groups: int | str | Callable[..., Any] | None = None,
+        clusters: int | str | Callable[..., Any] | None = None,
         mask: int | float | str | Callable[..., Any] | None = None,
         weights: int | str | Callable[..., Any] | None = None,
         forward: str | None = None,
         inverse_transform: str | Callable[..., Any] | None = None,
         calibration_loader: int | str | Iterable[Any] | None = None,
         calibrate_on: Literal["validation", "fit_end"] = "validation",
-        return_sets: bool = False,
+        return_sets: bool | Literal["intervals"] = False,
         log_pictures: bool = True,
         drop_nonfinite: bool = False,
         max_features: int = 2048,
@@ -128,13 +142,20 @@ class CCLECallback(Callback, _StandaloneCallback):
             del for_head["alpha"]
         head = PredictionEllipsoid(**for_head)
         reader = Reader(**{field.name: options[field.name] for field in fields(Reader) if field.name in options})
-        for name in ("tune", "return_sets", "log_pictures"):
+        for name in ("tune", "log_pictures"):
             inputs.check_choice(name, options[name], (True, False))
+        inputs.check_choice("return_sets", options["return_sets"], (True, False, "intervals"))
         when = inputs.check_choice("calibrate_on", options["calibrate_on"], ("validation", "fit_end"))
         loader = check_choice(options["calibration_loader"])
         self._options = options
         self._calibrator = Calibrator(asdict(options_of(head)), reader, options["max_rows"])
-        self._plan = Plan(loader, options["tune"] or head.adaptive, when == "validation", "alpha" in for_head)
+        self._plan = Plan(
+            loader,
+            tunes=options["tune"] or head.adaptive,
+            each_validation=when == "validation",
+            sets_alpha="alpha" in for_head,
+            returns_sets=bool(options["return_sets"]),
+        )
         self._run: Run | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -166,7 +187,7 @@ class CCLECallback(Callback, _StandaloneCallback):
         self._log, model = method, getattr(method, "__self__", None)
         trainer = getattr(model, "_trainer", None)
         if trainer is not None and trainer.state.fn == "predict" and self._options["return_sets"]:
-            predict_step.install(model, self._calibrator.reader)
+            predict_step.install(model, self._calibrator.reader, self._options["return_sets"])
 
     def functions(self) -> dict[str, Any]:
         """The options that are functions, which a stored head needs to be given again."""
@@ -192,7 +213,7 @@ class CCLECallback(Callback, _StandaloneCallback):
         attach(pl_module, attached)
         self._run = Run(trainer, pl_module, calibrator, self._plan)
         if stage == "predict" and self._options["return_sets"]:
-            predict_step.install(pl_module, calibrator.reader)
+            predict_step.install(pl_module, calibrator.reader, self._options["return_sets"])
 
     @override
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
@@ -202,6 +223,10 @@ class CCLECallback(Callback, _StandaloneCallback):
     @_in_run
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._current.start_training()
+
+    @override
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        self._current.raise_postponed()
 
     @override
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
@@ -257,6 +282,10 @@ class CCLECallback(Callback, _StandaloneCallback):
         self._current.start_predict()
 
     @override
+    def on_predict_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self._current.end_predict()
+
+    @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         run = self._current
         predict_step.remove(pl_module)
@@ -270,10 +299,13 @@ class CCLECallback(Callback, _StandaloneCallback):
         if stage in ("fit", "validate"):
             with run.sparing_the_fit():
                 spawn.send_to_parent(trainer, pl_module)
+        run.raise_postponed()
 
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         predict_step.remove(pl_module)
+        if self._run is not None:
+            self._run.abandon()
 
 
 def _options_of_first_release(state: dict[str, Any]) -> dict[str, Any]:

@@ -16,10 +16,12 @@ def checkpoint_callbacks(trainer: Any) -> list[Any]:
 
 def check_strategy(trainer: Any) -> None:
     strategy = trainer.strategy
-    if not is_a(strategy, "SingleDeviceStrategy", "DDPStrategy") or is_a(strategy, "DeepSpeedStrategy", "XLAStrategy"):
+    supported = is_a(strategy, "SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy")
+    if not supported or is_a(strategy, "DeepSpeedStrategy", "XLAStrategy"):
         raise ValueError(
-            f"CCLECallback does not support `strategy` {type(strategy).__name__}: it needs each rank to hold the whole "
-            "model. Train without the callback, then calibrate with `trainer.validate` on one device or with DDP."
+            f"CCLECallback does not support `strategy` {type(strategy).__name__}. To shard a model, use "
+            "`ModelParallelStrategy` with torch's `fully_shard`, which it does. Or train without the callback, then "
+            "calibrate with `trainer.validate` under that strategy, with DDP or on one device."
         )
 
 

@@ -11,6 +11,12 @@ def is_under_way(trainer: Any) -> bool:
     return bool(trainer.interrupted or trainer.received_sigterm or _handling_a_signal())
 
 
+def check(trainer: Any) -> None:
+    """Between the steps of our own work. Lightning only notes a SIGTERM, and saves once that work has returned."""
+    if trainer.received_sigterm:
+        raise ValueError("The run has received SIGTERM, and calibration does not hold it up.")
+
+
 def _handling_a_signal() -> bool:
     handlers = {_code_of(signal.getsignal(number)) for number in signal.valid_signals()}
     return any(frame.f_code in handlers for frame, _ in traceback.walk_stack(inspect.currentframe()))

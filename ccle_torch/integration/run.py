@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
 from typing import Any
 
-from ccle_torch.data.warn import warn
-from ccle_torch.integration import checks, reporting
+from ccle_torch.data.warn import CoverageWarning, warn
+from ccle_torch.integration import checks, emergencies, reporting
+from ccle_torch.integration.batches import review
 from ccle_torch.integration.calibrator import Calibrator
 from ccle_torch.integration.checkpoints import darts
 from ccle_torch.integration.checkpoints.saves import Saves
-from ccle_torch.integration.distribution import collectives
+from ccle_torch.integration.distribution import collectives, lockstep, shards
 from ccle_torch.integration.loaders import sources
 from ccle_torch.integration.loaders.choice import ChosenLoader
 from ccle_torch.integration.loaders.collection import Collector
-from ccle_torch.integration.loaders.loop import LoopRows, needs_own_pass
+from ccle_torch.integration.loaders.loop import LoopRows, can_watch, needs_own_pass
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.loaders.trial import Trial
 from ccle_torch.integration.losses import RecentLosses
-from ccle_torch.integration.model import fingerprints, overrides, weights
+from ccle_torch.integration.model import fingerprints, overrides, staleness, weights
 from ccle_torch.integration.model.attachment import Attachment, attach, calibrated_attachment
+from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.metrics.evaluation import Evaluation
 
 Outcome = tuple[Attachment, Evaluation | None]
@@ -48,12 +50,14 @@ class Plan:
         tunes: Whether heads made outside of training are tuned.
         each_validation: Whether heads are made during training, as opposed to only after it.
         sets_alpha: Whether `alpha` was given, and so overrides that of a head that the model already has.
+        returns_sets: Whether `trainer.predict` returns sets or intervals.
     """
 
     loader: Any
     tunes: bool
     each_validation: bool
     sets_alpha: bool
+    returns_sets: bool
 
     @property
     def amends(self) -> bool:
@@ -76,6 +80,8 @@ class Run:
         self.phase = {"fit": Phase.BEFORE_TRAINING, "validate": Phase.VALIDATING}.get(trainer.state.fn, Phase.APPLYING)
         if self.phase is Phase.BEFORE_TRAINING:
             calibrator.source = calibrator.training = calibrator.tuned = None
+        if self.phase is not Phase.APPLYING or calibrator.source is None:
+            calibrator.conditions = Conditions.of_trainer(trainer)
         inherited = calibrator.source if self.phase is Phase.APPLYING else None
         self.loader = ChosenLoader(trainer, model, plan.loader, inherited)
         self.saves = Saves(trainer, model, self, plan.amends)
@@ -83,20 +89,36 @@ class Run:
         self.losses = RecentLosses()
         self._every_rank_loops = not checks.may_skip_ranks(trainer, model)
         self._trial = Trial(trainer, model, calibrator)
-        self._on_trial: Source | None = None  # the running loop's loader, if the trial takes its batches
+        self._postponed: CoverageWarning | None = None
+        self._predicting = ExitStack()
         self._loop_rows: LoopRows | None = None
         self._validated: Attachment | None = None  # the head whose figures were logged last
         self._settings: list[str] = []  # the model's, at that time
 
     @contextmanager
     def sparing_the_fit(self) -> Iterator[None]:
-        """Once training has begun, no failure of ours may end it."""
+        """Once training has begun, no failure of ours may end it, and a warning made an error waits for the save."""
         try:
             yield
         except Exception as error:
             if self.phase not in (Phase.TRAINING, Phase.AFTER_TRAINING):
                 raise
-            self._warn(f"CCLECallback failed at step {self.trainer.global_step}. The run goes on. {error}")
+            if isinstance(error, CoverageWarning):
+                self._postponed = self._postponed or error
+            else:
+                self._warn(f"CCLECallback failed at step {self.trainer.global_step}. The run goes on. {error}")
+
+    def raise_postponed(self) -> None:
+        """Where any checkpoint that was due has been written."""
+        error, self._postponed = self._postponed, None
+        if error is not None:
+            raise error
+
+    def abandon(self) -> None:
+        """After an exception: let go of the model, and wait for nothing."""
+        if self._loop_rows is not None:
+            self._loop_rows.close()
+        self._predicting.__exit__(KeyboardInterrupt, None, None)
 
     def start_fit(self) -> None:
         self.calibrator.reader.check_names(self.model)
@@ -109,14 +131,18 @@ class Run:
 
     def start_training(self) -> None:
         """Refuse options that do not fit the data before any training is spent, and warn of what voids coverage."""
-        source = self._source()
+        source, found = self._source(), []
         if self.phase is Phase.BEFORE_TRAINING and (source.indexed or self.loader.is_separate):
-            self._warn(*self._trial.read(source))
-        self.phase, self.calibrator.training = Phase.TRAINING, sources.training_source(self.trainer)
+            found = self._trial.read(source)
+        self.calibrator.training = sources.training_source(self.trainer)
         index = None if self.loader.is_separate else source.index
-        self._warn(checks.selection_warning(self.trainer, index, self.loader.is_one_of_several))
-        if not self._trial.picks_rows:
-            self._warn(checks.overlap_warning(self.calibrator.training, source))
+        messages = [
+            checks.selection_warning(self.trainer, index, self.loader.is_one_of_several),
+            None if self._trial.picks_rows else checks.overlap_warning(self.calibrator.training, source),
+            self.calibrator.limit_warning(self.trainer, source),
+        ]
+        self._give([*found, *map(CoverageWarning, filter(None, messages))])
+        self.phase = Phase.TRAINING
 
     def end_epoch(self) -> None:
         """Keep up with reloaded loaders, which can no longer be asked for this epoch's rows once the fit has ended."""
@@ -124,7 +150,7 @@ class Run:
         self._source()
 
     def start_validation(self) -> None:
-        self._loop_rows = self._on_trial = None
+        self._loop_rows = None
         source = self.calibrator.source = self.loader.source_in_validation(self.phase is Phase.TRAINING)
         apart = self.loader.is_separate or needs_own_pass(self.trainer, self.model, source)
         if apart and not source.repeatable and self.phase is not Phase.TRAINING:
@@ -132,19 +158,18 @@ class Run:
                 "A step that takes `dataloader_iter`, or a CombinedLoader that mixes loaders, hides its batches from "
                 "the callback, and this iterator cannot be read again. Use a DataLoader, or pass `calibration_loader`."
             )
-        if self.phase is Phase.VALIDATING and apart and source.indexed:
-            self._warn(*self._trial.read(source))
-        elif not apart and (self.phase is Phase.VALIDATING or not source.indexed):
-            self._on_trial = source
-        if self._calibrates_in_loop() and not (apart and self.trainer.sanity_checking):
-            collectors = [self.calibrator.collector(source)]
-            self._loop_rows = LoopRows(self.trainer, self.model, collectors, self.loader.is_separate)
+        if self.phase is Phase.VALIDATING:
+            found = self._trial.read(source) if apart and source.indexed else []
+            limited = self.calibrator.limit_warning(self.trainer, source)
+            self._give([*found, CoverageWarning(limited)] if limited else found, together=self._every_rank_loops)
+        collects = self._calibrates_in_loop() and not (apart and self.trainer.sanity_checking)
+        collectors = [self.calibrator.collector(source)] if collects else []
+        scout = None if self._trial.has_watched else self._start_trial(source, apart, collectors)
+        self._loop_rows = LoopRows(self.trainer, self.model, collectors, self.loader.is_separate, scout)
 
     def begin_batch(self, batch: Any, index: int) -> None:
         if self._loop_rows is not None:
             self._loop_rows.begin_batch(batch, index)
-        if self._on_trial is not None and self._on_trial.index == index:
-            self._trial.watch(batch)
 
     def end_batch(self, index: int) -> None:
         if self._loop_rows is None:
@@ -156,20 +181,28 @@ class Run:
         if self.phase is Phase.BEFORE_TRAINING and isinstance(error, fingerprints.UnreadableStateError):
             return  # our shortcoming, not the user's mistake
         if self.phase is Phase.BEFORE_TRAINING or not collectives.is_distributed(self.trainer):
+            self._give(self._trial.conclude(), together=False)  # what the step does otherwise may be the cause
             raise error  # otherwise the ranks raise together, when the loop ends
 
     def end_validation(self) -> None:
         rows, self._loop_rows = self._loop_rows, None
-        if self._on_trial is not None:
+        with self.sparing_the_fit():
+            if rows is not None:
+                rows.finish()
+        if not self._trial.has_watched:
+            self._trial.has_watched = True
             with self.sparing_the_fit():
-                self._warn(*self._trial.review_watched(self._on_trial))
+                self._give(self._trial.conclude(), together=self._every_rank_loops)
         if self.trainer.sanity_checking or not self._calibrates_in_loop():
             return
 
         def from_rows(trainer: Any, model: Any, **options: bool) -> Outcome:
             if rows is None:
                 raise ValueError("The validation loader could not be read.")
-            rows.read_the_rest()
+            if not collectives.is_distributed(trainer):
+                emergencies.check(trainer)
+            if not shards.is_sharded(model):
+                rows.collectors[0].note_renormalised(model)
             return self.calibrator.from_shard(trainer, model, rows.collectors[0].shard(), **options)
 
         self._calibrate(from_rows, in_loop=True)
@@ -184,13 +217,15 @@ class Run:
                 self._calibrate_by_replay()
                 if self.plan.amends:
                     self.saves.amend()
+                staleness.fingerprint_of(self.model)  # weights that were put back bear no sign of it
             finally:
                 self.model.to(device)
         if self._validated is not None:
             self._validated.alternatives = self.saves.alternatives(self._validated)
             attach(self.model, self._validated)
             darts.follow_best_model(self.model)
-        self.calibrator.review_rows(self.losses.typical(self.trainer))
+        loss = self.losses.typical(self.trainer)
+        collectives.on_rank_zero(self.trainer, lambda: self.calibrator.review_rows(loss))
 
     def end_validate(self) -> None:
         """The loop may have skipped a rank, or its own steps may have changed the model, as observers do."""
@@ -199,6 +234,12 @@ class Run:
 
     def start_predict(self) -> None:
         self._apply_query_options()
+        if self.plan.returns_sets and shards.is_sharded(self.model):  # ranks get unequal numbers of batches
+            calibrated_attachment(self.model)
+            self._predicting.enter_context(lockstep.in_step(self.model))
+
+    def end_predict(self) -> None:
+        self._predicting.close()
 
     def start_test(self) -> None:
         if self._every_rank_loops:
@@ -207,7 +248,7 @@ class Run:
     def end_test_loop(self) -> None:
         rows, self._loop_rows = self._loop_rows, None
         if rows is not None:
-            rows.read_the_rest()
+            rows.finish()
             self._measure(rows.collectors, in_loop=True)
 
     def end_test(self) -> None:
@@ -225,14 +266,28 @@ class Run:
         outcome = self._attempt(partial(self._from_replay, wanted=wanted), measure=False)
         return outcome and outcome[0]
 
+    def _start_trial(self, source: Source, apart: bool, collectors: list[Collector]) -> Collector | None:
+        """Have the run's first loop watched, and return a collector for that unless one of these does it."""
+        reviews = not apart and (self.phase is Phase.VALIDATING or not source.indexed)
+        if collectors and not apart:
+            self._trial.watch(collectors[0], reviews)
+            return None
+        running = sources.running_sources(self.trainer)[0] if self.loader.is_separate else source
+        if not can_watch(self.trainer, self.model, running):
+            return None
+        self._trial.watch(scout := self._trial.collector(running, review.BATCHES if reviews else 1), reviews)
+        return scout
+
     def _calibrates_in_loop(self) -> bool:
         return self._every_rank_loops and (self.plan.each_validation or self.phase is Phase.VALIDATING)
 
     def _is_validated(self) -> bool:
         """Whether the model is as it was when the last head was made. Settings count if rows can be read again."""
+        validated = self._validated
+        present = validated and staleness.fingerprint_of(self.model)
 
         def holds() -> bool:
-            if self._validated is None or not self._validated.belongs_to(weights.current_weights(self.model)):
+            if validated is None or present not in (validated.fingerprint, validated.evaluated):
                 return False
             indexed = self.calibrator.source is not None and self.calibrator.source.indexed
             return not indexed or self._settings == fingerprints.settings(self.model)
@@ -269,7 +324,7 @@ class Run:
         self._source()
         with weights.swapped(model, wanted):
             attachment, evaluation = self.calibrator.from_replay(trainer, model, wanted, **options)
-            own = collectives.on_rank_zero(trainer, lambda: weights.fingerprint(weights.current_weights(model)))
+            own = collectives.from_rank_zero(trainer, staleness.fingerprint_of(model))
         return replace(attachment, fingerprint=own, evaluated=attachment.fingerprint), evaluation
 
     def _calibrate(self, method: Callable[..., Outcome], in_loop: bool) -> None:
@@ -292,6 +347,8 @@ class Run:
         except Exception as error:
             if fatal:
                 raise
+            if isinstance(error, CoverageWarning):
+                self._postponed = self._postponed or error
             self._warn(
                 f"Calibration failed at step {self.trainer.global_step}, so these weights have no head and their "
                 f"checkpoints will hold none. The run goes on. {error}"
@@ -302,6 +359,15 @@ class Run:
         self.calibrator.source = self.loader.source(training=self.phase is Phase.TRAINING)
         return self.calibrator.source
 
-    def _warn(self, *messages: str | None) -> None:
-        for message in filter(None, messages if self.trainer.is_global_zero else ()):
+    def _warn(self, message: str | None) -> None:
+        if message and self.trainer.is_global_zero:
             warn(message)
+
+    def _give(self, found: list[UserWarning], together: bool = True) -> None:
+        """Warn on rank zero. If every rank calls this `together`, a warning that is made an error stops them all."""
+
+        def give() -> None:
+            for warning in found if self.trainer.is_global_zero else []:
+                warn(str(warning), type(warning))
+
+        collectives.on_rank_zero(self.trainer, give) if together else give()

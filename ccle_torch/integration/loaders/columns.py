@@ -13,6 +13,7 @@ from torch import Tensor
 from ccle_torch.data import inputs
 from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid, pipeline_of
+from ccle_torch.integration.batches.reading import is_by_output
 
 Columns = dict[str, Any]
 Shapes = dict[str, tuple[int, ...]]  # of one row, for each column
@@ -99,9 +100,9 @@ def resized(
     given = columns.get("mask")
     mask = torch.ones_like(prediction, dtype=torch.bool) if given is None else _by_output("mask", given, prediction)
     columns["mask"] = _padded(mask, shape, False)
-    for name, filling in (("prediction", 0), ("target", 0), ("scale", 1)):
-        if columns.get(name) is not None:
-            columns[name] = _padded(_by_output(name, columns[name], prediction), shape, filling)
+    for name, values in columns.items():
+        if values is not None and (name == "scale" or is_by_output(name)):
+            columns[name] = _padded(_by_output(name, values, prediction), shape, int(name == "scale"))
     if columns.get("covariance") is not None and old != shape:
         rows, l = len(prediction), math.prod(shape)
         covariance = _padded(columns["covariance"].reshape(rows, *old, *old), shape * 2, 0).reshape(rows, l, l)

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
+from ccle_torch.data.warn import CoverageWarning, warn
+from ccle_torch.integration.distribution import shards
 from ccle_torch.integration.loaders import sources
 from ccle_torch.integration.loaders.collection import Collector
 from ccle_torch.integration.loaders.sources import Source
 
 
+def can_watch(trainer: Any, model: Any, source: Source) -> bool:
+    """Whether the loop's batch hooks show this loader's batches, and a rank may run the model there on its own."""
+    return not (source.mixed or sources.steps_draw_batches(trainer, model) or shards.is_sharded(model))
+
+
 def needs_own_pass(trainer: Any, model: Any, source: Source) -> bool:
-    """Whether the loop's batch hooks do not show this loader's batches as they are."""
-    rounded = sources.rounds_batches(trainer) and source.repeatable
-    return rounded or source.mixed or sources.steps_draw_batches(trainer, model)
+    """Whether this loader's rows cannot be taken from the loop as they are."""
+    return (sources.rounds_batches(trainer) and source.repeatable) or not can_watch(trainer, model, source)
 
 
 class LoopRows:
@@ -25,14 +31,23 @@ class LoopRows:
         model: Its module.
         collectors: One for each loader to read.
         separate: Whether their loaders are none of the loop's.
+        scout: One more, for just the first batches of one of the loop's loaders that no other collector watches.
     """
 
-    def __init__(self, trainer: Any, model: Any, collectors: list[Collector], separate: bool = False) -> None:
-        self.collectors, self._trainer, self._model = collectors, trainer, model
+    def __init__(
+        self,
+        trainer: Any,
+        model: Any,
+        collectors: list[Collector],
+        separate: bool = False,
+        scout: Collector | None = None,
+    ) -> None:
+        self.collectors, self._trainer, self._model, self._scout = collectors, trainer, model, scout
         self._unread = [c for c in collectors if separate or needs_own_pass(trainer, model, c.source)]
-        self._watched = {c.source.index: c for c in collectors if c not in self._unread}
-        # Such a step may use up its loader, and then no batch ever ends.
-        self._early = sources.steps_draw_batches(trainer, model)
+        self._watched = {c.source.index: c for c in (*collectors, scout) if c is not None and c not in self._unread}
+        # Such a step may use up its loader, and then no batch ever ends. Such ranks have to start together.
+        self._early = sources.steps_draw_batches(trainer, model) or shards.is_sharded(model)
+        self._batches = 0
 
     @property
     def error(self) -> Exception | None:
@@ -40,15 +55,44 @@ class LoopRows:
 
     def begin_batch(self, batch: Any, index: int) -> None:
         if index in self._watched:
-            self._watched[index].begin(batch)
+            self._watched[index].begin(self._model, batch)
         if self._early:
             self.read_the_rest()
 
     def end_batch(self, index: int) -> None:
-        if index in self._watched:
-            self._watched[index].finish(self._model)
+        if (collector := self._watched.get(index)) is not None:
+            collector.finish(self._model)
+            if collector is self._scout:
+                self._follow_scout(collector)
+            elif collector.is_refuted and collector.source.indexed:
+                self._unread.append(self._watched.pop(index))
         self.read_the_rest()
 
     def read_the_rest(self) -> None:
         while self._unread:
             self._unread.pop(0).replay(self._trainer, self._model)
+
+    def finish(self) -> None:
+        """When the loop has run its course."""
+        self.close()
+        self.read_the_rest()
+        for collector in self.collectors:
+            if collector.is_refuted:
+                warn(
+                    "The step's calls to the model gave other outputs on a late batch than a query's would, though "
+                    "they had agreed before. This loader cannot be read again, so some of its rows may be another "
+                    "predictor's, with no coverage guarantee. Pass a `calibration_loader`.",
+                    CoverageWarning,
+                )
+
+    def close(self) -> None:
+        """However the loop has ended."""
+        for collector in (*self._watched.values(), *self.collectors):
+            collector.close()
+
+    def _follow_scout(self, scout: Collector) -> None:
+        for collector in self._unread:
+            collector.run_under(scout.reader.conditions)
+        self._batches += 1
+        if self._batches >= scout.source.batches:
+            del self._watched[scout.source.index]

@@ -3,10 +3,14 @@
 Each row draws a ticket from its position alone, and the rows with the lowest tickets stay. No value has a say, so the
 kept rows are as exchangeable with a new row as all were. The lowest tickets of all ranks are among each rank's own
 lowest, so any number of ranks keeps the same rows.
+
+With clusters, that would favour large ones. So each cluster draws a ticket from its label, and all those that stay may
+keep the same number of rows. Only the number of clusters sets that number, and no cluster's size has a say in it.
 """
 
 from __future__ import annotations
 
+import hashlib
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -46,15 +50,43 @@ class RowLimit:
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         return bits ^ (bits >> np.uint64(31))
 
-    def lowest(self, positions: list[np.ndarray], shapes: Shapes) -> list[np.ndarray]:
-        """Which rows of each block stay. Ranks that count from the same position tie, and the earlier one wins."""
+    def lowest(
+        self, positions: list[np.ndarray], shapes: Shapes, clusters: list[np.ndarray] | None = None
+    ) -> list[np.ndarray]:
+        """Which rows of each block stay. Ranks that count from the same position tie, and the earlier one wins.
+
+        Args:
+            positions: Those of each block's rows.
+            shapes: Those of a row.
+            clusters: Each block's `label_hashes`, if rows have clusters.
+        """
         tickets, limit = self.tickets(np.concatenate(positions)), self.rows(shapes)
         kept = np.ones(len(tickets), dtype=bool)
-        if len(tickets) > limit:
+        if clusters is not None and limit < math.inf:
+            kept = _lowest_by_cluster(tickets, self.tickets(np.concatenate(clusters)), int(limit))
+        elif len(tickets) > limit:
             last = np.partition(tickets, int(limit) - 1)[int(limit) - 1]
             kept = tickets < last
             kept[np.flatnonzero(tickets == last)[: int(limit) - kept.sum()]] = True
         return np.split(kept, np.cumsum([len(block) for block in positions[:-1]], dtype=np.int64))
+
+
+def _lowest_by_cluster(tickets: np.ndarray, cluster_tickets: np.ndarray, limit: int) -> np.ndarray:
+    order = np.lexsort((tickets, cluster_tickets))
+    _, starts, cluster = np.unique(cluster_tickets[order], return_index=True, return_inverse=True)
+    each = limit // max(1, min(len(starts), limit))
+    kept = np.empty(len(tickets), dtype=bool)
+    kept[order] = (cluster < limit) & (np.arange(len(order)) - starts[cluster] < each)
+    return kept
+
+
+def label_hashes(labels: np.ndarray) -> np.ndarray:
+    """64 bits for each label, the same in any process, and for 7 as for 7.0."""
+    if labels.dtype.kind in "biuf":
+        return labels.reshape(len(labels)).astype(np.int64).view(np.uint64)
+    distinct, rows = np.unique(labels.reshape(len(labels)).astype(str), return_inverse=True)
+    digests = b"".join(hashlib.blake2b(label.encode(errors="replace"), digest_size=8).digest() for label in distinct)
+    return np.frombuffer(digests, "<u8").astype(np.uint64)[rows]
 
 
 def check_max_rows(value: Any) -> int | Literal["auto"] | None:
@@ -107,17 +139,24 @@ class Reservoir:
 
     def drain(self) -> tuple[Columns, np.ndarray]:
         """The kept rows in the order they came, and their positions. Nothing stays here."""
-        if self._held > self.capacity:
+        if self._held > self.capacity or (self._blocks and self._has_clusters):
             self._thin()
         positions, self._positions, self._held = self._positions, [], 0
         return (joined(self._blocks), np.concatenate(positions)) if positions else ({}, np.empty(0, np.int64))
 
+    @property
+    def _has_clusters(self) -> bool:
+        return all("clusters" in block for block in self._blocks)
+
     def _thin(self) -> None:
+        clusters = [label_hashes(block["clusters"]) for block in self._blocks] if self._has_clusters else None
+        staying = self.limit.lowest(self._positions, self.shapes, clusters)
         blocks, positions = [], []
-        for kept, own in zip(self.limit.lowest(self._positions, self.shapes)[::-1], self._positions[::-1], strict=True):
+        for kept, own in zip(staying[::-1], self._positions[::-1], strict=True):
             block = self._blocks.pop()  # one at a time, so that the rows are never held twice
             if kept.any():
                 blocks.append(block if kept.all() else take(block, kept))
                 positions.append(own[kept])
-        self._blocks, self._positions, self._held = blocks[::-1], positions[::-1], int(self.capacity)
-        self._highest_ticket = self.limit.tickets(np.concatenate(positions)).max()
+        self._blocks, self._positions, self._held = blocks[::-1], positions[::-1], sum(map(len, positions))
+        if clusters is None:
+            self._highest_ticket = self.limit.tickets(np.concatenate(positions)).max()

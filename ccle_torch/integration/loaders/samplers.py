@@ -5,18 +5,33 @@ from __future__ import annotations
 import copy
 import itertools
 import math
+import operator
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import BatchSampler, DataLoader, Dataset, DistributedSampler, IterableDataset, SequentialSampler
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
 
 from ccle_torch.integration.model.randomness import PreservedRandomness
 
-_ROWS_PER_ITEM = 2**28  # a position is an item's place in the sampler's order times this, plus the row's in the item
+_ROWS_PER_ITEM = (
+    2**28
+)  # a position is an item's index, or its place in the sampler's order, times this, plus the row's in the item
 _INSPECTED_DRAWS = 200_000
 
 
@@ -44,35 +59,97 @@ class Share:
 
 
 class Order:
-    """The positions of a loader's rows in the order that one process would read them."""
+    """The positions of a loader's rows: by index in the data set where that is seen, else as one process reads them.
+
+    It is made before the loader's first batch is drawn, and `close` is called after the last.
+    """
 
     def __init__(self, loader: Any) -> None:
         batcher = getattr(loader, "batch_sampler", None)
         sampler: Any = getattr(loader if batcher is None else batcher, "sampler", None)
+        if shared := isinstance(sampler, _Listener):  # a loader that the loop reads twice
+            sampler = sampler.sampler
         streamed = isinstance(getattr(loader, "dataset", None), IterableDataset)
         self.share = Share(workers=max(1, getattr(loader, "num_workers", 1)) if streamed else 1)
         self._batch_size = batcher.batch_size if type(batcher) is BatchSampler else 1
         self._batches, self._own_items, self._items = 0, math.inf, math.inf
+        known = (batcher is None or type(batcher) is BatchSampler) and getattr(loader, "in_order", True)
         if isinstance(sampler, DistributedSampler):
             dealt = type(sampler).__iter__ is DistributedSampler.__iter__ or _unwrapped(sampler) is not sampler
-            known = dealt and (batcher is None or type(batcher) is BatchSampler) and getattr(loader, "in_order", True)
             ordered = type(sampler) is DistributedSampler and not sampler.shuffle
-            self.share = Share(sampler.rank, sampler.num_replicas, known, ordered)
+            self.share = Share(sampler.rank, sampler.num_replicas, dealt and known, ordered)
             self._own_items, self._items = len(sampler), len(sampler.dataset)  # type: ignore[arg-type]
+        self._indices: deque[int] = deque()  # those of the items still to come, as far as they are known
+        self._listener: _Listener | None = None
+        if known and type(sampler) is DistributedSampler and sampler.shuffle:
+            self._indices.extend(sampler)  # it draws from a generator of its own
+        elif known and batcher is not None and _shuffles(sampler) and not shared:
+            self._listener = batcher.sampler = _Listener(batcher, self._indices)
 
     def next_batch(self, rows: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The positions of the next batch's rows, and which are real if some are a DistributedSampler's padding."""
+        self.close()  # the listener has been heard by now, or else workers had started before it came
         share, first = self.share, self._batches * self._batch_size
         self._batches += 1
         items = min(self._batch_size, self._own_items - first)
         itemised = rows == items or (share.index is None and rows < items)
         counter = np.arange(rows)
         places = (share.index or 0) + (first + counter * itemised) * share.count
-        positions = places * _ROWS_PER_ITEM + (0 if itemised else counter)
+        indices = [self._indices.popleft() for _ in range(min(self._batch_size, len(self._indices)))]
+        own = np.array(indices).take(counter * itemised, mode="clip") if indices else places
+        positions = own * _ROWS_PER_ITEM + (0 if itemised else counter)
         if (share.index or 0) + (first + items - 1) * share.count < self._items:
             return positions, None
         share.padding_dropped &= itemised or items == 1  # otherwise there is no telling which item a row came from
         return positions, places < self._items if share.padding_dropped else None
+
+    def close(self) -> None:
+        if self._listener is not None:
+            self._listener.leave()
+
+
+class _Listener:
+    """Takes a sampler's place in a BatchSampler until that starts to draw, and notes the indices that it gives."""
+
+    def __init__(self, batcher: Any, indices: deque[int]) -> None:
+        self._batcher, self.sampler, self._indices = batcher, batcher.sampler, indices
+
+    def __len__(self) -> int:
+        return len(self.sampler)
+
+    def __iter__(self) -> Iterator[Any]:
+        self.leave()
+        for index in self.sampler:
+            with suppress(TypeError):  # a data set may have keys of another kind
+                self._indices.append(operator.index(index))
+            yield index
+
+    def leave(self) -> None:
+        if self._batcher.sampler is self:
+            self._batcher.sampler = self.sampler
+
+
+def limit_warning(loader: Any, batches: float) -> str | None:
+    """A warning if only the first `batches` batches of a loader that does not shuffle are read."""
+    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", getattr(loader, "sampler", None))
+    try:
+        whole = batches >= len(loader)
+    except (TypeError, NotImplementedError):
+        whole = batches == math.inf
+    if whole or _shuffles(sampler):
+        return None
+    return (
+        f"`limit_val_batches` leaves only the loader's first {batches:g} batches to calibrate, and it does not "
+        "shuffle. If its order means anything, as time or site does, the sets have no coverage guarantee, though "
+        "logged coverage will look right. Shuffle it, pass it whole as `calibration_loader`, or pass `ordered=False` "
+        "if its order means nothing."
+    )
+
+
+def _shuffles(sampler: Any) -> bool:
+    sampler = _unwrapped(sampler)
+    kinds = RandomSampler, SubsetRandomSampler, WeightedRandomSampler
+    return isinstance(sampler, kinds) or getattr(sampler, "shuffle", None) is True
 
 
 def sampler_warning(loader: Any, batches: float) -> str | None:

@@ -14,6 +14,7 @@ from typing import Any
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, IterableDataset
 
+from ccle_torch.integration.batches import structures
 from ccle_torch.integration.model.randomness import PreservedRandomness, generators_in
 from ccle_torch.integration.model.snapshot import Snapshot
 from ccle_torch.integration.model.weights import LOCK, in_evaluation_mode
@@ -75,7 +76,7 @@ class Source:
         if not rounds_batches(trainer):
             batch = trainer.precision_plugin.convert_input(batch)
         if isinstance(self.loader, list | tuple):  # the hooks may write to a batch that the Trainer will use again
-            batch = copy.deepcopy(batch)
+            batch = copy.deepcopy(batch, {id(tensor): tensor.clone() for tensor in structures.tensors(batch).values()})
         owner = type(trainer._data_connector._datahook_selector)(model, self.datamodule).get_instance
         batch = owner("on_before_batch_transfer").on_before_batch_transfer(batch, self.index)
         batch = owner("transfer_batch_to_device").transfer_batch_to_device(batch, model.device, self.index)

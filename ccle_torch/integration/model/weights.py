@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from ccle_torch.data import inputs
 from ccle_torch.integration.batches import structures
+from ccle_torch.integration.distribution import lockstep, shards
 from ccle_torch.integration.model import embeddings, snapshot
 from ccle_torch.integration.model.conditions import Conditions, without_autocast
 from ccle_torch.integration.model.fingerprints import fingerprint, registered_tensors
@@ -41,21 +42,33 @@ def current_weights(model: nn.Module) -> dict[str, Any]:
 def swapped(model: nn.Module, weights: Mapping[str, Any]) -> Iterator[None]:
     """Load these entries of a `state_dict` into the model, and afterwards put back all that it held."""
     with LOCK, ExitStack() as stack:
-        state = model.state_dict()
-        if others := {name: value for name, value in weights.items() if not _is_same(value, state.get(name))}:
+        if shards.is_sharded(model):
+            stack.enter_context(shards.swapped(model, weights))
+        elif others := _differing(model, weights):
             stack.enter_context(preserved(model))
-            # Copies, since a module may keep what it is loaded from and loading may overwrite what they point to.
-            state.update(copy.deepcopy(others))
-            with torch.inference_mode(any(tensor.is_inference() for tensor in (*model.parameters(), *model.buffers()))):
-                model.load_state_dict(state, strict=False)
+            load(model, others)
         yield
+
+
+def load(model: nn.Module, weights: Mapping[str, Any]) -> None:
+    """Load these entries of a `state_dict` into a model that is not sharded, within `preserved`."""
+    state, others = model.state_dict(), _differing(model, weights)
+    held = {value.untyped_storage().data_ptr() for value in state.values() if snapshot.is_plain(value)}
+    for name, value in others.items():
+        # A module may keep what it is loaded from, and loading may overwrite what a value points to.
+        safe = snapshot.is_plain(value) and value.untyped_storage().data_ptr() not in held and "_extra" not in name
+        state[name] = value if safe else copy.deepcopy(value)
+    if others:
+        with torch.inference_mode(any(tensor.is_inference() for tensor in (*model.parameters(), *model.buffers()))):
+            model.load_state_dict(state, strict=False)
 
 
 @contextmanager
 def preserved(model: nn.Module) -> Iterator[None]:
     """Undo anything done to the model, loading included."""
     with LOCK:
-        state = model.state_dict()
+        shards.release(model)
+        state = {} if shards.is_sharded(model) else model.state_dict()
         # Such state may live where a snapshot does not reach, and only the model can load it back.
         opaque = not all(snapshot.is_plain(value) or nn.parameter.is_lazy(value) for value in state.values())
         kept, spare = Snapshot([model]), copy.deepcopy(state) if opaque else None
@@ -71,7 +84,7 @@ def preserved(model: nn.Module) -> Iterator[None]:
 @contextmanager
 def in_evaluation_mode(model: nn.Module) -> Iterator[None]:
     """Switch once for a whole pass over a loader, and afterwards put back what the switch and the pass changed."""
-    with LOCK:
+    with LOCK, lockstep.in_step(model):
         # A batch's own pass copies these only if the first batch's wrote to them.
         banks = any(snapshot.is_plain(buffer) and buffer.nbytes > snapshot.SMALL for buffer in model.buffers())
         layers = any(module._parameters and not _is_stock(module) for module in model.modules())
@@ -81,6 +94,7 @@ def in_evaluation_mode(model: nn.Module) -> Iterator[None]:
                 model.eval()
             yield
         finally:
+            shards.release(model)
             kept.restore()
 
 
@@ -89,7 +103,7 @@ def evaluated_fingerprint(model: nn.Module) -> int | None:
     if not _mode_matters(model):
         return None
     with in_evaluation_mode(model):
-        return fingerprint(current_weights(model))
+        return lockstep.fingerprint(model)
 
 
 @contextmanager
@@ -172,6 +186,7 @@ class Placement:
         with LOCK, ExitStack() as stack:
             training = [module for module in self.modules if module.training]
             merges = bool(training) and any(map(_overrides_mode, self.modules))
+            stack.enter_context(lockstep.in_step(model))
             self._unprotected = stack
             if self.runs_model or merges or self.writes != "nothing":
                 self.protect(merges)
@@ -193,6 +208,8 @@ class Placement:
                 yield
             finally:
                 self._unprotected = None
+                if lockstep.is_open(model):  # FSDP must free its whole parameters before any are put back
+                    shards.release(model)
 
     def protect(self, merges: bool = False) -> None:
         """Within `evaluating`, before the model runs: copy what it may write to.
@@ -290,6 +307,11 @@ def _overrides_mode(module: nn.Module) -> bool:
 
 def _mode_matters(model: nn.Module) -> bool:
     return any(module.training for module in model.modules()) and any(map(_overrides_mode, model.modules()))
+
+
+def _differing(model: nn.Module, weights: Mapping[str, Any]) -> dict[str, Any]:
+    state = model.state_dict()
+    return {name: value for name, value in weights.items() if not _is_same(value, state.get(name))}
 
 
 def _is_same(value: Any, live: Any) -> bool:

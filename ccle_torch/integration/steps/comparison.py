@@ -1,0 +1,111 @@
+"""Whether a step validates the predictor that is calibrated, told from one batch and whatever the weights.
+
+Only clear evidence counts. Reshaping, masking, casting or splitting a batch leaves its values as they were, and so is
+not mistaken for a change; nor is a figure for which both the prediction and the target are transformed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ccle_torch.integration.batches import structures
+from ccle_torch.integration.steps.calls import Call, is_same
+from ccle_torch.integration.steps.differences import Differences
+
+_COMPARED_VALUES = 1024  # of a tensor: enough to tell whether most of it is found in another
+_COMPARED_COLUMNS = 64  # of a row, likewise
+
+_CONSEQUENCE = (
+    "The sets are calibrated for `forward` on the batch as it comes, which is another predictor than the one that is "
+    "validated, and they have no coverage guarantee if you prepare queries as the step does. Move that work into "
+    "`forward`, or into a method that `forward=` names, or pass a `reader` that does what the step does."
+)
+
+
+def inputs_warning(batch: Any, steps: list[Call], own: list[Call]) -> str | None:
+    """A warning if the reading hands a module one of the batch's tensors, and the step hands it something else."""
+    for call in own:
+        theirs = [step for step in steps if step.module is call.module]
+        if _varies(call.output) and any(is_same(step.output, call.output) for step in theirs):
+            continue
+        given = [tensor for step in theirs for tensor in _numbers(step.arguments)]
+        for tensor in _numbers(call.arguments):
+            if tensor.is_floating_point() and _is_among(tensor, _numbers(batch)) and not _shares_rows(tensor, given):
+                shapes = ", ".join(dict.fromkeys(str(tuple(tensor.shape)) for tensor in given))
+                return (
+                    f"`validation_step` does not give the model the batch's input of shape {tuple(tensor.shape)}, but "
+                    f"other values, of shape {shapes}, as when it normalises them or cuts them into windows. "
+                    f"{_CONSEQUENCE}"
+                )
+    return None
+
+
+def outputs_warning(batch: Any, steps: list[Call], differences: Differences, columns: dict[str, Any]) -> str | None:
+    """A warning if the step's errors are never the prediction less the target, and one of the two has been changed."""
+    predictions = [torch.as_tensor(columns["prediction"])]
+    outputs = [*predictions, *(tensor for step in steps for tensor in _numbers(step.output))]
+    outputs += [tensor.mean(axis) for tensor in outputs if tensor.ndim > predictions[0].ndim for axis in (0, 1, -1)]
+    target = torch.as_tensor(columns["target"])
+    paths = {path for path, tensor in structures.tensors(batch).items() if _is_among(target, _numbers(tensor))}
+    changed = None
+    for ours, theirs in differences.found:
+        is_output, is_target = _is_among(ours.values, outputs), _is_among(theirs.values, [target])
+        if is_output is not False and is_target is not False:
+            return None
+        if theirs.origins & paths and not ours.origins & paths:
+            if is_target:
+                changed = "changes the model's output before it compares it with the target"
+            elif _is_among(ours.values, predictions) and ours.values.shape == theirs.values.shape:
+                changed = "changes the target before it compares it with the model's output"
+    if changed is None or not differences.is_whole:
+        return None
+    return f"`validation_step` {changed}, as when it adds a skip connection or normalises. {_CONSEQUENCE}"
+
+
+def _numbers(structure: Any) -> list[Tensor]:
+    tensors = (tensor.detach().as_subclass(Tensor) for tensor in structures.tensors(structure).values())
+    return [t for t in tensors if t.layout == torch.strided and t.ndim and t.numel() and not t.is_complex()]
+
+
+def _varies(structure: Any) -> bool:
+    """A last layer that starts at zero gives the same output for any input."""
+    return any(bool((tensor != tensor[:1]).any()) for tensor in _numbers(structure))
+
+
+def _alike(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Both on the CPU, rounded to the coarser one's precision."""
+    floating = [tensor.dtype for tensor in (first, second) if tensor.is_floating_point()]
+    dtype = min([*floating, torch.float32], key=lambda dtype: dtype.itemsize)
+    return first.cpu().to(dtype).float(), second.cpu().to(dtype).float()
+
+
+def _is_among(values: Tensor, others: Iterable[Tensor]) -> bool | None:
+    """Whether most of its distinct values are in one of the others; None if it is all filling, as after a clamp."""
+    flat = values.detach().as_subclass(Tensor).flatten()
+    flat = flat[flat.isfinite() & (flat != 0)]
+    flat = flat[:: len(flat) // _COMPARED_VALUES + 1].cpu().unique()
+    if len(flat) < min(2, values.numel()) or not len(flat):
+        return None
+    for other in others:
+        wanted, held = _alike(flat, other.detach().as_subclass(Tensor).flatten())
+        wanted = wanted.sort().values
+        places = torch.searchsorted(wanted, held).clamp_max_(len(wanted) - 1)
+        if 2 * len(places[wanted[places] == held].unique()) >= len(wanted.unique()):
+            return True
+    return False
+
+
+def _shares_rows(tensor: Tensor, given: list[Tensor]) -> bool:
+    """Whether the step's tensors hold all of its rows, or one of them holds nothing but its rows."""
+    width, missing = tensor[0].numel(), None
+    for other in (other for other in given if other.numel() % width == 0):
+        blocks = _alike(*(t.reshape(-1, width)[:, :: width // _COMPARED_COLUMNS + 1] for t in (tensor, other)))
+        ours, theirs = ({row.tobytes() for row in block.nan_to_num().numpy()} for block in blocks)
+        missing = (ours if missing is None else missing) - theirs
+        if theirs <= ours or not missing:
+            return True
+    return False

@@ -1,0 +1,148 @@
+"""Reading a loop's batches with the outputs that its own steps have computed.
+
+A step's call stands in for the reading's only if it has the same arguments, precision and gradient mode, and the model
+was in the same state. That is checked on every batch. What such checks cannot see, such as a global switch, is caught
+by reading some batches both ways.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ccle_torch.integration.batches import structures
+from ccle_torch.integration.model import interception
+from ccle_torch.integration.model.conditions import Conditions
+from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.model.weights import Placement
+from ccle_torch.integration.steps import comparison, marks
+from ccle_torch.integration.steps.calls import is_same
+from ccle_torch.integration.steps.differences import Differences
+from ccle_torch.integration.steps.marks import Marker
+from ccle_torch.integration.steps.recording import Playback, Recording
+
+Read = Callable[[Any], dict[str, Any]]  # from a batch to its columns
+
+_SPACING = 8  # batches 1, 8, 64, ... are read both ways, and the last: a few passes, however long the loader is
+_TOLERANCE = 1e-5  # of a column's range; accelerators sum in an order that changes from call to call
+
+
+class Watch:
+    """One loop's steps on one loader.
+
+    Args:
+        model: The model, as it is when the loop's first batch starts.
+        layer: The layer that gives the features, if one does.
+        batches: How many batches there will be; inf if that is not known.
+        traces: Whether the first step's own arithmetic is followed, for `warning`.
+
+    Attributes:
+        is_refuted: Whether rows were taken from steps whose outputs later proved not to be the reading's.
+    """
+
+    def __init__(self, model: nn.Module, layer: nn.Module | None, batches: float, traces: bool) -> None:
+        found = interception.interceptable(model)
+        self._modules = [module for module in found if module is model or _is_network(module)]
+        self._layer = layer if layer in found else None
+        self._marker, self._device = Marker(model, self._layer), model.device
+        # A module that is compiled in place must run as the user's steps always run it.
+        self._batches, self._traces = batches, traces and all(m._compiled_call_impl is None for m in model.modules())
+        self._count, self._next_check, self._has_reused, self.is_refuted = 0, 1, False, False
+        self._earlier = self._marker.mark()
+        self._recording: Recording | None = None
+        self._playback: Playback | None = None
+        self._draws: PreservedRandomness | None = None  # the step's, on a batch that is read both ways
+
+    def start(self, batch: Any) -> None:
+        """Before the step."""
+        self._count += 1
+        self._recording = self._playback = self._draws = None
+        if not self._modules:
+            return
+        if self._count >= self._next_check or self._count == self._batches:
+            self._draws = PreservedRandomness(self._device)
+            self._draws.__enter__()
+        differences = Differences(batch) if self._traces and self._count == 1 else None
+        self._recording = Recording(self._modules, self._marker, self._device.type, self._layer, differences)
+
+    def stop(self) -> None:
+        """After the step, however it ended."""
+        if self._recording is not None:
+            self._recording.stop()
+
+    def conditions(self) -> Conditions | None:
+        """Those under which the last step called the model, or its largest part."""
+        calls = self._recording.calls if self._recording else []
+        call = max(calls, key=lambda call: sum(map(_size, call.module.parameters())), default=None)
+        return call and call.conditions
+
+    def read(self, read: Read, batch: Any, placement: Placement) -> dict[str, Any]:
+        """The columns of the last step's batch. The caller puts the random generators back."""
+        if self._recording is None or not self._recording.calls:
+            self._modules = self._modules if self._count > 1 else []
+            return read(batch)
+        self._playback = playback = Playback(self._recording.calls, self._marker, self._earlier, placement)
+        if self._draws is None:
+            with playback.answering(self._layer):
+                columns = read(batch)
+            self._has_reused |= bool(playback.matched)
+        else:
+            columns = self._read_both_ways(read, batch, playback)
+        self._earlier = playback.latest
+        return columns
+
+    def warning(self, batch: Any, reading: Callable[[], dict[str, Any] | None]) -> str | None:
+        """What the first step does otherwise than the reading, which gives None if it failed."""
+        recording, playback = self._recording, self._playback
+        if recording is None or playback is None or recording.differences is None or not recording.is_whole:
+            return None
+        with suppress(RuntimeError, TypeError):  # tensors that cannot be compared
+            message = comparison.inputs_warning(batch, recording.calls, playback.own)
+            if message is None and recording.differences.found and (columns := reading()) is not None:
+                message = comparison.outputs_warning(batch, recording.calls, recording.differences, columns)
+            return message
+        return None
+
+    def _read_both_ways(self, read: Read, batch: Any, playback: Playback) -> dict[str, Any]:
+        assert self._draws is not None
+        self._draws.__exit__()  # a model that samples then draws what it drew in the step
+        with playback.comparing():
+            columns = read(structures.cloned(batch))
+        if playback.matched:
+            self._draws.__exit__()
+            try:
+                with playback.answering(self._layer):
+                    agrees = _agree(columns, read(structures.cloned(batch)))
+            except Exception:
+                agrees = False
+            self.is_refuted |= self._has_reused and not agrees
+            self._modules = [module for module in self._modules if agrees and module in playback.matched]
+            self._next_check = _SPACING * self._count
+        elif self._count == 1:
+            self._modules = []
+        return columns
+
+
+def _is_network(module: nn.Module) -> bool:
+    """Losses and metrics are modules too, and belong to the step's own arithmetic."""
+    has_weights = next(module.parameters(), None) is not None
+    return has_weights and not marks.is_metric(module) and not isinstance(module, nn.ModuleList | nn.ModuleDict)
+
+
+def _size(parameter: Tensor) -> int:
+    return 0 if nn.parameter.is_lazy(parameter) else parameter.numel()
+
+
+def _agree(own: dict[str, Any], reused: dict[str, Any]) -> bool:
+    def close(first: Any, second: Any) -> bool:
+        if not isinstance(first, Tensor) or not first.is_floating_point() or first.shape != second.shape:
+            return False
+        finite = first[first.isfinite()]
+        spread = float(finite.max() - finite.min()) if len(finite) else 0.0
+        return torch.allclose(first, second, rtol=0, atol=_TOLERANCE * spread, equal_nan=True)
+
+    return own.keys() == reused.keys() and all(is_same(v, reused[k]) or close(v, reused[k]) for k, v in own.items())
