@@ -10,6 +10,7 @@ from ccle_torch.online import OnlineEllipsoid
 from ccle_torch.pipeline.exact import exact_p_value
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.intervals import Intervals
+from ccle_torch.sets.joining import concatenate
 from ccle_torch.sets.unions import Unions
 from ccle_torch.storage import old_paths
 
@@ -31,6 +32,7 @@ __all__ = [
     "Reading",
     "Unions",
     "attach_head",
+    "concatenate",
     "exact_p_value",
     "freeze",
     "load_calibrated",

@@ -4,46 +4,62 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
-from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from typing_extensions import Self
+from typing_extensions import Self, Unpack
 
-from ccle_torch.data import inputs, roles
+from ccle_torch.data import inputs
 from ccle_torch.data.frames import ColumnNames
 from ccle_torch.data.inputs import Array, NotCalibratedError
-from ccle_torch.data.rows import Rows
-from ccle_torch.pipeline import calibrating, choosing, ellipsoids, intervals, labelled, notices, unions
+from ccle_torch.data.roles import LEAST_TUNING_ROWS, Roles, blocks
+from ccle_torch.data.rows import RowOptions, Rows
+from ccle_torch.pipeline import (
+    allocation,
+    calibrating,
+    choosing,
+    ellipsoids,
+    intervals,
+    labelled,
+    notices,
+    ordering,
+    unions,
+)
 from ccle_torch.pipeline.calibrated import Pipeline
 from ccle_torch.pipeline.eager import uncompiled
 from ccle_torch.pipeline.fixed_map import FixedMap
-from ccle_torch.pipeline.options import Options
+from ccle_torch.pipeline.options import Options, check_delta
 from ccle_torch.sets.ellipsoids import Ellipsoids
-from ccle_torch.sets.intervals import Intervals
+from ccle_torch.sets.intervals import Intervals, Side
 from ccle_torch.sets.rounding import round_down
 from ccle_torch.sets.unions import Unions
 from ccle_torch.storage import packing, parts
 
 
 class PredictionEllipsoid(packing.PackedModule):
-    """Turns any predictor's outputs into bias-corrected ellipsoids that hold the target with probability 1 - alpha.
+    """Turns any predictor's outputs into bias-corrected sets that hold the target with probability 1 - alpha.
 
-    P(target in head(features, prediction)) >= 1 - alpha whenever the new row and the calibration rows are
-    exchangeable, and neither the predictor nor `tune` saw the calibration rows.
+    Calibrate it on rows that neither the predictor nor `tune` has seen, and then ask for `intervals`, `quantiles`, a
+    `union`, or, by calling the head, ellipsoids. The guarantee holds for a new row that is exchangeable with the
+    calibration rows, or whose cluster is exchangeable with theirs.
 
     Args:
-        alpha: The default miscoverage rate, in (0, 1).
-        score: "adjusted" for the paper's F set, which is never empty, or "joint" for its E set, which is unbounded
-            only when rows are too few.
-        ridge: The paper's lambda, in the data's own units; or "auto", which is unit-free: a vanishing ridge on every
-            row while rows outnumber columns 2 to 1, and otherwise whatever `tune` picks on some of them. With many
-            outputs, that is a covariance that follows their axes.
-        min_volume: Smaller sets, empty ones included, are grown to this volume.
-        adaptive: Whether `tune` also learns a centre and a shape that depend on the input. Without a call to
-            `tune`, `calibrate` spends half of its rows on that.
+        alpha: The default chance of a miss, in (0, 1). Use 0.1 for 90% coverage.
+        score: How ellipsoids rank rows. "adjusted" gives the paper's F set, which is never empty. "joint" gives its E
+            set, which is unbounded only when rows are too few.
+        ridge: The paper's lambda, in the data's own units. The default, "auto", is free of units: it uses almost no
+            ridge while rows outnumber columns 2 to 1, and otherwise tunes on some of the rows. With many outputs, it
+            learns a covariance that follows their axes.
+        min_volume: Smaller ellipsoids, empty ones included, are grown to this volume.
+        adaptive: Whether tuning also learns a centre and a shape that depend on the input. Without a call to
+            `tune`, `calibrate` uses half of its rows for that.
         components: The most ellipsoids in a `union`. More than one implies `adaptive`.
+        ordered: Whether neighbouring rows depend on each other, as a subject's visits or a series' windows do. If so,
+            the correction is kept only as far as it carries over to held-out blocks of rows, and sets are widened to
+            cover those. "auto" tests the order of the errors, and False says that it means nothing.
+        delta: If given, coverage is at least 1 - alpha in all but this share of calibrations, and not only on average
+            over them. The sets are then somewhat larger.
         drop_nonfinite: Whether tuning and calibration drop rows with NaN or inf, with a warning, rather than fail.
         max_features: The most feature columns accepted.
         seed: Seeds every split and fit. The global generators are never touched.
@@ -61,6 +77,8 @@ class PredictionEllipsoid(packing.PackedModule):
         adaptive: bool = False,
         *,
         components: int = 1,
+        ordered: bool | Literal["auto"] = "auto",
+        delta: float | None = None,
         drop_nonfinite: bool = False,
         max_features: int = 2048,
         seed: int = 0,
@@ -74,6 +92,8 @@ class PredictionEllipsoid(packing.PackedModule):
         self.min_volume = inputs.check_non_negative("min_volume", min_volume)
         self.components = inputs.check_count("components", components)
         self.adaptive: bool = inputs.check_choice("adaptive", adaptive, (True, False)) or self.components > 1
+        self.ordered: bool | str = inputs.check_choice("ordered", ordered, ("auto", True, False))
+        self.delta = check_delta(delta)
         self.drop_nonfinite: bool = inputs.check_choice("drop_nonfinite", drop_nonfinite, (True, False))
         self.max_features = inputs.check_count("max_features", max_features)
         self.seed = inputs.check_count("seed", seed, least=0)
@@ -81,14 +101,17 @@ class PredictionEllipsoid(packing.PackedModule):
         self._tuned: FixedMap | None = None
         self._tuning_sketch: Tensor | None = None
         self._pipeline: Pipeline | None = None
+        self._interval_head: PredictionEllipsoid | None = None
+        notices.of_alpha(self.alpha)
 
     @property
     def is_calibrated(self) -> bool:
+        """Whether the head can give sets."""
         return self._pipeline is not None
 
     @property
     def calibration_rows(self) -> int:
-        """The paper's n, summed over groups: the rows that calibrated the head, less any it dropped or tuned on."""
+        """How many rows set the ellipsoids' radius, summed over groups. Rows that were set aside do not count."""
         return sum(group.rows for group in self._pipeline.groups) if self._pipeline else 0
 
     @property
@@ -106,31 +129,27 @@ class PredictionEllipsoid(packing.PackedModule):
         target: Array,
         holdout: tuple[Array | None, ...] | Mapping[str, Array | None] | None = None,
         *,
-        scale: Array | None = None,
-        covariance: Array | None = None,
-        mask: Array | None = None,
+        clusters: Array | None = None,
+        **row_options: Unpack[RowOptions],
     ) -> Self:
-        """Choose what makes the sets small, on rows that are NOT calibration rows. Discards any calibration.
+        """Learn what makes the sets small, on rows that are NOT calibration rows. This discards any calibration.
 
         Args:
-            features: X, (n, ...), or None.
-            prediction: (n, ...); the network's training rows will do.
+            features: (n, ...), or None.
+            prediction: (n, ...). The network's training rows will do.
             target: Shaped as the prediction.
-            holdout: A (features, prediction, target) triple that the network was not fitted on, to choose and
-                stop by. With `scale` or `covariance`, its own comes next, and then any mask. A dict of those
-                names will do.
-            scale: As in `calibrate`.
-            covariance: As in `calibrate`.
-            mask: As in `calibrate`.
+            holdout: Rows that the network was not fitted on, by which tuning chooses and stops: a dict of this
+                method's arguments, or a tuple (features, prediction, target). In a tuple, any `scale`, `covariance`,
+                `quantiles` or `samples` comes next, and then any mask.
+            clusters: As in `calibrate`. Tuning then keeps only what carries over from one cluster to another.
+            **row_options: `scale`, `covariance`, `quantiles`, `samples` or `mask`, as in `calibrate`.
         """
-        options, spread = options_of(self), {"scale": scale, "covariance": covariance}
-        columns = {"features": features, "prediction": prediction, "target": target, "mask": mask, **spread}
-        rows = labelled.read_labelled(options, columns)
+        if "weights" in row_options:
+            raise TypeError("`tune` takes no `weights`. Pass them to `calibrate` and with each query.")
+        options, columns = options_of(self), {"features": features, "prediction": prediction, "target": target}
+        rows = labelled.read_labelled(options, {**columns, "clusters": clusters, **row_options})
         held = None if holdout is None else labelled.read_holdout(options, holdout, rows)
-        if len(rows) < roles.LEAST_TUNING_ROWS:
-            raise ValueError(f"`tune` needs at least {roles.LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
-        tuned, sketch = choosing.tuned_map(options, rows, held), labelled.sketch(rows, held)
-        self._tuned, self._tuning_sketch, self._pipeline = tuned, sketch, None
+        _tune(self, _in_blocks(options, rows, "tuning"), held and _in_blocks(options, held, "holdout"))
         return self
 
     @torch.inference_mode(False)
@@ -142,27 +161,36 @@ class PredictionEllipsoid(packing.PackedModule):
         target: Array,
         groups: Array | None = None,
         *,
+        clusters: Array | None = None,
         scale: Array | None = None,
         covariance: Array | None = None,
+        quantiles: Mapping[float, Array] | None = None,
+        samples: Array | None = None,
         mask: Array | None = None,
         weights: Array | None = None,
     ) -> Self:
         """Calibrate on rows that neither the predictor nor `tune` has seen. A failed call changes nothing.
 
+        Queries must then come with the same options as these rows, except for `clusters` and `mask`.
+
         Args:
-            features: X, (n, ...), flattened to k columns; None means k = 0.
+            features: What the correction learns from, (n, ...), or None.
             prediction: (n,), (n, l), or with more axes for a horizon or a field.
             target: Shaped as the prediction.
-            groups: An integer or string for each row, (n,), for coverage within each group.
-            scale: The network's own standard deviations, (n,) or shaped as the prediction.
-            covariance: The network's own covariances, (n, l, l).
+            groups: An integer or string for each row, (n,), for coverage within each of a few groups that queries
+                also belong to, such as sexes or regions.
+            clusters: An integer or string for each row, (n,), that names what was held out as a whole, such as a
+                patient or a day. Coverage then holds for a row of a new cluster.
+            scale: The network's own standard deviations, (n,) or shaped as the prediction. They are taken as they are.
+            covariance: The network's own covariances, (n, l, l), likewise.
+            quantiles: The network's own quantiles, as in `{0.1: low, 0.9: high}`, each shaped as the prediction. They
+                shape the sets as far as some of the rows show that they help, and they may cross.
+            samples: Draws from the network or an ensemble's members, (n, draws, ...), which are used likewise.
             mask: True where the target is observed, (n,) or shaped as the target. Elsewhere it may be NaN.
             weights: Under covariate shift, the density of each row's input among queries over that among these rows,
                 (n,), on any common scale.
         """
-        columns = {"features": features, "prediction": prediction, "target": target, "groups": groups}
-        columns |= {"scale": scale, "covariance": covariance, "mask": mask, "weights": weights}
-        calibrate_on(self, read_labelled(self, columns))
+        calibrate_on(self, read_labelled(self, {name: value for name, value in locals().items() if name != "self"}))
         return self
 
     @uncompiled
@@ -172,18 +200,20 @@ class PredictionEllipsoid(packing.PackedModule):
         prediction: Array,
         alpha: float | None = None,
         groups: Array | None = None,
-        *,
-        scale: Array | None = None,
-        covariance: Array | None = None,
-        mask: Array | None = None,
-        weights: Array | None = None,
+        **row_options: Unpack[RowOptions],
     ) -> Ellipsoids:
-        """The ellipsoid for each row, at any alpha.
+        """The ellipsoid for each row. Call the head itself, as in `head(features, prediction)`.
 
-        `mask` says which outputs are wanted, and `weights` are the queries' own. The rest is as in `calibrate`.
+        Args:
+            features: As in `calibrate`, for m new rows.
+            prediction: Likewise.
+            alpha: The chance of a miss; by default the head's.
+            groups: As in `calibrate`.
+            **row_options: The queries' own `scale`, `covariance`, `quantiles`, `samples` or `weights`, if the
+                calibration rows had them, and a `mask` of the outputs that are wanted.
         """
+        pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
         alpha = self._level(alpha)
-        pipeline, rows = read_queries(self, features, prediction, None, groups, scale, covariance, mask, weights)
         sets = ellipsoids.ellipsoids(pipeline, rows, alpha, self.min_volume)
         notices.of_queries(pipeline, alpha, rows, sets)
         return sets
@@ -194,22 +224,58 @@ class PredictionEllipsoid(packing.PackedModule):
         features: Array | None,
         prediction: Array,
         alpha: float | None = None,
-        simultaneous: bool = True,
+        simultaneous: bool | float = True,
         groups: Array | None = None,
         *,
-        scale: Array | None = None,
-        covariance: Array | None = None,
-        mask: Array | None = None,
-        weights: Array | None = None,
+        side: Side = "both",
+        project: Array | None = None,
+        **row_options: Unpack[RowOptions],
     ) -> Intervals:
         """A lower and an upper value for each output, calibrated in their own right.
 
-        With probability 1 - alpha they hold all outputs at once; or, if not `simultaneous`, each output on its own.
+        Args:
+            features: As in `calibrate`, for m new rows.
+            prediction: Likewise.
+            alpha: The chance of a miss; by default the head's.
+            simultaneous: What holds with probability 1 - alpha. If True, all of a row's outputs are inside at once.
+                If False, each output is inside on its own. If a share such as 0.95, at least that share of them is.
+            groups: As in `calibrate`.
+            side: "upper" or "lower" gives a bound on that side alone, and the other end is infinite.
+            project: Weights, (j, l), for intervals on j combinations of the l outputs, such as totals or differences.
+                The result is then (m, j). One combination may be given as (l,), or shaped as one row's prediction.
+            **row_options: As when calling the head.
         """
-        alpha, simultaneous = self._level(alpha), inputs.check_choice("simultaneous", simultaneous, (True, False))
-        pipeline, rows = read_queries(self, features, prediction, None, groups, scale, covariance, mask, weights)
-        found = intervals.intervals(pipeline, rows, alpha, simultaneous)
+        pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
+        alpha, question = self._level(alpha), intervals.read_question(pipeline, simultaneous, side, project)
+        found = intervals.intervals(pipeline, rows, alpha, question)
         notices.of_queries(pipeline, alpha, rows, found)
+        return found
+
+    @uncompiled
+    def quantiles(
+        self,
+        features: Array | None,
+        prediction: Array,
+        levels: Array,
+        groups: Array | None = None,
+        **row_options: Unpack[RowOptions],
+    ) -> Tensor:
+        """Calibrated quantiles of each output, shaped as the prediction plus a last axis of levels. They never cross.
+
+        Each errs towards its own tail. The target exceeds the 0.9 quantile with probability at most 0.1, and falls
+        below the 0.1 quantile with probability at most 0.1. A level too extreme for the calibration rows is infinite.
+
+        Args:
+            features: As in `calibrate`, for m new rows.
+            prediction: Likewise.
+            levels: Numbers strictly between 0 and 1, such as `[0.1, 0.5, 0.9]`.
+            groups: As in `calibrate`.
+            **row_options: As when calling the head.
+        """
+        wanted = intervals.read_levels(levels)
+        pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
+        found = intervals.quantiles(pipeline, rows, wanted)
+        notices.of_quantiles(pipeline, min(intervals.tail_of(level)[1] for level in wanted), rows)
         return found
 
     @uncompiled
@@ -219,15 +285,14 @@ class PredictionEllipsoid(packing.PackedModule):
         prediction: Array,
         alpha: float | None = None,
         groups: Array | None = None,
-        *,
-        scale: Array | None = None,
-        covariance: Array | None = None,
-        mask: Array | None = None,
-        weights: Array | None = None,
+        **row_options: Unpack[RowOptions],
     ) -> Unions:
-        """A union of up to `components` ellipsoids for each row; of one where more would not be smaller."""
+        """A union of up to `components` ellipsoids for each row, or one where more would not be smaller.
+
+        The arguments are as when calling the head.
+        """
+        pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
         alpha = self._level(alpha)
-        pipeline, rows = read_queries(self, features, prediction, None, groups, scale, covariance, mask, weights)
         found = unions.unions(pipeline, rows, alpha, self.min_volume)
         notices.of_queries(pipeline, alpha, rows, found)
         return found
@@ -240,15 +305,10 @@ class PredictionEllipsoid(packing.PackedModule):
         prediction: Array,
         target: Array,
         groups: Array | None = None,
-        *,
-        scale: Array | None = None,
-        covariance: Array | None = None,
-        mask: Array | None = None,
-        weights: Array | None = None,
+        **row_options: Unpack[RowOptions],
     ) -> Tensor:
-        """Conformal p-values, (m,): a target is in its ellipsoid exactly when its p-value exceeds alpha."""
-        target = inputs.required_target(target)
-        pipeline, rows = read_queries(self, features, prediction, target, groups, scale, covariance, mask, weights)
+        """Conformal p-values, (m,). A target is in its ellipsoid exactly when its p-value exceeds alpha."""
+        pipeline, rows = read_queries(self, features, prediction, inputs.required_target(target), groups, **row_options)
         p = round_down(ellipsoids.p_value(pipeline, rows, self.min_volume), inputs.result_dtype(rows.original))
         notices.of_queries(pipeline, self.alpha, rows)
         return p.to(rows.original.device)
@@ -268,7 +328,7 @@ class PredictionEllipsoid(packing.PackedModule):
             )
         unused = given.new_zeros(()).expand(len(given), *fixed.shape)
         rows = Rows.read(features, unused, groups=groups, names=fixed.names)
-        replace(fixed, spread=None).check(rows, "calibrated")
+        replace(fixed, spread=None, levels=None).check(rows, "calibrated")
         rows.refuse_bad_values()
         return ellipsoids.leverage(pipeline, rows).to(inputs.result_dtype(given)).to(given.device)
 
@@ -292,12 +352,17 @@ class PredictionEllipsoid(packing.PackedModule):
         return balls
 
     def extra_repr(self) -> str:
-        shown = ["alpha", "score", "ridge", "min_volume", "adaptive", *["components"] * (self.components > 1)]
+        unusual = {"components": self.components > 1, "ordered": self.ordered != "auto", "delta": self.delta}
+        shown = ["alpha", "score", "ridge", "min_volume", "adaptive", *filter(unusual.get, unusual)]
         options = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{options}, calibration_rows={self.calibration_rows}"
 
     def _level(self, alpha: float | None) -> float:
-        return inputs.check_alpha(self.alpha if alpha is None else alpha)
+        level = inputs.check_alpha(self.alpha if alpha is None else alpha)
+        if level > 1 / 2 >= self.alpha and self._pipeline and "alpha" not in self._pipeline.said:
+            notices.of_alpha(level)
+            self._pipeline.said.add("alpha")
+        return level
 
     def _names(self) -> ColumnNames | None:
         fixed = layout_of(self)
@@ -312,12 +377,15 @@ class PredictionEllipsoid(packing.PackedModule):
             "tuned": self._tuned,
             "tuning_sketch": self._tuning_sketch,
             "pipeline": pipeline,
+            "interval_head": self._interval_head and self._interval_head._state(),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
         tuned, pipeline = state["tuned"], state["pipeline"]
         pipeline = pipeline and replace(pipeline, fixed=pipeline.fixed or tuned)
-        self.__dict__.update(state["options"], _tuned=tuned, _tuning_sketch=state["tuning_sketch"], _pipeline=pipeline)
+        options, inner = {"ordered": "auto", "delta": None, **state["options"]}, state.get("interval_head")
+        set_interval_head(self, inner and head_from_state(inner))
+        self.__dict__.update(options, _tuned=tuned, _tuning_sketch=state["tuning_sketch"], _pipeline=pipeline)
 
 
 # What the rest of the package may ask of a head. These are functions so that they are not part of its public face.
@@ -327,14 +395,20 @@ def options_of(head: PredictionEllipsoid) -> Options:
     return Options(**{field.name: getattr(head, field.name) for field in fields(Options)})
 
 
-def tuned_map_of(head: PredictionEllipsoid) -> FixedMap | None:
-    """What `tune` learned, if it was called."""
-    return head._tuned
+def head_with(options: Mapping[str, Any]) -> PredictionEllipsoid:
+    """A new head with options that another has already checked, and warned of."""
+    head = PredictionEllipsoid()
+    vars(head).update(options)
+    return head
 
 
-def trust_tuning(head: PredictionEllipsoid) -> None:
-    """Say that `tune` judged on a random part of the rows whose other part will calibrate."""
-    head._tuned = head._tuned and replace(head._tuned, is_trusted=True)
+def interval_head_of(head: PredictionEllipsoid) -> PredictionEllipsoid | None:
+    """A head for the same rows in the model's own units, if its intervals are to be mapped back and used."""
+    return head._interval_head
+
+
+def set_interval_head(head: PredictionEllipsoid, other: PredictionEllipsoid | None) -> None:
+    vars(head)["_interval_head"] = other  # not a child: its state is packed with this head's
 
 
 def layout_of(head: PredictionEllipsoid) -> FixedMap | None:
@@ -370,20 +444,76 @@ def read_labelled(head: PredictionEllipsoid, columns: Mapping[str, Any]) -> Rows
     return labelled.read_labelled(options_of(head), columns, head._tuned.names if head._tuned else None)
 
 
+def roles_of(head: PredictionEllipsoid, rows: Rows) -> Roles:
+    """The roles that `calibrate` gives these rows."""
+    options = options_of(head)
+    return allocation.roles_for(options, head._tuned, rows, ordering.order_of(options, rows).by_blocks)
+
+
 @torch.inference_mode(False)
 @torch.no_grad()
-def calibrate_on(head: PredictionEllipsoid, rows: Rows) -> None:
-    if head._tuned is not None and head._tuning_sketch is not None:
-        head._tuned.check(rows, "tuned")
-        labelled.warn_of_repeats(head._tuning_sketch, rows)
-    pipeline = calibrating.calibrate(options_of(head), head._tuned, rows)
-    notices.of_calibration(pipeline, options_of(head))
-    head._pipeline = pipeline
+def tune_on_part(head: PredictionEllipsoid, rows: Rows, training: Rows | None) -> Roles:
+    """Tune on training rows with a third of the calibration rows as holdout, or else on half of those.
+
+    Returns the roles with which `calibrate_on` must then be given the same rows.
+    """
+    options = options_of(head)
+    by_blocks = ordering.order_of(options, rows).by_blocks
+    roles = allocation.roles_for(options, None, rows, by_blocks, share=1 / 3 if training else 1 / 2)
+    held = ordering.with_clusters(rows, roles.clusters, "holdout").take(roles.tuning)
+    if not training and not held:
+        raise ValueError("There are no training rows, and no calibration rows can be set aside.")
+    _tune(head, *((training, held or None) if training else (held, None)))
+    return roles
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def calibrate_on(
+    head: PredictionEllipsoid, rows: Rows, roles: Roles | None = None, said: set[str] | None = None
+) -> Roles:
+    """Calibrate on checked rows, and return their roles.
+
+    Args:
+        head: The head.
+        rows: The rows.
+        roles: What `tune_on_part` returned, if that tuned the head.
+        said: The subjects of warnings that an earlier calibration of the same run gave, which is added to.
+    """
+    options, tuned, said = options_of(head), head._tuned, set() if said is None else said
+    if tuned is not None and head._tuning_sketch is not None:
+        tuned.check(rows, "tuned")
+        labelled.warn_of_repeats(head._tuning_sketch, rows if roles is None else rows.take(~roles.tuning))
+    order = ordering.order_of(options, rows)
+    if roles is None or tuned is None:
+        roles = allocation.roles_for(options, tuned, rows, order.by_blocks)
+        fixed = choosing.calibration_map(options, tuned, rows, roles)
+    else:
+        fixed = choosing.placed(tuned, rows)
+    pipeline = calibrating.calibrate(options, fixed, rows, roles, is_tuned=tuned is not None)
+    notices.of_calibration(pipeline, options, rows)
+    if "order" not in said and notices.of_order(pipeline, options, order.finding):
+        said.add("order")
+    head._pipeline, head._interval_head = pipeline, None
+    return roles
+
+
+def _tune(head: PredictionEllipsoid, rows: Rows, holdout: Rows | None) -> None:
+    if len(rows) < LEAST_TUNING_ROWS:
+        raise ValueError(f"`tune` needs at least {LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
+    tuned, sketch = choosing.tuned_map(options_of(head), rows, holdout), labelled.sketch(rows, holdout)
+    head._tuned, head._tuning_sketch, head._pipeline, head._interval_head = tuned, sketch, None, None
+
+
+def _in_blocks(options: Options, rows: Rows, part: str) -> Rows:
+    return ordering.with_clusters(rows, blocks(len(rows)) if ordering.order_of(options, rows).by_blocks else None, part)
 
 
 def read_queries(head: PredictionEllipsoid, *arguments: Any, **keywords: Any) -> tuple[Pipeline, Rows]:
     """The arguments of `Rows.read` as rows that the head can answer, and its calibration on their device."""
-    rows = partial(Rows.read, names=head._names())(*arguments, **keywords)
+    if "clusters" in keywords:
+        raise TypeError("Queries take no `clusters`, as the guarantee is for new ones. Pass them to `calibrate`.")
+    rows = Rows.read(*arguments, **keywords, names=head._names())
     pipeline = pipeline_of(head, rows.prediction.device)
     pipeline.fixed.check(rows, "calibrated")
     rows.refuse_bad_values()

@@ -20,11 +20,12 @@ def conformal_rank(n: int, alpha: float) -> int:
     return n + 1 - rejected
 
 
-def rows_needed(alpha: float) -> int:
-    """The fewest calibration rows whose rank does not exceed their number."""
+def rows_needed(alpha: float, delta: float | None = None) -> int:
+    """The fewest calibration rows whose greatest score covers 1 - alpha: on average, and with chance 1 - `delta`."""
     numerator, denominator = alpha.as_integer_ratio()
     n = (denominator - 1) // numerator
-    return n - 1 if n > 1 and 1 / n <= alpha else n
+    n = n - 1 if n > 1 and 1 / n <= alpha else n
+    return n if delta is None else max(n, math.ceil(math.log(delta) / math.log1p(-alpha)))
 
 
 def rounded_spare_rows(rows: int, spare: int, alpha: float) -> int:

@@ -54,7 +54,7 @@ class Roles:
             if not (inside & self.tuning).any():
                 yield self.fit & ((self.place < start - _GAP) | (self.place >= end + _GAP)), inside
 
-    def take(self, rows: Tensor) -> Roles:
+    def take(self, rows: Tensor | slice) -> Roles:
         return Roles(*(None if values is None else values[rows] for values in vars(self).values()))  # type: ignore[arg-type]
 
 
@@ -114,7 +114,8 @@ class Splitter:
         aside = self._set_aside(fit if tuning is None else lambda rows: 2 * rows // 3)
         place = torch.zeros(self.n, dtype=torch.float64, device="cpu")
         for rows in _by_group(torch.arange(self.n, device="cpu"), self.groups):
-            place[rows] = (aside[rows].cumsum(0) - 0.5).clamp_min(0).double() / aside[rows].sum().clamp_min(1)
+            counted = aside[rows] if aside[rows].any() else torch.ones_like(aside[rows])
+            place[rows] = (counted.cumsum(0).double() - 0.5).clamp_min(0) / counted.sum()
         roles = Roles(torch.zeros_like(aside), aside, ~aside, (place * _BLOCKS).long(), place)
         tuned = aside & ((place * _FOLDS).long() % 2 == 0)
         if tuning is None or tuned.sum() < LEAST_TUNING_ROWS:
@@ -141,6 +142,11 @@ def sample(n: int, most: int, seed: int, clusters: Tensor | None = None) -> Tens
     distinct, clusters = clusters.unique(return_inverse=True)
     kept = _first(len(distinct), None, lambda _: most, seed)[clusters]
     return (kept & _first(n, clusters, lambda _: max(1, most // len(distinct)), seed)).nonzero()[:, 0]
+
+
+def blocks(n: int) -> Tensor:
+    """The block of each of n ordered rows."""
+    return torch.arange(n, device="cpu") * _BLOCKS // n
 
 
 def folds(n: int, count: int, clusters: Tensor | None = None) -> list[slice]:

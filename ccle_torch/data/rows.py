@@ -3,24 +3,41 @@
 from __future__ import annotations
 
 import math
+import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from ccle_torch.data import inputs
+from ccle_torch.data import inputs, reads
 from ccle_torch.data.frames import ColumnNames
+from ccle_torch.data.inputs import Array
 
 Label: TypeAlias = int | str
 
-_NUMBERS = ("features", "prediction", "target", "scale", "covariance")
+SPREADS = ("scale", "covariance", "quantiles", "samples")  # the ways in which a network tells its own uncertainty
+_ALTERNATIVES = [("quantiles", "samples"), *((name, "covariance") for name in ("scale", "quantiles", "samples"))]
+_NUMBERS = ("features", "prediction", "target", *SPREADS)
+
+
+class RowOptions(TypedDict, total=False):
+    """The keywords that tuning, calibration and queries share. `PredictionEllipsoid.calibrate` describes them."""
+
+    scale: Array | None
+    covariance: Array | None
+    quantiles: Mapping[float, Array] | None
+    samples: Array | None
+    mask: Array | None
+    weights: Array | None
 
 
 @dataclass(frozen=True)
 class Groups:
-    """A group for each row.
+    """A group or a cluster for each row.
 
     Args:
         labels: The distinct labels.
@@ -31,8 +48,8 @@ class Groups:
     codes: Tensor
 
     @classmethod
-    def read(cls, groups: Any) -> Groups:
-        array = inputs.as_labels(groups)
+    def read(cls, groups: Any, name: str = "groups") -> Groups:
+        array = inputs.as_labels(groups, name)
         if array.ndim == 2 and array.shape[1] == 1:
             array = array[:, 0]
         if array.dtype == object and array.ndim == 1 and len({type(label) for label in array}) == 1:
@@ -40,7 +57,7 @@ class Groups:
         whole = array.dtype.kind == "f" and bool((np.isfinite(array) & (array == array.round())).all())
         if array.ndim != 1 or not (whole or array.dtype.kind in "biuU"):
             raise ValueError(
-                f"`groups` must hold one integer or string per row, got {array.dtype} values of shape {array.shape}. "
+                f"`{name}` must hold one integer or string per row, got {array.dtype} values of shape {array.shape}. "
                 "Bin a continuous quantity first, and give missing labels a value."
             )
         labels, codes = np.unique(array if array.dtype.kind == "U" else array.astype(np.int64), return_inverse=True)
@@ -60,7 +77,11 @@ class Rows:
         target: (m, l), or None for queries. It is 0 where it was not observed.
         scale: The user's standard deviations, (m, l).
         covariance: The user's covariances, (m, l, l).
+        quantiles: The network's own, (m, q, l), at `levels`.
+        samples: The network's own draws, (m, draws, l).
+        levels: Those of the quantiles, or those that the sorted draws estimate, in ascending order.
         groups: The group of each row.
+        clusters: The cluster of each row.
         mask: The outputs that were observed or are asked for, (m, l); None for all.
         weights: Likelihood ratios, (m,), in float64.
         original: The prediction's template: no rows, and its shape of a row, dtype and device.
@@ -71,15 +92,19 @@ class Rows:
 
     features: Tensor
     prediction: Tensor
-    target: Tensor | None
-    scale: Tensor | None
-    covariance: Tensor | None
-    groups: Groups | None
-    mask: Tensor | None
-    weights: Tensor | None
     original: Tensor
     feature_shape: tuple[int, ...]
     names: ColumnNames
+    target: Tensor | None = None
+    scale: Tensor | None = None
+    covariance: Tensor | None = None
+    quantiles: Tensor | None = None
+    samples: Tensor | None = None
+    levels: list[float] | None = None
+    groups: Groups | None = None
+    clusters: Groups | None = None
+    mask: Tensor | None = None
+    weights: Tensor | None = None
     sound: bool = False
 
     @classmethod
@@ -89,55 +114,51 @@ class Rows:
         prediction: Any,
         target: Any = None,
         groups: Any = None,
-        scale: Any = None,
-        covariance: Any = None,
-        mask: Any = None,
-        weights: Any = None,
+        *,
+        clusters: Any = None,
         names: ColumnNames | None = None,
+        **options: Unpack[RowOptions],
     ) -> Rows:
         """Convert the arguments and check their shapes against each other. Data frames are put in `names`' order."""
+        if unknown := [name for name in options if name not in _READERS]:
+            raise TypeError(f"Got the unexpected keyword `{unknown[0]}`. Options by row are {', '.join(_READERS)}.")
+        for first, second in _ALTERNATIVES:
+            if options.get(first) is not None and options.get(second) is not None:
+                raise ValueError(f"Both `{first}` and `{second}` were given. Pass one of them.")
         names = names or ColumnNames()
         given = names.arranged(
-            features=features,
-            prediction=prediction,
-            target=target,
-            groups=groups,
-            scale=scale,
-            mask=mask,
-            weights=weights,
+            features=features, prediction=prediction, target=target, groups=groups, clusters=clusters, **options
         )
         prediction = inputs.as_tensor("prediction", prediction)
         flat, device = inputs.flatten_rows(prediction), inputs.compute_device(prediction.device)
-        m, l = flat.shape
-        if l == 0:
+        if flat.shape[1] == 0:
             raise ValueError(
                 f"`prediction` must have at least one output per row, got shape {tuple(prediction.shape)}."
             )
-        features = flat.new_empty(m, 0) if features is None else inputs.as_tensor("features", given["features"])
-        inputs.check_rows("features", len(features), m)
+        features = flat[:, :0].detach() if features is None else inputs.as_tensor("features", given["features"])
+        inputs.check_rows("features", len(features), len(flat))
+        used = [name for name in options if given[name] is not None]
+        read: dict[str, Any] = {name: _READERS[name](given[name], prediction.shape).to(device) for name in used}
         if target is not None:
             target = inputs.match_shape("target", inputs.as_tensor("target", given["target"]), prediction.shape)
-            target = _arithmetic(target).to(device)
-        if scale is not None and covariance is not None:
-            raise ValueError("Both `scale` and `covariance` were given. Pass one of them.")
-        if scale is not None:
-            scale = _by_row_or_output("scale", inputs.as_tensor("scale", given["scale"]), prediction.shape).to(device)
-        if covariance is not None:
-            covariance = inputs.as_tensor("covariance", covariance).to(device)
-            if covariance.shape != (m, l, l):
-                raise ValueError(f"`covariance` must have shape {(m, l, l)}, got {tuple(covariance.shape)}.")
+            read["target"] = _arithmetic(target).to(device)
+        if "weights" in read:
+            read["weights"] = read["weights"].double()
+        if "quantiles" in read:
+            read["levels"] = sorted(map(float, given["quantiles"]))
+        if "samples" in read:  # Blom's plotting positions
+            draws = read["samples"].shape[1]
+            read["levels"] = [(rank + 5 / 8) / (draws + 1 / 4) for rank in range(draws)]
+        if clusters is not None:
+            read["clusters"] = Groups.read(clusters, "clusters")
+            inputs.check_rows("clusters", len(read["clusters"].codes), len(flat))
         rows = cls(
-            _arithmetic(inputs.flatten_rows(features)).to(device),
-            _arithmetic(flat).to(device),
-            target,
-            scale,
-            covariance,
-            None,
-            None if mask is None else _read_mask(given["mask"], prediction.shape).to(device),
-            None if weights is None else _read_weights(weights, m).to(device).double(),
-            prediction.new_empty(0, *prediction.shape[1:]),
-            tuple(features.shape[1:]),
-            names.learned(**given),
+            features=_arithmetic(inputs.flatten_rows(features)).to(device),
+            prediction=_arithmetic(flat).to(device),
+            original=prediction.new_empty(0, *prediction.shape[1:]),
+            feature_shape=tuple(features.shape[1:]),
+            names=names.learned(**given),
+            **read,
         )
         return rows._without_masked_values()._examined(groups)
 
@@ -151,8 +172,13 @@ class Rows:
 
     @property
     def spread(self) -> str | None:
-        """Which of `scale` and `covariance` was given."""
-        return "scale" if self.scale is not None else "covariance" if self.covariance is not None else None
+        """The first of `SPREADS` that was given."""
+        return next((name for name in SPREADS if getattr(self, name) is not None), None)
+
+    @property
+    def members(self) -> Tensor | None:
+        """The network's quantiles or draws, whichever were given."""
+        return self.samples if self.quantiles is None else self.quantiles
 
     def as_given(self) -> Tensor:
         """The prediction in the shape, precision and place in which results come."""
@@ -161,13 +187,16 @@ class Rows:
 
     def take(self, rows: Tensor | slice) -> Rows:
         """The chosen rows: a view for a slice, and a copy for positions or booleans."""
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
         if isinstance(rows, Tensor):
             rows = (rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows).to(self.prediction.device)
         changed: dict[str, Any] = {
             name: values[rows] if isinstance(rows, slice) else values.index_select(0, rows)
             for name, values in self._columns("mask", "weights").items()
         }
-        return replace(self, **changed, groups=self.groups and self.groups.take(rows))
+        groups, clusters = (labels and labels.take(rows) for labels in (self.groups, self.clusters))
+        return replace(self, **changed, groups=groups, clusters=clusters)
 
     def nonfinite(self) -> tuple[Tensor, str] | None:
         """The rows with NaN or inf anywhere and a sentence on them, or None when there are none."""
@@ -187,6 +216,8 @@ class Rows:
             raise ValueError(f"{found[1]}. Fix those rows or leave them out.")
         if self.scale is not None:
             _refuse("scale", "positive", (self.scale <= 0).any(1), "Pass standard deviations, not their logarithms.")
+        if self.covariance is not None:
+            inputs.cholesky("covariance", self.covariance.detach().double())
         if self.weights is not None:
             bad = ~((self.weights >= 0) & (self.weights < math.inf))
             _refuse("weights", "finite and not negative", bad, "Pass likelihood ratios, not their logarithms.")
@@ -208,12 +239,12 @@ class Rows:
         checks += [] if self.covariance is None else [~inputs.indefinite(self.covariance.detach().double())[0].any()]
         sound = torch.stack(checks).all()
         if isinstance(groups, Tensor) and not groups.is_cpu and groups.device == sound.device:
-            both = torch.cat([groups.detach().flatten(), sound[None]]).cpu()
+            both = reads.to_host(torch.cat([groups.detach().flatten(), sound[None]]))
             groups, sound = both[:-1].reshape(groups.shape), both[-1]
         if groups is not None:
             groups = Groups.read(groups)
             inputs.check_rows("groups", len(groups.codes), len(self))
-        return replace(self, groups=groups, sound=bool(sound))
+        return replace(self, groups=groups, sound=bool(reads.to_host(sound)))
 
     def _without_masked_values(self) -> Rows:
         """Harmless values where the mask allows any, NaN included."""
@@ -229,6 +260,10 @@ class Rows:
         if self.covariance is not None:
             identity = torch.eye(mask.shape[1], dtype=self.covariance.dtype, device=mask.device)
             changed["covariance"] = self.covariance.where(used[..., None], identity)
+        if (members := self.members) is not None:
+            changed["samples" if self.quantiles is None else "quantiles"] = members.where(
+                mask[:, None] | members.isfinite(), 0
+            )
         if self.weights is not None:
             changed["weights"] = self.weights.where(used[:, 0], 0.0)
         return replace(self, **changed)
@@ -253,12 +288,56 @@ def _read_mask(values: Any, shape: torch.Size) -> Tensor:
         ) from None
 
 
-def _read_weights(values: Any, m: int) -> Tensor:
-    weights = inputs.as_tensor("weights", values).detach()
+def _read_scale(values: Any, shape: torch.Size) -> Tensor:
+    return _by_row_or_output("scale", inputs.as_tensor("scale", values), shape)
+
+
+def _read_covariance(values: Any, shape: torch.Size) -> Tensor:
+    covariance, l = inputs.as_tensor("covariance", values), math.prod(shape[1:])
+    if covariance.shape != (shape[0], l, l):
+        raise ValueError(f"`covariance` must have shape {(shape[0], l, l)}, got {tuple(covariance.shape)}.")
+    return covariance
+
+
+def _read_quantiles(values: Any, shape: torch.Size) -> Tensor:
+    levels = list(values) if isinstance(values, Mapping) else []
+    if not levels or not all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in levels):
+        came = f"the levels {levels}" if isinstance(values, Mapping) else type(values).__name__
+        raise ValueError(
+            "`quantiles` must map levels strictly between 0 and 1 to arrays shaped as the prediction, as in "
+            f"{{0.1: low, 0.9: high}}; got {came}."
+        )
+    named = {f"quantiles[{level}]": values[level] for level in sorted(levels)}
+    return torch.stack([inputs.match_shape(k, _arithmetic(inputs.as_tensor(k, v)), shape) for k, v in named.items()], 1)
+
+
+def _read_samples(values: Any, shape: torch.Size) -> Tensor:
+    samples = inputs.as_tensor("samples", values)
+    fits = samples.ndim > 1 and len(samples) == shape[0] and inputs.same_layout(samples.shape[2:], shape[1:])
+    if not fits or not samples.shape[1]:
+        raise ValueError(
+            f"`samples` has shape {tuple(samples.shape)} but `prediction` has shape {tuple(shape)}. Pass (rows, draws, "
+            "...), with the draws on the second axis, as `torch.stack(members, 1)` gives."
+        )
+    return _arithmetic(samples).reshape(*samples.shape[:2], math.prod(shape[1:]))
+
+
+def _read_weights(values: Any, shape: torch.Size) -> Tensor:
+    weights, m = inputs.as_tensor("weights", values).detach(), shape[0]
     if not inputs.same_layout(weights.shape[1:], ()):
         raise ValueError(f"`weights` must have one value a row, shape {(m,)}, got {tuple(weights.shape)}.")
     inputs.check_rows("weights", len(weights), m)
     return weights.reshape(m)
+
+
+_READERS = {
+    "scale": _read_scale,
+    "covariance": _read_covariance,
+    "quantiles": _read_quantiles,
+    "samples": _read_samples,
+    "mask": _read_mask,
+    "weights": _read_weights,
+}
 
 
 def _refuse(name: str, wanted: str, bad: Tensor, remedy: str) -> None:

@@ -14,16 +14,20 @@ from torch import Tensor, nn
 from ccle_torch.conformal.step import Calibration
 from ccle_torch.conformal.traceable import TraceableRadius
 from ccle_torch.data import inputs
-from ccle_torch.data.warn import warn
+from ccle_torch.data.inputs import Array
+from ccle_torch.data.rows import Rows
+from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.head import PredictionEllipsoid, pipeline_of
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import calibrated_attachment, detach
 from ccle_torch.pipeline import intervals, notices
 from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.pipeline.errors import Question
 from ccle_torch.pipeline.traceable import Outputs, Queries, TraceableHead
+from ccle_torch.pipeline.traceable_intervals import TraceableIntervals
 from ccle_torch.sets.ellipsoids import MATRIX_OUTPUTS
-from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, exportable_cholesky
+from ccle_torch.sets.intervals import Side
 
 
 def freeze(
@@ -32,7 +36,9 @@ def freeze(
     head: PredictionEllipsoid | None = None,
     *,
     kind: Literal["ellipsoids", "intervals", "union"] = "ellipsoids",
-    simultaneous: bool = True,
+    simultaneous: bool | float = True,
+    side: Side = "both",
+    project: Array | None = None,
     matrix: bool = True,
 ) -> nn.Module:
     """A copy of the network and its head at one alpha, as a module that exports with a dynamic batch size.
@@ -46,15 +52,16 @@ def freeze(
         head: A head calibrated by hand, on the model's input as features or on none.
         kind: "ellipsoids" returns `(center, radius, matrix)` as in `Ellipsoids`, so that an empty set has radius 0;
             "union" the same with its components along a second dimension; "intervals" `(center, lower, upper)`.
-        simultaneous: Whether intervals hold all outputs at once, rather than each on its own.
+        simultaneous: As in `PredictionEllipsoid.intervals`.
+        side: Likewise. A quantile is exported as the one-sided interval, for each output on its own, that ends at it.
+        project: Likewise.
         matrix: If False, the roots of its diagonal take its place, shaped as the centre, and nothing l x l is built.
             `center - radius * deviations` and `center + radius * deviations` are then the set's bounds.
     """
     inputs.check_choice("kind", kind, ("ellipsoids", "intervals", "union"))
-    if not inputs.check_choice("simultaneous", simultaneous, (True, False)) and kind != "intervals":
-        raise ValueError(
-            f'`simultaneous=False` is for `kind="intervals"`, got {kind=}, which holds all outputs at once.'
-        )
+    changed = {"simultaneous": simultaneous is not True, "side": side != "both", "project": project is not None}
+    if kind != "intervals" and (name := next(filter(changed.get, changed), None)):
+        raise ValueError(f'`{name}` is for `kind="intervals"`, got {kind=}, which holds all outputs at once.')
     inputs.check_choice("matrix", matrix, (True, False))
     if head is None:
         attachment = calibrated_attachment(model)
@@ -65,14 +72,17 @@ def freeze(
     alpha = inputs.check_alpha(head.alpha if alpha is None else alpha)
     _check(pipeline, reader, kind, matrix)
     notices.few_rows(pipeline, alpha, intervals=kind == "intervals")
+    question = intervals.read_question(pipeline, simultaneous, side, project)
     score = "union" if kind == "union" and pipeline.groups[0].pooled.union is not None else "distance"
-    if kind == "intervals":
-        score = "band" if simultaneous else "each"
-    if score != "each":
+    if question.simultaneous:
         _warn_of_incomplete_rows(pipeline)
     with torch.inference_mode(False), torch.no_grad():
+        traceable = (
+            TraceableIntervals.of(pipeline, question, alpha)
+            if kind == "intervals"
+            else TraceableHead.of(pipeline, score, alpha, head.min_volume, matrix)
+        )
         network, reader = copy.deepcopy((model, reader if pipeline.fixed.width else replace(reader, features=None)))
-        traceable = TraceableHead.of(pipeline, score, alpha, head.min_volume, matrix)
     detach(network)
     return _Frozen(network, reader, traceable, kind).eval().requires_grad_(False)
 
@@ -84,9 +94,7 @@ def _check(pipeline: Pipeline, reader: Reader, kind: str, matrix: bool) -> None:
         raise ValueError(
             f"`head` needs `{pipeline.fixed.spread}`. Give that option to CCLECallback and freeze its model."
         )
-    if kind == "intervals":
-        intervals.check_available(pipeline)
-    elif matrix and (l := math.prod(pipeline.fixed.shape)) > MATRIX_OUTPUTS:
+    if kind != "intervals" and matrix and (l := math.prod(pipeline.fixed.shape)) > MATRIX_OUTPUTS:
         raise ValueError(
             f"`matrix` would be {l} x {l}, above the limit of {MATRIX_OUTPUTS} outputs. Freeze with `matrix=False` or "
             '`kind="intervals"`.'
@@ -98,12 +106,13 @@ def _warn_of_incomplete_rows(pipeline: Pipeline) -> None:
     if complete and sum(complete) < sum(group.pooled.rows for group in pipeline.groups):
         warn(
             "The head was calibrated with `mask`, so give the frozen module masks drawn alike. Without one, it asks "
-            f"for all outputs, and its sets rest on the {min(complete)} ranked rows that observed them all."
+            f"for all outputs, and its sets rest on the {min(complete)} ranked rows that observed them all.",
+            CoverageWarning,
         )
 
 
 class _Frozen(nn.Module):
-    def __init__(self, network: nn.Module, reader: Reader, head: TraceableHead, kind: str) -> None:
+    def __init__(self, network: nn.Module, reader: Reader, head: TraceableHead | TraceableIntervals, kind: str) -> None:
         super().__init__()
         self.network, self.reader, self.head, self.kind = network, reader, head, kind
 
@@ -119,9 +128,11 @@ class _Frozen(nn.Module):
         def shaped(values: Tensor) -> Tensor:
             return values.reshape(*values.shape[:-1], *prediction.shape[1:])
 
-        second = shaped(second) if self.kind == "intervals" else second
-        third = shaped(third) if self.kind == "intervals" or not self.head.matrix else third
-        return shaped(center).to(prediction.device), second.to(prediction.device), third.to(prediction.device)
+        if isinstance(self.head, TraceableHead):
+            center, third = shaped(center), third if self.head.matrix else shaped(third)
+        elif self.head.matrix is None:
+            center, second, third = shaped(center), shaped(second), shaped(third)
+        return center.to(prediction.device), second.to(prediction.device), third.to(prediction.device)
 
     def _queries(self, columns: dict[str, Any]) -> Queries:
         """The columns, once their presence and shapes are seen to be those of calibration."""
@@ -130,7 +141,7 @@ class _Frozen(nn.Module):
         flat = {
             name: inputs.flatten_rows(inputs.as_tensor(name, values)).to(pipeline.device)
             for name, values in columns.items()
-            if values is not None
+            if values is not None and name not in ("clusters", "inputs")
         }
         prediction = flat["prediction"]
         features = flat.get("features", prediction[:, :0])
@@ -150,17 +161,24 @@ class _Frozen(nn.Module):
             prediction = torch.where(mask | prediction.isfinite(), prediction, 0.0)
             if (scale := flat.get("scale")) is not None:
                 flat["scale"] = torch.where(mask | ((scale > 0) & scale.isfinite()), scale, 1.0)
-        if (fixed.spread is None) == ("scale" in flat or "covariance" in flat):
+        if (fixed.spread in ("scale", "covariance")) != ("scale" in flat or "covariance" in flat):
             raise ValueError(f"`x` must give `{fixed.spread or 'scale'}` exactly when the head was calibrated with it.")
-        return Queries(
+        drawn, l = _members(flat, fixed.levels), prediction.shape[1]
+        if drawn is not None and mask is not None:
+            drawn = torch.where(mask[:, None] | drawn.isfinite(), drawn, 0.0)
+        rows = Rows(
             features,
             prediction,
-            _given_scale(flat),
-            flat["groups"][:, 0] if "groups" in flat else None,
-            mask,
-            flat["weights"][:, 0].double() if "weights" in flat else None,
-            inputs.result_dtype(prediction),
+            original=prediction,
+            feature_shape=(fixed.width,),
+            names=fixed.names,
+            scale=flat["scale"].expand_as(prediction) if "scale" in flat else None,
+            covariance=flat["covariance"].reshape(-1, l, l) if "covariance" in flat else None,
+            samples=drawn,
+            mask=mask,
+            weights=flat["weights"][:, 0].double() if "weights" in flat else None,
         )
+        return Queries(rows, flat["groups"][:, 0] if "groups" in flat else None, inputs.result_dtype(prediction))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Frozen:
         """The head is no buffer, which a cast would round, so it follows the device alone."""
@@ -174,6 +192,9 @@ class _Frozen(nn.Module):
             radii = [TraceableRadius.at_rank(old.calibration, old.rank) for old in state.pop("radii")]
             head = TraceableHead(state.pop("pipeline"), "step", radii, [], state.pop("min_volume"))
             state.update(head=head, kind="ellipsoids")
+        if isinstance(head := state["head"], TraceableHead) and state["kind"] == "intervals":  # format 2
+            alpha = float(head.thresholds[0][0].alpha)
+            state["head"] = TraceableIntervals.of(head.pipeline, Question(head.score == "band"), alpha)
         super().__setstate__(state)
 
 
@@ -191,9 +212,9 @@ def _expanded(mask: Tensor, given: torch.Size, shape: torch.Size) -> Tensor:
     return inputs.match_shape("mask", mask.reshape(given), shape[:1] if mask.shape[1] == 1 else shape)
 
 
-def _given_scale(flat: dict[str, Tensor]) -> Scale | None:
-    prediction = flat["prediction"]
-    if "covariance" in flat:
-        l = prediction.shape[1]
-        return TriangularScale(exportable_cholesky(flat["covariance"].reshape(-1, l, l).double()))
-    return LowRankScale(flat["scale"].double().expand_as(prediction)) if "scale" in flat else None
+def _members(flat: dict[str, Tensor], levels: list[float] | None) -> Tensor | None:
+    """The network's quantiles or draws, (m, q, l). The head sorts them, so their order does not matter."""
+    found = [values for name, values in flat.items() if name.startswith(("quantiles ", "samples "))]
+    if len(found) != len(levels or []):
+        raise ValueError(f"The head takes {len(levels or [])} `quantiles` or `samples`, but `x` gives {len(found)}.")
+    return torch.stack(found, 1) if found else None

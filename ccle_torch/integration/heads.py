@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +12,13 @@ import torch
 from torch import Tensor
 
 from ccle_torch.data import hashes
-from ccle_torch.data.rows import Groups, Rows
-from ccle_torch.data.warn import warn
-from ccle_torch.head import PredictionEllipsoid, calibrate_on, options_of, trust_tuning
+from ccle_torch.data.roles import Roles
+from ccle_torch.data.warn import CoverageWarning, warn
+from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, tune_on_part
+from ccle_torch.integration.batches.reading import arguments
 from ccle_torch.integration.distribution import merging
 from ccle_torch.integration.loaders.columns import Columns, resized, shapes_of, take
 from ccle_torch.metrics.evaluation import Evaluation, check_columns, cross_evaluate
-from ccle_torch.pipeline import choosing
 
 UNUSABLE = "Training rows cannot be used for tuning, so half of the calibration rows are: {}"
 
@@ -27,13 +29,13 @@ class Tuned:
 
     Args:
         head: Tuned, not calibrated.
-        spent: Which of the calibration loader's rows tuning used.
-        targets: Hashes of that loader's targets in order; `spent` means nothing if they come in another.
+        roles: Those of the calibration loader's rows, some of which tuning used.
+        targets: Hashes of that loader's targets in order; `roles` mean nothing if they come in another.
         fingerprint: That of the weights at the time.
     """
 
     head: PredictionEllipsoid
-    spent: Tensor
+    roles: Roles
     targets: Tensor
     fingerprint: int | None
 
@@ -41,60 +43,54 @@ class Tuned:
 def tuned(
     options: dict[str, Any], columns: Columns, training: Columns, fingerprint: int | None, may_overlap: bool
 ) -> Tuned | None:
-    """Tune on training rows with a third of the calibration loader's as holdout, or else on half of those."""
-    head, rows, shapes = PredictionEllipsoid(**options), None, shapes_of(columns)
-    check_columns(head, columns)  # bad calibration rows fail here, not in tuning
+    """A head tuned on training rows and on part of the calibration loader's; None, after a warning, if that fails."""
+    head, usable, shapes = head_with(options), None, shapes_of(columns)
+    rows = check_columns(head, arguments(columns))  # bad calibration rows fail here, not in tuning
     if training:
-        try:
+        with _unless_it_fails(UNUSABLE):
             training = resized(training, shapes.get("features"), shapes["prediction"])
             if may_overlap:
                 training = _without(training, columns)
                 if not len(training["target"]):
                     raise ValueError("the mask picks the calibration rows out of training batches too.")
-            check_columns(head, training)
-            rows = training
-        except Exception as error:
-            warn(UNUSABLE.format(error))
-    groups, parts = Groups.read(columns["groups"]) if "groups" in columns else None, 3 if rows else 2
-    spent = choosing.spare_rows(options_of(head), len(columns["target"]), groups, lambda count: count // parts)
-    held = take(columns, spent) if spent.any() else None
-    rows, held = (rows, held) if rows else (held, None)
-    try:
-        if rows is None:
-            raise ValueError("There are no training rows, and no calibration rows to spare.")
-        head.tune(**_for_tuning(rows), holdout=held and _for_tuning(held))
-    except Exception as error:
-        warn(f"Tuning failed, so the sets are valid but untuned: {error}")
-        return None
-    if spent.any():
-        trust_tuning(head)
-    return Tuned(head, spent, merging.target_hashes(columns), fingerprint)
+            usable = check_columns(head, {**arguments(training), "weights": None})
+    with _unless_it_fails("Tuning failed, so the sets are valid but untuned: {}"):
+        return Tuned(head, tune_on_part(head, rows, usable), merging.target_hashes(columns), fingerprint)
+    return None
 
 
 def calibrated(
-    options: dict[str, Any], columns: Columns, tuning: Tuned | None, measure: bool
+    options: dict[str, Any],
+    columns: Columns,
+    tuning: Tuned | None,
+    measure: bool,
+    *,
+    said: set[str] | None = None,
+    back: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[PredictionEllipsoid, Evaluation | None]:
-    """A head for these rows, behind `tuning` if there is one, and if asked its cross-fitted figures."""
-    head = PredictionEllipsoid(**{**options, "adaptive": False, "components": 1})
-    if tuning is not None:
-        head, columns = copy.deepcopy(tuning.head), take(columns, ~tuning.spent)
-    calibrate_on(head, rows := check_columns(head, columns))
-    return head, _cross_evaluated(head, rows) if measure else None
+    """A head for these rows, behind `tuning` if there is one, and if asked its figures on held-out rows.
+
+    `said` is as in `calibrate_on`, and `back` as in `evaluate`.
+    """
+    head = copy.deepcopy(tuning.head) if tuning else head_with({**options, "adaptive": False, "components": 1})
+    rows = check_columns(head, arguments(columns))
+    roles = calibrate_on(head, rows, tuning.roles if tuning else None, said)
+    with _unless_it_fails("The validation figures could not be computed; the head is not affected. {}"):
+        return head, cross_evaluate(head, rows, roles, back) if measure else None
+    return head, None
 
 
-def _cross_evaluated(head: PredictionEllipsoid, rows: Rows) -> Evaluation | None:
+@contextmanager
+def _unless_it_fails(message: str) -> Iterator[None]:
     try:
-        return cross_evaluate(head, rows)
+        yield
+    except CoverageWarning:
+        raise
     except Exception as error:
-        warn(f"The validation figures could not be computed; the head is not affected. {type(error).__name__}: {error}")
-        return None
+        warn(message.format(error))
 
 
 def _without(training: Columns, calibration: Columns) -> Columns:
     """The training rows that are not calibration rows, as they may be where one batch holds both."""
     own, others = (merging.row_hashes(columns) for columns in (training, calibration))
     return take(training, ~torch.isin(own, others)) if hashes.repeats_rows(hashes.sketch(others), own) else training
-
-
-def _for_tuning(columns: Columns) -> dict[str, Any]:
-    return {"features": None, **{name: values for name, values in columns.items() if name not in ("groups", "weights")}}

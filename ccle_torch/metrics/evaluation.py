@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from scipy import stats
 from torch import Tensor
 
-from ccle_torch.conformal.ranks import conformal_rank, rows_needed
-from ccle_torch.data import roles
+from ccle_torch.conformal.ranks import conformal_rank
 from ccle_torch.data.chunks import bounded_chunks
+from ccle_torch.data.dependence import effective_rows
+from ccle_torch.data.roles import Roles, blocks, folds, sample, shuffled
 from ccle_torch.data.rows import Rows
-from ccle_torch.head import PredictionEllipsoid, options_of, pipeline_of, read_labelled, tuned_map_of
+from ccle_torch.head import PredictionEllipsoid, options_of, pipeline_of, read_labelled, roles_of
 from ccle_torch.metrics.functional import VOLUME_STATISTICS, volume_statistics, volume_sums
-from ccle_torch.pipeline import calibrating, choosing, ellipsoids, intervals, notices, unions
+from ccle_torch.pipeline import calibrating, ellipsoids, intervals, notices, ordering, unions
 from ccle_torch.pipeline.calibrated import Pipeline
 from ccle_torch.sets.ellipsoids import Ellipsoids, parts_of
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.unions import Unions
+from ccle_torch.tuning import estimates
 
-INTERVAL_KEYS = ("interval_coverage", "interval_width")
+Transform: TypeAlias = Callable[[Tensor], Tensor]
+
+INTERVAL_KEYS = ("interval_coverage", "interval_width", "interval_score")
 KEYS = ("coverage", *VOLUME_STATISTICS, "size_vs_ball", "rmse_raw", "rmse_corrected", *INTERVAL_KEYS)
 UNION_KEYS = ("union_coverage", "union_size", "union_size_vs_ellipsoid")
 _FALSE_ALARMS = 0.005
@@ -32,8 +36,8 @@ _PICTURED_ROWS, _PICTURED_FIELDS, _FIELD_OUTPUTS = 6, 2, 1024
 _MEASURED_ELEMENTS = 2**20  # of features and outputs, beyond which cross-fitting takes a sample of the rows
 _MEASURED_CELLS = 2**18  # the same for fields, where a learned map takes about a microsecond for each
 _SIZED_UNIONS = 512  # their volumes are sampled, at about a millisecond each
-_AMPLE = 10  # times the rows that alpha and the columns need; halving so many changes the sets little
-_ENOUGH = 5  # the same where nothing is fitted again
+_ROWS_TO_REFIT = 10  # times the rows that alpha and the columns need; halving so many changes the sets little
+_ROWS_TO_MEASURE = 5  # the same where nothing is fitted again
 
 
 @dataclass(frozen=True)
@@ -52,27 +56,31 @@ class Evaluation:
     """How sets did on rows that did not calibrate them.
 
     Args:
-        figures: A value for each of `KEYS`, and of `UNION_KEYS` if the head has components. Those of intervals are
-            for simultaneous ones, and NaN for a head of format 1.
+        figures: A value for each of `KEYS`, and of `UNION_KEYS` if the head has components. The intervals' coverage
+            and width are those of simultaneous ones, and their score that of each output's own. All three are NaN for
+            a head of format 1.
         rows: How many rows were measured.
         sizes: Each set's volume^(1/l).
         examples: A few of the rows.
+        effective_rows: How many independent rows would measure coverage as precisely.
     """
 
     figures: dict[str, float]
     rows: int
     sizes: Tensor
     examples: Examples
+    effective_rows: float
 
     def is_too_low(self, alpha: float, calibration_rows: int) -> bool:
         """Whether so few hits are beyond chance, given that both the calibration and the test rows are samples.
 
         The coverage of a split conformal set is Beta(r, n + 1 - r), so the number of hits is beta-binomial.
         """
-        rank, hits = conformal_rank(calibration_rows, alpha), round(self.figures["coverage"] * self.rows)
+        rank, rows = conformal_rank(calibration_rows, alpha), max(round(self.effective_rows), 1)
         if rank > calibration_rows:
             return False
-        return bool(stats.betabinom.cdf(hits, self.rows, rank, calibration_rows + 1 - rank) < _FALSE_ALARMS)
+        hits = round(self.figures["coverage"] * rows)
+        return bool(stats.betabinom.cdf(hits, rows, rank, calibration_rows + 1 - rank) < _FALSE_ALARMS)
 
 
 def check_columns(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows) -> Rows:
@@ -81,68 +89,106 @@ def check_columns(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows) 
 
 
 @torch.no_grad()
-def evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows) -> Evaluation:
-    """Measure a calibrated head on new rows, given as the arguments of `calibrate`."""
+def evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows, back: Transform | None = None) -> Evaluation:
+    """Measure a calibrated head on new rows. With `clusters`, each has the same weight, as in the guarantee.
+
+    Args:
+        head: The head.
+        columns: The arguments of `calibrate`.
+        back: An increasing elementwise map into the units in which intervals are measured.
+    """
     rows = check_columns(head, columns)
     pipeline = pipeline_of(head, rows.prediction.device)
     pipeline.fixed.check(rows, "calibrated")
     notices.few_rows(pipeline, head.alpha, rows)
-    tally = _Tally(head, weighted=False)
+    tally = _Tally(head, rows, back, weighted=False)
     for chunk in bounded_chunks(len(rows), rows.prediction.shape[1], wanted=2**20):
         part = rows.take(chunk)
         if part.mask is None and pipeline.observed is not None:  # these rows happen to be complete
             part = replace(part, mask=torch.ones_like(part.prediction, dtype=torch.bool))
         tally.add_ellipsoids(pipeline, part)
         tally.add_others(pipeline, part)
-    return tally.evaluation()
+    is_ordered = ordering.order_of(replace(options_of(head), ridge="auto"), rows).by_blocks
+    return tally.evaluation(rows.clusters.codes if rows.clusters else blocks(len(rows)) if is_ordered else None)
 
 
 @torch.no_grad()
-def cross_evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows) -> Evaluation | None:
+def cross_evaluate(
+    head: PredictionEllipsoid,
+    columns: Mapping[str, Any] | Rows,
+    roles: Roles | None = None,
+    back: Transform | None = None,
+) -> Evaluation | None:
     """Measure a head on its own calibration rows, each by sets that were not fitted on it; None for a single row.
 
-    The paper's step is taken again without each fold. Any other set is fixed but for one threshold, which leaving a
-    row out would move by one rank at most, so it is measured as it is on the rows that it ranked. With weights,
-    figures are weighted.
+    The paper's step is taken again without each fold, and the correction of ordered rows is fitted again without each
+    block. Any other set is fixed but for one threshold, which leaving a row or cluster out would move little, so it is
+    measured as it is on the rows that it ranked. With weights, figures are weighted.
+
+    Args:
+        head: The head.
+        columns: The arguments that it was calibrated with.
+        roles: What `calibrate_on` returned for them, if known.
+        back: As in `evaluate`.
     """
     rows, options = check_columns(head, columns), options_of(head)
-    pipeline, spent = pipeline_of(head, rows.prediction.device), choosing.spent_rows(options, tuned_map_of(head), rows)
-    unranked, stepped = calibrating.unranked_rows(options, pipeline.fixed, rows, spent), bool(pipeline.calibrations)
-    left_out = spent if stepped else unranked
-    usable = torch.arange(len(rows), device="cpu") if left_out is None else (~left_out).nonzero()[:, 0]
-    if len(usable) < 2:
+    pipeline, roles = pipeline_of(head, rows.prediction.device), roles or roles_of(head, rows)
+    by_step, width = bool(pipeline.calibrations), rows.features.shape[1] + rows.prediction.shape[1]
+    fitted = width if by_step and pipeline.fixed.tuning is None else 0
+    enough = len(pipeline.groups) * (_ROWS_TO_REFIT if by_step else _ROWS_TO_MEASURE) * (fitted + options.rows_needed)
+    most = max(enough, (_MEASURED_CELLS if width >= _FIELD_OUTPUTS else _MEASURED_ELEMENTS) // width)
+
+    def drawn(usable: Tensor, count: int) -> Tensor:
+        index = usable.nonzero()[:, 0]
+        index = index[sample(len(index), count, head.seed + 1, rows.clusters and rows.clusters.codes[index])]
+        return index[shuffled(len(index), head.seed + 1)]
+
+    if stretches := list(roles.held_out_blocks()):
+        tally = _Tally(head, rows, back, weighted=True)
+        for fit, block in stretches:
+            if len(part := rows.take(drawn(block, most // len(stretches)))):
+                without = calibrating.corrected_on(options, pipeline, rows, replace(roles, fit=fit))
+                tally.add_ellipsoids(without, part)
+                tally.add_others(without, part)
+        return tally.evaluation(None)
+    index = drawn(roles.not_tuning if by_step else roles.calibration, most)
+    if len(index) < 2:
         return None
-    width, groups = rows.features.shape[1] + rows.prediction.shape[1], len(pipeline.groups)
-    fitted = width if stepped and pipeline.fixed.tuning is None else 0
-    ample = groups * (_AMPLE if stepped else _ENOUGH) * (fitted + rows_needed(head.alpha))
-    most = max(ample, (_MEASURED_CELLS if width >= _FIELD_OUTPUTS else _MEASURED_ELEMENTS) // width)
-    usable = usable[roles.shuffled(len(usable), head.seed + 1)[:most]]
-    rows, tally = rows.take(usable), _Tally(head, weighted=rows.weights is not None)
-    if stepped:
-        halves = len(rows) >= max(ample / 2, 4 * groups * (fitted or rows_needed(head.alpha)))
-        places = torch.arange(len(rows), device="cpu")
-        for fold in places.tensor_split(2 if halves else min(5, len(rows))):
-            others = rows.take(torch.cat([places[: fold[0]], places[fold[-1] + 1 :]]))
-            tally.add_ellipsoids(calibrating.stepped_on(options, pipeline, others), rows.take(fold))
-    else:
+    rows = rows.take(index)
+    tally = _Tally(head, rows, back, weighted=True)
+    halves = len(rows) >= max(enough / 2, 4 * len(pipeline.groups) * (fitted or options.rows_needed))
+    for fold in folds(len(rows), 2 if halves else 5) if by_step else ():
+        others = rows.take(torch.cat([torch.arange(fold.start), torch.arange(fold.stop, len(rows))]))
+        tally.add_ellipsoids(calibrating.with_step_on(options, pipeline, others), rows.take(fold))
+    if not by_step:
         tally.add_ellipsoids(pipeline, rows)
-    tally.add_others(pipeline, rows, ~unranked[usable])
-    return tally.evaluation()
+    tally.add_others(pipeline, rows, roles.calibration[index])
+    return tally.evaluation(None)
 
 
 class _Tally:
-    """Sums over rows that come a part at a time. The first parts given to both methods start with the same rows."""
+    """Sums over rows that come a part at a time. The first parts given to both methods start with the same rows.
 
-    def __init__(self, head: PredictionEllipsoid, weighted: bool) -> None:
-        self.head, self.weighted = head, weighted
+    Args:
+        head: The head.
+        rows: All the rows that will come, for the sizes of their clusters.
+        back: As in `evaluate`.
+        weighted: Whether the rows' own `weights` count.
+    """
+
+    def __init__(self, head: PredictionEllipsoid, rows: Rows, back: Transform | None, *, weighted: bool) -> None:
+        self.head, self.back, self.weighted = head, back, weighted
+        self.cluster_sizes = rows.clusters and rows.clusters.codes.bincount().double()
         self.means, self.volumes = defaultdict[str, list[Tensor]](list), defaultdict[str, list[Tensor]](list)
         self.sizes: list[Tensor] = []
+        self.hits: list[Tensor] = []
         self.first: dict[str, Any] = {}
 
     def add_ellipsoids(self, pipeline: Pipeline, rows: Rows) -> None:
         assert rows.target is not None
         sets = ellipsoids.ellipsoids(pipeline, rows, self.head.alpha, self.head.min_volume)
-        self._add("coverage", rows, sets.contains(_target(rows)))
+        self.hits.append(sets.contains(_target(rows)))
+        self._add("coverage", rows, self.hits[-1])
         self._add("rmse_raw", rows, *_over_outputs(rows, rows.residual().square_()))
         self._add("rmse_corrected", rows, *_over_outputs(rows, (rows.target - parts_of(sets).center).square_()))
         self.volumes["sets"].append(volume_sums(sets))
@@ -154,13 +200,9 @@ class _Tally:
         head, target, band, union = self.head, _target(rows), None, None
         balls = ellipsoids.balls(pipeline, rows, head.alpha)
         self.volumes["balls"].append(volume_sums(balls))
-        if pipeline.groups[0].each is not None:
-            band = intervals.intervals(pipeline, rows, head.alpha, True)
+        if pipeline.has_intervals:
             counted = target.new_ones(len(rows)) if ranked is None else ranked.to(target.device)
-            widths, outputs = _over_outputs(rows, band.width.reshape(rows.prediction.shape).to(target))
-            self._add("interval_coverage", rows, band.contains(target).to(target) * counted, counted)
-            counted = counted * widths.isfinite()
-            self._add("interval_width", rows, widths.nan_to_num(posinf=0.0) * counted, outputs * counted)
+            band = self._add_intervals(pipeline, rows, counted)
         if head.components > 1:
             union, few = unions.unions(pipeline, rows, head.alpha, head.min_volume), rows.take(slice(_SIZED_UNIONS))
             self._add("union_coverage", rows, union.contains(target))
@@ -171,7 +213,24 @@ class _Tally:
             self._add("union_size_vs_ellipsoid", few, sizes[1].where(both, 0.0), both)
         self._show(balls=balls, intervals=band, union=union, target=target)
 
-    def evaluation(self) -> Evaluation:
+    def _add_intervals(self, pipeline: Pipeline, rows: Rows, counted: Tensor) -> Intervals:
+        alpha, target = self.head.alpha, _target(rows)
+        band, each = (intervals.intervals(pipeline, rows, alpha, simultaneous) for simultaneous in (True, False))
+        self._add("interval_coverage", rows, band.contains(target).to(target) * counted, counted)
+        if self.back is not None:
+            band, each, target = _mapped(band, self.back), _mapped(each, self.back), self.back(target).double()
+        missed = (each.lower.to(target) - target).relu() + (target - each.upper.to(target)).relu()
+        for key, values in (
+            ("interval_width", band.width),
+            ("interval_score", each.width.to(target) + 2 / alpha * missed),
+        ):
+            sums, outputs = _over_outputs(rows, values.reshape(rows.prediction.shape).to(target))
+            bounded = counted * sums.isfinite()
+            self._add(key, rows, sums.nan_to_num(posinf=0.0) * bounded, outputs * bounded)
+        return band
+
+    def evaluation(self, clusters: Tensor | None) -> Evaluation:
+        """The figures. `clusters` numbers the rows that depend on each other, in the order in which they came."""
         totals = torch.stack([torch.stack(sums).sum(0) for sums in self.means.values()])
         mean = dict(zip(self.means, (totals[:, 0] / totals[:, 1]).tolist(), strict=True))
         own, ball = (volume_statistics(torch.stack(self.volumes[name]).sum(0)) for name in ("sets", "balls"))
@@ -180,12 +239,22 @@ class _Tally:
         figures["size_vs_ball"] = _ratio(own["size"], ball["size"])
         if "union_size" in mean:
             figures["union_size_vs_ellipsoid"] = _ratio(mean["union_size"], mean["union_size_vs_ellipsoid"])
-        return Evaluation(figures, sum(map(len, self.sizes)), torch.cat(self.sizes), Examples(**self.first))
+        hits = torch.cat(self.hits).cpu().double()
+        effective = effective_rows(hits[:, None], clusters)
+        if self.cluster_sizes is not None and clusters is not None:  # the coverage is a mean over clusters
+            error = float(estimates.standard_error(hits, clusters))
+            effective = min(
+                len(hits),
+                max(mean["coverage"] * (1 - mean["coverage"]) / (error**2 or math.inf), len(clusters.unique())),
+            )
+        return Evaluation(figures, len(hits), torch.cat(self.sizes), Examples(**self.first), effective)
 
     def _add(self, key: str, rows: Rows, values: Tensor, counts: Tensor | int = 1) -> None:
         """What each row adds to a mean's sum and to its count."""
         values = values.to(rows.prediction.device).double()
         pair = torch.stack([values, counts + torch.zeros_like(values)])
+        if self.cluster_sizes is not None and rows.clusters is not None:
+            pair = pair / self.cluster_sizes[rows.clusters.codes].to(pair.device)
         self.means[key].append(pair @ rows.weights if self.weighted and rows.weights is not None else pair.sum(1))
 
     def _show(self, **results: Any) -> None:
@@ -195,6 +264,11 @@ class _Tally:
         for name, value in results.items():
             if name not in self.first:
                 self.first[name] = None if value is None else value[shown]
+
+
+def _mapped(found: Intervals, back: Transform) -> Intervals:
+    members = map(back, (found.lower, found.upper, found.center, found.prediction))
+    return Intervals(*members, mask=found.mask, simultaneous=found.simultaneous)
 
 
 def _target(rows: Rows) -> Tensor:

@@ -16,11 +16,13 @@ _LINE = 110
 
 def summary(evaluation: Evaluation, head: PredictionEllipsoid) -> str:
     figures, rows = evaluation.figures, evaluation.rows
-    interval = stats.binomtest(round(figures["coverage"] * rows), rows).proportion_ci()
+    worth = max(round(evaluation.effective_rows), 1)
+    interval = stats.binomtest(round(figures["coverage"] * worth), worth).proportion_ci()
+    counted = f"{rows} rows" + f", worth {worth} independent ones" * (worth < rows)
     raw, corrected = figures["rmse_raw"], figures["rmse_corrected"]
     change = f" ({abs(1 - corrected / raw):.1%} {'removed' if corrected <= raw else 'added'})" if raw else ""
     lines = [
-        f"coverage  {figures['coverage']:.3f} on {rows} rows (95% interval {interval.low:.3f} to {interval.high:.3f}; "
+        f"coverage  {figures['coverage']:.3f} on {counted} (95% interval {interval.low:.3f} to {interval.high:.3f}; "
         f"at least {1 - head.alpha:.3f} is promised on average)",
         f"size      {figures['size']:.4g}, which is {figures['size_vs_ball']:.2f} of the ball's "
         f"({figures['empty_rate']:.1%} empty, {figures['unbounded_rate']:.1%} unbounded)",

@@ -15,6 +15,9 @@ from ccle_torch.conformal.step import Calibration
 from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.data.rows import Label, Rows
 from ccle_torch.pipeline.adjustment import Adjustment
+from ccle_torch.pipeline.correction import Correction
+from ccle_torch.pipeline.ends import Ends
+from ccle_torch.pipeline.errors import Errors
 from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.pipeline.patterns import Observed, Pooling
 from ccle_torch.storage import format_1
@@ -26,10 +29,10 @@ class Thresholds(Part, stored_as="thresholds"):
     """The ranks of the scores that judge a whole row.
 
     Args:
-        rows: How many rows were ranked, but for the ball, which needs none set aside.
+        rows: How many rows, or clusters, the band ranked.
         ball: The squared norm of the raw residual; with masks, its mean square.
         distance: The squared Mahalanobis distance, where the paper's step is not taken; with masks, its `Pooling`.
-        band: The greatest |r - mu| / s over the outputs. Format 1 has none.
+        band: The greatest standardised error among the outputs. Format 1 has none.
         union: The least score of a component, where there are several.
     """
 
@@ -48,11 +51,15 @@ class Group(Part, stored_as="group"):
         pooled: For queries that are masked as those rows were, or not at all if none was.
         step: The paper's step, where it makes the ellipsoids.
         adjustment: The centre and spreads of every other score, where the fixed map leaves something to fit.
-        each: The ranks of |r - mu| / s for each output.
+        each: Only in format 2, in place of `errors`: the ranks of each output's standardised error, without its sign.
         complete: With masks, for queries that ask for everything: the ranks of the complete rows.
         pooling: With masks, what makes distances comparable.
-        effective_rows: With weights, (sum w)^2 / sum w^2 over the ranked rows.
+        effective_rows: How many independent rows of equal weight the ranked ones are worth, if they are not such rows.
         leverage: Without the step, one that was taken on the features alone, for `leverage`.
+        ends: How the two sides of its intervals differ.
+        errors: What answers every question about intervals but the band.
+        ranked_rows: Without the step, how many rows set the radius of its ellipsoids.
+        widening: For ordered rows, the factor by which held-out blocks widened the band.
     """
 
     pooled: Thresholds
@@ -63,11 +70,19 @@ class Group(Part, stored_as="group"):
     pooling: Pooling | None = None
     effective_rows: float | None = None
     leverage: Calibration | None = None
+    ends: Ends | None = None
+    errors: Errors | None = None
+    ranked_rows: int | None = None
+    widening: float | None = None
 
     @property
     def rows(self) -> int:
         """How many rows set the radius of its ellipsoids."""
-        return self.pooled.rows if self.step is None else self.step.n
+        return (self.ranked_rows or self.pooled.rows) if self.step is None else self.step.n
+
+    @property
+    def correction(self) -> Correction:
+        return Correction(self.adjustment, self.ends, self.pooling)
 
     def thresholds(self, queries: Rows) -> Thresholds:
         return self.pooled if self.complete is None or queries.mask is not None else self.complete
@@ -83,6 +98,8 @@ class Pipeline(Part, stored_as="pipeline"):
         groups: What each gave.
         observed: The calibration rows' masks, if some were partly observed.
         weight_unit: The greatest calibration weight, by which all are divided; None without weights.
+        dependence: "clusters" or "order", if the rows were not taken for independent.
+        delta: The head's option when it was calibrated.
     """
 
     fixed: FixedMap
@@ -90,11 +107,18 @@ class Pipeline(Part, stored_as="pipeline"):
     groups: list[Group]
     observed: Observed | None = None
     weight_unit: float | None = None
+    dependence: str | None = None
+    delta: float | None = None
 
     @property
     def calibrations(self) -> list[Calibration]:
         """The paper's step of each group; empty where it is not taken."""
         return [group.step for group in self.groups if group.step is not None]
+
+    @property
+    def has_intervals(self) -> bool:
+        """False for a head of format 1."""
+        return self.groups[0].pooled.band is not None
 
     @property
     def device(self) -> torch.device:

@@ -1,113 +1,91 @@
-"""Which fixed map a head uses, and which calibration rows it spends on it. Only shapes and counts decide that."""
+"""Learning the fixed map, from the rows given to `tune` or from those that calibration sets aside."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal.ranks import rows_needed
-from ccle_torch.data import roles
-from ccle_torch.data.chunks import bounded_chunks
-from ccle_torch.data.rows import Groups, Rows
-from ccle_torch.pipeline.fixed_map import FixedMap, given_scale
+from ccle_torch.data.roles import Roles
+from ccle_torch.data.rows import Rows
+from ccle_torch.pipeline import allocation
+from ccle_torch.pipeline.fixed_map import FixedMap
+from ccle_torch.pipeline.network_spread import NetworkSpread
 from ccle_torch.pipeline.options import Options
 from ccle_torch.sets import masking
+from ccle_torch.storage.parts import compact
 from ccle_torch.tuning import fitting, structured
 from ccle_torch.tuning.base import Examples
 
-_ROWS_A_COLUMN = 2  # with fewer, a covariance needs a ridge
-_ADAPTIVE_SHARE, _CROWDED_SHARE = 1 / 2, 1 / 3  # of the calibration rows, for tuning when `tune` was not called
-
 
 def tuned_map(options: Options, rows: Rows, holdout: Rows | None) -> FixedMap:
-    """What `tune` learns."""
-    learner = structured if _is_wide(options, rows, len(rows)) else fitting
-    held = None if holdout is None else _examples(holdout)
-    return replace(FixedMap.identity(rows), tuning=learner.fit(_examples(rows), held, options.settings()))
+    """What `tune` learns. A network is surest of its training rows, so its own spread is tried on the holdout."""
+    clusters = _numbered(rows, holdout)
+    fixed = _with_network(options, FixedMap.identity(rows), holdout or rows, clusters[-1])
+    examples = [_examples(fixed, *pair) for pair in zip((rows, holdout) if holdout else (rows,), clusters, strict=True)]
+    learner = structured if allocation.is_wide(options, rows, len(rows)) else fitting
+    return replace(fixed, tuning=learner.fit(examples[0], examples[1] if holdout else None, options.settings()))
 
 
-def spent_rows(options: Options, tuned: FixedMap | None, rows: Rows) -> Tensor | None:
-    """The calibration rows that go to the fixed map and are never ranked, as a mask; None if there are none."""
+def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles) -> FixedMap:
+    """The map behind which the calibration rows are ranked: that from `tune`, refitted, or one learned here."""
+    index = roles.tuning.nonzero()[:, 0]
+    clusters = None if roles.clusters is None else roles.clusters[index]
+    settings = options.settings((len(rows) - len(index)) // len(allocation.group_sizes(rows)))
     if tuned is not None:
         assert tuned.tuning is not None
-        if tuned.is_trusted and tuned.tuning.refit_is_a_veto:
-            return None
-        wanted: Callable[[int], int] = tuned.tuning.rows_to_refit
-    elif share := _tuning_share(options, rows):
-        wanted = lambda count: int(share * count)  # noqa: E731
-    else:
-        return None
-    if not any(map(wanted, _counts(rows))):
-        return None
-    spent = spare_rows(options, len(rows), rows.groups, wanted)
-    return spent if spent.sum() >= roles.LEAST_TUNING_ROWS else None
+        fixed = placed(tuned, rows)
+        if not len(index):
+            return fixed
+        return placed(
+            replace(fixed, tuning=tuned.tuning.refitted(_examples(fixed, rows, clusters, index), settings)), rows
+        )
+
+    fixed, wide = FixedMap.identity(rows), allocation.is_wide(options, rows)
+    if rows.members is not None:
+        chosen = roles.tuning if len(index) else roles.fit
+        fixed = _with_network(
+            options, fixed, rows.take(chosen), None if roles.clusters is None else roles.clusters[chosen]
+        )
+    if len(index) and allocation.tuning_share(options, rows):
+        tuning = (structured if wide else fitting).fit(_examples(fixed, rows, clusters, index), None, settings)
+        return placed(replace(fixed, tuning=tuning), rows)
+    return replace(fixed, use_features=False, is_wide=wide) if wide or allocation.needs_ridge(options, rows) else fixed
 
 
-def spare_rows(options: Options, n: int, groups: Groups | None, wanted: Callable[[int], int]) -> Tensor:
-    """Up to `wanted(size)` rows of each group, leaving it twice the rows that alpha needs."""
-    splitter = roles.Splitter(n, rows_needed(options.alpha), options.seed, groups.codes if groups else None)
-    return splitter.split(lambda _: 0, wanted, fresh=False).fit
+def placed(fixed: FixedMap, rows: Rows) -> FixedMap:
+    """A learned map on the rows' device and with their names, laid out as it will be stored."""
+    return compact(replace(fixed, names=rows.names).to(rows.prediction.device))
 
 
-def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, spent: Tensor | None) -> FixedMap:
-    """The map behind which the rows that were not `spent` are ranked."""
-    fixed = replace(tuned, names=rows.names) if tuned else FixedMap.identity(rows)
-    wide = tuned is None and _is_wide(options, rows, _fewest_usable(options, rows))
-    if spent is None:
-        unusable = tuned is None and (wide or _is_crowded(options, rows))
-        return replace(fixed, use_features=False, is_wide=wide) if unusable else fixed
-    settings = options.settings(int((~spent).sum()) // len(_counts(rows)))
-    examples = _examples(rows, spent)
-    if fixed.tuning is not None:
-        return replace(fixed, tuning=fixed.tuning.refitted(examples, settings))
-    return replace(fixed, tuning=(structured if wide else fitting).fit(examples, None, settings))
+def _with_network(options: Options, fixed: FixedMap, rows: Rows, clusters: Tensor | None) -> FixedMap:
+    if rows.members is None:
+        return fixed
+    return replace(fixed, network=compact(NetworkSpread.fit(rows, options.alpha, clusters, options.seed)))
 
 
-def keeps_leverage(options: Options, rows: Rows) -> bool:
-    """Whether an untuned head has the rows to say how far features are from the calibration rows'."""
-    few = 0 < rows.features.shape[1] <= options.max_features
-    return few and not options.adaptive and not _is_crowded(options, rows)
+def _numbered(rows: Rows, holdout: Rows | None) -> list[Tensor | None]:
+    """The clusters of each in one numbering. Where only one has labels, each row of the other is its own cluster."""
+    parts, numbers = [rows, holdout] if holdout else [rows], dict[object, int]()
+    if all(part.clusters is None for part in parts):
+        return [None] * len(parts)
+    found: list[Tensor | None] = []
+    for part in parts:
+        labels = part.clusters.labels if part.clusters else [object() for _ in range(len(part))]
+        own = torch.tensor([numbers.setdefault(label, len(numbers)) for label in labels], device="cpu")
+        found.append(own[part.clusters.codes] if part.clusters else own)
+    return found
 
 
-def _tuning_share(options: Options, rows: Rows) -> float:
-    if _is_wide(options, rows, count := _fewest_usable(options, rows)):
-        return structured.spare_share(count, options.settings(count))
-    return _ADAPTIVE_SHARE if options.adaptive else _CROWDED_SHARE if _is_crowded(options, rows) else 0.0
-
-
-def _is_wide(options: Options, rows: Rows, count: int) -> bool:
-    if options.ridge != "auto":
-        return False
-    on_grid = rows.features.shape[1] > options.max_features
-    return on_grid or structured.applies(rows.shape, rows.feature_shape, count, options.settings())
-
-
-def _is_crowded(options: Options, rows: Rows) -> bool:
-    """Whether some group with enough rows for alpha has too few to estimate a covariance without a ridge."""
-    enough = _ROWS_A_COLUMN * (rows.features.shape[1] + rows.prediction.shape[1])
-    return options.ridge == "auto" and any(rows_needed(options.alpha) <= count < enough for count in _counts(rows))
-
-
-def _counts(rows: Rows) -> list[int]:
-    return [len(rows)] if rows.groups is None else [count for count in rows.groups.codes.bincount().tolist() if count]
-
-
-def _fewest_usable(options: Options, rows: Rows) -> int:
-    counts = _counts(rows)
-    return min((count for count in counts if count >= rows_needed(options.alpha)), default=max(counts))
-
-
-def _examples(rows: Rows, chosen: Tensor | None = None) -> Examples:
-    index = None if chosen is None else chosen.nonzero()[:, 0]
-    n, l = len(rows if index is None else index), math.prod(rows.shape)
-    residual = torch.empty(n, l, dtype=torch.float64, device="cpu")
-    for chunk in bounded_chunks(n, rows.features.shape[1] + l):
+def _examples(fixed: FixedMap, rows: Rows, clusters: Tensor | None, index: Tensor | None = None) -> Examples:
+    """The rows at `index`, or all, with their residuals in units of the network's own scale."""
+    n = len(rows if index is None else index)
+    residual = torch.empty(n, math.prod(rows.shape), dtype=torch.float64, device="cpu")
+    for chunk in fixed.slices(n):
         part = rows.take(chunk if index is None else index[chunk])
-        given = given_scale(part)
+        given = fixed.given(part)[0]
         given = masking.marginal(given, part.mask) if given and part.mask is not None else given
         residual[chunk] = given.solve(part.residual()) if given else part.residual()
 
@@ -115,4 +93,5 @@ def _examples(rows: Rows, chosen: Tensor | None = None) -> Examples:
         return (values if index is None else values[index]).detach().cpu()
 
     mask = None if rows.mask is None else taken(rows.mask)
-    return Examples(taken(rows.features), taken(rows.prediction), residual, mask, rows.shape, rows.feature_shape)
+    features, prediction = taken(rows.features), taken(rows.prediction)
+    return Examples(features, prediction, residual, mask, rows.shape, rows.feature_shape, clusters)

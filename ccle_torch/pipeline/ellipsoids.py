@@ -11,9 +11,9 @@ from torch import Tensor
 from ccle_torch.conformal.step import squared_radii
 from ccle_torch.data.chunks import row_chunks
 from ccle_torch.data.rows import Rows
-from ccle_torch.pipeline import scores
 from ccle_torch.pipeline.calibrated import Pipeline
-from ccle_torch.pipeline.fixed_map import FixedMap, given_scale
+from ccle_torch.pipeline.correction import ranked_root, stacked_roots
+from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.sets import masking, volumes
 from ccle_torch.sets.batch import named
 from ccle_torch.sets.ellipsoids import MATRIX_OUTPUTS, Ellipsoids, Geometry, from_parts
@@ -111,7 +111,7 @@ def _by_step(pipeline: Pipeline, rows: Rows, alpha: float | None) -> Geometry:
         radii = _placed([] if alpha is None else squared_radii(asked, alpha), places, anchor[:, 0], math.inf)
         blocks.append((anchor + scaled(scale, shift), radii, scale))
     center, squared_radius, scale = (concatenate(parts) for parts in zip(*blocks, strict=True))
-    roots = scores.stacked_roots([step.root for step in pipeline.calibrations], positions)
+    roots = stacked_roots([step.root for step in pipeline.calibrations], positions)
     return Geometry(center.contiguous(), composed(scale, roots), squared_radius)
 
 
@@ -129,9 +129,8 @@ def _blocks(fixed: FixedMap, rows: Rows, large: bool) -> Iterator[tuple[slice, T
     """The step's features, anchor and scale for some rows at a time; if `large`, as many as one read should serve."""
     width = fixed.width + rows.prediction.shape[1]
     if large and fixed.tuning is None:
-        given = given_scale(rows)
         for block in row_chunks(len(rows), width, least=max(2, _BLOCK_ELEMENTS // width)):
-            mapped = fixed.at(rows.features[block], rows.prediction[block], given and given.take(block))
+            mapped = fixed.at(rows.take(block))
             yield block, mapped.features, mapped.anchor, mapped.scale
         return
     start, held, elements = 0, [], 0
@@ -149,10 +148,13 @@ def _by_adjustment(pipeline: Pipeline, rows: Rows) -> Geometry:
     positions, center = pipeline.positions(rows), rows.prediction.new_empty(rows.prediction.shape, dtype=torch.float64)
     adjustments, known = [group.adjustment for group in pipeline.groups], []
     for chunk, mapped in pipeline.fixed.chunks(rows):
-        widths = mapped.widths() if adjustments[0] else None
-        center[chunk] = scores.adjusted_center(pipeline.by_group(positions, chunk), mapped, widths)
+        center[chunk] = mapped.anchor
+        if adjustments[0] is not None:
+            basis = mapped.basis()
+            for group, members in pipeline.by_group(positions, chunk):
+                center[chunk][members] = group.correction.center(basis.take(members))
         known += [root] if (root := mapped.root()) else []
-    root = scores.ranked_root(concatenate(known) if known else None, adjustments, positions, center)
+    root = ranked_root(concatenate(known) if known else None, adjustments, positions, center)
     return Geometry(center, root, center.new_full((len(rows),), math.inf))
 
 

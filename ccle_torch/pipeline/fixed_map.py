@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,10 +14,26 @@ from ccle_torch.data import inputs
 from ccle_torch.data.chunks import bounded_chunks
 from ccle_torch.data.frames import ColumnNames
 from ccle_torch.data.rows import Rows
-from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed, scaled
+from ccle_torch.pipeline.network_spread import NetworkSpread
+from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed, exportable_cholesky, scaled
 from ccle_torch.storage import format_1
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.base import Component, Local, Tuning
+
+_TAKEN_AS_GIVEN = ("scale", "covariance")  # either may stand for the other
+
+
+class Basis(NamedTuple):
+    """What a group's `Correction` builds on: the members of `Mapped` with these names, each (m or 1, ...)."""
+
+    anchor: Tensor
+    features: Tensor
+    widths: Tensor | None
+    skew: Tensor | None
+
+    def take(self, rows: Tensor | slice) -> Basis:
+        widths = self.widths if self.widths is None or len(self.widths) == 1 else self.widths[rows]
+        return Basis(self.anchor[rows], self.features[rows], widths, None if self.skew is None else self.skew[rows])
 
 
 @dataclass(frozen=True)
@@ -25,14 +42,16 @@ class Mapped:
 
     Args:
         anchor: The prediction + mu(x), (m, l).
-        given: The user's own scale.
+        given: The user's own scale, or the one made from the network's quantiles or samples.
         local: What the tuning gave, in units of that.
+        skew: How far the network's own interval leans upwards at each row, beyond its usual lean, (m, l).
     """
 
     anchor: Tensor
     given: Scale | None
     local: Local
     tuning: Tuning | None
+    skew: Tensor | None = None
 
     @property
     def features(self) -> Tensor:
@@ -55,6 +74,9 @@ class Mapped:
         widths = self.tuning.widths(self.local)
         return widths if self.given is None else widths * self.given.deviations()
 
+    def basis(self) -> Basis:
+        return Basis(self.anchor, self.features, self.widths(), self.skew)
+
 
 @dataclass(frozen=True, eq=False)
 class FixedMap(Part, stored_as="fixed_map"):
@@ -63,13 +85,14 @@ class FixedMap(Part, stored_as="fixed_map"):
     Args:
         width: The number of feature columns.
         shape: The shape of one row's prediction.
-        spread: "scale" or "covariance" if rows come with one.
+        spread: Which of the network's own scale, covariance, quantiles and samples rows come with.
         tuning: What was learned.
         use_features: False when the features are too many to use and the rows too few to choose among them.
         is_wide: Whether the outputs are too many for the paper's step, and the rows too few to learn their structure.
         feature_shape: The shape of one row's features, where it is known.
         names: The names of the columns.
-        is_trusted: Whether the tuning was judged on a random part of the calibration rows, which need not veto it.
+        levels: Those of the quantiles or samples.
+        network: What is made of them; None where they did not help.
     """
 
     width: int
@@ -80,12 +103,13 @@ class FixedMap(Part, stored_as="fixed_map"):
     is_wide: bool = False
     feature_shape: list[int] | None = None
     names: ColumnNames = field(default_factory=ColumnNames)
-    is_trusted: bool = False
+    levels: list[float] | None = None
+    network: NetworkSpread | None = None
 
     @classmethod
     def identity(cls, rows: Rows) -> FixedMap:
         layout = rows.features.shape[1], list(rows.shape), rows.spread
-        return cls(*layout, feature_shape=list(rows.feature_shape), names=rows.names)
+        return cls(*layout, feature_shape=list(rows.feature_shape), names=rows.names, levels=rows.levels)
 
     def check_outputs(self, rows: Rows, stage: str) -> None:
         if not inputs.same_layout(rows.shape, self.shape):
@@ -102,45 +126,62 @@ class FixedMap(Part, stored_as="fixed_map"):
                 f"`features` has {rows.features.shape[1]} columns but the head was {stage} on {self.width}. "
                 "Pass the same features, in the same order."
             )
-        if (rows.spread is None) != (self.spread is None):
+        if (had := self.spread in _TAKEN_AS_GIVEN) != (rows.spread in _TAKEN_AS_GIVEN):
             raise ValueError(
-                f"The head was {stage} {'with' if self.spread else 'without'} `{self.spread or rows.spread}`. "
+                f"The head was {stage} {'with' if had else 'without'} `{self.spread if had else rows.spread}`. "
                 "Pass it to all of `tune`, `calibrate` and prediction, or to none."
+            )
+        if rows.levels != self.levels:
+            raise ValueError(
+                f"The head was {stage} with {_described(self.spread, self.levels)}, but got "
+                f"{_described(rows.spread, rows.levels)}. Pass the same to all of `tune`, `calibrate` and prediction."
             )
 
     def skips_step(self, calibration_rows: int) -> bool:
         """Whether distances under the map are ranked as they are, without the paper's step."""
         return self.is_wide or (self.tuning is not None and self.tuning.penalty_for(calibration_rows) is None)
 
-    def at(self, features: Tensor, prediction: Tensor, given: Scale | None) -> Mapped:
-        """The map at flat rows, where `given` is the user's own scale."""
-        prediction = prediction.double()
-        if self.tuning is None:
-            kept = features if self.use_features else features[:, :0]
-            return Mapped(prediction, given, Local(kept.double(), None, None), None)
-        local = self.tuning.transform(features.double(), prediction)
-        anchor = prediction if local.shift is None else prediction + scaled(given, local.shift)
-        return Mapped(anchor, given, local, self.tuning)
+    def given(self, rows: Rows) -> tuple[Scale | None, Tensor | None]:
+        """What the network says of its own errors: their scale, and their skew."""
+        if self.network is not None:
+            scale, skew = self.network(rows)
+            return LowRankScale(scale if rows.scale is None else scale * rows.scale), skew
+        if rows.covariance is not None:
+            return TriangularScale(exportable_cholesky(rows.covariance.double())), None
+        return None if rows.scale is None else LowRankScale(rows.scale.to(torch.float64, copy=True)), None
 
-    def components(self, features: Tensor, prediction: Tensor, given: Scale | None) -> list[Component]:
-        """The modes of the target at flat rows. Each `shift` is the mode's whole centre, in the user's units."""
+    def at(self, rows: Rows) -> Mapped:
+        """The map at these rows."""
+        prediction, (given, skew) = rows.prediction.double(), self.given(rows)
+        if self.tuning is None:
+            kept = rows.features if self.use_features else rows.features[:, :0]
+            return Mapped(prediction, given, Local(kept.double(), None, None), None, skew)
+        local = self.tuning.transform(rows.features.double(), prediction)
+        anchor = prediction if local.shift is None else prediction + scaled(given, local.shift)
+        return Mapped(anchor, given, local, self.tuning, skew)
+
+    def components(self, rows: Rows) -> list[Component]:
+        """The modes of the target. Each `shift` is the mode's whole centre, in the user's units."""
         assert self.tuning is not None
-        prediction = prediction.double()
+        prediction, given = rows.prediction.double(), self.given(rows)[0]
         return [
             Component(prediction + scaled(given, mode.shift), composed(given, mode.root), mode.offset)
-            for mode in self.tuning.components(features.double(), prediction)
+            for mode in self.tuning.components(rows.features.double(), prediction)
         ]
 
+    def slices(self, count: int) -> Iterator[slice]:
+        """Slices of so many rows, small enough to be mapped at once."""
+        return bounded_chunks(count, self.width + math.prod(self.shape) * len(self.levels or [0]))
+
     def chunks(self, rows: Rows) -> Iterator[tuple[slice, Mapped]]:
-        given = given_scale(rows)
-        for chunk in bounded_chunks(len(rows), self.width + rows.prediction.shape[1]):
-            yield chunk, self.at(rows.features[chunk], rows.prediction[chunk], given and given.take(chunk))
+        for chunk in self.slices(len(rows)):
+            yield chunk, self.at(rows.take(chunk))
 
     def standardise(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """CCLE's features and z for complete rows with targets."""
         assert rows.target is not None
         if self.tuning is None:
-            given, residual = given_scale(rows), rows.residual()
+            given, residual = self.given(rows)[0], rows.residual()
             features = rows.features if self.use_features else rows.features[:, :0]
             return features, given.solve(residual) if given else residual
         blocks = []
@@ -155,11 +196,7 @@ class FixedMap(Part, stored_as="fixed_map"):
         vars(self).update(format_1.fixed_map(old).members())
 
 
-def given_scale(rows: Rows) -> Scale | None:
-    """The user's scale or covariance as a map."""
-    if rows.covariance is not None:
-        matrices = rows.covariance.double()
-        return TriangularScale(
-            torch.linalg.cholesky_ex(matrices).L if rows.sound else inputs.cholesky("covariance", matrices)
-        )
-    return None if rows.scale is None else LowRankScale(rows.scale.to(torch.float64, copy=True))
+def _described(spread: str | None, levels: list[float] | None) -> str:
+    if spread == "samples":
+        return f"{len(levels or [])} draws of `samples`"
+    return f"`quantiles` at the levels {levels}" if levels else "no `quantiles` or `samples`"

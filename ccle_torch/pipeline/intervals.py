@@ -1,61 +1,177 @@
-"""Queries to intervals: the centre, plus or minus a ranked multiple of each output's width."""
+"""Queries to intervals and quantiles: a range of standardised errors, mapped back by each query's own spans."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.data import inputs
 from ccle_torch.data.rows import Rows
-from ccle_torch.pipeline import scores
 from ccle_torch.pipeline.calibrated import Group, Pipeline
+from ccle_torch.pipeline.ends import Spans
+from ccle_torch.pipeline.errors import Question
+from ccle_torch.pipeline.projections import Projection, combined_mask, combined_spans, read_projection
 from ccle_torch.sets.batch import named
-from ccle_torch.sets.intervals import Intervals, around
+from ccle_torch.sets.intervals import Intervals, check_side, check_simultaneous
+from ccle_torch.sets.rounding import round_down, round_up
 
 
-def check_available(pipeline: Pipeline) -> None:
-    if pipeline.groups[0].each is None:
-        raise ValueError(
-            "This head was stored in format 1, which holds no ranks for intervals. Calibrate again to get them: call "
-            "`calibrate`, or run `trainer.validate` with `CCLECallback`. Its ellipsoids still work."
-        )
+def read_question(pipeline: Pipeline, simultaneous: Any, side: Any, project: Any) -> Question:
+    """The user's arguments, checked."""
+    matrix = None if project is None else read_projection(project, pipeline.fixed.shape)
+    return Question(check_simultaneous(simultaneous), check_side(side), matrix)
 
 
-def multiples(group: Group, rows: Rows, alpha: float, simultaneous: bool, weights: Tensor | None) -> Tensor:
-    """A group's half-widths in units of the fixed map's widths, (m or 1, l or 1)."""
-    ranks = group.thresholds(rows).band if simultaneous else group.each
-    assert ranks is not None
-    level = ranks.threshold(alpha, weights)
-    return level if group.adjustment is None else level * group.adjustment.spread
+def read_levels(levels: Any) -> list[float]:
+    try:  # by their decimal form, in which float32 levels are what was typed
+        given = np.asarray(levels.numpy(force=True) if isinstance(levels, Tensor) else levels)
+        found = [float(str(level)) for level in np.atleast_1d(given)]
+    except (TypeError, ValueError):
+        found = []
+    if not found or not all(0 < level < 1 for level in found):
+        raise ValueError(f"`levels` must be numbers strictly between 0 and 1, such as [0.1, 0.5, 0.9], got {levels!r}.")
+    return found
 
 
 def intervals(
-    pipeline: Pipeline, rows: Rows, alpha: float, simultaneous: bool, growth: Tensor | None = None
+    pipeline: Pipeline, rows: Rows, alpha: float, question: Question | bool, growth: Tensor | None = None
 ) -> Intervals:
-    """The queries' intervals, with half-widths multiplied by `growth`, (m, l or 1), if it is given."""
-    check_available(pipeline)
-    positions, weights, prediction = pipeline.positions(rows), pipeline.weights(rows), rows.as_given()
-    dtype = inputs.result_dtype(prediction)
-    center, lower, upper = (rows.prediction.new_empty(rows.prediction.shape, dtype=dtype) for _ in range(3))
-    unweighted: dict[Group, Tensor] = {}
-    for chunk, mapped in pipeline.fixed.chunks(rows):
-        widths, members = mapped.widths(), list(pipeline.by_group(positions, chunk))
-        middle = scores.adjusted_center(members, mapped, widths)
-        level = torch.full_like(middle, math.inf)
-        for group, chosen in members:
-            if weights is None and group not in unweighted:
-                unweighted[group] = multiples(group, rows, alpha, simultaneous, None)
-            own = None if weights is None else weights[chunk][chosen]
-            level[chosen] = unweighted[group] if own is None else multiples(group, rows, alpha, simultaneous, own)
-        if pipeline.observed is not None:
-            level = level.masked_fill_(pipeline.observed.shares == 0, math.inf)
-        level = level if growth is None else level * growth[chunk]
-        # The inner `where` keeps NaN out of the gradients of unbounded intervals.
-        reach = level if widths is None else level.where(level.isinf(), level.where(level.isfinite(), 0.0) * widths)
-        center[chunk], (lower[chunk], upper[chunk]) = middle, around(middle, reach, dtype)
+    """The queries' intervals, widened about their middle by `growth`, (m, l or 1), if that is given."""
+    question = question if isinstance(question, Question) else Question(question)
+    question = posed(pipeline, question, masked=rows.mask is not None)
+    _refuse_share_of_part(pipeline, question, rows)
+    prediction, mask = rows.as_given(), pipeline.asked(rows.mask, rows.prediction)
+    center, [(lower, upper)] = _bounds(pipeline, rows, [(question, alpha)], growth)
+    if (matrix := question.projection) is not None:
+        matrix = matrix.to(rows.prediction.device)
+        prediction = (rows.prediction.double() @ matrix.T).to(prediction.dtype).to(prediction.device)
+        mask = None if mask is None else combined_mask(mask, matrix)
+    center = center.clamp(lower, upper)  # a mean lies outside its quantiles only if errors are extremely skewed
     lower, upper, center = (values.reshape(prediction.shape).to(prediction.device) for values in (lower, upper, center))
-    mask = pipeline.asked(rows.mask, rows.prediction)
     mask = None if mask is None else mask.reshape(prediction.shape)
-    return named(Intervals(lower, upper, center, prediction, mask=mask, simultaneous=simultaneous), rows.names)
+    found = Intervals(
+        lower, upper, center, prediction, mask=mask, simultaneous=question.simultaneous, side=question.side
+    )
+    return found if matrix is not None else named(found, rows.names)
+
+
+def quantiles(pipeline: Pipeline, rows: Rows, levels: list[float]) -> Tensor:
+    """Each is the one-sided bound on the nearer tail. Those are ranks of the same errors, and so cannot cross."""
+    asks = [(posed(pipeline, question, True), alpha) for question, alpha in map(tail_of, levels)]
+    prediction, mask, found = rows.as_given(), pipeline.asked(rows.mask, rows.prediction), []
+    for (question, _), (lower, upper) in zip(asks, _bounds(pipeline, rows, asks)[1], strict=True):
+        bound, beyond = (upper, math.inf) if question.side == "upper" else (lower, -math.inf)
+        found.append(bound if mask is None else bound.where(mask, beyond))
+    return torch.stack(found, -1).reshape(*prediction.shape, len(levels)).to(prediction.device)
+
+
+def tail_of(level: float) -> tuple[Question, float]:
+    """The one-sided question, and its alpha, whose bound is this quantile."""
+    if level < 0.5:
+        return Question(False, "lower"), level
+    return Question(False, "upper"), round(1 - level, 15) or 1 - level  # 1 - 0.9 is a little less than 0.1
+
+
+def posed(pipeline: Pipeline, question: Question, masked: bool) -> Question:
+    """The question for queries with or without a mask, if the head can answer it."""
+    first = pipeline.groups[0]
+    is_two_sided = question.side == "both" and isinstance(question.simultaneous, bool) and question.projection is None
+    if first.errors is None and (first.each is None or not is_two_sided):
+        version, lacking = (1, "intervals") if first.each is None else (2, "sides, shares, projections or quantiles")
+        raise ValueError(
+            f"This head was stored in format {version}, which holds no ranks for {lacking}. Calibrate again to get "
+            "them: call `calibrate`, or run `trainer.validate` with `CCLECallback`. Its other sets still work."
+        )
+    if masked or pipeline.observed is None or question.simultaneous is False:
+        return question
+    if question.projection is None:
+        return replace(question, complete=pipeline.observed.ever)
+    ever = combined_mask(pipeline.observed.shares.cpu()[None] > 0, question.projection)
+    return replace(question, complete=int(ever.sum()))
+
+
+def limits(group: Group, question: Question, alpha: float, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The least and the greatest standardised error inside a group's intervals, each (m or 1, outputs or 1)."""
+    if question.projection is not None:
+        assert group.errors is not None
+        projection = Projection.of(group.errors, question.projection)
+        low, high = projection.errors.limits(question, alpha, weights)
+        return low - projection.rounding, high + projection.rounding
+    if (ranks := kept_ranks(group, question)) is None:
+        assert group.errors is not None
+        return group.errors.limits(question, alpha, weights)
+    reach = ranks.threshold(alpha, weights)
+    return -reach, reach
+
+
+def kept_ranks(group: Group, question: Question) -> Ranks | None:
+    """The ranks that answer the question, where a head keeps those: for the band, and in format 2 for each output."""
+    if question.is_band:
+        return (group.complete if question.complete and group.complete else group.pooled).band
+    return group.each
+
+
+def _bounds(
+    pipeline: Pipeline, rows: Rows, asks: list[tuple[Question, float]], growth: Tensor | None = None
+) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
+    """The centres, and both ends for each question and its alpha, flat and in the results' precision."""
+    matrix, weights, dtype = asks[0][0].projection, pipeline.weights(rows), inputs.result_dtype(rows.original)
+    shape = len(rows), rows.prediction.shape[1] if matrix is None else len(matrix)
+    center = rows.prediction.new_empty(shape, dtype=dtype)
+    ends = [(torch.full_like(center, -math.inf), torch.full_like(center, math.inf)) for _ in asks]
+    for chunk, members, group, spans, rounding in _spans(pipeline, rows, matrix):
+        center[chunk][members] = spans.center.to(dtype)
+        for (question, alpha), (lower, upper) in zip(asks, ends, strict=True) if group else ():
+            assert group is not None
+            low, high = limits(group, question, alpha, None if weights is None else weights[chunk][members])
+            if growth is not None:
+                extra = ((growth[chunk][members] - 1) * (high - low) / 2).nan_to_num(0.0, 0.0, 0.0)
+                low, high = low - extra, high + extra
+            lower[chunk][members] = round_down(spans.at(low) - rounding, dtype)
+            upper[chunk][members] = round_up(spans.at(high) + rounding, dtype)
+    if pipeline.observed is not None:
+        ever = pipeline.observed.shares[None] > 0
+        ever = ever if matrix is None else combined_mask(ever, matrix.to(ever.device))
+        ends = [(lower.where(ever, -math.inf), upper.where(ever, math.inf)) for lower, upper in ends]
+    return center, ends
+
+
+def _spans(
+    pipeline: Pipeline, rows: Rows, matrix: Tensor | None
+) -> Iterator[tuple[slice, Tensor | slice, Group | None, Spans, Tensor]]:
+    """A chunk, some of its rows, their group, their spans and the allowance for rounding.
+
+    With groups, each chunk first comes whole and with no group, which gives the rows of unseen ones a centre.
+    """
+    positions, precision = pipeline.positions(rows), torch.finfo(inputs.result_dtype(rows.original)).eps
+    for chunk, mapped in pipeline.fixed.chunks(rows):
+        basis = mapped.basis()
+        if positions is not None:
+            anchor = basis.anchor if matrix is None else basis.anchor @ matrix.to(basis.anchor.device).T
+            yield chunk, slice(None), None, Spans(anchor, anchor, anchor, anchor), anchor
+        for group, members in pipeline.by_group(positions, chunk):
+            spans = group.correction.spans(basis.take(members))
+            if matrix is None:
+                yield chunk, members, group, spans, spans.rounding()
+                continue
+            assert group.errors is not None
+            projection = Projection.of(group.errors, matrix)
+            rounding = precision * spans.center.detach().abs() @ projection.matrix.abs().T  # of the user's own sum
+            yield chunk, members, group, combined_spans(spans, projection.matrix, projection.unit), rounding
+
+
+def _refuse_share_of_part(pipeline: Pipeline, question: Question, rows: Rows) -> None:
+    if isinstance(question.simultaneous, bool) or rows.mask is None or pipeline.observed is not None:
+        return
+    if (rows.mask.any(1) & ~rows.mask.all(1)).any():
+        raise ValueError(
+            f"`simultaneous={question.simultaneous}` promises a share of the outputs that `mask` asks for, but the "
+            "calibration rows had no such masks. Calibrate with masks like these, or leave `mask` out."
+        )

@@ -7,26 +7,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal.ranks import rows_needed
 from ccle_torch.data import hashes, inputs
 from ccle_torch.data.frames import ColumnNames
-from ccle_torch.data.rows import Rows
-from ccle_torch.data.warn import warn
+from ccle_torch.data.rows import SPREADS, Rows
+from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.pipeline import limits
 from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.pipeline.options import Options
-
-_ARGUMENTS = ("features", "prediction", "target", "groups", "scale", "covariance", "mask", "weights")
 
 
 def read_labelled(options: Options, columns: Mapping[str, Any], names: ColumnNames | None = None) -> Rows:
     """The arguments of `calibrate`, by name, as finite rows. Each has some output observed; a full mask is dropped."""
     inputs.required_target(columns.get("target"))
-    rows = Rows.read(**{name: columns.get(name) for name in _ARGUMENTS}, names=names)
+    rows = Rows.read(**{"features": None, **columns}, names=names)
+    if rows.weights is not None and options.delta is not None:
+        raise ValueError(
+            f"`delta={options.delta}` cannot be kept with `weights`, since a query may weigh more than any calibration "
+            "row. Use `delta=None`, for coverage on average over calibrations."
+        )
     limits.check_size(rows.feature_shape, rows.shape, options.max_features, options.ridge)
     if not len(rows):
-        needed = rows_needed(options.alpha)
-        raise ValueError(f"`prediction` has 0 rows. Pass at least {needed} for alpha={options.alpha}.")
+        raise ValueError(f"`prediction` has 0 rows. Pass at least {options.rows_needed} for alpha={options.alpha}.")
     if not rows.sound:
         rows = _finite(rows, options.drop_nonfinite)
         rows.refuse_bad_values()
@@ -41,7 +42,7 @@ def read_labelled(options: Options, columns: Mapping[str, Any], names: ColumnNam
 
 def read_holdout(options: Options, holdout: Any, rows: Rows) -> Rows:
     """The `holdout` of `tune`, laid out as `rows` are."""
-    names = ["features", "prediction", "target", *([rows.spread] if rows.spread else [])]
+    names = ["features", "prediction", "target", *(name for name in SPREADS if getattr(rows, name) is not None)]
     if isinstance(holdout, tuple | list) and len(holdout) in (len(names), len(names) + 1):
         last = holdout[-1]
         if len(holdout) == len(names) or rows.mask is not None or "bool" in str(getattr(last, "dtype", "")):
@@ -50,7 +51,7 @@ def read_holdout(options: Options, holdout: Any, rows: Rows) -> Rows:
         came = f"{len(holdout)} items" if isinstance(holdout, tuple | list) else type(holdout).__name__
         raise ValueError(f"`holdout` must be a tuple ({', '.join(names)}), then any mask, or a dict; got {came}.")
     try:
-        held = read_labelled(options, {name: holdout.get(name) for name in [*names, "mask"]}, rows.names)
+        held = read_labelled(options, {name: holdout.get(name) for name in [*names, "mask", "clusters"]}, rows.names)
         FixedMap.identity(rows).check(held, "asked to tune")
     except ValueError as error:
         raise ValueError(f"In `holdout`: {error}") from error
@@ -66,7 +67,8 @@ def warn_of_repeats(tuning_sketch: Tensor, rows: Rows) -> None:
     if hashes.repeats_rows(tuning_sketch, _hashes(rows)):
         warn(
             "Calibration rows repeat rows given to `tune`, which voids the coverage guarantee. "
-            "Tune and calibrate on disjoint rows."
+            "Tune and calibrate on disjoint rows.",
+            CoverageWarning,
         )
 
 
@@ -85,5 +87,6 @@ def _finite(rows: Rows, drop: bool) -> Rows:
         )
         missing = " If targets are missing, pass `mask`, True where they are observed." * ("`target`" in description)
         raise ValueError(f"{description}. {remedy}{missing}")
-    warn(f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones.")
+    message = f"Dropped {int(bad.sum())} rows: {description}. The guarantee is for rows like the remaining ones."
+    warn(message, CoverageWarning)
     return rows.take(~bad)

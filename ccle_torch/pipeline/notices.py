@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from ccle_torch.conformal.ranks import rows_needed
+from ccle_torch.data.dependence import Finding
 from ccle_torch.data.rows import Rows
-from ccle_torch.data.warn import warn
-from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.data.warn import CoverageWarning, warn
+from ccle_torch.pipeline.calibrated import Group, Pipeline
+from ccle_torch.pipeline.errors import Question
+from ccle_torch.pipeline.intervals import limits
 from ccle_torch.pipeline.options import Options
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.intervals import Intervals
@@ -17,10 +20,54 @@ from ccle_torch.sets.unions import Unions
 _FALSE_ALARMS = 1e-4  # the chance that masks drawn as the calibration rows' are taken for others
 
 
-def of_calibration(pipeline: Pipeline, options: Options) -> None:
+def of_calibration(pipeline: Pipeline, options: Options, rows: Rows) -> None:
     few_rows(pipeline, options.alpha)
     _uneven_weights(pipeline, options.alpha)
     _many_columns(pipeline, options.alpha, options.ridge, options.adaptive)
+    assert rows.target is not None
+    if not pipeline.groups[0].pooled.ball.values[0, -1:].any() and not rows.residual().any():
+        warn(
+            f"`prediction` equals `target` exactly in all {len(rows)} calibration rows, so the sets have no width. "
+            "The prediction was probably made from the target, or written over it. Check how both are read.",
+            CoverageWarning,
+        )
+
+
+def of_order(pipeline: Pipeline, options: Options, finding: Finding | None) -> bool:
+    """Warn of calibration rows whose order matters, and say whether there was anything to warn of."""
+    if message := _order(pipeline, options, finding):
+        warn(message, CoverageWarning)
+    return message is not None
+
+
+def _order(pipeline: Pipeline, options: Options, finding: Finding | None) -> str | None:
+    found = f"The calibration rows depend on their order: {finding}." if finding else "`ordered=True` was given."
+    off = "If their order means nothing, as in a sorted table that was split at random, pass `ordered=False`."
+    if pipeline.dependence is None and (finding or options.ordered is True):
+        cause, remedy = f"`ridge={options.ridge}` asks for the paper's sets", 'Use `ridge="auto"`'
+        if options.ridge == "auto":
+            cause, remedy = "The head was tuned on some of them at random", "Pass `ordered=True`"
+        return (
+            f"{found} {cause}, which takes rows for independent, so new subjects or later times may be covered far "
+            f"less often than {1 - options.alpha:g}. {remedy} to allow for that, or pass `clusters`. {off}"
+        )
+    if finding is None:
+        return None
+    widening = max(group.widening or 1.0 for group in pipeline.groups)
+    cost = f"widened intervals by {widening - 1:.0%}" if math.isfinite(widening) else "left some sets unbounded"
+    return (
+        f"{found} So the correction was kept only as far as it carries over to held-out blocks of rows, and covering "
+        f"those blocks {cost}. Coverage of new subjects or later times is approximate. Pass `clusters`, such as each "
+        f"row's subject, to make it exact, or `ordered=True` to accept this. {off}"
+    )
+
+
+def of_alpha(alpha: float) -> None:
+    if alpha > 1 / 2:
+        warn(
+            f"`alpha={alpha}` asks for sets that hold the truth only {1 - alpha:.0%} of the time: alpha is the chance "
+            f"of a miss. For {alpha:.0%} coverage, pass `alpha={1 - alpha:.4g}`."
+        )
 
 
 def of_queries(
@@ -28,37 +75,50 @@ def of_queries(
 ) -> None:
     boxes = isinstance(sets, Intervals)
     few_rows(pipeline, alpha, queries, boxes)
-    _masks(pipeline, alpha, queries, whole_rows=not isinstance(sets, Intervals) or sets.simultaneous)
+    _masks(pipeline, alpha, queries, whole_rows=not isinstance(sets, Intervals) or bool(sets.simultaneous))
     if sets is not None and "unbounded" not in pipeline.said:
         _unbounded(pipeline, alpha, queries, sets)
 
 
+def of_quantiles(pipeline: Pipeline, least_tail: float, queries: Rows) -> None:
+    few_rows(pipeline, least_tail, queries, intervals=True)
+    _masks(pipeline, least_tail, queries, whole_rows=False)
+
+
 def few_rows(pipeline: Pipeline, alpha: float, queries: Rows | None = None, intervals: bool = False) -> None:
-    """Say where too few rows were ranked for sets to be bounded at this alpha."""
-    needed = rows_needed(alpha)
-    consequence = f"too few for alpha={alpha}, so sets are unbounded. Give at least {needed} rows, or a larger alpha."
-    if intervals or not pipeline.calibrations:
+    """Say where too few rows, or clusters, were ranked for sets to be bounded at this alpha."""
+    needed, by_step = rows_needed(alpha, pipeline.delta), bool(pipeline.calibrations) and not intervals
+    ranked = [group.rows if by_step else _ranked(pipeline, group, intervals) for group in pipeline.groups]
+    unit = {"clusters": "clusters", "order": "effective rows"}.get(pipeline.dependence or "", "rows")
+    level = f"alpha={alpha}" + (f" and delta={pipeline.delta}" if pipeline.delta else "")
+    consequence = f"too few for {level}, so sets are unbounded. Give at least {needed} rows, or a larger alpha."
+    if not by_step:
         consequence = (
-            f"too few for alpha={alpha}, so sets are unbounded: {needed} must be left to rank once some have fitted "
-            "the centre and widths. Give more rows, calibrate at this alpha, or ask for a larger one."
+            f"too few for {level}, so sets are unbounded: {needed} must be left to rank once some have fitted the "
+            f"centre and widths. Give more {unit}, calibrate at this alpha, or ask for a larger one."
         )
-    ranked = [group.pooled.rows if intervals else group.rows for group in pipeline.groups]
     if pipeline.labels is None:
         if (n := ranked[0]) < needed:
-            warn(f"{n} calibration rows are {consequence}")
+            warn(f"{n} calibration {unit} are {consequence}")
         return
     counts = dict(zip(pipeline.labels, ranked, strict=True))
     asked = pipeline.labels if queries is None else queries.groups.labels if queries.groups else []
     if small := [label for label in asked if counts.get(label, 0) < needed]:
-        named = [f"{label!r} ({f'{counts[label]} rows' if label in counts else 'unseen'})" for label in small[:5]]
+        named = [f"{label!r} ({f'{counts[label]} {unit}' if label in counts else 'unseen'})" for label in small[:5]]
         more = f" and {len(small) - 5} more" if len(small) > 5 else ""
-        warn(f"In `groups`, the calibration rows of group {', '.join(named)}{more} are {consequence}")
+        subjects = " If these labels name subjects, and new ones are to be covered, calibrate with them as `clusters`."
+        subjects *= len(small) > 5 or not all(label in counts for label in small)
+        warn(f"In `groups`, the calibration rows of group {', '.join(named)}{more} are {consequence}{subjects}")
+
+
+def _ranked(pipeline: Pipeline, group: Group, intervals: bool) -> int:
+    return group.pooled.rows if intervals or pipeline.dependence else group.rows
 
 
 def _uneven_weights(pipeline: Pipeline, alpha: float) -> None:
     needed = rows_needed(alpha)
-    worth = [(g.effective_rows, g.rows) for g in pipeline.groups if g.effective_rows is not None and g.rows >= needed]
-    if worth and (least := min(worth))[0] < needed * (1 - 1e-9):
+    worth = [(g.effective_rows, g.rows) for g in pipeline.groups if g.effective_rows and g.pooled.rows >= needed]
+    if pipeline.weight_unit is not None and worth and (least := min(worth))[0] < needed * (1 - 1e-9):
         warn(
             f"`weights` are so uneven that {least[1]} ranked rows have an effective number of {least[0]:.1f}, too few "
             f"for alpha={alpha}, which needs {needed}. Many sets will be unbounded. Calibrate on more rows like the "
@@ -68,7 +128,7 @@ def _uneven_weights(pipeline: Pipeline, alpha: float) -> None:
 
 def _many_columns(pipeline: Pipeline, alpha: float, ridge: float | str, adaptive: bool) -> None:
     fixed, n = pipeline.fixed, max(group.rows for group in pipeline.groups)
-    if fixed.tuning is not None or n < rows_needed(alpha):
+    if fixed.tuning is not None or max(_ranked(pipeline, g, False) for g in pipeline.groups) < rows_needed(alpha):
         return
     k, l = fixed.width * fixed.use_features, math.prod(fixed.shape)
     if adaptive:
@@ -94,6 +154,11 @@ def _unbounded(pipeline: Pipeline, alpha: float, queries: Rows, sets: Ellipsoids
             f"their own `weights` exceed a share alpha={alpha} of the calibration rows' total. Calibrate on more rows "
             "like these queries, or use a larger alpha."
         )
+    elif isinstance(sets, Intervals) and (stored := _too_few_stored(pipeline, alpha)):
+        cause = (
+            f"the head stores the errors of only {stored} rows, to stay small, which are too few for alpha={alpha}. "
+            "Calibrate at this alpha. Two-sided intervals for all outputs at once rank every row."
+        )
     elif not isinstance(sets, Intervals) and pipeline.calibrations and pipeline.fixed.tuning is None:
         cause = (
             "their features are far from the calibration rows', or those rows are few for so many columns. Call `tune` "
@@ -102,12 +167,17 @@ def _unbounded(pipeline: Pipeline, alpha: float, queries: Rows, sets: Ellipsoids
         )
     else:
         return
-    enough = [group.rows >= rows_needed(alpha) for group in pipeline.groups]
+    enough = [_ranked(pipeline, group, False) >= rows_needed(alpha) for group in pipeline.groups]
     positions, flags = pipeline.positions(queries), sets.is_unbounded
     if positions is not None:
         flags = flags & torch.tensor([*enough, False], device="cpu")[positions].to(flags.device)
     if any(enough) and (count := int(flags.sum())):
         _once(pipeline, "unbounded", f"{count} of {len(queries)} sets are unbounded: {cause}")
+
+
+def _too_few_stored(pipeline: Pipeline, alpha: float) -> int | None:
+    stored = [(group.errors.sampling.rows, group.pooled.rows) for group in pipeline.groups if group.errors]
+    return next((kept for kept, ranked in stored if kept < rows_needed(alpha, pipeline.delta) <= ranked), None)
 
 
 def _masks(pipeline: Pipeline, alpha: float, queries: Rows, whole_rows: bool) -> None:
@@ -118,7 +188,7 @@ def _masks(pipeline: Pipeline, alpha: float, queries: Rows, whole_rows: bool) ->
     """
     if (observed := pipeline.observed) is None or not len(queries):
         return
-    needed, (m, l), mask = rows_needed(alpha), queries.prediction.shape, queries.mask
+    needed, (m, l), mask = rows_needed(alpha, pipeline.delta), queries.prediction.shape, queries.mask
     if mask is None and observed.ever < l:
         text = f"{l - observed.ever} outputs were never observed in calibration, so they have no bounds."
         _once(pipeline, "unseen", f"{text} Pass `mask` to say which outputs you want.")
@@ -135,7 +205,7 @@ def _masks(pipeline: Pipeline, alpha: float, queries: Rows, whole_rows: bool) ->
                 f"No `mask` was given, which asks for all outputs, so these sets rest on the {complete} calibration "
                 "rows that observed them all. The guarantee needs new rows to be like those. With `mask`, all count."
             )
-            _once(pipeline, "complete", text)
+            _once(pipeline, "complete", text, CoverageWarning)
         return
 
     shares = torch.ones_like(observed.shares) * (observed.shares > 0) if mask is None else mask.sum(0) / m
@@ -156,7 +226,7 @@ def _masks(pipeline: Pipeline, alpha: float, queries: Rows, whole_rows: bool) ->
             "`mask` asks for other outputs than the calibration rows' masks did, and the guarantee needs the two to be "
             "drawn alike. Calibrate with masks like these, or use intervals with `simultaneous=False`."
         )
-        _once(pipeline, "unlike", text)
+        _once(pipeline, "unlike", text, CoverageWarning)
 
 
 def _rarely_ranked(pipeline: Pipeline, alpha: float) -> Tensor:
@@ -164,12 +234,12 @@ def _rarely_ranked(pipeline: Pipeline, alpha: float) -> Tensor:
     assert pipeline.observed is not None
     rare = pipeline.observed.shares == 0
     for group in pipeline.groups:
-        if group.each is not None and group.pooled.rows >= rows_needed(alpha) and pipeline.weight_unit is None:
-            rare = rare | group.each.threshold(alpha)[0].isinf()
+        if group.pooled.rows >= rows_needed(alpha, pipeline.delta) and pipeline.weight_unit is None:
+            rare = rare | limits(group, Question(simultaneous=False), alpha, None)[1][0].isinf()
     return rare
 
 
-def _once(pipeline: Pipeline, subject: str, message: str) -> None:
+def _once(pipeline: Pipeline, subject: str, message: str, category: type[UserWarning] = UserWarning) -> None:
     if subject not in pipeline.said:
-        warn(message)
+        warn(message, category)
         pipeline.said.add(subject)

@@ -1,7 +1,10 @@
 """A head's options, as the layers below it read them."""
 
-from dataclasses import dataclass
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any
 
+from ccle_torch.conformal.ranks import rows_needed
 from ccle_torch.tuning.base import Settings
 
 
@@ -19,15 +22,23 @@ class Options:
     seed: int
     progress: bool
     components: int
+    ordered: bool | str
+    delta: float | None
+
+    @property
+    def rows_needed(self) -> int:
+        """The fewest ranked rows, or clusters, that give bounded sets."""
+        return rows_needed(self.alpha, self.delta)
 
     def settings(self, calibration_rows: int | None = None) -> Settings:
-        return Settings(
-            self.alpha,
-            self.score,
-            self.ridge,
-            self.adaptive,
-            self.components,
-            calibration_rows,
-            self.seed,
-            self.progress,
+        shared = {field.name: getattr(self, field.name) for field in fields(Settings) if hasattr(self, field.name)}
+        return Settings(**shared, calibration_rows=calibration_rows)
+
+
+def check_delta(delta: Any) -> float | None:
+    if delta is not None and (not isinstance(delta, numbers.Real) or not 0 < float(delta) < 1):
+        raise ValueError(
+            f"`delta` must be None or a number strictly between 0 and 1, got {delta!r}. Use 0.05 for coverage of at "
+            "least 1 - alpha in 95% of calibrations."
         )
+    return None if delta is None else float(delta)

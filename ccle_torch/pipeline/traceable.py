@@ -1,4 +1,4 @@
-"""A calibrated head's sets at one alpha, in operations that export: every group answers, and each row keeps its own."""
+"""A calibrated head's ellipsoids at one alpha, in operations that export: every group answers for every row."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.conformal.traceable import TraceableRadius, TraceableThreshold
-from ccle_torch.pipeline import scores
+from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline.calibrated import Group, Pipeline
+from ccle_torch.pipeline.correction import ranked_root, stacked_roots
 from ccle_torch.pipeline.fixed_map import Mapped
 from ccle_torch.sets import masking, volumes
 from ccle_torch.sets.rounding import definite
@@ -25,31 +26,24 @@ Outputs = tuple[Tensor, Tensor, Tensor]
 
 
 class Queries(NamedTuple):
-    """Flat rows on the head's device.
+    """Flat rows on the head's device, their groups as integer labels, (m,), and the precision of the results."""
 
-    Args:
-        given: The user's own scale.
-        groups: Integer labels, (m,).
-        mask: The outputs asked for, (m, l).
-        weights: (m,), float64.
-        dtype: That of the results.
-    """
-
-    features: Tensor
-    prediction: Tensor
-    given: Scale | None
+    rows: Rows
     groups: Tensor | None
-    mask: Tensor | None
-    weights: Tensor | None
     dtype: torch.dtype
+
+    def weights(self, pipeline: Pipeline) -> Tensor | None:
+        """In the unit of the calibration rows', which is a tensor since exporters round Python's numbers."""
+        weights = self.rows.weights
+        return None if weights is None else weights / weights.new_tensor([pipeline.weight_unit])
 
 
 @dataclass(frozen=True, eq=False)
 class TraceableHead(Part, stored_as="traceable_head"):
-    """One kind of set from a pipeline.
+    """Ellipsoids or unions from a pipeline.
 
     Args:
-        score: What is ranked: "step" for the paper's, "each", or a field of `Thresholds`.
+        score: What is ranked: "step" for the paper's, "distance" or "union".
         radii: Each group's radius, for "step".
         thresholds: Otherwise each group's threshold for queries without a mask, and for those with one.
         matrix: Whether ellipsoids come with their matrix, rather than the roots of its diagonal.
@@ -67,6 +61,7 @@ class TraceableHead(Part, stored_as="traceable_head"):
     @classmethod
     def of(cls, pipeline: Pipeline, score: str, alpha: float, min_volume: float, matrix: bool) -> TraceableHead:
         """`score` is as in the class, where "distance" gives way to the paper's step if that was taken."""
+        pipeline = without_errors(pipeline)
         if score == "distance" and pipeline.calibrations:
             radii = [TraceableRadius.of(step, alpha) for step in pipeline.calibrations]
             head = cls(pipeline, "step", radii, [], min_volume, matrix)
@@ -80,11 +75,14 @@ class TraceableHead(Part, stored_as="traceable_head"):
 
     def ellipsoids(self, queries: Queries) -> Outputs:
         """The centres (m, l), radii (m,), and matrices (m, l, l) or deviations (m, l)."""
-        mapped, mask = self._mapped(queries), self.pipeline.asked(queries.mask, queries.prediction)
+        mapped, mask = (
+            self.pipeline.fixed.at(queries.rows),
+            self.pipeline.asked(queries.rows.mask, queries.rows.prediction),
+        )
         if self.score == "step":
             center, squared_radius = self._by_step(mapped, queries)
         else:
-            center = self._adjusted(mapped, mapped.widths(), queries)
+            center = self._adjusted(mapped, queries)
             squared_radius = self._level(queries)[:, 0]
         root, observed = self._root(mapped, queries), self.pipeline.observed
         if observed is not None and mask is not None:
@@ -104,88 +102,53 @@ class TraceableHead(Part, stored_as="traceable_head"):
         for index, (center, root, offset) in enumerate(modes):
             squared_radius = torch.where(offset < math.inf, level - offset, -1.0)
             if self.min_volume:
-                grown = squared_radius.maximum(self._least(root, queries, queries.mask))
+                grown = squared_radius.maximum(self._least(root, queries, queries.rows.mask))
                 squared_radius = torch.where(likeliest == index, grown, squared_radius)
-            parts.append(self._presented(center, squared_radius, root, queries.mask, queries.dtype))
+            parts.append(self._presented(center, squared_radius, root, queries.rows.mask, queries.dtype))
         center, radius, shape = (torch.stack(values, 1) for values in zip(*parts, strict=True))
         return center, radius, shape
 
-    def intervals(self, queries: Queries) -> Outputs:
-        """The centres, lower bounds and upper bounds, each (m, l)."""
-        mapped, mask = self._mapped(queries), self.pipeline.asked(queries.mask, queries.prediction)
-        widths, level = mapped.widths(), self._level(queries)
-        center = self._adjusted(mapped, widths, queries)
-        reach = level if widths is None else torch.where(level == math.inf, level, level * widths)
-        if self.pipeline.observed is not None:
-            reach = torch.where(self.pipeline.observed.shares > 0, reach, math.inf)
-        reach = reach if mask is None else torch.where(mask, reach, math.inf)
-        # ONNX cannot round in one direction, so the bounds first move outwards by more than a cast can take back.
-        reach = reach + torch.finfo(queries.dtype).eps * (center.abs() + reach)
-        return center.to(queries.dtype), (center - reach).to(queries.dtype), (center + reach).to(queries.dtype)
-
-    def _mapped(self, queries: Queries) -> Mapped:
-        return self.pipeline.fixed.at(queries.features, queries.prediction, queries.given)
-
-    def _members(self, queries: Queries) -> Iterator[tuple[int, Group, Tensor | None]]:
-        """Each group's position, the group, and which rows belong to it, (m, 1), or None when all do."""
-        labels = self.pipeline.labels
-        for position, group in enumerate(self.pipeline.groups):
-            if labels is None or queries.groups is None:
-                yield position, group, None
-            else:
-                yield position, group, queries.groups[:, None] == int(labels[position])
-
     def _by_step(self, mapped: Mapped, queries: Queries) -> tuple[Tensor, Tensor]:
         shift, squared_radius = torch.zeros_like(mapped.anchor), torch.full_like(mapped.anchor[:, :1], math.inf)
-        for position, group, members in self._members(queries):
+        for position, group, members in members_of(self.pipeline, queries):
             assert group.step is not None
             whitened, leverage = group.step.whiten(mapped.features)
             leverage = leverage if members is None else torch.where(members[:, 0], leverage, 0.0)  # others need no scan
-            shift = _own(members, group.step.shift(whitened), shift)
-            squared_radius = _own(
-                members, self.radii[position](group.step, whitened, leverage)[:, None], squared_radius
-            )
+            shift = own(members, group.step.shift(whitened), shift)
+            squared_radius = own(members, self.radii[position](group.step, whitened, leverage)[:, None], squared_radius)
         return mapped.anchor + scaled(mapped.scale, shift), squared_radius[:, 0]
 
-    def _adjusted(self, mapped: Mapped, widths: Tensor | None, queries: Queries) -> Tensor:
-        center = mapped.anchor
-        for _, group, members in self._members(queries):
-            if group.adjustment is not None:
-                center = _own(members, group.adjustment.center(mapped.features, mapped.anchor, widths), center)
+    def _adjusted(self, mapped: Mapped, queries: Queries) -> Tensor:
+        center, basis = mapped.anchor, mapped.basis()
+        for _, group, members in members_of(self.pipeline, queries):
+            center = own(members, group.correction.center(basis), center)
         return center
 
     def _level(self, queries: Queries) -> Tensor:
-        """Each row's threshold, (m, 1 or l): a squared radius, a level of the union, or a multiple of the widths."""
-        unit, masked = self.pipeline.weight_unit, queries.mask is not None
-        level = torch.full_like(queries.prediction[:, :1], math.inf, dtype=torch.float64)
-        weights = (
-            None
-            if queries.weights is None
-            else queries.weights / torch.tensor([unit], dtype=level.dtype, device=level.device)
-        )
-        for position, group, members in self._members(queries):
+        """Each row's threshold, (m, 1): a squared radius, or a level of the union."""
+        rows, weights = queries.rows, queries.weights(self.pipeline)
+        level, masked = torch.full_like(rows.prediction[:, :1], math.inf, dtype=torch.float64), rows.mask is not None
+        for position, group, members in members_of(self.pipeline, queries):
             found = self.thresholds[position][masked](_ranks(group, self.score, masked), weights)
             if self.score == "distance" and group.pooling is not None:
-                mask = self.pipeline.asked(queries.mask, queries.prediction)
-                count = torch.full_like(level, queries.prediction.shape[1]) if mask is None else mask.sum(1, True)
+                mask = self.pipeline.asked(rows.mask, rows.prediction)
+                count = torch.full_like(level, rows.prediction.shape[1]) if mask is None else mask.sum(1, True)
                 found = group.pooling.distance(found, count.double())
-            elif self.score in ("band", "each") and group.adjustment is not None:
-                found = found * group.adjustment.spread
-            level = found.expand(level.shape[0], -1) if members is None else torch.where(members, found, level)
+            level = own(members, found.expand(level.shape[0], -1), level)
         return level
 
     def _root(self, mapped: Mapped, queries: Queries) -> Scale:
         positions = None
         if queries.groups is not None:
             positions = torch.full_like(queries.groups, len(self.pipeline.groups), dtype=torch.int64)
-            for position, _, members in self._members(queries):
+            for position, _, members in members_of(self.pipeline, queries):
                 positions = positions if members is None else torch.where(members[:, 0], position, positions)
         if self.score == "step":
-            return composed(mapped.scale, scores.stacked_roots([s.root for s in self.pipeline.calibrations], positions))
-        return scores.ranked_root(mapped.root(), [g.adjustment for g in self.pipeline.groups], positions, mapped.anchor)
+            return composed(mapped.scale, stacked_roots([s.root for s in self.pipeline.calibrations], positions))
+        return ranked_root(mapped.root(), [g.adjustment for g in self.pipeline.groups], positions, mapped.anchor)
 
     def _modes(self, queries: Queries) -> list[Component]:
-        return self.pipeline.fixed.components(queries.features, queries.prediction, queries.given)
+        return self.pipeline.fixed.components(queries.rows)
 
     def _least(self, root: Scale, queries: Queries, mask: Tensor | None) -> Tensor:
         if mask is not None:
@@ -193,7 +156,7 @@ class TraceableHead(Part, stored_as="traceable_head"):
                 "`min_volume` cannot be exported for part of the outputs. Set `head.min_volume = 0`, which keeps the "
                 'guarantee, or freeze with `kind="intervals"`.'
             )
-        return volumes.radius_for_volume(self.min_volume, root.log_det(), queries.prediction.shape[1])
+        return volumes.radius_for_volume(self.min_volume, root.log_det(), queries.rows.prediction.shape[1])
 
     def _presented(
         self, center: Tensor, squared_radius: Tensor, root: Scale, mask: Tensor | None, dtype: torch.dtype
@@ -215,21 +178,34 @@ class TraceableHead(Part, stored_as="traceable_head"):
         fixed, labels, device = self.pipeline.fixed, self.pipeline.labels, self.pipeline.device
         groups = None if labels is None else torch.tensor(labels, device=device)
         rows = torch.zeros(len(self.pipeline.groups), fixed.width + math.prod(fixed.shape), device=device)
-        probe = Queries(rows[:, : fixed.width], rows[:, fixed.width :], None, groups, None, None, torch.float32)
+        features, prediction = rows[:, : fixed.width], rows[:, fixed.width :]
+        drawn = prediction[:, None].expand(-1, len(fixed.levels or []), -1)
+        probe = Queries(Rows(features, prediction, prediction, (), fixed.names, samples=drawn), groups, torch.float32)
         union = self.score == "union"
-        roots = [root for _, root, _ in self._modes(probe)] if union else [self._root(self._mapped(probe), probe)]
+        roots = [root for _, root, _ in self._modes(probe)] if union else [self._root(fixed.at(probe.rows), probe)]
         dense = torch.cat([root.dense() for root in roots])
         matrices = dense @ dense.mT
         return not torch.equal(definite(matrices, torch.float32), matrices.float())
 
 
-def _ranks(group: Group, score: str, masked: bool) -> Ranks:
-    ranks = group.each if score == "each" else None
-    if ranks is None:
-        whole = group.pooled if masked or group.complete is None or score == "union" else group.complete
-        ranks = getattr(whole, score)
-    return ranks
+def members_of(pipeline: Pipeline, queries: Queries) -> Iterator[tuple[int, Group, Tensor | None]]:
+    """Each group's position, the group, and which rows belong to it, (m, 1), or None when all do."""
+    for position, group in enumerate(pipeline.groups):
+        if pipeline.labels is None or queries.groups is None:
+            yield position, group, None
+        else:
+            yield position, group, queries.groups[:, None] == int(pipeline.labels[position])
 
 
-def _own(members: Tensor | None, found: Tensor, others: Tensor) -> Tensor:
+def own(members: Tensor | None, found: Tensor, others: Tensor) -> Tensor:
+    """`found` in a group's own rows, and `others` elsewhere."""
     return found if members is None else torch.where(members, found, others)
+
+
+def without_errors(pipeline: Pipeline) -> Pipeline:
+    """Less the stored errors, which answer other questions than the one that is exported."""
+    return replace(pipeline, groups=[replace(group, errors=None) for group in pipeline.groups])
+
+
+def _ranks(group: Group, score: str, masked: bool) -> Ranks:
+    return getattr(group.pooled if masked or group.complete is None or score == "union" else group.complete, score)

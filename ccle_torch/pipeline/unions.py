@@ -6,9 +6,7 @@ import math
 
 import torch
 
-from ccle_torch.data.chunks import bounded_chunks
 from ccle_torch.data.rows import Rows
-from ccle_torch.pipeline import scores
 from ccle_torch.pipeline.calibrated import Pipeline
 from ccle_torch.pipeline.ellipsoids import ellipsoids
 from ccle_torch.sets import masking, volumes
@@ -28,9 +26,7 @@ def unions(pipeline: Pipeline, rows: Rows, alpha: float, min_volume: float) -> U
         level[members] = group.pooled.union.threshold(alpha, None if weights is None else weights[members])[:, 0]
 
     l, prediction = rows.prediction.shape[1], rows.as_given()
-    chunks = [
-        scores.components(pipeline.fixed, rows.take(c)) for c in bounded_chunks(len(rows), pipeline.fixed.width + l)
-    ]
+    chunks = [pipeline.fixed.components(rows.take(chunk)) for chunk in pipeline.fixed.slices(len(rows))]
     offsets = torch.stack([torch.cat([mode.offset for mode in modes]) for modes in zip(*chunks, strict=True)])
     likeliest, parts = offsets.argmin(0), []
     for index, modes in enumerate(zip(*chunks, strict=True)):

@@ -142,9 +142,3 @@ def check_side(value: Any) -> Side:
 def outputs_held(share: float, outputs: Tensor) -> Tensor:
     """The fewest of so many outputs that make up the share, whichever way the product rounds."""
     return (share * outputs.double() - 1e-9).ceil().long().maximum(outputs.clamp_max(1))
-
-
-def around(center: Tensor, reach: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The float64 center - reach and center + reach in `dtype`, never short of the exact values."""
-    reach = reach + torch.finfo(torch.float64).eps * center.detach().abs()
-    return round_down(center - reach, dtype), round_up(center + reach, dtype)

@@ -43,11 +43,12 @@ class Part:
 
 
 _KINDS: dict[str, type[Part]] = {}
+_RETIRED_MEMBERS = {("fixed_map", "is_trusted")}  # stored by format 2, and of no bearing on its sets
 
 
 def build(kind: str, members: Mapping[str, Any]) -> Part:
     """The part stored under this name."""
-    return _KINDS[kind](**members)
+    return _KINDS[kind](**{name: value for name, value in members.items() if (kind, name) not in _RETIRED_MEMBERS})
 
 
 def map_tensors(node: Tree, function: Callable[[Tensor], Tensor]) -> Tree:

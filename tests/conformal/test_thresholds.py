@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+from ccle_torch.conformal.sampling import Sampling
 from ccle_torch.conformal.thresholds import Ranks
 
 ALPHAS = (0.01, 0.05, 0.1, 0.25, 0.45, 0.5, 0.9)
@@ -26,9 +27,9 @@ def test_thresholds_are_weighted_quantiles(seed):
     scores, mask = rng.integers(0, 25, (3, n)).astype(float), rng.random((3, n)) < 0.7
     weights, own = rng.integers(0, 5, n), rng.integers(1, 9, 4)
     as_tensor = lambda values: torch.tensor(values, dtype=torch.float64)  # noqa: E731
-    weighted = Ranks.grid(as_tensor(scores), as_tensor(weights), 0.1, torch.tensor(mask))
-    masked = Ranks.grid(as_tensor(scores), None, 0.1, torch.tensor(mask))
-    plain, whole = (Ranks.exact(as_tensor(scores[0]), given) for given in (None, as_tensor(weights)))
+    weighted = Sampling(n, as_tensor(weights)).ranks(as_tensor(scores), torch.tensor(mask))
+    masked = Sampling(n).ranks(as_tensor(scores), torch.tensor(mask))
+    plain, whole = (Sampling(n, given).ranks(as_tensor(scores[:1])) for given in (None, as_tensor(weights)))
     for alpha in ALPHAS:
         expected = [
             [weighted_quantile(s[seen], weights[seen].tolist(), w, alpha) for s, seen in zip(scores, mask, strict=True)]
@@ -43,19 +44,8 @@ def test_thresholds_are_weighted_quantiles(seed):
             assert torch.equal(ranks.p_value(queries, given) > alpha, queries <= ranks.threshold(alpha, given)[:, 0])
 
 
-@pytest.mark.parametrize(("outputs", "n", "lost"), [(2, 30_000, 0.011), (70_000, 120, 0.15)])
-def test_a_grid_rounds_outwards_by_little_and_not_at_its_own_alpha(outputs, n, lost):
-    scores = torch.arange(n, dtype=torch.float64).flip(0).repeat(outputs, 1)
-    grid, exact = Ranks.grid(scores.clone(), None, 0.13), Ranks.exact(scores[0], None)
-    assert grid.values.shape[1] < n / 3
-    assert (grid.threshold(0.13) == exact.threshold(0.13)).all()
-    for alpha in np.geomspace(1.01 / n, 0.99, 40).tolist():
-        misses, allowed = (n - float(ranks.threshold(alpha)[0, -1]) for ranks in (grid, exact))
-        assert (1 - lost) * allowed - 1 <= misses <= allowed
-
-
 def test_no_scores_give_no_bound():
     none = torch.zeros(0, dtype=torch.float64)
-    for ranks in (Ranks.exact(none, None), Ranks.exact(none, none), Ranks.grid(none[None], None, 0.1)):
+    for ranks in (Ranks.of(none[None]), Ranks.of(none[None], none[None])):
         assert ranks.threshold(0.9).isinf().all()
         assert ranks.p_value(torch.ones(2, dtype=torch.float64)).tolist() == [1, 1]

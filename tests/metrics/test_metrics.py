@@ -68,7 +68,7 @@ def test_the_low_coverage_alarm_allows_for_the_calibration_sample():
     hits = rng.binomial(2000, np.sort(rng.random((1500, 49)), 1)[:, 44])  # 49 calibration rows, 2,000 test rows
 
     def alarmed(count, calibration_rows):
-        return Evaluation({"coverage": count / 2000}, 2000, None, None).is_too_low(0.1, calibration_rows)
+        return Evaluation({"coverage": count / 2000}, 2000, None, None, 2000).is_too_low(0.1, calibration_rows)
 
     assert np.mean([alarmed(count, 49) for count in hits]) < 0.005 + 3 * standard_error(0.005, 1500)
     assert not alarmed(1660, 49)

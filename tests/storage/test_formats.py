@@ -77,4 +77,4 @@ def test_a_failed_load_keeps_the_calibration(spoil, message):
 def test_the_documented_size(score, columns):
     state = PredictionEllipsoid(score=score).calibrate(*table(5000, k=20)).state_dict()
     size = sum(tensor.untyped_storage().nbytes() for tensor in state.values())
-    assert size == pytest.approx(8 * 5000 * columns + 8 * 22**2 + 8 * 1024 * (2 + 3), rel=0.03)
+    assert size == pytest.approx(8 * 5000 * columns + 8 * 22**2 + 8 * (2500 * (2 + 1) + 256 * 2), rel=0.03)

@@ -1,0 +1,84 @@
+"""How many calibration rows go to tuning and to fitting. Only shapes and counts decide that."""
+
+from __future__ import annotations
+
+from ccle_torch.conformal.ranks import rounded_spare_rows, rows_needed
+from ccle_torch.data.roles import Count, Roles, Splitter
+from ccle_torch.data.rows import Rows
+from ccle_torch.pipeline.fixed_map import FixedMap
+from ccle_torch.pipeline.options import Options
+from ccle_torch.tuning import structured
+
+_ROWS_A_COLUMN = 2  # with fewer, a covariance needs a ridge
+_ADAPTIVE_SHARE, _RIDGE_SHARE = 1 / 2, 1 / 3  # for tuning when `tune` was not called; a ridge is less to learn
+_UNTUNED_SHARE, _TUNED_SHARE = 1 / 2, 1 / 5  # for fitting; a tuning leaves little to correct
+_ROWS_A_FEATURE, _MOST_FIT_ROWS = 50, 4000  # more would take under 1% off the error of the centre, or of the spreads
+_NETWORK_SHARE, _MOST_NETWORK_ROWS = 1 / 4, 1000  # kept from the paper's step for three numbers of `NetworkSpread`
+
+
+def roles_for(options: Options, tuned: FixedMap | None, rows: Rows, ordered: bool, share: float | None = None) -> Roles:
+    """The roles of calibration rows behind the map from `tune`, if any; or with this `share` for a tuning to come."""
+    groups, clusters = (labels and labels.codes for labels in (rows.groups, rows.clusters))
+    splitter = Splitter(len(rows), options.rows_needed, options.seed, groups, clusters, ordered)
+    if tuned is not None:
+        assert tuned.tuning is not None
+        tuning, wide = tuned.tuning.rows_to_refit, not tuned.tuning.refit_is_a_veto
+    else:
+        wide, learns = is_wide(options, rows), share or tuning_share(options, rows)
+        tuning = _share(learns)
+        if not learns:
+            network = rows.members is not None and not ordered and allows_step(options, rows)
+            fit = _fit_rows(options, rows, _UNTUNED_SHARE * (not wide))
+            return splitter.split(_share(_NETWORK_SHARE * network, _MOST_NETWORK_ROWS), fit, fresh=False)
+    fit = _fit_rows(options, rows, _TUNED_SHARE)
+    if wide:  # rows are few for so many outputs, and such a tuning overfits them little
+        return splitter.split(tuning, lambda count: tuning(count) or fit(count) * (groups is not None), fresh=False)
+    return splitter.split(tuning, fit, fresh=True)
+
+
+def tuning_share(options: Options, rows: Rows) -> float:
+    """The share of its calibration rows on which a head tunes itself, if `tune` was not called."""
+    if is_wide(options, rows):
+        return structured.spare_share(count := _fewest_usable(options, rows), options.settings(count))
+    return _ADAPTIVE_SHARE if options.adaptive else _RIDGE_SHARE if needs_ridge(options, rows) else 0.0
+
+
+def allows_step(options: Options, rows: Rows) -> bool:
+    """Whether the paper's step can give what is asked: it knows no masks, weights, clusters or `delta`."""
+    return rows.mask is None and rows.weights is None and rows.clusters is None and options.delta is None
+
+
+def is_wide(options: Options, rows: Rows, count: int | None = None) -> bool:
+    """Whether the outputs are too many for a dense covariance from `count` rows; by default, the smallest group's."""
+    if options.ridge != "auto":
+        return False
+    count = _fewest_usable(options, rows) if count is None else count
+    on_grid = rows.features.shape[1] > options.max_features
+    return on_grid or structured.applies(rows.shape, rows.feature_shape, count, options.settings())
+
+
+def needs_ridge(options: Options, rows: Rows) -> bool:
+    """Whether some group with enough rows for alpha has too few to estimate a covariance without a ridge."""
+    enough = _ROWS_A_COLUMN * (rows.features.shape[1] + rows.prediction.shape[1])
+    enough = enough / (1 - _NETWORK_SHARE * (rows.members is not None))
+    return options.ridge == "auto" and any(rows_needed(options.alpha) <= count < enough for count in group_sizes(rows))
+
+
+def group_sizes(rows: Rows) -> list[int]:
+    return [len(rows)] if rows.groups is None else [count for count in rows.groups.codes.bincount().tolist() if count]
+
+
+def _share(share: float, most: float = float("inf")) -> Count:
+    return lambda count: int(min(share * count, most))
+
+
+def _fit_rows(options: Options, rows: Rows, share: float) -> Count:
+    wanted = _share(share, max(_MOST_FIT_ROWS, _ROWS_A_FEATURE * rows.features.shape[1]))
+    if options.delta is not None or not share:
+        return wanted
+    return lambda count: rounded_spare_rows(count, wanted(count), options.alpha)
+
+
+def _fewest_usable(options: Options, rows: Rows) -> int:
+    counts = group_sizes(rows)
+    return min((count for count in counts if count >= rows_needed(options.alpha)), default=max(counts))

@@ -1,0 +1,110 @@
+"""How far an interval reaches on each side of its centre."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ccle_torch.conformal.thresholds import Ranks
+from ccle_torch.data.dependence import effective_rows
+from ccle_torch.pipeline.adjustment import FitRows
+from ccle_torch.storage.parts import Part
+
+MOST_SKEW = 0.9  # so that neither side of an interval loses all its room
+_LEAST_ROWS = 12  # fewer cannot tell one tail from the other
+_EVIDENCE = 3.0  # squared standard errors; symmetric errors are then left alone 11 times in 12
+
+
+class Spans(NamedTuple):
+    """The increasing map between a target y and its standardised error z, for each output of m rows.
+
+    y = center + width (shift + z + skew |z|). Every interval is the image of a range of z. Members are (m or 1, l).
+    """
+
+    center: Tensor
+    width: Tensor
+    shift: Tensor
+    skew: Tensor
+
+    def take(self, rows: Tensor | slice) -> Spans:
+        return Spans(*(values if len(values) == 1 else values[rows] for values in self))
+
+    def standardise(self, target: Tensor) -> Tensor:
+        error = (target - self.center).div_(self.width).sub_(self.shift)
+        return error.div_(error.sign().mul_(self.skew).add_(1))
+
+    def at(self, z: Tensor) -> Tensor:
+        """The target whose standardised error this is, which may be infinite."""
+        unbounded = z.abs() == math.inf
+        finite = torch.where(unbounded, 0.0, z)  # keeps NaN out of the gradients
+        return torch.where(unbounded, z, self.center + self.width * (self.shift + finite + self.skew * finite.abs()))
+
+    def rounding(self) -> Tensor:
+        """More than float64 can lose on the way from a target to z and back, so that ties stay inside."""
+        return 4 * torch.finfo(torch.float64).eps * (self.center.abs() + self.width * self.shift.abs()).detach()
+
+
+@dataclass(frozen=True, eq=False)
+class Ends(Part, stored_as="ends"):
+    """The `shift` and `skew` of `Spans`, each (1, l), under which an interval misses equally on both sides."""
+
+    shift: Tensor
+    skew: Tensor
+
+    @classmethod
+    def fit(cls, sample: FitRows, alpha: float) -> Ends | None:
+        """From the errors' median and two outer quantiles, as far as they differ from symmetry beyond noise."""
+        _, errors, mask, clusters = sample
+        if len(errors) < _LEAST_ROWS:
+            return None
+        quantile, tail = Quantiles(errors, mask), min(max(alpha / 2, 1 / len(errors)), 1 / 4)
+        levels = errors.new_tensor([[tail], [0.5], [1 - tail]])
+        low, median, high = quantile(levels)
+        half, sides = (high - low) / 2, (errors > high).double() - (errors < low).double()
+        counts = quantile.counts * effective_rows((errors - median).sign(), clusters) / len(errors)
+        # A quantile's standard error is half the distance between those one binomial deviation to either side.
+        deviation = (levels * (1 - levels) / counts.clamp_min(1)).sqrt()
+        noise = ((quantile(levels + 2 * deviation) - quantile(levels - 2 * deviation)) / (4 * half)).square()
+        known = (half > 0) & (counts >= _LEAST_ROWS)
+        if not known.any():
+            return None
+        shared = float(sides[:, known].mean(1).square().mean() / sides[:, known].square().mean().clamp_min(1e-300))
+        shift = _shrunk(median / half, noise[1], known, shared)
+        skew = _shrunk((high + low) / (2 * half) - shift, (noise[0] + noise[2]) / 4, known, shared)
+        if not shift.any() and not skew.any():
+            return None
+        return cls((shift * half)[None], skew.clamp(-MOST_SKEW, MOST_SKEW)[None])
+
+
+class Quantiles:
+    """The quantiles of each output, over the rows of errors (n, l) that observe it."""
+
+    def __init__(self, errors: Tensor, mask: Tensor | None) -> None:
+        self.counts = errors.new_full(errors.shape[1:], len(errors)) if mask is None else mask.sum(0).double()
+        self.sorted = Ranks.of((errors if mask is None else errors.masked_fill(~mask, math.inf)).T).values.T
+
+    def __call__(self, levels: Tensor) -> Tensor:
+        """(j, l), at levels (j, l or 1); 0 for an output that was never observed."""
+        places = (levels * (self.counts + 1) - 1).minimum(self.counts - 1).clamp_min(0)
+        below, above = (self.sorted.gather(0, rounded.long()) for rounded in (places.floor(), places.ceil()))
+        return torch.where(self.counts > 0, below + places.frac() * (above - below), 0.0)
+
+
+def _shrunk(values: Tensor, noise: Tensor, known: Tensor, shared: float) -> Tensor:
+    """Estimates (l,) with these variances, shrunk towards their mean, and that towards 0.
+
+    `shared` is the share of one output's variance that remains in the mean of all.
+    """
+    mean, noise = values[known].mean(), noise[known].mean()
+    differences = torch.where(known, values - mean, 0.0)
+    freedom = int(known.sum()) - 1
+    kept = [
+        1 - _EVIDENCE * shared * noise / mean.square(),
+        1 - (freedom - 1 + _EVIDENCE) * noise / differences.square().sum(),
+    ]
+    of_mean, of_differences = (share.nan_to_num(0.0).clamp(0, 1) for share in kept)
+    return (of_mean * mean + of_differences * differences) * known
