@@ -17,7 +17,7 @@ from ccle_torch.data import inputs
 from ccle_torch.data.inputs import Array
 from ccle_torch.data.rows import Rows
 from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.head import PredictionEllipsoid, pipeline_of
+from ccle_torch.head import PredictionEllipsoid, interval_head_of, pipeline_of
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import calibrated_attachment, detach
@@ -44,7 +44,8 @@ def freeze(
     """A copy of the network and its head at one alpha, as a module that exports with a dynamic batch size.
 
     Its `forward(x, groups=None, mask=None, weights=None)` takes tensors, as `predict_sets` does, but a graph cannot
-    check their values. Groups are integers. `.to(device)` moves the head too, and no cast changes its precision.
+    check their values. Groups are integers. `.to(device)` moves the head too, and no cast changes its precision. A
+    model's own quantiles, distribution or samples and its `inverse_transform` become part of the graph.
 
     Args:
         model: A model with `predict_sets`; or, with `head`, any module from a tensor to a tensor.
@@ -68,8 +69,11 @@ def freeze(
         head, reader = attachment.head, attachment.reader
     else:
         reader = Reader()
-    pipeline = pipeline_of(head, inputs.compute_device(weights.Placement.of(model).device or torch.device("cpu")))
-    alpha = inputs.check_alpha(head.alpha if alpha is None else alpha)
+    alpha, placement = inputs.check_alpha(head.alpha if alpha is None else alpha), weights.Placement.of(model)
+    other = interval_head_of(head) if kind == "intervals" and project is None and reader.inverse_transform else None
+    pipeline = pipeline_of(other or head, inputs.compute_device(placement.device or torch.device("cpu")))
+    if reader.conditions.autocast is not None and placement.dtype is not None:  # weights of several dtypes need it
+        reader = _without_autocast(reader)
     _check(pipeline, reader, kind, matrix)
     notices.few_rows(pipeline, alpha, intervals=kind == "intervals")
     question = intervals.read_question(pipeline, simultaneous, side, project)
@@ -84,7 +88,7 @@ def freeze(
         )
         network, reader = copy.deepcopy((model, reader if pipeline.fixed.width else replace(reader, features=None)))
     detach(network)
-    return _Frozen(network, reader, traceable, kind).eval().requires_grad_(False)
+    return _Frozen(network, reader, traceable, kind, maps_back=other is not None).eval().requires_grad_(False)
 
 
 def _check(pipeline: Pipeline, reader: Reader, kind: str, matrix: bool) -> None:
@@ -101,6 +105,17 @@ def _check(pipeline: Pipeline, reader: Reader, kind: str, matrix: bool) -> None:
         )
 
 
+def _without_autocast(reader: Reader) -> Reader:
+    """Few runtimes have half-precision kernels on every device, so a graph is made at the weights' own precision."""
+    warn(
+        f"The head was calibrated under {reader.conditions.autocast} autocast, and the frozen module runs without it, "
+        "so its predictions differ by that rounding and the guarantee is no longer exact. Calibrate with "
+        '`Trainer(precision="32-true").validate` before freezing.',
+        CoverageWarning,
+    )
+    return replace(reader, conditions=replace(reader.conditions, autocast=None))
+
+
 def _warn_of_incomplete_rows(pipeline: Pipeline) -> None:
     complete = [group.complete.rows for group in pipeline.groups if group.complete is not None]
     if complete and sum(complete) < sum(group.pooled.rows for group in pipeline.groups):
@@ -112,14 +127,25 @@ def _warn_of_incomplete_rows(pipeline: Pipeline) -> None:
 
 
 class _Frozen(nn.Module):
-    def __init__(self, network: nn.Module, reader: Reader, head: TraceableHead | TraceableIntervals, kind: str) -> None:
+    maps_back = False  # whether the head is in the model's units, so that its bounds go through `inverse_transform`
+
+    def __init__(
+        self,
+        network: nn.Module,
+        reader: Reader,
+        head: TraceableHead | TraceableIntervals,
+        kind: str,
+        *,
+        maps_back: bool,
+    ) -> None:
         super().__init__()
-        self.network, self.reader, self.head, self.kind = network, reader, head, kind
+        self.network, self.reader, self.head, self.kind, self.maps_back = network, reader, head, kind, maps_back
 
     def forward(
         self, x: Any, groups: Tensor | None = None, mask: Tensor | None = None, weights: Tensor | None = None
     ) -> Outputs:
         columns = self.reader.apply(self.network, x)
+        columns = (self.maps_back and self.reader.in_model_units(columns)) or columns
         given = {"groups": groups, "mask": mask, "weights": weights}
         prediction = columns["prediction"]
         queries = self._queries(columns | {name: values for name, values in given.items() if values is not None})
@@ -132,7 +158,10 @@ class _Frozen(nn.Module):
             center, third = shaped(center), third if self.head.matrix else shaped(third)
         elif self.head.matrix is None:
             center, second, third = shaped(center), shaped(second), shaped(third)
-        return center.to(prediction.device), second.to(prediction.device), third.to(prediction.device)
+        center, second, third = (values.to(prediction.device) for values in (center, second, third))
+        if self.maps_back:
+            center, second, third = map(self.reader.mapping_back(self.network), (center, second, third))
+        return center, second, third
 
     def _queries(self, columns: dict[str, Any]) -> Queries:
         """The columns, once their presence and shapes are seen to be those of calibration."""
@@ -141,7 +170,6 @@ class _Frozen(nn.Module):
         flat = {
             name: inputs.flatten_rows(inputs.as_tensor(name, values)).to(pipeline.device)
             for name, values in columns.items()
-            if values is not None and name not in ("clusters", "inputs")
         }
         prediction = flat["prediction"]
         features = flat.get("features", prediction[:, :0])

@@ -2,9 +2,12 @@
 
 import inspect
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from inspect import Parameter, Signature
+from types import MethodType
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ccle_torch.integration.batches import structures
@@ -92,8 +95,20 @@ def optional_tensors(function: Function, model_inputs: Any) -> tuple[str, ...]:
 
 
 def signature(function: Function) -> Signature:
-    function = getattr(function, "_orig_mod", function)  # a compiled module takes anything
-    return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+    function = getattr(function, "_modules", {}).get("_orig_mod", function)  # a compiled module takes anything
+    function = function.forward if isinstance(function, nn.Module) else function
+    method = inspect.unwrap(function, stop=inspect.ismethod)
+    return (
+        _of_method(method.__func__)
+        if inspect.ismethod(method) and not torch.compiler.is_compiling()
+        else inspect.signature(function)
+    )
+
+
+@lru_cache(64)
+def _of_method(function: Function) -> Signature:
+    """Finding a signature takes longer than a small model's forward pass. Without its instance, it keeps no model."""
+    return inspect.signature(MethodType(function, object))
 
 
 def required(function: Function) -> list[str]:

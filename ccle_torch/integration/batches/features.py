@@ -11,29 +11,30 @@ from torch.utils._pytree import tree_leaves
 
 from ccle_torch.data import inputs
 from ccle_torch.integration.batches import lookup, structures
-from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.batches.reading import Columns
 from ccle_torch.integration.distribution import shards
 from ccle_torch.pipeline.limits import accepts_features
 
 BUILT_IN = ("auto", "input", "prediction", "none")
 
 
-def choose(reading: Reading, model_inputs: Any, max_features: int) -> str:
+def choose(columns: Columns, model_inputs: Any, max_features: int) -> str:
     """What "auto" means for this model: "reading", "input", "prediction" or "none". Only shapes decide.
 
     Structured inputs often carry the target, in some scaling, so they are never features. A prediction is not one
     either where only some of its elements are asked for, since it is arbitrary at the others.
     """
     candidates: dict[str, Tensor] = {}
-    if reading.features is not None:
-        candidates["reading"] = reading.features
-    elif isinstance(model_inputs, Tensor) and model_inputs.shape[:1] == reading.prediction.shape[:1]:
+    prediction, mask = columns["prediction"], columns["mask"]
+    if columns["features"] is not None:
+        candidates["reading"] = columns["features"]
+    elif isinstance(model_inputs, Tensor) and model_inputs.shape[:1] == prediction.shape[:1]:
         if model_inputs.ndim <= 2:
             return "input"  # too wide a table is refused, with advice
         candidates["input"] = model_inputs
-    if reading.mask is None or reading.mask.ndim == 1:
-        candidates["prediction"] = reading.prediction
-    shape = reading.prediction.shape[1:]
+    if mask is None or mask.ndim == 1:
+        candidates["prediction"] = prediction
+    shape = prediction.shape[1:]
     fitting = (name for name, values in candidates.items() if accepts_features(values.shape[1:], shape, max_features))
     return next(fitting, "none")
 

@@ -103,7 +103,7 @@ def _of_tensor(values: Tensor, rows: int) -> Tensor:
         values = values[_spaced(len(values), rows)]
     flat = inputs.flatten_rows(values)
     if values.ndim <= 2:
-        return flat[:, _spaced(flat.shape[1], _STATISTICS)].float()
+        return flat.index_select(1, _spaced(flat.shape[1], _STATISTICS).to(flat.device)).float()
     bands = flat[:, _spaced(flat.shape[1], _STATISTICS // 2 * _BAND)].float().reshape(rows, _STATISTICS // 2, _BAND)
     return torch.cat([bands.mean(2), bands.std(2)], 1)
 

@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from ccle_torch.data import inputs
 from ccle_torch.integration.batches import advice, lookup, spreads, structures
-from ccle_torch.integration.batches.options import Choices, ReadingOptions
+from ccle_torch.integration.batches.options import OF_OUTPUT, Choices, ReadingOptions
 from ccle_torch.integration.batches.reading import Reading
 
 _PREDICTION_KEYS = ("prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "forecast")
@@ -33,10 +33,10 @@ def read(
         target: None for a query.
         one_row: Whether the batch has one row, whose axis a bare `squeeze()` may have taken from the output.
     """
-    given = {name: _picked(options, name, output) for name in ("scale", "covariance", "quantiles", "samples")}
-    picked = _picked(options, "prediction", output)
+    given = {name: _picked(options, name, output) for name in options.shorthand() if name in (*OF_OUTPUT, "quantiles")}
+    picked = given.pop("prediction", None)
     if picked is None:
-        picked = _by_convention(output, given["quantiles"], given["samples"])
+        picked = _by_convention(output, given.get("quantiles"), given.get("samples"))
     prediction = _as_prediction(picked, output, target)
     if one_row and prediction.shape[:1] != (1,):
         prediction = prediction[None]
@@ -48,7 +48,7 @@ def read(
         prediction, picked = slices[index], dict(zip(chosen.levels, slices, strict=False))
     if isinstance(target, Tensor) and not _fits(prediction, target):
         raise advice.mismatch(output, prediction, target)
-    if isinstance(given["quantiles"], Tensor):
+    if isinstance(given.get("quantiles"), Tensor):
         given["quantiles"] = _by_level(given["quantiles"], _levels(options, model), prediction) or given["quantiles"]
     if options.uses_quantiles and all(value is None for value in given.values()):
         # A function may have changed the prediction's units, and the output's other parts would be in the old ones.
@@ -67,7 +67,7 @@ def parts(output: Any) -> dict[Any, Any]:
 
 def _picked(options: ReadingOptions, name: str, output: Any) -> Any:
     picker = getattr(options, name)
-    if name not in options.shorthand() or isinstance(picker, list | tuple):
+    if isinstance(picker, list | tuple):
         return None
     try:
         return lookup.pick(name, picker, output)
@@ -79,6 +79,8 @@ def _picked(options: ReadingOptions, name: str, output: Any) -> Any:
 
 def _by_convention(output: Any, quantiles: Any, samples: Any) -> Any:
     """The part that is named as a prediction; or else the middle of the quantiles or samples; or the only part."""
+    if isinstance(output, Tensor) and quantiles is None and samples is None:
+        return output
     found = parts(output)
     named = ([key for key in found if str(key).lower() in keys] for keys in (_PREDICTION_KEYS, _RARER_PREDICTION_KEYS))
     candidates = next(filter(None, named), [])
@@ -116,7 +118,8 @@ def _are_columns(first: Any, second: Any) -> bool:
 
 
 def _fits(first: Tensor, second: Tensor) -> bool:
-    return first.shape[:1] == second.shape[:1] and inputs.same_layout(first.shape[1:], second.shape[1:])
+    shape, other = first.shape, second.shape
+    return shape == other or (shape[:1] == other[:1] and inputs.same_layout(shape[1:], other[1:]))
 
 
 def _with_quantile_axis(chosen: Choices, levels: list[float], prediction: Tensor, target: Tensor) -> Choices:

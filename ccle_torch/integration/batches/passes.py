@@ -26,7 +26,7 @@ from ccle_torch.integration.batches import (
 )
 from ccle_torch.integration.batches.lookup import Function
 from ccle_torch.integration.batches.options import Choices, ReadingOptions
-from ccle_torch.integration.batches.reading import IN_MODEL_UNITS, Columns, Reading, is_by_output
+from ccle_torch.integration.batches.reading import IN_MODEL_UNITS, Columns, Reading
 from ccle_torch.integration.distribution import shards
 from ccle_torch.integration.model.weights import Placement
 
@@ -72,14 +72,10 @@ class Pass:
         if reader.uses_quantiles or reader.samples is not None:
             values |= spreads.columns(reading)
         values = self._in_both_units(values)
-        reading = replace(
-            reading,
-            prediction=values["prediction"],
-            mask=masks.combined(prediction, reading.mask, unpadded, given.pop("mask", None)),
-            **{name: column for name, column in given.items() if column is not None},
-        )
-        found = {name: column for name, column in vars(reading).items() if not is_by_output(name)} | values
-        found["features"] = _captured(captured[0]) if captured else self._features(reading)
+        found = vars(reading) | {"target": None, "quantiles": None, "samples": None} | values
+        found |= {name: column for name, column in given.items() if column is not None}
+        found["mask"] = masks.combined(prediction, reading.mask, unpadded, given.get("mask"))
+        found["features"] = _captured(captured[0]) if captured else self._features(found)
         if not self.labelled:
             del found["clusters"]
         if self.chosen.watched and self.placement is not None and len(prediction):
@@ -232,24 +228,26 @@ class Pass:
 
     def _call(self, function: Function, model_inputs: Any) -> Any:
         self._inputs = model_inputs
-        if self.placement is None:
+        conditions = self.reader.conditions
+        if self.placement is None and conditions.autocast is None and conditions.gradients == "off":
             return function(structures.cloned(model_inputs))  # `forward` may write to its input
-        return self.placement.call(lambda copy: _whole(function(copy)), model_inputs)
+        placement = self.placement or Placement.of(self.model, conditions)
+        return placement.call(lambda copy: _whole(function(copy)), model_inputs)
 
-    def _features(self, reading: Reading) -> Any:
+    def _features(self, columns: Columns) -> Any:
         option = self.reader.features
         if option == "auto":
             if self.chosen.features is None:
                 whole = self.reader.reader is not None  # such a batch holds the target, even if it is one tensor
-                choice = features.choose(reading, None if whole else self._inputs, self.reader.max_features)
+                choice = features.choose(columns, None if whole else self._inputs, self.reader.max_features)
                 self.chosen = replace(self.chosen, features=choice)
             option = self.chosen.features
             if option == "reading":
-                return reading.features
+                return columns["features"]
         if option in (None, "none"):
             return None
         if option == "prediction":
-            return reading.prediction
+            return columns["prediction"]
         if option == "input":
             return features.of_inputs(self._inputs)
         return self._call(lookup.function(self.model, "features", option), self._inputs)

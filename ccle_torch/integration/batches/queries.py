@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ccle_torch.data import inputs
-from ccle_torch.head import PredictionEllipsoid, pipeline_of
+from ccle_torch.head import PredictionEllipsoid, interval_head_of, pipeline_of
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.batches.reading import Columns, arguments
 from ccle_torch.integration.loaders.columns import resized
@@ -40,7 +40,6 @@ class Question:
 def answer(question: Question, head: PredictionEllipsoid, reader: Reader, model: nn.Module, columns: Columns) -> Any:
     """The answer for rows padded as calibration's were. Only a head that saw masks takes outputs of another length."""
     pipeline, own, options = pipeline_of(head), shape_of(columns), dict(question.options)
-    options = {k: v for k, v in options.items() if v is not None and not (k == "side" and v == "both")}
     shape = tuple(pipeline.fixed.shape)
     if pipeline.observed is None or len(own) != len(shape):
         shape = own
@@ -52,12 +51,12 @@ def answer(question: Question, head: PredictionEllipsoid, reader: Reader, model:
     columns = resized(columns, pipeline.fixed.feature_shape if pipeline.fixed.width else None, shape)
     if question.projects and own != shape:
         options["project"] = _padded_weights(options["project"], own, shape)
-    other = getattr(head, "_interval_head", None) if question.method in ("intervals", "quantiles") else None
+    other = interval_head_of(head) if question.method in ("intervals", "quantiles") else None
     # A sum of transformed outputs is no function of their sum, so it is calibrated in original units.
     if other is None or question.projects or (kept := reader.in_model_units(columns)) is None:
         ask = head if question.method == "forward" else getattr(head, question.method)
         return ask(**arguments(columns), **options)
-    if question.method == "intervals" and options.get("alpha") is None:
+    if question.method == "intervals" and options["alpha"] is None:
         options["alpha"] = head.alpha
     found, back = getattr(other, question.method)(**arguments(kept), **options), reader.mapping_back(model)
     if isinstance(found, Tensor):

@@ -1,7 +1,6 @@
 """The `inverse_transform` option: applying it, and finding out whether the ends of intervals can go through it."""
 
-import warnings
-
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,9 +19,7 @@ def applied(transform: Function, values: Tensor) -> Tensor:
 def applied_to_ends(transform: Function, values: Tensor) -> Tensor:
     """An increasing transform of bounds. One that is infinite, or outside the function's domain, gives no bound."""
     finite = values.isfinite()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # numpy's, of overflow
-        mapped = applied(transform, values.where(finite, 0))
+    mapped = applied(transform, values.where(finite, 0))
     return mapped.where(finite & ~mapped.isnan(), torch.where(values < 0, -torch.inf, torch.inf).to(mapped))
 
 
@@ -43,7 +40,8 @@ def bends_intervals(transform: Function, prediction: Tensor) -> bool:
         return mapped.detach().reshape(values.shape).cpu()
 
     try:
-        mapped, shuffled = probed(ordered), probed(ordered.gather(0, order))
+        with np.errstate(all="ignore"):
+            mapped, shuffled = probed(ordered), probed(ordered.gather(0, order))
     except Exception:
         return False
     origin = mapped[half]

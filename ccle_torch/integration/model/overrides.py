@@ -11,7 +11,7 @@ from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.model.attachment import attach, present_attachment
 
 _FREE = ("alpha", "min_volume")  # a calibration serves any value of these
-_FIXED = ("score", "ridge", "adaptive", "components")
+_FIXED = ("score", "ridge", "adaptive", "components", "ordered", "delta")
 
 
 def apply_options(model: nn.Module, options: Mapping[str, Any], sets_alpha: bool) -> str | None:
