@@ -5,6 +5,7 @@ work. The output is the table in docs/benchmarks.md.
 """
 
 import argparse
+import copy
 import itertools
 import logging
 import math
@@ -19,12 +20,15 @@ from importlib.util import find_spec
 import lightning as L
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics import CatMetric
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, freeze
 from ccle_torch.demo import DemoData, DemoModel
 
 QUERIES = 10_000
+QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
 Work = Callable[[], object]
 Case = Callable[[], tuple[Work, Work]]  # sets up the work above and below a ratio's bar
 
@@ -72,24 +76,110 @@ def looped_radius(x: np.ndarray, residual: np.ndarray, query: np.ndarray) -> flo
 
 def fit_work(with_callback: bool, total: int, epochs: int) -> Work:
     """A whole fit with Lightning's default logger and checkpoints, on an 80/20 split."""
-    train = torch.utils.data.DataLoader(DemoData(total * 4 // 5).train, 64, shuffle=True)
-    validation = torch.utils.data.DataLoader(DemoData(total // 5).validation, 64)
+    train = DataLoader(DemoData(total * 4 // 5).train, 64, shuffle=True)
+    validation = DataLoader(DemoData(total // 5).validation, 64)
 
     def work() -> None:
         with tempfile.TemporaryDirectory() as folder:
             callbacks = [CCLECallback()] if with_callback else []
-            quiet = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
-            trainer = L.Trainer(callbacks=callbacks, max_epochs=epochs, default_root_dir=folder, **quiet)
+            trainer = L.Trainer(callbacks=callbacks, max_epochs=epochs, default_root_dir=folder, **QUIET)
             trainer.fit(DemoModel(64), train, validation)
 
     return work
+
+
+class OwnLinear(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.weight, self.bias = nn.Parameter(torch.randn(width, width) / width**0.5), nn.Parameter(torch.zeros(width))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + nn.functional.linear(x, self.weight, self.bias).tanh() / 10
+
+
+class Regressor(L.LightningModule):
+    """Its step keeps each batch's outputs if it is given something to keep them in."""
+
+    def __init__(self, network: nn.Module, outputs: list[object] | CatMetric | None = None) -> None:
+        super().__init__()
+        self.network, self.outputs = network, outputs
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network(x)
+
+    def training_step(self, batch: list[Tensor], _: int) -> Tensor:
+        return nn.functional.mse_loss(self(batch[0]), batch[1])
+
+    def validation_step(self, batch: list[Tensor], _: int) -> None:
+        prediction = self(batch[0])
+        if self.outputs is None:
+            self.log("loss", nn.functional.mse_loss(prediction, batch[1]))
+        elif isinstance(self.outputs, list):
+            self.outputs.append({"prediction": prediction, "target": batch[1]})
+        else:
+            self.outputs.update(prediction)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(self.parameters(), 1e-4)
+
+
+def own_layers() -> tuple[Regressor, DataLoader]:
+    """25M parameters, 5M of them in an embedding with `max_norm`, and 50 batches of 64."""
+    layers = nn.Embedding(10_000, 512, max_norm=20.0), nn.Flatten(), *(OwnLinear(512) for _ in range(76))
+    rows = TensorDataset(torch.randint(10_000, (3200, 1)), torch.randn(3200, 4))
+    return Regressor(nn.Sequential(*layers, nn.Linear(512, 4))), DataLoader(rows, 64)
+
+
+def transformer() -> tuple[Regressor, DataLoader]:
+    """19M parameters, and batches of 8 sequences of 16 steps."""
+    encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(512, 8, batch_first=True), 6)
+    network = nn.Sequential(nn.Linear(2, 512), encoder, nn.Flatten(), nn.Linear(16 * 512, 4))
+    return Regressor(network), DataLoader(TensorDataset(torch.randn(64, 16, 2), torch.randn(64, 4)), 8)
+
+
+def bare_trainer(with_callback: bool) -> L.Trainer:
+    callbacks = [CCLECallback()] if with_callback else []
+    return L.Trainer(callbacks=callbacks, logger=False, enable_checkpointing=False, max_epochs=1, **QUIET)
+
+
+def validation_over_plain(build: Callable[[], Regressor], loader: DataLoader) -> tuple[Work, Work]:
+    def work(with_callback: bool) -> None:
+        bare_trainer(with_callback).validate(build(), loader, verbose=False)
+
+    return partial(work, True), partial(work, False)
+
+
+def large_validation() -> tuple[Work, Work]:
+    model, loader = own_layers()
+    table = model.network[0].weight.data
+    fresh = table.clone()
+
+    def with_rows_to_renormalise() -> Regressor:
+        table.copy_(fresh)
+        return model
+
+    return validation_over_plain(with_rows_to_renormalise, loader)
+
+
+def kept_outputs(keeper: Callable[[], list[object] | CatMetric], batches: int) -> tuple[Work, Work]:
+    loader = DataLoader(TensorDataset(torch.randn(50 * batches, 3), torch.randn(50 * batches, 2)), 50)
+    return validation_over_plain(lambda: Regressor(nn.Linear(3, 2), keeper()), loader)
+
+
+def query_over_forward(build: Callable[[], tuple[Regressor, DataLoader]]) -> tuple[Work, Work]:
+    """The model is as `fit` leaves it, in training mode. `forward` is a copy's, in evaluation mode."""
+    model, loader = build()
+    few = list(itertools.islice(loader, 8))
+    bare_trainer(True).fit(model, DataLoader(few[:1], None), DataLoader(few, None))
+    network, x = copy.deepcopy(model.network).eval(), few[0][0]
+    return lambda: model.predict_sets(x), torch.no_grad()(lambda: network(x))
 
 
 def onnx_work(n: int) -> Work:
     """One query to a 64-64-8 network and its head in ONNX Runtime."""
     import onnxruntime
 
-    network = torch.nn.Sequential(torch.nn.Linear(64, 64), torch.nn.ReLU(), torch.nn.Linear(64, 8))
+    network = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 8))
     x, queries = torch.randn(n, 64), torch.randn(100, 1, 64)
     prediction = network(x).detach()
     head = PredictionEllipsoid().calibrate(x, prediction, prediction + torch.randn(n, 8))
@@ -143,6 +233,10 @@ def cases() -> dict[str, Case]:
     ):
         case = over_floor(10**power, 64, 8, heavy=heavy, vary=not heavy)
         found[f"adjusted, k = 64, n = 10^{power}, {name}, over the floor"] = case
+    found["adjusted, k = 64, n = 10^6: multivariate Student-t(3) features over Gaussian ones"] = lambda: (
+        prediction_work(10**6, 64, 8, heavy=True),
+        prediction_work(10**6, 64, 8),
+    )
     found["intervals, k = 64, l = 8, over the floor"] = intervals_over_floor
     found["calibrate, n = 10^5, k = 64, over the Gram product"] = calibrate_over_gram
     found["one query, k = 6, over a numpy loop"] = one_query_over_loop
@@ -150,6 +244,12 @@ def cases() -> dict[str, Case]:
         found["one query through ONNX, k = 64: n = 10^5 over n = 2,000"] = lambda: (onnx_work(10**5), onnx_work(2000))
     for total in (10_000, 2000):
         found[f"fit, {total:,} rows, 20 epochs, over one without the callback"] = partial(fit_over_plain_fit, total)
+    found["validation, 25M parameters in own layers, over one without the callback"] = large_validation
+    found["a query of that model, over `forward`"] = partial(query_over_forward, own_layers)
+    found["a query of a transformer after `fit`, over `forward`"] = partial(query_over_forward, transformer)
+    for (name, keeper), batches in itertools.product((("list", list), ("list metric", CatMetric)), (1000, 4000)):
+        case = partial(kept_outputs, keeper, batches)
+        found[f"validation, {batches:,} batches kept in a {name}, over one without the callback"] = case
     return found
 
 

@@ -93,11 +93,11 @@ class Order:
         self._batches += 1
         items = min(self._batch_size, self._own_items - first)
         itemised = rows == items or (share.index is None and rows < items)
-        counter = np.arange(rows)
-        places = (share.index or 0) + (first + counter * itemised) * share.count
+        start, counter = (share.index or 0) + first * share.count, np.arange(rows)
+        places = np.arange(start, start + rows * share.count, share.count) if itemised else np.full(rows, start)
         indices = [self._indices.popleft() for _ in range(min(self._batch_size, len(self._indices)))]
         own = np.array(indices).take(counter * itemised, mode="clip") if indices else places
-        positions = own * _ROWS_PER_ITEM + (0 if itemised else counter)
+        positions = own * _ROWS_PER_ITEM if itemised else own * _ROWS_PER_ITEM + counter
         if (share.index or 0) + (first + items - 1) * share.count < self._items:
             return positions, None
         share.padding_dropped &= itemised or items == 1  # otherwise there is no telling which item a row came from

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,27 +46,20 @@ class Conditions:
         """What to try on a model that fails under these, as one does that differentiates in `forward`."""
         return [replace(self, gradients=mode) for mode in _GRADIENTS[_GRADIENTS.index(self.gradients) + 1 :]]
 
-    @contextmanager
-    def applied(self, device_type: str) -> Iterator[None]:
-        """Gradients that the caller has enabled stay enabled."""
-        with ExitStack() as stack:
-            if self.gradients != "off":
-                stack.enter_context(torch.enable_grad())
-            if self.autocast is None:
-                stack.enter_context(without_autocast(device_type))
-            elif torch.amp.is_autocast_available(device_type):
-                # Weights cached here would have no gradient in a training step that surrounds the call.
-                stack.enter_context(torch.autocast(device_type, getattr(torch, self.autocast), cache_enabled=False))
-            yield
+    def enter(self, stack: ExitStack, device_type: str) -> None:
+        """Put them in force until the stack is closed. Gradients that the caller has enabled stay enabled."""
+        if self.gradients != "off":
+            stack.enter_context(torch.enable_grad())
+        if self.autocast is None:
+            turn_off_autocast(stack, device_type)
+        elif torch.amp.is_autocast_available(device_type):
+            # Weights cached here would have no gradient in a training step that surrounds the call.
+            stack.enter_context(torch.autocast(device_type, getattr(torch, self.autocast), cache_enabled=False))
 
 
-@contextmanager
-def without_autocast(device_type: str) -> Iterator[None]:
-    if not _casts(device_type):
-        yield
-        return
-    with torch.autocast(device_type, enabled=False):
-        yield
+def turn_off_autocast(stack: ExitStack, device_type: str) -> None:
+    if _casts(device_type):
+        stack.enter_context(torch.autocast(device_type, enabled=False))
 
 
 def _casts(device_type: str) -> bool:

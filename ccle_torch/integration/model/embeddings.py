@@ -27,8 +27,9 @@ def rows_kept(model: nn.Module, embeddings: list[nn.Module]) -> Iterator[None]:
             stack.callback(_put_back, table, rows.clone(), table[rows])
             return forward(*arguments, **keywords)
 
-        large = [embedding for embedding in embeddings if _is_large_and_plain(embedding)]
-        seen = set(interception.interceptable(model)).intersection(large) if large else set()
+        large = set(filter(_is_large_and_plain, embeddings))
+        named = [(name, module) for name, module in model.named_modules() if module in large] if large else []
+        seen = {module for name, module in named if interception.is_interceptable(model, name)}
         stack.callback(Snapshot([other for other in embeddings if other not in seen], submodules=False).restore)
         with interception.intercepted(seen, keep):
             yield

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -33,16 +34,28 @@ def intercepted(modules: Iterable[nn.Module], handler: Handler) -> Iterator[None
 
 
 def interceptable(module: nn.Module) -> list[nn.Module]:
-    """The module and those below it, as far down as calls are made by plain Python on the modules themselves.
-
-    The compiler would trace a stand-in, and `DataParallel` would hand it to its replicas.
-    """
-    if module._compiled_call_impl is not None or _is_compiled(getattr(module, "validation_step", None)):
+    """The module and those below it, as far down as calls are made by plain Python on the modules themselves."""
+    if _is_traced(module):
         return []
+    children = () if _hides_children(module) else module.children()
+    return list(dict.fromkeys([module, *(below for child in children for below in interceptable(child))]))
+
+
+def is_interceptable(model: nn.Module, name: str) -> bool:
+    """Whether the submodule of this name is among those."""
+    path = list(accumulate(name.split("."), lambda module, part: module._modules[part], initial=model))
+    return not any(map(_is_traced, path)) and not any(map(_hides_children, path[:-1]))
+
+
+def _is_traced(module: nn.Module) -> bool:
+    """The compiler would trace a stand-in."""
+    return module._compiled_call_impl is not None or _is_compiled(getattr(module, "validation_step", None))
+
+
+def _hides_children(module: nn.Module) -> bool:
+    """Compiled code calls them, or `DataParallel` would hand their stand-ins to its replicas."""
     methods = (*vars(type(module)).values(), *vars(module).values())
-    if isinstance(module, torch.jit.ScriptModule | nn.DataParallel) or any(map(_is_compiled, methods)):
-        return [module]
-    return list(dict.fromkeys([module, *(below for child in module.children() for below in interceptable(child))]))
+    return isinstance(module, torch.jit.ScriptModule | nn.DataParallel) or any(map(_is_compiled, methods))
 
 
 def _is_compiled(function: Any) -> bool:

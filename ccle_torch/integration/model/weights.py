@@ -20,7 +20,7 @@ from ccle_torch.data import inputs
 from ccle_torch.integration.batches import structures
 from ccle_torch.integration.distribution import lockstep, shards
 from ccle_torch.integration.model import embeddings, snapshot
-from ccle_torch.integration.model.conditions import Conditions, without_autocast
+from ccle_torch.integration.model.conditions import Conditions, turn_off_autocast
 from ccle_torch.integration.model.fingerprints import fingerprint, registered_tensors
 from ccle_torch.integration.model.snapshot import Snapshot
 
@@ -127,7 +127,7 @@ class Placement:
         device: That of its first parameter or buffer.
         conditions: The precision and gradient mode of each `call`.
         writes: What the passes so far have changed, as in `Conditions`; None before the first.
-        runs_model: False while the model's calls are answered from a recording, so that there is little to put back.
+        answered: Modules whose calls are being answered from a recording. Whoever runs one calls `protect` first.
     """
 
     modules: list[nn.Module]
@@ -135,7 +135,7 @@ class Placement:
     device: torch.device | None
     conditions: Conditions = field(default_factory=Conditions)
     writes: str | None = None
-    runs_model: bool = True
+    answered: set[nn.Module] = field(default_factory=set)
     _versions: list[int] | None = None  # of the registered tensors, after the last pass that was protected
     _unprotected: ExitStack | None = None  # the pass under way, until `protect` is called
 
@@ -175,7 +175,7 @@ class Placement:
             if torch.is_inference_mode_enabled() and not self._is_made_in_inference_mode:
                 stack.enter_context(torch.inference_mode(False))  # in it, a `forward` cannot enable gradients
                 stack.enter_context(torch.set_grad_enabled(wanted))
-            stack.enter_context(conditions.applied(self.device_type))
+            conditions.enter(stack, self.device_type)
             output = function(structures.mapped(values, copied))
         return structures.mapped(output, finished)
 
@@ -186,11 +186,12 @@ class Placement:
         with LOCK, ExitStack() as stack:
             training = [module for module in self.modules if module.training]
             merges = bool(training) and any(map(_overrides_mode, self.modules))
-            stack.enter_context(lockstep.in_step(model))
+            if self._is_sharded:
+                stack.enter_context(lockstep.in_step(model))
             self._unprotected = stack
-            if self.runs_model or merges or self.writes != "nothing":
+            if not self.answered or merges or self.writes != "nothing":
                 self.protect(merges)
-            else:
+            elif model not in self.answered:
                 stack.callback(Snapshot([model], "attributes", submodules=False).restore)
             if hasattr(type(model), "log_dict") and "log" not in vars(model):  # it would add to the user's figures
                 vars(model)["log"] = _ignore
@@ -198,17 +199,15 @@ class Placement:
             if self.dtype not in (None, default := torch.get_default_dtype()):
                 stack.callback(torch.set_default_dtype, default)
                 torch.set_default_dtype(self.dtype)  # for tensors that `forward` creates, as Lightning does
-            stack.enter_context(without_autocast(self.device_type))
-            stack.callback(_set_mode, training, True)
-            if merges:
-                model.eval()
-            else:
-                _set_mode(training, False)
+            turn_off_autocast(stack, self.device_type)
+            if training:
+                stack.callback(_set_mode, training, True)
+                model.eval() if merges else _set_mode(training, False)
             try:
                 yield
             finally:
                 self._unprotected = None
-                if lockstep.is_open(model):  # FSDP must free its whole parameters before any are put back
+                if self._is_sharded:  # FSDP must free its whole parameters before any are put back
                     shards.release(model)
 
     def protect(self, merges: bool = False) -> None:
@@ -235,6 +234,10 @@ class Placement:
             stack.callback(self._restore_attributes, Snapshot(self._own_modules, "attributes", submodules=False))
         if self._embeddings:
             stack.enter_context(embeddings.rows_kept(self.modules[0], self._embeddings))
+
+    @cached_property
+    def _is_sharded(self) -> bool:
+        return shards.is_sharded(self.modules[0])
 
     @cached_property
     def _embeddings(self) -> list[nn.Module]:

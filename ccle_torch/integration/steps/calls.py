@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,7 +23,7 @@ class Call:
 
     Args:
         module: Whose `forward` it was.
-        arguments: By name where the signature is known, with the defaults filled in.
+        arguments: Those by position, and those by name.
         conditions: The precision and gradient mode.
         output: What it returned, before the caller could edit it.
         mark: The model's state on returning; None if the call is not to be reused.
@@ -40,23 +38,29 @@ class Call:
     hidden: Any = None
 
 
-def named_arguments(forward: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    """One form for `forward(x)`, `forward(x=x)` and `forward(x, option=its_default)`."""
+def has_same_arguments(call: Call, arguments: Any) -> bool:
+    """`forward(x)`, `forward(x=x)` and `forward(x, option=its_default)` are the same call."""
+    if len(call.arguments[0]) == len(arguments[0]) and call.arguments[1].keys() == arguments[1].keys():
+        return is_same(call.arguments, arguments)
     try:
-        if not inspect.ismethod(forward):
-            return arguments, keywords
-        bound = _signature(forward.__func__).bind(None, *arguments, **keywords)
+        signature = inspect.signature(call.module.forward)
+        both = [signature.bind(*by_position, **by_name) for by_position, by_name in (call.arguments, arguments)]
     except (TypeError, ValueError):
-        return arguments, keywords
-    bound.apply_defaults()
-    return bound.arguments
+        return False
+    for bound in both:
+        bound.apply_defaults()
+    return is_same(both[0].arguments, both[1].arguments)
 
 
 def copied(value: Any) -> Any:
     """A structure with its tensors and arrays copied, and no graph."""
-    return structures.mapped(
-        value, lambda _, leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf.copy(), (Tensor, np.ndarray)
-    )
+    return structures.mapped(value, _copy, (Tensor, np.ndarray))
+
+
+def _copy(_: Any, leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray):
+        return leaf.copy()
+    return leaf.detach().clone() if leaf.requires_grad else leaf.clone()
 
 
 def is_same(first: Any, second: Any, depth: int = 0) -> bool:
@@ -66,8 +70,8 @@ def is_same(first: Any, second: Any, depth: int = 0) -> bool:
     if depth > _DEEPEST:
         return False
     if isinstance(first, Tensor) and type(first) is type(second):
-        kinds = [(tensor.dtype, tensor.device, tensor.layout, tensor.is_nested) for tensor in (first, second)]
-        if kinds[0] != kinds[1] or first.layout != torch.strided or first.is_nested or first.shape != second.shape:
+        dense = first.layout == second.layout == torch.strided and not (first.is_nested or second.is_nested)
+        if not dense or (first.dtype, first.device, first.shape) != (second.dtype, second.device, second.shape):
             return False
         return torch.equal(first, second) or bool(((first == second) | (first.isnan() & second.isnan())).all())
     if isinstance(first, tuple | list) and isinstance(second, tuple | list):
@@ -78,12 +82,7 @@ def is_same(first: Any, second: Any, depth: int = 0) -> bool:
         return first.dtype == second.dtype and np.array_equal(first, second)
     if isinstance(first, str | int | float):
         return bool(first == second)
-    own, other = structures.members(first), structures.members(second)
+    own, other = (first, second) if type(first) is dict else (structures.members(first), structures.members(second))
     if own is None or other is None or own.keys() != other.keys():
         return False
     return all(is_same(part, other[name], depth + 1) for name, part in own.items())
-
-
-@lru_cache(maxsize=256)
-def _signature(function: Callable[..., Any]) -> inspect.Signature:
-    return inspect.signature(function)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 from torch import nn
@@ -12,7 +12,7 @@ from ccle_torch.integration.model import interception
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.integration.model.weights import Placement
 from ccle_torch.integration.steps import marks
-from ccle_torch.integration.steps.calls import Call, copied, is_same, named_arguments
+from ccle_torch.integration.steps.calls import Call, copied, has_same_arguments
 from ccle_torch.integration.steps.differences import Differences
 from ccle_torch.integration.steps.marks import Mark, Marker
 
@@ -49,8 +49,10 @@ class Recording:
         self._running: Call | None = None
         self._stack = ExitStack()
         self._stack.enter_context(interception.intercepted(modules, self._record))
-        self._stack.enter_context(interception.intercepted([layer] if layer is not None else [], self._record_layer))
-        self._stack.enter_context(differences or nullcontext())
+        if layer is not None:
+            self._stack.enter_context(interception.intercepted([layer], self._record_layer))
+        if differences is not None:
+            self._stack.enter_context(differences)
 
     def stop(self) -> None:
         self._stack.close()
@@ -59,41 +61,40 @@ class Recording:
         if self._inside:
             return forward(*arguments, **keywords)
         with self.differences.paused() if self.differences else nullcontext():
-            call = self._running = self._started(module, named_arguments(forward, arguments, keywords))
+            call = self._running = self._started(module, (arguments, keywords))
             self._inside = True
             try:
                 output = forward(*arguments, **keywords)
             finally:
                 self._inside, self._running = False, None
             if call is not None:
-                with self._sparing_the_step():
-                    call.output, call.mark = copied(output), self._marker.mark()
-                    self.calls.append(call)
-                    if self.differences:
-                        self.differences.note_output(output)
+                self._finish(call, output)
         return output
 
     def _started(self, module: nn.Module, arguments: Any) -> Call | None:
         self.is_whole &= len(self.calls) < _MOST_CALLS
-        with self._sparing_the_step():
-            if self.is_whole:
+        if self.is_whole:
+            with suppress(Exception):  # what cannot be copied, as under `vmap`, is not reused, and the step goes on
                 return Call(module, copied(arguments), Conditions.of_call(self._device_type, arguments))
+        self.is_whole = False
         return None
+
+    def _finish(self, call: Call, output: Any) -> None:
+        try:
+            call.output, call.mark = copied(output), self._marker.mark()
+        except Exception:
+            self.is_whole = False
+        else:
+            self.calls.append(call)
+            if self.differences is not None:
+                self.differences.note_output(output)
 
     def _record_layer(self, _: nn.Module, forward: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
         output = forward(*arguments, **keywords)
         if self._running is not None:
-            with self._sparing_the_step():
+            with suppress(Exception):
                 self._running.hidden = copied(output)
         return output
-
-    @contextmanager
-    def _sparing_the_step(self) -> Iterator[None]:
-        """What cannot be copied, as under `vmap`, is not reused."""
-        try:
-            yield
-        except Exception:
-            self.is_whole = False
 
 
 class Playback:
@@ -122,11 +123,10 @@ class Playback:
         """The model runs as usual."""
 
         def handle(module: nn.Module, forward: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
-            named = named_arguments(forward, arguments, keywords)
-            self._match(module, named)
+            self._match(module, (arguments, keywords))
             if len(self.own) == _MOST_CALLS:
                 return forward(*arguments, **keywords)
-            self.own.append(call := Call(module, copied(named), self._placement.conditions))
+            self.own.append(call := Call(module, copied((arguments, keywords)), self._placement.conditions))
             call.output = copied(output := forward(*arguments, **keywords))
             return output
 
@@ -138,7 +138,7 @@ class Playback:
         """A call that the step has made is not made again. The hooks of `layer` fire as if it were."""
 
         def handle(module: nn.Module, forward: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
-            if (call := self._match(module, named_arguments(forward, arguments, keywords))) is None:
+            if (call := self._match(module, (arguments, keywords))) is None:
                 self._placement.protect()
                 return forward(*arguments, **keywords)
             if layer is not None and call.hidden is not None:
@@ -147,17 +147,17 @@ class Playback:
             return copied(call.output)
 
         users_hooks = set(layer._forward_hooks) if layer is not None else set()
-        self._placement.runs_model = False
+        self._placement.answered = {call.module for call in self._calls}
         try:
-            with interception.intercepted({call.module for call in self._calls}, handle):
+            with interception.intercepted(self._placement.answered, handle):
                 yield
         finally:
-            self._placement.runs_model = True
+            self._placement.answered = set()
 
     def _match(self, module: nn.Module, arguments: Any) -> Call | None:
         conditions = Conditions.of_call(self._placement.device_type, arguments)
         for call in self._calls:
-            if call.module is module and call.conditions == conditions and is_same(call.arguments, arguments):
+            if call.module is module and call.conditions == conditions and has_same_arguments(call, arguments):
                 self.latest = self._marker.mark()
                 if call.mark is not None and marks.agree(call.mark, self.latest, self._earlier):
                     self.matched.add(module)
