@@ -1,0 +1,134 @@
+"""The shape of a series' ellipsoids: how its scores are correlated along the horizon and across variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ccle_torch.sets.scales import Scale, uncorrelated
+from ccle_torch.streams.learners import TINY, Shape, Stored, filled
+
+_BLOCK = 256  # the most variables that are correlated with each other; a window of rows cannot estimate more
+
+
+class Correlations(Stored):
+    """For each series, a Cholesky factor along the horizon for each variable, and one across the variables.
+
+    Attributes:
+        along: (m, d, h, h).
+        across: (m, 1, d, d), for what is left once `along` is taken out; (m, 1, 0, 0) with too many variables.
+    """
+
+    def __init__(self, shape: Shape) -> None:
+        m, h, d = shape
+        self.along, self.across = np.tile(np.eye(h), (m, d, 1, 1)), np.tile(np.eye(d * (d <= _BLOCK)), (m, 1, 1, 1))
+
+    def distances(self, rows: np.ndarray) -> np.ndarray:
+        """The Mahalanobis lengths of rows (m, h, d), as (m,), scaled up by the share that is missing; NaN if all is."""
+        white = _whitened(self.along, rows.transpose(0, 2, 1)[:, :, None]).transpose(0, 2, 3, 1)
+        white = _whitened(self.across, white) if self.across.size else white
+        known = (~np.isnan(rows)).mean((1, 2))
+        return np.sqrt((filled(white) ** 2).sum((1, 2, 3)) / np.where(known > 0, known, np.nan))
+
+    def refitted(self, rows: np.ndarray) -> Correlations:
+        """The correlations of rows (m, n, h, d). Gaps are filled with what the present ones expect there."""
+        m, _, h, d = rows.shape
+        new, by_variable = Correlations((m, h, d)), rows.transpose(0, 3, 1, 2).astype(float, order="C")
+        new.along[...] = _factor(self.along, by_variable)
+        if self.across.size > m:
+            white = _whitened(new.along, by_variable).transpose(0, 2, 3, 1).reshape(m, 1, -1, d)
+            new.across[...] = _factor(self.across, white)
+        return new
+
+    def root(self, scale: np.ndarray) -> HorizonScale:
+        """The map from white noise to residuals of this scale, (m, h, d)."""
+        m, h, d = scale.shape
+        members = scale.reshape(m, h * d), self.along, self.across[:, 0]
+        return HorizonScale(*(torch.from_numpy(member.copy()) for member in members))
+
+
+def _whitened(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """factor^-1 times each of rows (..., n, k), by forward substitution in which a missing entry is as expected."""
+    missing = np.isnan(rows)
+    white = np.zeros(rows.shape)
+    for j in range(rows.shape[-1]):
+        expected = (white[..., :j] @ factor[..., j, :j, None])[..., 0]
+        white[..., j] = np.where(missing[..., j], 0.0, (rows[..., j] - expected) / factor[..., j, j, None])
+    white[missing] = np.nan
+    return white
+
+
+def _factor(previous: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of the correlations of rows (..., n, k), shrunk as by Ledoit and Wolf."""
+    k, missing = rows.shape[-1], np.isnan(rows)
+    counts = np.maximum((~missing.all(-1)).sum(-1), 1)[..., None, None]
+    if missing.any():
+        rows = np.where(missing, filled(_whitened(previous, rows)) @ previous.swapaxes(-1, -2), rows)
+    # Long rows are shortened, as in Tyler's estimator, so that a few wild ones do not decide the shape.
+    rows = rows / np.sqrt(1 + (rows**2).mean(-1, keepdims=True))
+    rows = rows / (np.sqrt((rows**2).sum(-2, keepdims=True) / counts) + TINY)
+    off_diagonal = rows.swapaxes(-1, -2) @ rows / counts * (1 - np.eye(k))
+    signal = (off_diagonal**2).sum((-1, -2), keepdims=True)
+    noise = ((rows**2).sum(-1, keepdims=True) ** 2 - (rows**4).sum(-1, keepdims=True)).sum(-2, keepdims=True) / counts
+    shrinkage = np.clip((noise - signal) / counts / (signal + TINY), 1 / counts, 1)
+    return np.linalg.cholesky(np.eye(k) + (1 - shrinkage) * off_diagonal)
+
+
+@dataclass(frozen=True)
+class HorizonScale:
+    """The `Scale` that mixes the variables, then each variable's steps, and then sizes each output.
+
+    Args:
+        diagonal: (m, h d).
+        along: Lower triangular, (m, d, h, h), with rows of length one.
+        across: Likewise, (m, d, d), or (m, 0, 0) for the identity.
+    """
+
+    diagonal: Tensor
+    along: Tensor
+    across: Tensor
+
+    @property
+    def shared(self) -> bool:
+        return len(self.diagonal) == 1
+
+    def apply(self, columns: Tensor) -> Tensor:
+        grid = self._grid(columns)
+        grid = self.across[:, None] @ grid if self.across.shape[1] else grid
+        return self.diagonal[..., None] * (self.along @ grid.transpose(1, 2)).transpose(1, 2).flatten(1, 2)
+
+    def apply_transposed(self, columns: Tensor) -> Tensor:
+        grid = (self.along.mT @ self._grid(self.diagonal[..., None] * columns).transpose(1, 2)).transpose(1, 2)
+        return (self.across.mT[:, None] @ grid if self.across.shape[1] else grid).flatten(1, 2)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        grid = self._grid((vectors / self.diagonal)[..., None]).transpose(1, 2)
+        white = torch.linalg.solve_triangular(self.along, grid, upper=False)[..., 0]
+        white = torch.linalg.solve_triangular(self.across, white, upper=False) if self.across.shape[1] else white
+        return white.mT.flatten(1)
+
+    def deviations(self) -> Tensor:
+        return self.diagonal
+
+    def restricted(self, mask: Tensor) -> Scale:
+        return uncorrelated(self, mask)
+
+    def log_det(self) -> Tensor:
+        along, across = (part.diagonal(dim1=-2, dim2=-1).log() for part in (self.along, self.across))
+        return self.diagonal.log().sum(1) + along.sum((1, 2)) + self.along.shape[2] * across.sum(1)
+
+    def dense(self) -> Tensor:
+        return self.apply(torch.eye(self.diagonal.shape[1], dtype=self.along.dtype, device=self.along.device)[None])
+
+    def take(self, rows: Tensor | slice) -> HorizonScale:
+        return self if self.shared else HorizonScale(self.diagonal[rows], self.along[rows], self.across[rows])
+
+    def to(self, device: torch.device) -> HorizonScale:
+        return HorizonScale(self.diagonal.to(device), self.along.to(device), self.across.to(device))
+
+    def _grid(self, columns: Tensor) -> Tensor:
+        """Columns (m, h d, j) as (m, h, d, j)."""
+        return columns.unflatten(1, (self.along.shape[2], self.along.shape[1]))

@@ -1,0 +1,176 @@
+"""A centre and a scale for each step of a forecast, learned from the errors that have been settled so far."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ccle_torch.streams.learners import TINY, Clipper, Regression, RunningMeans, Shape, Stored, clipped, due, filled
+from ccle_torch.streams.seasons import LONGEST, History, Seasons
+
+_FIT_EVERY, _SEARCH_EVERY = 4, 32  # steps; solving and searching cost far more than the rest, and change slowly
+
+
+class Values(Stored):
+    """What is remembered of the series themselves, with spikes clipped. Arrays are (m, 1, d)."""
+
+    def __init__(self, m: int, d: int) -> None:
+        self.last = np.full((m, 1, d), np.nan)
+        self.level, self.spread = RunningMeans((m, 1, d)), RunningMeans((m, 1, d))
+        self.clipper, self.seasons = Clipper((m, 1, d)), Seasons(m, d)
+
+    def update(self, value: np.ndarray, expected: np.ndarray, now: int) -> None:
+        level = np.where(self.level.count > 0, self.level.means[..., -1], value)
+        deviation = self.clipper.update(value - level)
+        self.level.update(level + deviation)
+        self.spread.update(np.abs(deviation))
+        self.last[...] = filled(level + deviation, filled(expected, self.last))
+        self.seasons.history.update(level + deviation, now)
+
+
+class Centre(Stored):
+    """Predicts each error by regression on recent errors and on where the forecast stands against past values.
+
+    There is no intercept: the running means take its place, and unlike it they follow a shift.
+    """
+
+    _FEATURES = 8
+    _PRIOR_GAIN = 0.7  # the share of a fitted correction that is applied before any has been tried on new values
+
+    def __init__(self, shape: Shape) -> None:
+        m, h, d = shape
+        self.clipper, self.means, self.errors = Clipper(shape), RunningMeans(shape), History(shape, LONGEST + h)
+        self.latest = np.zeros((m, 1, d))
+        self.regression, self.gain = Regression(shape, self._FEATURES), Regression(shape, 1, penalty=10.0)
+        self.pending = np.zeros((h, *shape, self._FEATURES + 1))  # the features, and the regression's answer
+
+    def predict(self, forecast: np.ndarray, values: Values, seasons: Seasons, now: int) -> np.ndarray:
+        """The correction to a forecast, (m, h, d)."""
+        h = forecast.shape[1]
+        times, lags, past = now + np.arange(h)[:, None], values.seasons.lags(h), values.seasons
+        columns = (
+            self.latest,
+            *np.moveaxis(self.means.means, -1, 0),
+            self.errors.mean(times - seasons.lags(h), seasons.weights),
+            values.last - forecast,
+            past.history.mean(times - lags, past.weights) - forecast,
+            values.last - past.history.mean(now - 1 - lags, past.weights),
+        )
+        features = clipped(_stacked(columns, forecast.shape), self.clipper.limit[..., None])
+        fitted = self.regression(features)
+        self.pending[now % h] = np.concatenate([features, fitted[..., None]], -1)
+        return fitted * np.clip(self._PRIOR_GAIN + self.gain.coefficients[..., 0], 0, 1)
+
+    def update(self, errors: np.ndarray, unit: np.ndarray, now: int) -> np.ndarray:
+        """Learn from the forecasts' errors, and return them clipped. `unit` is the size of what is left of them."""
+        errors = self.clipper.update(errors)
+        self.means.update(errors)
+        self.errors.update(errors, now)
+        self.latest[...] = filled(errors, self.means.means[..., 0])[:, :1]
+        # The floor keeps a stretch that was predicted almost exactly from outweighing all that follow it.
+        unit = np.maximum(unit, 0.1 * self.clipper.record) + TINY
+        rows, targets = due(self.pending, now) / unit[..., None], errors / unit
+        self.regression.update(rows[..., :-1], targets)
+        self.gain.update(rows[..., -1:], targets - self._PRIOR_GAIN * rows[..., -1])
+        return errors
+
+
+class Spread(Stored):
+    """Predicts each absolute residual, as a multiple of their running mean, by regression."""
+
+    _FEATURES = 7
+    _LEAST, _MOST = 0.4, 9.0  # multiples: a linear fit can go negative, and one residual must not decide it
+
+    def __init__(self, shape: Shape) -> None:
+        h = shape[1]
+        self.clipper, self.sizes, self.surprises = Clipper(shape), RunningMeans(shape), History(shape, LONGEST + h)
+        self.regression = Regression(shape, self._FEATURES)
+        self.pending = np.full((h, *shape, self._FEATURES + 1), np.nan)  # the features, and the unit
+
+    @property
+    def unit(self) -> np.ndarray:
+        """The usual size of a residual, lately."""
+        return (self.sizes.means[..., 1] + 3 * self.sizes.means[..., 2]) / 4 + TINY
+
+    def predict(self, center: np.ndarray, shift: np.ndarray, values: Values, seasons: Seasons, now: int) -> np.ndarray:
+        """The scale of the residuals about `center`, which is `shift` from the forecast; NaN before any is known."""
+        h, unit = center.shape[1], np.where(self.sizes.count > 0, self.unit, np.nan)
+        fast, medium = self.sizes.means[..., 0] / unit - 1, self.sizes.means[..., 1] / unit - 1
+        columns = (
+            np.ones(1),
+            fast,
+            2 * medium,
+            filled(fast[:, :1]).mean((0, 2), keepdims=True),
+            self.surprises.mean(now + np.arange(h)[:, None] - seasons.lags(h), seasons.weights),
+            (center - values.level.means[..., -1]) / (2 * values.spread.means[..., -1] + TINY),
+            np.abs(shift) / (2 * unit),
+        )
+        features = clipped(_stacked(columns, center.shape), self._MOST / 2)
+        self.pending[now % h] = np.concatenate([features, unit[..., None]], -1)
+        return unit * np.maximum(1 + self.regression(features), self._LEAST)
+
+    def update(self, residuals: np.ndarray, now: int) -> np.ndarray:
+        """Learn from the residuals about the centres that were given, and return them clipped."""
+        residuals, rows = self.clipper.update(residuals), due(self.pending, now)
+        surprises = np.minimum(np.abs(residuals) / rows[..., -1], self._MOST) - 1
+        self.regression.update(rows[..., :-1], surprises)
+        self.surprises.update(surprises, now)
+        self.sizes.update(np.abs(residuals))
+        # After a wild stretch the slower means would stay high for hundreds of steps, so each is tied to a faster one.
+        fast, medium, slow = np.moveaxis(self.sizes.means, -1, 0)
+        np.minimum(medium, 5 * fast, out=medium, where=np.abs(residuals) > 0)
+        np.minimum(slow, 3 * medium, out=slow, where=np.abs(residuals) > 0)
+        return residuals
+
+
+class Predictor(Stored):
+    """The centre and the spread together, and the forecasts whose steps are not all settled yet.
+
+    Attributes:
+        forecasts: The last h forecasts, (h, m, h, d), each at its time modulo h; NaN where none was made.
+        centers: Their centres.
+        scales: Their scales.
+    """
+
+    def __init__(self, shape: Shape) -> None:
+        m, h, d = shape
+        self.values, self.seasons, self.centre, self.spread = Values(m, d), Seasons(m, d), Centre(shape), Spread(shape)
+        self.forecasts, self.centers, self.scales = (np.full((h, *shape), np.nan) for _ in range(3))
+
+    def predict(self, forecast: np.ndarray, now: int) -> None:
+        """Take the forecast (m, h, d) for the times from `now` on, in place of any other."""
+        shift = self.centre.predict(forecast, self.values, self.seasons, now)
+        center, slot = forecast + shift, now % len(self.forecasts)
+        scale = self.spread.predict(center, shift, self.values, self.seasons, now)
+        self.forecasts[slot], self.centers[slot] = forecast, center
+        self.scales[slot] = np.maximum(scale, 1e-14 * np.abs(center))  # below this, rounding decides what is inside
+
+    def update(self, value: np.ndarray, usable: np.ndarray, now: int) -> tuple[np.ndarray, np.ndarray]:
+        """Learn from the value (m, 1, d) at time `now`; its errors are learned from only where it is `usable`.
+
+        Returns:
+            The scores (value - centre) / scale of the steps that it settles, (m, h, d): as they are, and as they are to
+            be learned from, which is clipped, and NaN where the value is not usable.
+        """
+        centers, scales, kept = due(self.centers, now), due(self.scales, now), np.where(usable, value, np.nan)
+        residuals = self.spread.update(kept - centers, now)
+        errors = self.centre.update(kept - due(self.forecasts, now), self.spread.unit, now)
+        self.seasons.history.update(errors[:, :1], now)
+        self.values.update(value, centers[:, :1], now)
+        if now % _FIT_EVERY == 0:
+            for regression in (self.centre.regression, self.centre.gain, self.spread.regression):
+                regression.fit()
+        if (now + 1) % _SEARCH_EVERY == 0:
+            self.seasons.fit(now)
+            self.values.seasons.fit(now)
+        for pending in (self.forecasts, self.centers, self.scales):
+            pending[(now + 1) % len(pending)] = np.nan
+        # A scale that was still zero gives scores that would overflow.
+        return clipped((value - centers) / scales, 1e100), clipped(residuals / scales, 100.0)
+
+
+def _stacked(columns: tuple[np.ndarray, ...], shape: Shape) -> np.ndarray:
+    """Features as (*shape, len(columns)), with zero for the unknown."""
+    features = np.empty((*shape, len(columns)))
+    for place, column in enumerate(columns):
+        features[..., place] = column
+    return filled(features)
