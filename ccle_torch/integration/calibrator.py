@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.head import PredictionEllipsoid, head_from_state, state_of
-from ccle_torch.integration import heads
+from ccle_torch.head import head_from_state, state_of
+from ccle_torch.integration import heads, model_units
 from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.input_range import InputRange
 from ccle_torch.integration.batches.reader import Reader
@@ -24,7 +24,7 @@ from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import Attachment
 from ccle_torch.integration.model.conditions import Conditions
-from ccle_torch.metrics.evaluation import Evaluation, evaluate
+from ccle_torch.metrics.evaluation import Evaluation
 
 _Tuned = heads.Tuned  # callbacks pickled in format 1 name it here
 _TRAINING_ROWS = 50_000  # the most that tuning reads
@@ -52,6 +52,7 @@ class Calibrator:
         self.source: Source | None = None
         self.training: Source | None = None  # the Trainer forgets its own at the next `validate` or `test`
         self.tuned: heads.Tuned | None = None
+        self.said: set[str] = set()  # the subjects on which this run's calibrations have warned
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "source": None, "training": None, "_inspected": None, "_latest": None}
@@ -89,13 +90,16 @@ class Calibrator:
             shard = self.collector(self.source).replay(trainer, model).shard()
             return self._calibrate(trainer, model, shard, tune, measure)
 
-    def measure(self, trainer: Any, head: PredictionEllipsoid, shard: Shard) -> Evaluation:
+    def measure(self, trainer: Any, model: Any, attachment: Attachment, shard: Shard) -> Evaluation:
         """Measure a head on test rows, which leave it as it is."""
         columns = merging.merged(trainer, shard).columns
-        return collectives.on_rank_zero(trainer, lambda: evaluate(head, answerable(head, columns)))
+        head, reader = attachment.head, attachment.reader
+        return collectives.on_rank_zero(
+            trainer, lambda: model_units.evaluated(reader, model, head, answerable(head, columns))
+        )
 
     def limit_warning(self, trainer: Any, source: Source) -> str | None:
-        if trainer.fast_dev_run or self.options.get("ordered") is False:
+        if trainer.fast_dev_run or self.options["ordered"] is False:
             return None
         return limit_warning(source.loader, source.batches)
 
@@ -115,7 +119,7 @@ class Calibrator:
         shard, unfair = merging.merged(trainer, shard), self._sampler_warning()
         reader = replace(self.reader, chosen=shard.chosen, conditions=shard.conditions)
         self.conditions, options = shard.conditions, self.options
-        if shard.chosen is not None and shard.chosen.ordered and options.get("ordered") == "auto":
+        if shard.chosen is not None and shard.chosen.ordered and options["ordered"] == "auto":
             options = options | {"ordered": True}
         if shard.spare_features and "features" not in shard.shapes:
             reader = reader.without_features()
@@ -130,8 +134,10 @@ class Calibrator:
                 self.review_rows()
             if retune:
                 may_overlap = self.reader.mask is not None or self.reader.reader is not None
-                self.tuned = heads.tuned(options, shard.columns, training, shard.fingerprint, may_overlap)
-            head, evaluation = heads.calibrated(options, shard.columns, self.tuned if tune else None, measure)
+                self.tuned = model_units.tuned(reader, options, shard.columns, training, shard.fingerprint, may_overlap)
+            head, evaluation = model_units.calibrated(
+                reader, model, options, shard.columns, self.tuned if tune else None, measure=measure, said=self.said
+            )
             return state_of(head), InputRange.of(shard.columns), evaluation
 
         with torch.inference_mode(False), torch.no_grad():

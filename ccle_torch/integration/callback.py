@@ -14,7 +14,7 @@ from lightning_utilities.core import rank_zero
 from typing_extensions import override
 
 from ccle_torch.data import inputs
-from ccle_torch.head import PredictionEllipsoid, options_of
+from ccle_torch.head import PredictionEllipsoid, head_with, options_of
 from ccle_torch.integration import checks, reporting
 from ccle_torch.integration.batches.reader import MissingFunction, Reader
 from ccle_torch.integration.calibrator import Calibrator
@@ -115,7 +115,7 @@ class CCLECallback(Callback, _StandaloneCallback):
         prediction: int | str | Callable[..., Any] | None = None,
         scale: int | str | Callable[..., Any] | None = None,
         covariance: int | str | Callable[..., Any] | None = None,
-        quantiles: int | str | Sequence[float] | Callable[..., Any] | Literal[False] | None = None,
+        quantiles: int | str | Sequence[float] | Callable[..., Any] | Literal[False] | None = "auto",
         samples: int | str | Callable[..., Any] | None = None,
         groups: int | str | Callable[..., Any] | None = None,
         clusters: int | str | Callable[..., Any] | None = None,
@@ -209,7 +209,7 @@ class CCLECallback(Callback, _StandaloneCallback):
             raise ValueError("`callbacks` holds several CCLECallbacks. Keep one: `predict_sets` takes any `alpha`.")
         calibrator = self._calibrator
         if (attached := attachment_of(pl_module)) is None or not attached.head.is_calibrated:
-            attached = Attachment(PredictionEllipsoid(**calibrator.options), calibrator.reader)
+            attached = Attachment(head_with(calibrator.options), calibrator.reader)
         attach(pl_module, attached)
         self._run = Run(trainer, pl_module, calibrator, self._plan)
         if stage == "predict" and self._options["return_sets"]:

@@ -24,7 +24,7 @@ from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.loaders.trial import Trial
 from ccle_torch.integration.losses import RecentLosses
 from ccle_torch.integration.model import fingerprints, overrides, staleness, weights
-from ccle_torch.integration.model.attachment import Attachment, attach, calibrated_attachment
+from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of, calibrated_attachment
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.metrics.evaluation import Evaluation
 
@@ -82,6 +82,7 @@ class Run:
             calibrator.source = calibrator.training = calibrator.tuned = None
         if self.phase is not Phase.APPLYING or calibrator.source is None:
             calibrator.conditions = Conditions.of_trainer(trainer)
+        calibrator.said = set()
         inherited = calibrator.source if self.phase is Phase.APPLYING else None
         self.loader = ChosenLoader(trainer, model, plan.loader, inherited)
         self.saves = Saves(trainer, model, self, plan.amends)
@@ -133,7 +134,7 @@ class Run:
         """Refuse options that do not fit the data before any training is spent, and warn of what voids coverage."""
         source, found = self._source(), []
         if self.phase is Phase.BEFORE_TRAINING and (source.indexed or self.loader.is_separate):
-            found = self._trial.read(source)
+            found = self._read_first_batches(source, together=True)
         self.calibrator.training = sources.training_source(self.trainer)
         index = None if self.loader.is_separate else source.index
         messages = [
@@ -155,11 +156,11 @@ class Run:
         apart = self.loader.is_separate or needs_own_pass(self.trainer, self.model, source)
         if apart and not source.repeatable and self.phase is not Phase.TRAINING:
             raise ValueError(
-                "A step that takes `dataloader_iter`, or a CombinedLoader that mixes loaders, hides its batches from "
-                "the callback, and this iterator cannot be read again. Use a DataLoader, or pass `calibration_loader`."
+                "A step that takes `dataloader_iter`, a CombinedLoader that mixes loaders, or a sharded model needs a "
+                "second pass, and this iterator cannot be read again. Use a DataLoader, or pass `calibration_loader`."
             )
         if self.phase is Phase.VALIDATING:
-            found = self._trial.read(source) if apart and source.indexed else []
+            found = self._read_first_batches(source, self._every_rank_loops) if apart and source.indexed else []
             limited = self.calibrator.limit_warning(self.trainer, source)
             self._give([*found, CoverageWarning(limited)] if limited else found, together=self._every_rank_loops)
         collects = self._calibrates_in_loop() and not (apart and self.trainer.sanity_checking)
@@ -266,6 +267,14 @@ class Run:
         outcome = self._attempt(partial(self._from_replay, wanted=wanted), measure=False)
         return outcome and outcome[0]
 
+    def _read_first_batches(self, source: Source, together: bool) -> list[UserWarning]:
+        """If every rank calls this `together`, a refusal on any is raised on all."""
+        if not together:
+            return self._trial.read(source)
+        found: list[UserWarning] = []
+        collectives.on_every_rank(self.trainer, lambda: found.extend(self._trial.read(source)))
+        return found
+
     def _start_trial(self, source: Source, apart: bool, collectors: list[Collector]) -> Collector | None:
         """Have the run's first loop watched, and return a collector for that unless one of these does it."""
         reviews = not apart and (self.phase is Phase.VALIDATING or not source.indexed)
@@ -308,9 +317,12 @@ class Run:
 
     def _measure(self, collectors: list[Collector], in_loop: bool) -> None:
         for collector in collectors:
-            index, head = collector.source.index, self.model.prediction_ellipsoid
+            index, attachment = collector.source.index, attachment_of(self.model)
+            assert attachment is not None
             try:
-                self.evaluations[index] = self.calibrator.measure(self.trainer, head, collector.shard())
+                self.evaluations[index] = self.calibrator.measure(
+                    self.trainer, self.model, attachment, collector.shard()
+                )
             except ValueError as error:
                 if not collector.source.mixed:
                     raise

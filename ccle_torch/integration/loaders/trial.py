@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ccle_torch.data.warn import CoverageWarning
-from ccle_torch.head import PredictionEllipsoid
+from ccle_torch.head import head_with
 from ccle_torch.integration.batches import reading, review
 from ccle_torch.integration.calibrator import Calibrator
 from ccle_torch.integration.distribution import lockstep
@@ -85,9 +85,7 @@ class Trial:
         if not data.pop("prediction").isfinite().all():  # the features may be the model's too
             data.pop("features", None)
         try:
-            check_columns(
-                PredictionEllipsoid(**options), data | {"prediction": torch.zeros_like(columns["prediction"])}
-            )
+            check_columns(head_with(options), data | {"prediction": torch.zeros_like(columns["prediction"])})
         except ValueError as error:
             remedies = {
                 "`target`": ' For labels that are NaN where missing, that is `mask=float("nan")`.',

@@ -66,7 +66,7 @@ def test_training_rows_of_other_lengths_still_tune(training, calibration):
     runner = trainer(CCLECallback(tune=True, features="input"), max_epochs=1)
     runner.fit(model, ragged(training, seed=2)[0], ragged(calibration)[0])
     assert model.prediction_ellipsoid.tuning_report is not None
-    assert runner.callbacks[0]._calibrator.tuned.spent.sum() == 40  # a third; without training rows it would be half
+    assert runner.callbacks[0]._calibrator.tuned.roles.tuning.sum() == 40  # a third; without training rows it would be half
 
 
 def test_the_cap_bounds_calibration_rows_but_a_small_one_spares_test_rows(capsys):
