@@ -139,8 +139,10 @@ class Saves:
             if hook is not None:  # it may restore more than the `state_dict`, or undo what the save hook did
                 stack.enter_context(weights.preserved(model))
                 collectives.on_every_rank(self._trainer, lambda: hook(checkpoint))
-            saved = SavedState(checkpoint["state_dict"], self._renamed)
-            return self.head_with_all_ranks(saved.as_weights_of(model))
+            wanted = SavedState(checkpoint["state_dict"], self._renamed).as_weights_of(model)
+            if hook is not None and not shards.is_sharded(model):  # a swap would preserve them a second time
+                weights.load(model, wanted)
+            return self.head_with_all_ranks(wanted)
 
     def _read(self, path: str, whole: bool) -> dict[str, Any]:
         """On every rank, a checkpoint of this run's, or just its weights."""

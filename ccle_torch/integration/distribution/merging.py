@@ -123,14 +123,16 @@ def _choose(descriptions: list[_Description], peers: int, warns: bool) -> tuple[
         warn(warning, CoverageWarning)
     positions = [description.shard.positions[own] for description, own in zip(filled, distinct, strict=True)]
     seen = round(sum(description.shard.seen * own.mean() for description, own in zip(filled, distinct, strict=True)))
-    for own, lowest in zip(distinct, first.limit.lowest(positions, shapes), strict=True):
+    clusters = [d.shard.clusters[own] for d, own in zip(filled, distinct, strict=True) if d.shard.clusters is not None]
+    staying = first.limit.lowest(positions, shapes, clusters if len(clusters) == len(filled) else None)
+    for own, lowest in zip(distinct, staying, strict=True):
         own[own.nonzero()] = lowest
     chosen = iter(distinct)
     masks = [
         next(chosen) if counted else np.zeros(len(description.shard.positions), bool)
         for description, counted in zip(descriptions, counts, strict=True)
     ]
-    return replace(first, positions=first.positions[:0], shapes=shapes, seen=seen), masks
+    return replace(first, positions=first.positions[:0], clusters=None, shapes=shapes, seen=seen), masks
 
 
 def _repeats_peer(own: _Description, first: _Description) -> bool:

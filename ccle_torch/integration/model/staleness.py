@@ -158,9 +158,8 @@ def _spread(tensors: list[Tensor]) -> list[Tensor]:
 
 def _is_readable(tensor: Tensor) -> bool:
     """Whether it has values of its own in a row, unlike one that is quantised, made of parts or on no device."""
-    absent = tensor.is_meta and type(tensor.data) is Tensor
     packed = tensor.is_quantized or tensor.is_conj() or hasattr(tensor, "__tensor_flatten__")
-    return tensor.numel() > 0 and tensor.is_contiguous() and not (absent or packed)
+    return tensor.numel() > 0 and tensor.is_contiguous() and not (tensor.is_meta or packed)
 
 
 def _other_state(module: nn.Module) -> Iterator[Any]:
