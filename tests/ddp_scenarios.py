@@ -6,16 +6,25 @@
 import math
 import sys
 import warnings
+from functools import partial
 
 import lightning as L
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, WeightedRandomSampler
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
-from ccle_torch import CCLECallback
+from ccle_torch import CCLECallback, CoverageWarning, Reading
 from ccle_torch.integration.distribution import collectives
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, data, loader, trainer
+from tests.processes import fork_ranks
 
 REPEATED = tuple(torch.cat([column[:60], column[:41]]) for column in VAL)
 
@@ -132,6 +141,48 @@ def own_half():
     return own_loader(TensorDataset(*(column[:100].chunk(2)[dist.get_rank()] for column in VAL)))
 
 
+def visits():
+    """Twelve subjects' rows, one subject after another. Their errors are alike, so the rows' order matters."""
+    subject = torch.arange(241) % 240 // 20
+    x, noise = torch.randn(2, 241, 2, generator=torch.Generator().manual_seed(0))
+    return x, 2 * x + 2 * noise[subject] + 0.3 * noise, subject
+
+
+def with_extras(model, batch, column):
+    x, y, subject = batch
+    spread = 1 + x.abs()
+    extras = {
+        "clusters": [f"subject {number}" for number in subject.tolist()],
+        "quantiles": {0.1: 2 * x - spread, 0.9: 2 * x + spread},
+        "samples": torch.stack([2 * x - spread, 2 * x, 2 * x + spread], 1),
+    }
+    return Reading(model(x), y, **{column: extras[column]})
+
+
+BY_ROW = {
+    "clusters": {"reader": partial(with_extras, column="clusters")},
+    "capped clusters": {"reader": partial(with_extras, column="clusters"), "max_rows": 100},
+    "quantiles": {"reader": partial(with_extras, column="quantiles")},
+    "shuffled samples": {"reader": partial(with_extras, column="samples")},
+}
+
+
+def by_row(name, build=two_ranks):
+    """`build` makes the Trainer."""
+    model, shuffled = Doubler(), "shuffled" in name and build is two_ranks
+    sampler = DistributedSampler(visits()[0], 2, dist.get_rank()) if shuffled else None
+    build(CCLECallback(**BY_ROW[name])).validate(model, loader(visits(), 16, sampler=sampler), verbose=False)
+    return {"model": model}
+
+
+def warning_made_an_error():
+    warnings.simplefilter("error", CoverageWarning)
+    try:
+        stream((0, 51), (50, 101))
+    except CoverageWarning as error:
+        return {"error": str(error)}
+
+
 def parcel(rank):
     """Tensors and arrays of every awkward kind, large and small."""
     large = torch.arange(30_000.0).reshape(-1, 3) + rank
@@ -173,9 +224,12 @@ SCENARIOS = {
     "ragged": lambda: validate(ragged([2, 4, 2, 3, 2])[0], Doubler),
     "weights": lambda: validate(loader(shifted()), callback=CCLECallback(mask=2, weights=3)),
     "transport": transport,
+    "warning made an error": warning_made_an_error,
+    **{name: partial(by_row, name) for name in BY_ROW},
 }
 
-if __name__ == "__main__":
+
+def run():
     results = {}
     for name in sys.argv[1:] or SCENARIOS:
         with warnings.catch_warnings(record=True) as caught:
@@ -187,3 +241,7 @@ if __name__ == "__main__":
     torch.save(results, f"rank{dist.get_rank()}.pt")
     dist.barrier()
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    fork_ranks(2, run)

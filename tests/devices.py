@@ -45,6 +45,8 @@ class _Readers(TorchFunctionMode):
         if args and isinstance(args[0], Remote):
             if func is torch.Tensor.tolist or (func is torch.Tensor.numpy and kwargs.get("force")):
                 return func(args[0].detach().cpu())
+            if func == torch.Tensor.is_meta.__get__:
+                return False
             if func is torch.Tensor.new_tensor:
                 return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(DEVICE)
             if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
@@ -120,7 +122,9 @@ def on_device(model):
 class DeviceOnlyReduction(SingleDeviceStrategy):
     """Claims a second rank, and like NCCL reduces only what is on the model's device. `reduced` counts the calls."""
 
-    reduced = 0
+    def __init__(self):
+        super().__init__()
+        self.world_size, self.is_distributed, self.reduced = 2, True, 0
 
     def reduce(self, tensor, *_, **__):
         if tensor.device != self.lightning_module.device:

@@ -1,4 +1,4 @@
-"""Two forked gloo processes on loopback: one saves without the other, or both hold weights the parent lacks."""
+"""Two gloo processes on loopback, started by a parent: one saves alone, or both hold weights the parent lacks."""
 
 import time
 import warnings
@@ -59,9 +59,17 @@ def parent_and_workers():
     assert_fresh(model)
 
 
+def the_parent_can_predict(strategy):
+    model, _ = fitted(strategy=strategy, devices=2, max_steps=3)
+    assert_fresh(model)
+    assert model.prediction_ellipsoid.calibration_rows == 101
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("error", ".*stale")
     lone_save(by_hand=False)
     lone_save(by_hand=True)
     parent_and_workers()
+    the_parent_can_predict("ddp_notebook")
+    the_parent_can_predict("ddp_spawn")
     print("passed")

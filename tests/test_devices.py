@@ -1,13 +1,20 @@
 """Every mode on a stand-in accelerator: nothing mixes devices, and a query waits for the device at most three times."""
 
+import warnings
 from functools import cache
 
+import lightning as L
 import pytest
 import torch
+from torch import nn
 
-from ccle_torch import CCLECallback, PredictionEllipsoid
-from tests.devices import DEVICE, Accelerator
-from tests.lightning_tools import TEST, VAL, Model, loader, trainer
+from ccle_torch import CCLECallback, PredictionEllipsoid, Reading
+from ccle_torch.integration import reporting
+from ccle_torch.integration.batches import review
+from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.metrics.evaluation import KEYS
+from tests.devices import DEVICE, Accelerator, DeviceOnlyReduction, on_device
+from tests.lightning_tools import TEST, VAL, Model, fitted, loader, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MODES = [
@@ -88,18 +95,59 @@ def test_calibration(mode):
     torch.testing.assert_close(p, calibrated(mode).p_value(**queries))
 
 
-def test_predict_sets():
-    model = Model()
-    trainer(CCLECallback(groups=lambda batch: batch[0][:, 0] > 0)).validate(model, loader(VAL), verbose=False)
-    x, groups = TEST[0], TEST[0][:, 0] > 0
-    expected = model.predict_sets(x, groups=groups)
-    with Accelerator() as device:
-        for module in model.modules():
-            for name, values in [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]:
-                delattr(module, name)
-                module.register_buffer(name, values.detach().to(DEVICE))
+class Deep(Model):
+    def __init__(self):
+        super().__init__()
+        self.net = nn.Sequential(nn.Linear(3, 8), *(nn.Linear(8, 8) for _ in range(4)), nn.Linear(8, 2))
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_predict_sets_reads_three_times_and_still_notices_an_edit(grouped):
+    callback = CCLECallback(groups=(lambda batch: batch[0][:, 0] > 0) if grouped else None)
+    model, _ = fitted(callback, model=Deep(), max_epochs=1)
+    query = {"x": TEST[0]} | ({"groups": TEST[0][:, 0] > 0} if grouped else {})
+    expected = model.predict_sets(**query)
+    with Accelerator() as device, warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*stale")
+        on_device(model)
         for _ in range(2):
             device.reads.clear()
-            sets = model.predict_sets(x.to(DEVICE), groups=groups.to(DEVICE))
+            sets = model.predict_sets(**moved(query))
         assert len(device.reads) <= 3, "\n".join(device.reads)
         torch.testing.assert_close(sets.radius.cpu(), expected.radius)
+        model.net[-1].bias.values_on_host.data.add_(1)  # no version counter sees it
+        with pytest.warns(UserWarning, match="stale"):
+            model.predict_sets(**moved(query))
+
+
+def test_figures_are_reduced_on_the_models_device():
+    class Logging(L.Callback):
+        def on_validation_epoch_end(self, trainer, model):
+            model._device = DEVICE
+            reporting.log_figures(trainer, model, "val", None, in_loop=True)
+
+    strategy = DeviceOnlyReduction()
+    with Accelerator():
+        runner = trainer(Logging(), strategy=strategy, use_distributed_sampler=False, inference_mode=False)
+        runner.validate(Deep(), loader(VAL), verbose=False)
+    assert strategy.reduced >= len(KEYS)
+
+
+def test_the_leak_check_makes_no_float64_on_the_device():
+    def cheating(model, batch):
+        return Reading(model(batch["x"]) + batch["y"], batch["y"])
+
+    with Accelerator(float64=False) as device:
+        batches = [moved({"x": VAL[0], "y": VAL[1]})]
+        messages = review.of_batches(Reader(reader=cheating, features=None), on_device(Deep()), batches)
+    assert not device.refused
+    assert any("depends on the target" in message for message in messages)
+
+
+def test_the_stand_in_refuses_what_real_devices_do():
+    with Accelerator(float64=False) as device:
+        with pytest.raises(TypeError, match="no float64"):
+            torch.ones(2).to(DEVICE).double()
+        with pytest.raises(RuntimeError, match="mixes"):
+            torch.ones(2).to(DEVICE) + torch.ones(2)
+    assert len(device.refused) == 1

@@ -18,7 +18,7 @@ from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, TensorDataset
 
 from ccle_torch import CCLECallback, CCLEMixin, PredictionEllipsoid, load_calibrated
-from ccle_torch.integration import calibrator
+from ccle_torch.integration import heads
 from tests.lightning_tools import (
     TEST,
     TRAIN,
@@ -147,8 +147,8 @@ def test_the_tuner():
 
 
 def test_calibrating_only_at_the_end(monkeypatch):
-    calls, original = [], calibrator.calibrate_on
-    monkeypatch.setattr(calibrator, "calibrate_on", lambda *args: (calls.append(1), original(*args)))
+    calls, original = [], heads.calibrate_on
+    monkeypatch.setattr(heads, "calibrate_on", lambda *args: (calls.append(1), original(*args))[1])
     model, runner = fitted(CCLECallback(calibrate_on="fit_end"), ModelCheckpoint(save_last="link"), max_epochs=3)
     assert len(calls) == 1
     assert "ccle/val_size" in runner.callback_metrics
@@ -251,8 +251,10 @@ def test_copies_follow_their_own_weights(duplicate):
 def test_precision(precision):
     model, runner = fitted(CCLECallback(), ModelCheckpoint(), precision=precision)
     dtype = model.net[0].weight.dtype
-    head = PredictionEllipsoid().calibrate(VAL[0].to(dtype), predict(model, VAL[0]), VAL[1])  # targets not rounded
-    expected = head(TEST[0].to(dtype), predict(model, TEST[0]))
+    with torch.autocast("cpu", torch.bfloat16, enabled=precision == "bf16-mixed"):  # as the validation step ran
+        known, new = (predict(model, x).to(dtype) for x in (VAL[0], TEST[0]))
+    head = PredictionEllipsoid().calibrate(VAL[0].to(dtype), known, VAL[1])  # targets not rounded
+    expected = head(TEST[0].to(dtype), new)
     with torch.autocast("cpu", torch.bfloat16):
         assert_same_sets(model.predict_sets(TEST[0]), expected)
     assert_same_sets(load_calibrated(Model, saved_files()[0]).predict_sets(TEST[0]), model.predict_sets(TEST[0]), 0)

@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
+from lightning.pytorch.strategies import FSDPStrategy
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
-from tests.ddp_scenarios import REPEATED, Doubler, capped, parcel, ragged, shifted, sign
+from tests.ddp_scenarios import BY_ROW, REPEATED, Doubler, by_row, capped, parcel, ragged, shifted, sign
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, loader, predict, trainer
 from tests.processes import run_python
 
@@ -107,6 +107,18 @@ def test_padding_masks_and_weights_give_the_head_of_one_process(folder, name):
         assert_same_sets(head(**query), model.prediction_ellipsoid(**query))
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", BY_ROW)
+def test_ordered_rows_and_their_columns_give_the_very_head_of_one_process(folder, name):
+    expected = by_row(name, trainer)["model"].prediction_ellipsoid.state_dict()
+    for results in results_of(folder, name):
+        torch.testing.assert_close(results["head"], expected, rtol=0, atol=0)
+
+
+def test_a_coverage_warning_that_is_made_an_error_is_that_error_on_both(folder):
+    assert all("duplicated across ranks" in results["error"] for results in results_of(folder, "warning made an error"))
+
+
 def test_a_weighted_sampler_is_seen_through_lightnings_wrapper(folder):
     assert "WeightedRandomSampler, weights rows" in outcome(folder, "weighted")[2]["warnings"]
 
@@ -120,26 +132,10 @@ def test_values_arrive_as_they_left(folder):
             torch.testing.assert_close(arrived, sent, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])
-def test_the_parent_can_predict(strategy, tmp_path):
-    script = f"""
-import warnings
-from tests.lightning_tools import assert_fresh, fitted
-if __name__ == "__main__":
-    warnings.filterwarnings("error", ".*stale")
-    model, _ = fitted(strategy={strategy!r}, devices=2, max_steps=3)
-    assert_fresh(model)
-    print("rows", model.prediction_ellipsoid.calibration_rows)
-"""
-    (tmp_path / "parent.py").write_text(script)
-    assert "rows 101" in run_python("parent.py")
-
-
-@pytest.mark.parametrize("strategy", [FSDPStrategy, ModelParallelStrategy])
-def test_sharded_strategies_are_refused_by_name(strategy):
+def test_other_sharded_strategies_are_refused_and_pointed_to_the_one_that_works():
     runner = trainer(CCLECallback())
-    runner._accelerator_connector.strategy = strategy()  # Lightning itself builds no FSDP Trainer on the CPU
-    with pytest.raises(ValueError, match=f"does not support `strategy` {strategy.__name__}"):
+    runner._accelerator_connector.strategy = FSDPStrategy()  # Lightning itself builds no FSDP Trainer on the CPU
+    with pytest.raises(ValueError, match=r"does not support `strategy` FSDPStrategy.*ModelParallelStrategy"):
         runner.callbacks[0].setup(runner, Model(), "fit")
 
 

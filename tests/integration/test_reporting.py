@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from ccle_torch import CCLECallback, PredictionEllipsoid
-from ccle_torch.integration import calibrator, pictures, reporting
+from ccle_torch.integration import heads, pictures, reporting
 from ccle_torch.metrics.evaluation import evaluate
 from ccle_torch.metrics.summary import summary
 from tests.lightning_tools import TEST, assert_fresh, fitted, loader
@@ -80,11 +80,11 @@ def test_the_picture_suits_the_output(shape, title, label):
 
 
 @pytest.mark.parametrize(
-    ("module", "name"), [(pictures, "figure"), (reporting, "_edges"), (calibrator, "cross_evaluate")]
+    ("module", "name"), [(pictures, "figure"), (reporting, "_edges"), (heads, "cross_evaluate")]
 )
 def test_a_failure_to_log_costs_neither_the_fit_nor_the_head(module, name, monkeypatch):
     monkeypatch.setattr(module, name, lambda *_: 1 / 0)
-    with pytest.warns(UserWarning, match="the head is not affected. ZeroDivisionError"):
+    with pytest.warns(UserWarning, match="the head is not affected.*division by zero"):
         model, _ = fitted(CCLECallback(), logger=TensorBoardLogger("logs"), max_epochs=1)
     assert_fresh(model)
 

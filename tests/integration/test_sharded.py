@@ -1,0 +1,134 @@
+"""A model sharded by data, by tensor or both, on gloo processes over loopback, against one process."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+from ccle_torch import PredictionEllipsoid, attach_head, load_calibrated
+from tests.lightning_tools import TEST, VAL, assert_fresh, assert_same_sets, predict
+from tests.processes import run_python
+from tests.sharded_scenarios import MANY, ON_FOUR, ON_TWO, Hooked, Split
+
+pytestmark = pytest.mark.filterwarnings("error:.*stale")
+NAMES = [*ON_FOUR, *ON_TWO]
+FITS = [name for name in NAMES if " folder" in name or " file" in name]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("sharded")
+    run_python("-m", "tests.sharded_scenarios", cwd=path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def results(folder):
+    """For each scenario, each rank's."""
+    found = {name: [] for name in NAMES}
+    for path in sorted(folder.glob("? ranks ?.pt")):
+        for name, own in torch.load(path, weights_only=False).items():
+            found[name].append(own)
+    return found
+
+
+def holding(weights):
+    model = Split()
+    model.load_state_dict(weights)
+    return model
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in NAMES if (n in FITS and "tuned" not in n) or "uneven" in n or "empty" in n]
+)
+def test_every_rank_has_the_sets_of_one_process(results, name):
+    model = holding(results[name][0]["weights"])
+    head = PredictionEllipsoid().calibrate(VAL[0], predict(model, VAL[0]), VAL[1])
+    for own in results[name]:
+        assert_same_sets(own["sets"], head(TEST[0], predict(model, TEST[0])))
+        assert not any(word in own["warnings"] for word in ("stale", "head", "duplicated", "failed"))
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_checkpoints_and_test_figures(results, name):
+    first, kind = results[name][0], Hooked if "late" in name else Split
+    assert Path(first["best"]).is_dir() == ("folder" in name)
+    assert first["test"]["ccle/test_coverage"] == pytest.approx(first["sets"].contains(TEST[1]).float().mean().item())
+    assert_same_sets(attach_head(holding(first["weights"]), first["last"]).predict_sets(TEST[0]), first["sets"])
+    best = load_calibrated(kind, first["best"])
+    assert not torch.equal(best.net[0].weight, first["weights"]["net.0.weight"])
+    if "tuned" in name:
+        assert best.prediction_ellipsoid.calibration_rows == len(MANY[0]) * 2 // 3
+        torch.testing.assert_close(best.predict_sets(TEST[0]).prediction, predict(best, TEST[0]))
+    else:
+        assert_fresh(best)
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if "training" in name or "failing" in name])
+def test_training_is_unchanged(results, name):
+    for own in results[name]:
+        torch.testing.assert_close(own["with"], own["without"], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["data training", "tensor training"])
+def test_a_checkpoint_between_validations_has_the_head_of_its_own_running_statistics(results, name):
+    assert_fresh(load_calibrated(Split, results[name][0]["best"]))
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if "failing" in name])
+def test_one_ranks_failure_reaches_all(results, name):
+    assert "a bad batch" in results[name][0]["warnings"]
+    for own in results[name]:
+        assert f"On rank {len(results[name]) - 1}: a bad batch" in own["error"]
+
+
+@pytest.mark.parametrize(("name", "source"), [("data reload", "both folder"), ("tensor reload", "both file tuned")])
+def test_a_head_comes_back_on_another_number_of_ranks(results, name, source):
+    for own in results[name]:
+        assert_same_sets(own["sets"], results[source][0]["sets"])
+        assert_same_sets(own["attached"], own["sets"])
+        assert own["test"]["ccle/test_coverage"] == results[source][0]["test"]["ccle/test_coverage"]
+        assert "other weights" in own["error"]
+        assert "stale" not in own["warnings"]
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if "checksums" in name])
+def test_fingerprints_of_both_formats_do_not_depend_on_the_sharding(results, name):
+    for own in results[name]:
+        from_shards, from_whole = zip(*own["pairs"], strict=True)
+        assert from_shards == from_whole
+
+
+def test_predict_with_unequal_numbers_of_batches(results):
+    for rank, own in enumerate(results["predict"]):
+        torch.testing.assert_close(own["centers"], own["sets"].center[rank:33:2])
+        torch.testing.assert_close(own["own"], own["sets"].center[: 16 + 32 * rank])
+
+
+def test_an_edit_to_one_ranks_shard_is_noticed_on_all(results):
+    assert all("stale" in own["warnings"] for own in results["edited"])
+
+
+def test_features_from_a_split_layer_are_refused(results):
+    assert all("different `features`" in own["error"] for own in results["split features"])
+
+
+class Marker:
+    """Unpickling it makes a file."""
+
+    def __reduce__(self):
+        return Path.touch, (Path("unpickled"),)
+
+
+def test_damaged_folders(results):
+    copy = Path(shutil.copytree(results["both folder"][0]["best"], "copy.ckpt"))
+    for shard in copy.glob("*.distcp"):
+        shard.unlink()
+    with pytest.raises(ValueError, match="cannot be read"):
+        load_calibrated(Split, copy)
+    (copy / ".metadata").write_bytes(pickle.dumps(Marker()))
+    with pytest.raises(pickle.UnpicklingError, match="weights_only=False"):
+        load_calibrated(Split, copy)
+    assert not Path("unpickled").exists()
