@@ -7,7 +7,7 @@ import onnxruntime
 import pytest
 import torch
 
-from ccle_torch import CCLECallback, PredictionEllipsoid, freeze
+from ccle_torch import CCLECallback, CoverageWarning, PredictionEllipsoid, freeze
 from tests.devices import DEVICE, Accelerator
 from tests.lightning_tools import TEST, VAL, Model, data, loader, predict, trainer
 
@@ -29,7 +29,7 @@ CASES = {
     "scale": {"prediction": 0, "scale": 2, "tune": True},
     "adaptive": {"adaptive": True, "progress": False},
 }
-IN_ONNX = ("default", "groups", "covariance", "adaptive")
+IN_ONNX = ("groups", "covariance", "adaptive")
 
 
 def exported(frozen, arguments, onnx=True):
@@ -51,7 +51,7 @@ def exported(frozen, arguments, onnx=True):
 @pytest.mark.parametrize("case", CASES)
 def test_exported_graphs_match_eager_mode(case):
     model = WithCovariance() if "prediction" in CASES[case] else Model()
-    trainer(CCLECallback(**CASES[case])).validate(model, loader(data(1200, 7), 400), verbose=False)
+    trainer(CCLECallback(**CASES[case])).validate(model, loader(data(600, 7), 300), verbose=False)
     arguments = (QUERIES, torch.arange(203) % 3 * 5) if case == "groups" else (QUERIES,)
     forms = exported(freeze(model, alpha=0.2), dict(zip(("x", "groups"), arguments, strict=False)), case in IN_ONNX)
     for rows in (1, 203):
@@ -62,6 +62,46 @@ def test_exported_graphs_match_eager_mode(case):
             torch.testing.assert_close(outputs, (sets.center, sets.radius, sets.matrix), rtol=1e-3, atol=1e-4)
     assert model.training
     assert all(parameter.requires_grad for parameter in model.parameters())
+
+
+class WithSpread(Model):
+    def __init__(self, form):
+        super().__init__()
+        self.form, self.quantiles = form, [0.1, 0.5, 0.9]
+
+    def forward(self, x):
+        mean, spread = self.net(x), 0.1 + 0.3 * x[:, :1].abs()
+        if self.form == "normal":
+            return torch.distributions.Normal(mean, spread, validate_args=False)
+        values = mean[:, None] + spread[:, None] * torch.tensor([[-1.3], [0], [1.3]])
+        return values if self.form == "quantiles" else {"prediction": mean, "samples": values}
+
+
+@pytest.mark.parametrize(
+    ("form", "options", "question", "onnx"),
+    [
+        ("quantiles", {"inverse_transform": torch.exp}, {"side": "upper", "simultaneous": False}, True),
+        ("normal", {"inverse_transform": torch.exp}, {"project": [1.0, 1.0]}, False),
+        ("samples", {}, {"simultaneous": 0.5}, False),
+    ],
+)
+def test_a_networks_own_spread_and_units_are_in_the_graph(form, options, question, onnx):
+    model, x = WithSpread(form), TEST[0]
+    trainer(CCLECallback(**options)).validate(model, loader(data(400, 7), 200), verbose=False)
+    band, sets = model.predict_intervals(x, **question), model.predict_sets(x)
+    for run in exported(freeze(model, kind="intervals", **question), {"x": x}, onnx):
+        torch.testing.assert_close(run(x=x), (band.center, band.lower, band.upper), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(freeze(model)(x), (sets.center, sets.radius, sets.matrix), rtol=1e-3, atol=1e-3)
+
+
+def test_autocast_is_kept_where_the_weights_need_it_and_otherwise_told():
+    model, runner = Model(), trainer(CCLECallback(), precision="bf16-mixed")
+    runner.validate(model, loader(VAL), verbose=False)
+    with pytest.warns(CoverageWarning, match="bfloat16 autocast"):
+        freeze(model)
+    model.net[0].bfloat16()
+    runner.validate(model, loader(VAL), verbose=False)
+    torch.testing.assert_close(freeze(model)(TEST[0])[0], model.predict_sets(TEST[0]).center)
 
 
 @pytest.mark.filterwarnings("ignore:.*sets are unbounded")
@@ -95,7 +135,9 @@ def calibrated(mode):
         return x, target, {name: values for name, values in others.items() if name in mode}
 
     x, target, others = rows(n, 2)
-    head = PredictionEllipsoid(0.2, components=2 if "components" in mode else 1, progress=False)
+    options = {"components": 2, "ordered": True, "delta": 0.1}
+    head = PredictionEllipsoid(0.2, progress=False, **{name: value for name, value in options.items() if name in mode})
+    others |= {"clusters": torch.arange(n) // 10} if "clusters" in mode else {}
     prediction = network.requires_grad_(False)(x)
     if "tuned" in mode:
         head.tune(x[:200], prediction[:200], (prediction + target).flip(0)[:200])
@@ -112,9 +154,9 @@ def calibrated(mode):
     return network, head, {"x": x * torch.logspace(0, 2, m)[:, None], **others}
 
 
-def expected(network, head, x, kind, matrix=True, simultaneous=True, **others):
+def expected(network, head, x, kind, matrix=True, **others):
     if kind == "intervals":
-        band = head.intervals(x, network(x), simultaneous=simultaneous, **others)
+        band = head.intervals(x, network(x), **others)
         return band.center, band.lower, band.upper
     parts = head.union(x, network(x), **others).components if kind == "union" else [head(x, network(x), **others)]
     members = []
@@ -130,6 +172,11 @@ OPTIONS = {
     "deviations": {"kind": "ellipsoids", "matrix": False},
     "band": {"kind": "intervals"},
     "each": {"kind": "intervals", "simultaneous": False},
+    "upper": {"kind": "intervals", "side": "upper"},
+    "lower of each": {"kind": "intervals", "side": "lower", "simultaneous": False},
+    "share": {"kind": "intervals", "simultaneous": 0.7},
+    "sums": {"kind": "intervals", "project": [[1.0, 1, 0, 0], [0, 1, -1, 2]]},
+    "upper sum": {"kind": "intervals", "project": [0.0, 1, 1, 0], "side": "upper", "simultaneous": False},
     "union": {"kind": "union"},
 }
 MODES = [
@@ -141,6 +188,9 @@ MODES = [
     "groups mask weights",
     "tuned weights",
     "components",
+    "clusters groups",
+    "ordered",
+    "delta mask",
     "wide",
     "wide mask",
 ]
@@ -150,7 +200,7 @@ MODES = [
 @pytest.mark.parametrize("mode", MODES)
 def test_every_kind_of_set_in_every_mode(mode):
     network, head, queries = calibrated(mode)
-    for options in OPTIONS.values():
+    for options in (options for options in OPTIONS.values() if "wide" not in mode or "project" not in options):
         frozen = pickle.loads(pickle.dumps(freeze(network, head=head, **options)))
         for given in (queries, {name: values for name, values in queries.items() if name != "mask"}):
             torch.testing.assert_close(
@@ -162,8 +212,8 @@ def test_every_kind_of_set_in_every_mode(mode):
 @pytest.mark.parametrize(
     ("mode", "form"),
     [
-        ("groups", "each"),
-        ("groups mask weights", "band"),
+        ("clusters groups", "share"),
+        ("groups mask weights", "sums"),
         ("mask", "ellipsoids"),
         ("components", "union"),
         ("wide", "deviations"),

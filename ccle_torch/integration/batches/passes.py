@@ -146,9 +146,12 @@ class Pass:
         return reading
 
     def _settle(self, target: Tensor, prediction: Tensor, adapter: Any) -> None:
+        transform = lookup.function(self.model, "inverse_transform", self.reader.inverse_transform)
         self.chosen = replace(
             self.chosen,
             ordered=getattr(adapter, "ORDERED", False),
+            watched=input_range.choose(self._inputs, target) if self._own_inputs else (),
+            model_units=transform is not None and transforms.bends_intervals(transform, prediction),
         )
 
     def _in_both_units(self, values: Columns) -> Columns:

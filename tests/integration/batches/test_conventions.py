@@ -1,6 +1,7 @@
 """Batches and outputs that need no option, and the advice for those that do."""
 
 import re
+import textwrap
 import warnings
 from collections import UserDict, namedtuple
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import pytest
 import torch
 from torch.distributions import Cauchy, Normal
 
+import ccle_torch
 from ccle_torch import CCLECallback, attach_head, load_calibrated, save_head
 from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, batches, validated
 from tests.lightning_tools import TEST, VAL, trainer
@@ -101,7 +103,7 @@ def test_the_advice_for_a_target_in_parts_works():
     ],
 )
 def test_structured_outputs(output):
-    model = validated(Given(lambda x: output(x @ SLOPE)), batches(lambda *rows: rows))
+    model = validated(Given(lambda x: output(x @ SLOPE)), batches(lambda *rows: rows), quantiles=False)
     assert_by_hand(model.predict_sets(TEST[0]), "input")
 
 
@@ -113,7 +115,7 @@ class Quantiles(Given):
 
 
 def test_the_median_of_declared_quantiles_survives_a_checkpoint():
-    runner = trainer(CCLECallback())
+    runner = trainer(CCLECallback(quantiles=False))
     runner.validate(Quantiles(), batches(lambda *rows: rows), verbose=False)
     runner.save_checkpoint("a.ckpt")
     assert_by_hand(load_calibrated(Quantiles, "a.ckpt").predict_sets(TEST[0]), "input")
@@ -161,3 +163,66 @@ def test_an_image_too_large_for_features_gives_way_to_the_prediction():
 
     model = validated(Given(lambda x: x[..., 0] @ SLOPE), batches(lambda x, y: (image(x), y)), max_features=8)
     assert_by_hand(model.predict_sets(image(TEST[0])), "prediction")
+
+
+class Parts(Given):
+    def __init__(self):
+        super().__init__()
+        del self.forward
+        self.encoder, self.small = torch.nn.Linear(3, 50), torch.nn.Sequential(torch.nn.Linear(3, 2))
+
+
+@pytest.mark.parametrize(
+    ("model", "make", "options", "suggested"),
+    [
+        (Parts(), lambda x, y: (x, y), {}, ['forward="small"']),
+        (
+            Given(),
+            lambda x, y: {"past": x, "index": torch.arange(len(x)), "depth": y},
+            {},
+            ["unpack=('past', 'depth')"],
+        ),
+        (Given(lambda x: ((x, x @ SLOPE), x)), lambda x, y: (x, y), {}, ["prediction=lambda output: output[0][1]"]),
+        (Given(lambda x: (x, x @ SLOPE)), lambda x, y: (x, y), {"prediction": 0}, ["prediction=1"]),
+        (Given(lambda x: (x, 2 * x @ SLOPE)), lambda x, y: (x, y, x[:, 0].long()), {}, ["unpack=(0, 1), prediction=1"]),
+    ],
+)
+def test_an_error_suggests_nothing_that_fails(model, make, options, suggested):
+    with pytest.raises(ValueError, match="tried on the batch and works") as error:
+        validated(model, batches(make), **options)
+    assert re.findall("`([^`]*=[^`]+)`", str(error.value).split("and works")[1]) == suggested
+
+
+def test_where_no_option_works_an_error_shows_a_reader():
+    def make(x, y):
+        return {"id": torch.arange(len(x)), "past": x, "depth": y}
+
+    with pytest.raises(ValueError, match="No option") as error:
+        validated(Given(lambda x: (x @ SLOPE).T), batches(make))
+    source, names = textwrap.dedent(str(error.value).split("\n\n")[1]), {"ccle_torch": ccle_torch}
+    assert len(source.splitlines()) == 3
+    exec(source.replace("'])  # change", "']).T  # change"), names)
+    model = validated(Given(lambda x: (x @ SLOPE).T), batches(make), reader=names["read"])
+    assert_by_hand(model.predict_sets({"past": TEST[0]}), "prediction")
+
+
+class Labelled(torch.Tensor):
+    """Like the tensors of imaging and physics libraries, it does not take all that a plain one does."""
+
+    def reshape(self, *shape):
+        raise TypeError("the labels would be lost")
+
+
+def test_tensor_subclasses_reach_the_model_and_go_no_further():
+    def forward(x, unused):
+        assert type(x) is Labelled
+        return x @ SLOPE
+
+    def make(x, y):
+        return {"x": x.as_subclass(Labelled), "unused": y.as_subclass(Labelled), "y": y.as_subclass(Labelled)}
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*could not be checked")
+        sets = validated(Given(forward), batches(make)).predict_sets(make(*TEST))
+    assert_by_hand(sets, "prediction")
+    assert type(sets.contains(TEST[1].as_subclass(Labelled))) is type(sets.prediction) is torch.Tensor

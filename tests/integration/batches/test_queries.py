@@ -1,5 +1,6 @@
 """Loaders and frames as queries."""
 
+import copy
 import pickle
 
 import lightning as L
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 from ccle_torch import CCLECallback
+from ccle_torch.sets.joining import concatenate
 from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, batches, validated
 from tests.lightning_tools import TEST, VAL, assert_same_sets, loader, trainer
 
@@ -109,3 +111,8 @@ def test_a_frame_as_the_query(model, frame):
     named = validated(Given(lambda a, b, c: torch.stack([a, b, c], 1) @ SLOPE), batches(make), groups="side")
     shuffled = frame({"side": columns["a"] > 0, **dict(reversed(columns.items()))})
     assert_same_sets(named.predict_sets(shuffled), named.predict_sets(make(*TEST)))
+
+
+def test_the_trainer_returns_intervals(model):
+    found = trainer(CCLECallback(return_sets="intervals")).predict(copy.deepcopy(model), loader(TEST))
+    torch.testing.assert_close(concatenate(found).bounds(), model.predict_intervals(TEST[0]).bounds())

@@ -7,7 +7,7 @@ import torch
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, Reading, load_calibrated
 from tests.integration.adapters.tools import assert_covers_at_every_level, example, series
-from tests.integration.batches.tools import SLOPE, Given, batches, validated
+from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, batches, validated
 from tests.lightning_tools import TEST, VAL, assert_same_sets, trainer
 
 SEEN, ASKED = (torch.rand(len(x), 2, generator=torch.Generator().manual_seed(0)) > 0.3 for x, _ in (VAL, TEST))
@@ -141,3 +141,31 @@ def test_queries_of_another_length():
     longer = torch.zeros(2, 7)
     with pytest.raises(ValueError, match=r"\(7,\).*\(5,\)"):
         model.predict_sets(longer)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_model_that_writes_over_the_target(in_place):
+    def forward(batch):
+        prediction = batch["x"] @ SLOPE
+        batch["energy"] = batch["energy"].copy_(prediction) if in_place and "energy" in batch else prediction
+        return batch
+
+    def make(x, y):
+        return {"x": x, "energy": y}
+
+    with pytest.raises(ValueError, match=r"target is the prediction itself, because batch\['energy'\]"):
+        validated(Given(forward), batches(make), reader=lambda model, b: Reading(model(b)["energy"], b["energy"]))
+    model = validated(Given(forward), batches(make), unpack=lambda b: (b, b["energy"]), prediction="energy")
+    assert_by_hand(model.predict_sets({"x": TEST[0]}), "prediction")
+
+
+@pytest.mark.parametrize("from_reader", [False, True])
+def test_clusters_calibrate_and_queries_need_none(from_reader):
+    def read(model, batch):
+        return Reading(model(batch["x"]), batch.get("y"), features=batch["x"], clusters=batch.get("who"))
+
+    who = torch.arange(101) % 50
+    loader = batches(lambda x, y, own: {"x": x, "y": y, "who": [f"{i:02}" for i in own.tolist()]}, (*VAL, who))
+    model = validated(Given(), loader, **({"reader": read} if from_reader else {"clusters": "who"}))
+    expected = by_hand(clusters=who)(TEST[0], TEST[0] @ SLOPE)
+    assert_same_sets(model.predict_sets(iter([{"x": TEST[0]}])), expected)

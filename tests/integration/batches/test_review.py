@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 from ccle_torch import CCLECallback, Reading
 from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.reader import Reader
+from tests.devices import DEVICE, Accelerator, on_device
 from tests.integration.batches.tools import Given, batches, validated
 from tests.lightning_tools import trainer
 
@@ -189,3 +190,33 @@ def test_the_training_loss_tells_scaling_in_the_step_from_a_model_that_is_still_
     loaders = (batches(lambda *rows: rows, (x, y)) for _ in range(2))
     trainer(CCLECallback(), accumulate_grad_batches=5).fit(model, *loaders)
     assert any("different units" in str(warning.message) for warning in recwarn) == scaled
+
+
+@pytest.mark.parametrize("axis", [1, 3])
+def test_a_target_that_is_a_channel_of_a_large_image(axis):
+    columns = torch.randn(2, 16, 1, 80, 80, generator=torch.Generator().manual_seed(0))
+
+    def make(x, y):
+        return {"image": torch.cat([x, 3 * y + 1, x], 1).movedim(1, axis), "y": y}
+
+    for channel in (0, 1):
+        model = Given(lambda image: image.select(axis, channel)[:, None])  # noqa: B023
+        assert ("depends on the target" in said(model, make, columns, 8, features=None)) == (channel == 1)
+
+
+def test_the_checks_make_no_float64_on_the_device():
+    model, make = Given(lambda past, decoder: decoder[..., 1]), with_carrier(CARRIERS["shifted"])
+    with Accelerator(float64=False) as device:
+        assert "teacher forcing" in said(on_device(model), make, (PAST.to(DEVICE), FUTURE.to(DEVICE)))
+    assert not device.refused
+
+
+def test_a_check_that_fails_says_so(monkeypatch):
+    monkeypatch.setattr(review.leaks, "_by_column", lambda *_: 1 / 0)
+    message = said(Given(lambda past, decoder: past), with_carrier(CARRIERS["copy"]))
+    assert "could not be checked for a target among the inputs. ZeroDivisionError" in message
+
+
+def test_errors_that_are_all_zero():
+    assert "no width" in review.of_rows({"prediction": NOISE, "target": NOISE})[0]
+    assert not review.of_rows({"prediction": NOISE, "target": NOISE + (torch.arange(12) == 0) * NOISE.flip(0)})
