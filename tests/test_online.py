@@ -1,6 +1,7 @@
 """Long-run coverage on drifting streams, and windows for forecasting."""
 
 import copy
+import pickle
 
 import numpy as np
 import pytest
@@ -27,11 +28,11 @@ def stream(online, columns, batch, delay):
     return torch.cat(inside).double()
 
 
-@pytest.mark.parametrize("score", ["adjusted", "joint"])
-@pytest.mark.parametrize(("batch", "delay", "n"), [(25, 0, 10_000), (25, 100, 20_000), (400, 0, 80_000)])
-def test_long_run_coverage(score, batch, delay, n):
+@pytest.mark.parametrize(("score", "recenter"), [("adjusted", True), ("joint", False)])
+@pytest.mark.parametrize(("batch", "delay", "n"), [(100, 0, 15_000), (100, 200, 40_000), (1000, 0, 100_000)])
+def test_long_run_coverage(score, recenter, batch, delay, n):
     head, columns = PredictionEllipsoid(score=score).calibrate(*table(500)), drifting(n)
-    online = OnlineEllipsoid(head)
+    online = OnlineEllipsoid(head, recenter=recenter)
     inside = stream(online, columns, batch, delay)
     assert head(*columns[:2]).contains(columns[2]).double().mean() < 0.75
     # The documented identity: the gap is the change in the factor over the total step.
@@ -44,8 +45,83 @@ def test_long_run_coverage(score, batch, delay, n):
 def test_no_drift_keeps_sets_near_the_heads():
     head, columns = PredictionEllipsoid().calibrate(*table(2000)), table(1500, seed=1)
     online = OnlineEllipsoid(head)
-    assert abs(stream(online, columns, 3, 0).mean() - 0.9) < 3 * standard_error(0.9, 1500)
+    assert abs(stream(online, columns, 10, 0).mean() - 0.9) < 3 * standard_error(0.9, 1500)
     assert 0.7 < online.factor < 1.4
+    assert (online(*columns[:2]).center - head(*columns[:2]).center).abs().max() < 0.1 * head(
+        *columns[:2]
+    ).size().mean()
+
+
+def test_intervals_regain_their_coverage_under_drift():
+    online, (x, p, y) = OnlineEllipsoid(PredictionEllipsoid().calibrate(*table(500)), rate=0.05), table(6000, seed=1)
+    y, hits = y + np.random.default_rng(1).normal(size=y.shape) * [2.0, 0.0], []
+    for rows in np.arange(6000).reshape(-1, 50):
+        band, each = online.intervals(x[rows], p[rows]), online.intervals(x[rows], p[rows], simultaneous=False)
+        hits.append(torch.cat([band.contains(y[rows])[:, None], each.contains_each(y[rows])], 1))
+        online = pickle.loads(pickle.dumps(online)) if rows[0] == 3000 else online
+        online.update(x[rows], p[rows], y[rows])
+    assert ((torch.cat(hits).double().mean(0) - 0.9).abs() < 3 * standard_error(0.9, 6000)).all()
+    assert online.head.intervals(x, p).contains(y).double().mean() < 0.7
+
+
+@pytest.mark.parametrize(("shift", "batch", "delay"), [([3, -3], 10, 0), ([10, 0], 25, 50), ([0, 5], 200, 0)])
+def test_the_centre_follows_a_shift(shift, batch, delay):
+    head, (x, p, y) = PredictionEllipsoid().calibrate(*table(500)), table(100 * batch, seed=1)
+    y[20 * batch :] += shift
+    online = OnlineEllipsoid(head)
+    stream(online, (x, p, y), batch, delay)
+    for ask in (lambda of: of(x, p), lambda of: of.intervals(x, p)):
+        moved = (ask(online).center - ask(head).center).numpy()
+        assert np.abs(moved - shift).max() < 0.15 * head.intervals(x, p).width.mean()
+    assert online(x, p).size().mean() < 1.3 * head(x, p).size().mean()
+
+
+def test_the_centre_stays_the_heads_on_request():
+    head, (x, p, y) = PredictionEllipsoid().calibrate(*table(500)), table(200, seed=1)
+    online = pickle.loads(pickle.dumps(OnlineEllipsoid(head, recenter=False)))
+    stream(online, (x, p, y + 5), 20, 0)
+    assert torch.equal(online(x, p).center, head(x, p).center)
+    assert online.factor > 2
+
+
+def test_a_wild_row_neither_moves_the_centre_nor_breaks_a_constraint():
+    def shares(n, seed):
+        x, p, y = table(n, seed=seed)
+        return x, np.column_stack([p, -p.sum(1)]), np.column_stack([y, -y.sum(1)])
+
+    head, (x, p, y) = PredictionEllipsoid().calibrate(*shares(500, 0)), shares(600, 1)
+    y += [2, -2, 0]
+    y[500] += [1e9, 0, -1e9]
+    online = OnlineEllipsoid(head)
+    stream(online, (x, p, y), 10, 0)
+    moved = (online(x, p).center - head(x, p).center)[0]
+    assert abs(moved.sum()) < 1e-9
+    assert (moved - torch.tensor([2, -2, 0])).abs().max() < 0.2 * head.intervals(x, p).width.mean()
+
+
+@pytest.mark.parametrize(
+    ("options", "given"),
+    [({}, "quantiles"), ({}, "samples"), ({}, "clusters"), ({"ordered": True}, None), ({"delta": 0.05}, None)],
+)
+def test_skewed_errors_under_every_kind_of_head(options, given):
+    rng = np.random.default_rng(0)
+    x, spread = rng.normal(size=(3600, 2)), rng.uniform(0.3, 2, (3600, 1))
+    y = x + spread * rng.exponential(size=x.shape) + (np.arange(3600) >= 600)[:, None]
+
+    def own(rows):
+        quantiles = {level: x[rows] - np.log1p(-level) * spread[rows] for level in (0.1, 0.9)}
+        samples = x[rows, None] + spread[rows, None] * np.linspace(0.1, 2.5, 5)[:, None]
+        return {name: value for name, value in [("quantiles", quantiles), ("samples", samples)] if name == given}
+
+    first, clusters = np.arange(600), {"clusters": np.arange(600) // 10} if given == "clusters" else {}
+    head = PredictionEllipsoid(**options).calibrate(x[first], x[first], y[first], **own(first), **clusters)
+    online, hits = OnlineEllipsoid(head), []
+    for rows in np.arange(600, 3600).reshape(-1, 100):
+        each = online.intervals(x[rows], x[rows], simultaneous=False, **own(rows))
+        hits.append(each.contains_each(y[rows]))
+        online.update(x[rows], x[rows], y[rows], **own(rows))
+    assert abs(torch.cat(hits[10:]).double().mean() - 0.9) < 3 * standard_error(0.9, 2000)
+    assert each.width.mean() < 1.3 * head.intervals(x[rows], x[rows], simultaneous=False, **own(rows)).width.mean()
 
 
 def test_saved_state_resumes_with_feedback_in_flight(tmp_path):
@@ -57,6 +133,7 @@ def test_saved_state_resumes_with_feedback_in_flight(tmp_path):
     for each in (online, restored, copied):
         each.update(x[900:], p[900:], y[900:])
         assert torch.equal(each(x, p).radius, online(x, p).radius)
+        assert torch.equal(each(x, p).center, online(x, p).center)
 
 
 def test_a_failed_update_changes_nothing():

@@ -13,7 +13,8 @@ def residual_windows(
     """Cut a series into the (features, prediction, target) rows that a head takes, one for each origin t.
 
     Windows of one series are not exchangeable, least of all when they overlap, so the exact guarantee does not
-    hold on them: wrap the head in `OnlineEllipsoid`. It does hold for one window from each of many independent series.
+    hold on them: use `ForecastStream`, which needs no windows, or wrap the head in `OnlineEllipsoid`. It does hold for
+    one window from each of many independent series.
 
     Args:
         series: What happened, (T,) or (T, d). Steps still to come may be NaN, which reaches only the target.

@@ -32,6 +32,8 @@ class Tracker:
     issued: dict[int, _Issue] = field(default_factory=dict)
 
     def issue(self, keys: list[int], rows_seen: int) -> None:
+        for key in keys:  # rows that are asked for again go to the end, which keeps `issued` in order of time
+            self.issued.pop(key, None)
         self.issued.update(dict.fromkeys(keys, _Issue(self.log_factor, rows_seen)))
         most = min(_REMEMBERED_ROWS, _REMEMBERED_FACTORS // len(self.log_factor))
         for key in list(itertools.islice(self.issued, max(0, len(self.issued) - most))):
@@ -41,9 +43,17 @@ class Tracker:
         """What each row was given, or would be now, (m, c)."""
         return torch.stack([self.issued[key].log_factor if key in self.issued else self.log_factor for key in keys])
 
+    def times(self, keys: list[int], rows_seen: int) -> list[int]:
+        """How many rows had been seen when each was given its set; `rows_seen` for those that are not remembered."""
+        return [self.issued[key].rows_seen if key in self.issued else rows_seen for key in keys]
+
+    def earliest(self, rows_seen: int) -> int:
+        """The time of the oldest set that is remembered; `rows_seen` if there is none."""
+        return next((issue.rows_seen for issue in self.issued.values()), rows_seen)
+
     def learn(self, keys: list[int], excess_misses: Tensor, step: float, rows_seen: int) -> None:
         """Move by the sum of (miss - alpha) over these rows, (c,), and forget them."""
-        delay = sum(rows_seen - self.issued[key].rows_seen for key in keys if key in self.issued) / len(keys)
+        delay = sum(rows_seen - time for time in self.times(keys, rows_seen)) / len(keys)
         step *= min(1.0, _STABLE_ROWS / (len(keys) + delay))
         self.log_factor = (self.log_factor + step * excess_misses.cpu()).clamp(-_LIMIT, _LIMIT)
         for key in keys:

@@ -102,20 +102,24 @@ class Regression(Stored):
         self.products *= self._MEMORY ** count[..., None]
         self.products += (count * rows[..., :-1])[..., None] * rows[..., None, :]
 
-    def fit(self, separately: bool = True) -> None:
-        """Bring the coefficients up to date; unless `separately`, all take the pooled ones."""
+    def fit(self) -> None:
+        """Bring the coefficients up to date."""
         # No series counts for more than a typical one, however wild its rows have been.
         sizes = np.log1p(np.einsum("...ii", self.products[..., :-1]))
         shares = np.exp(np.minimum(sizes.mean((0, 2), keepdims=True) - sizes, 0))
         pooled = _ridge(np.einsum("mhd,mhdij->hij", shares, self.products)[:, None], self.penalty, 0.0)
-        self.coefficients[...] = _ridge(self.products, self._POOLING * self.penalty, pooled) if separately else pooled
+        self.coefficients[...] = _ridge(self.products, self._POOLING * self.penalty, pooled)
+
+    def fit_together(self) -> None:
+        """Give every regression the coefficients of all their rows together."""
+        self.coefficients[...] = _ridge(self.products.sum((0, 1, 2)), self.penalty, 0.0)
 
 
 def _ridge(products: np.ndarray, penalty: float, prior: np.ndarray | float) -> np.ndarray:
     gram = products[..., :-1]
     ridge = penalty + 1e-12 * np.einsum("...ii", gram)  # the second term keeps huge, equal features solvable
     right = products[..., -1] + penalty * prior
-    return np.linalg.solve(gram + ridge[..., None, None] * np.eye(gram.shape[-1]), right[..., None])[..., 0]
+    return np.linalg.solve(gram + np.asarray(ridge)[..., None, None] * np.eye(gram.shape[-1]), right[..., None])[..., 0]
 
 
 class Window(Stored):
