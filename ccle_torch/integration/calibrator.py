@@ -60,7 +60,7 @@ class Calibrator:
     def collector(self, source: Source, reader: Reader | None = None) -> Collector:
         """For calibration rows; or, given the reader of a head to measure, for test rows."""
         if reader is None:
-            reader = replace(self.reader, conditions=self.conditions)
+            reader = replace(self.reader, conditions=replace(self.conditions, writes="weights"))  # until seen anew
             return Collector(reader, self.options, source, RowLimit((self.max_rows,), self.options["seed"]), "val")
         # A small `max_rows` is for a small head, and should not blur the test figures.
         return Collector(reader, self.options, source, RowLimit((self.max_rows, "auto"), self.options["seed"]), "test")

@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader, Dataset, Subset
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
 from ccle_torch.integration import reporting
+from ccle_torch.integration.loaders.collection import Collector
 from ccle_torch.integration.model import fingerprints
 from ccle_torch.integration.model.randomness import PreservedRandomness
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, fitted, loader, trainer
@@ -292,3 +293,46 @@ def test_numpys_generator_is_put_back_with_its_spare_normal_draw(inside, outside
             np.random.randn(inside)
         drawn += np.random.randn(outside).tolist()
     assert [*drawn, np.random.randn()] == np.random.RandomState(0).randn(4 * outside + 1).tolist()
+
+
+class Looking(Model):
+    """A table too large to be copied for each batch."""
+
+    def __init__(self):
+        super().__init__()
+        self.table = nn.Embedding(2**18, 2, max_norm=0.5)
+
+    def forward(self, x):
+        return self.net(x) + self.table((1000 * x[:, 0].abs()).long())
+
+    def validation_step(self, batch, index):
+        self.log("val_loss", nn.functional.mse_loss(self(batch[0]), batch[1]))
+
+
+@pytest.mark.parametrize("choice", [None, loader(TEST)])
+def test_a_large_embedding_that_renormalises(choice, monkeypatch):
+    replays, replay = [], Collector.replay
+    monkeypatch.setattr(Collector, "replay", lambda *arguments: replays.append(1) or replay(*arguments))
+    saving, rows = ModelCheckpoint(), {"val": loader(VAL, 8), "max_epochs": 1}
+    model, watched = trained(Looking, CCLECallback(calibration_loader=choice), saving, **rows)
+    assert choice is not None or len(replays) == 1  # the first batches, before training
+    sets = model.predict_sets(TRAIN[0])
+    torch.testing.assert_close(watched, trained(Looking, **rows)[1], rtol=0, atol=0)
+    assert_same_sets(load_calibrated(Looking, saving.best_model_path).predict_sets(TRAIN[0]), sets, 0)
+
+
+@pytest.mark.parametrize("layer", ["counting", "drawing", "observing", "clipping"])
+def test_layers_around_the_part_that_the_step_calls(layer):
+    class Wrapped(Model):
+        def __init__(self):
+            super().__init__()
+            self.after = nn.Sequential(nn.Linear(2, 8), LAYERS[layer](), nn.Linear(8, 2))
+
+        def forward(self, x):
+            return self.after(self.net(x))
+
+        def training_step(self, batch, index):
+            return nn.functional.mse_loss(self(batch[0]), batch[1])
+
+    watched = trained(Wrapped, CCLECallback(), val=loader(VAL, 16))[1]
+    torch.testing.assert_close(watched, trained(Wrapped, val=loader(VAL, 16))[1], rtol=0, atol=0)

@@ -121,6 +121,11 @@ class Collector:
         """Whether the rows hold outputs of steps that have since proved to compute something else."""
         return self._watch is not None and self._watch.is_refuted
 
+    @property
+    def conditions(self) -> Conditions:
+        """Those under which the model has run, with what it was seen to write to."""
+        return replace(self.reader.conditions, writes=(self._placement and self._placement.writes) or "weights")
+
     def begin(self, model: Any, batch: Any) -> None:
         """Copy the batch before the user's step can write to it, and watch that step."""
         if self.error is None:
@@ -188,7 +193,6 @@ class Collector:
             clusters = label_hashes(columns["clusters"]) if "clusters" in columns else None
         if self.error is not None:
             return Shard(error=self.error)
-        writes = (self._placement and self._placement.writes) or "weights"
         return Shard(
             columns,
             positions,
@@ -199,7 +203,7 @@ class Collector:
             fingerprint=self._fingerprint,
             chosen=self.reader.chosen,
             spare_features=self._spare_features,
-            conditions=replace(self.reader.conditions, writes=writes),
+            conditions=self.conditions,
             clusters=clusters,
         )
 

@@ -67,7 +67,8 @@ class Trial:
         return [CoverageWarning(message), *found] if message else found
 
     def _review(self, collector: Collector) -> list[UserWarning]:
-        first, reader, model = collector.first, collector.reader, self._model
+        first, model = collector.first, self._model
+        reader = replace(collector.reader, conditions=collector.conditions)
         with lockstep.in_step(model), PreservedRandomness(model.device):
             if first is None or not first.batches or collector.error is not None:
                 return []

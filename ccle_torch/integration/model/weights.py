@@ -126,7 +126,7 @@ class Placement:
         dtype: That of its floating-point parameters, if they agree on one.
         device: That of its first parameter or buffer.
         conditions: The precision and gradient mode of each `call`.
-        writes: What the passes so far have changed, as in `Conditions`; None before the first.
+        writes: What the passes so far have changed, as in `Conditions`; None if nothing is known yet.
         answered: Modules whose calls are being answered from a recording. Whoever runs one calls `protect` first.
     """
 
@@ -145,7 +145,9 @@ class Placement:
         parameters, buffers = registered_tensors(modules)
         dtypes = {dtype for dtype in {parameter.dtype for parameter in parameters} if dtype.is_floating_point}
         device = next((tensor.device for tensor in (*parameters[:1], *buffers[:1])), None)
-        return cls(modules, dtypes.pop() if len(dtypes) == 1 else None, device, conditions or Conditions())
+        conditions = conditions or Conditions()
+        known = None if conditions.writes == "weights" else conditions.writes
+        return cls(modules, dtypes.pop() if len(dtypes) == 1 else None, device, conditions, known)
 
     @property
     def device_type(self) -> str:
@@ -229,7 +231,7 @@ class Placement:
                 stack.callback(Snapshot(self._own_modules, extent, submodules=False, generators=False).restore)
         else:
             # If the user's own step has written to a tensor since the last pass, so may this one.
-            if self.writes in (None, "weights") or merges or self._versions != self._present_versions():
+            if self.writes in (None, "weights") or merges or self._versions not in (None, self._present_versions()):
                 stack.enter_context(self._keeping_all())
             stack.callback(self._restore_attributes, Snapshot(self._own_modules, "attributes", submodules=False))
         if self._embeddings:

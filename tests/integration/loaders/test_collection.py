@@ -1,8 +1,11 @@
 """Heads from collected rows, against heads from the same rows laid out by hand."""
 
+import numpy as np
 import pytest
+from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, PredictionEllipsoid
+from ccle_torch.integration.loaders.reservoir import RowLimit
 from tests.ddp_scenarios import Doubler, ragged
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_same_sets, data, loader, predict, trainer
 
@@ -66,7 +69,9 @@ def test_training_rows_of_other_lengths_still_tune(training, calibration):
     runner = trainer(CCLECallback(tune=True, features="input"), max_epochs=1)
     runner.fit(model, ragged(training, seed=2)[0], ragged(calibration)[0])
     assert model.prediction_ellipsoid.tuning_report is not None
-    assert runner.callbacks[0]._calibrator.tuned.roles.tuning.sum() == 40  # a third; without training rows it would be half
+    assert (
+        runner.callbacks[0]._calibrator.tuned.roles.tuning.sum() == 40
+    )  # a third; without training rows it would be half
 
 
 def test_the_cap_bounds_calibration_rows_but_a_small_one_spares_test_rows(capsys):
@@ -75,3 +80,21 @@ def test_the_cap_bounds_calibration_rows_but_a_small_one_spares_test_rows(capsys
     runner.test(model, loader(TEST))
     assert model.prediction_ellipsoid.calibration_rows == 40
     assert "on 203 rows" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("spell", [int, "patient {}".format])
+def test_clusters_and_the_heads_new_options_reach_it(spell):
+    (x, y), model = data(400, 7), Model()
+    labels = [spell(row // 8) for row in range(400)]
+    rows = DataLoader(list(zip(x, y, labels, strict=True)), 32, shuffle=True)
+    trainer(CCLECallback(0.3, clusters=2, delta=0.2)).validate(model, rows, verbose=False)
+    head = PredictionEllipsoid(0.3, delta=0.2).calibrate(x, predict(model, x), y, clusters=labels)
+    assert_same_sets(model.predict_sets(TEST[0]), head(TEST[0], predict(model, TEST[0])))
+
+
+def test_ordered_rows_reach_the_head_in_order_under_a_shuffle_and_the_cap():
+    (x, y), model = data(400, 7), Model()
+    trainer(CCLECallback(ordered=True, max_rows=200)).validate(model, loader((x, y), shuffle=True), verbose=False)
+    (kept,) = RowLimit((200,)).lowest([np.arange(400) * 2**28], {})
+    head = PredictionEllipsoid(ordered=True).calibrate(x[kept], predict(model, x[kept]), y[kept])
+    assert_same_sets(model.predict_sets(TEST[0]), head(TEST[0], predict(model, TEST[0])))

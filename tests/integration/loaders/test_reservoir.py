@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ccle_torch.integration.loaders.reservoir import AUTO_ROWS, Reservoir, RowLimit, check_max_rows
+from ccle_torch.integration.loaders.reservoir import AUTO_ROWS, Reservoir, RowLimit, check_max_rows, label_hashes
 
 
 def streamed(limit, positions, batch_size):
@@ -48,3 +48,39 @@ def test_the_automatic_limit_falls_with_the_width_of_a_row():
 def test_bad_limits(value):
     with pytest.raises(ValueError, match='`max_rows` must be "auto", None or an integer'):
         check_max_rows(value)
+
+
+def clustered(limit, labels, ranks=1, batch_size=16):
+    """The positions that stay when these rows are dealt out, streamed and merged."""
+    positions, hashes = [], []
+    for own in (np.arange(rank, len(labels), ranks) for rank in range(ranks)):
+        reservoir = Reservoir(limit)
+        for batch in np.split(own, range(batch_size, len(own), batch_size)):
+            reservoir.add({"clusters": labels[batch]}, batch)
+            assert sum(len(block["clusters"]) for block in reservoir._blocks) <= 1.25 * limit.choices[0]
+        columns, kept = reservoir.drain()
+        positions.append(kept)
+        hashes.append(label_hashes(columns["clusters"]))
+    masks = limit.lowest(positions, {}, hashes)
+    return np.sort(np.concatenate([own[mask] for own, mask in zip(positions, masks, strict=True)]))
+
+
+LABELS = np.repeat(np.arange(30), [1, 3, 40] * 10)
+
+
+@pytest.mark.parametrize("labels", [LABELS, np.char.add("site ", LABELS.astype(str))])
+@pytest.mark.parametrize(("cap", "clusters", "each"), [(12, 12, 1), (100, 30, 3), (2000, 30, 40)])
+def test_clusters_keep_equal_parts_on_any_ranks(labels, cap, clusters, each):
+    kept = clustered(RowLimit((cap,)), labels, batch_size=len(labels))
+    found, counts = np.unique(LABELS[kept], return_counts=True)
+    assert len(found) == clusters
+    assert counts.tolist() == np.minimum(np.bincount(LABELS)[found], each).tolist()
+    for ranks in (1, 2, 7):
+        assert clustered(RowLimit((cap,)), labels, ranks).tolist() == kept.tolist()
+
+
+def test_neither_size_nor_place_helps_a_cluster_or_a_row_to_stay():
+    positions, hashes = [np.arange(len(LABELS))], [label_hashes(LABELS)]
+    counts = sum(RowLimit((10,), seed).lowest(positions, {}, hashes)[0].astype(int) for seed in range(2000))
+    assert stats.chisquare(np.bincount(LABELS, counts)).pvalue > 0.001
+    assert stats.chisquare(counts[np.isin(LABELS, range(2, 30, 3))]).pvalue > 0.001

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
-from ccle_torch import CCLECallback
+from ccle_torch import CCLECallback, CoverageWarning
 from ccle_torch.integration.loaders.samplers import Order, sampler_warning
 from tests.lightning_tools import VAL, Model, loader, trainer
 
@@ -86,3 +86,30 @@ def test_the_callback_warns():
     batches = loader(VAL, sampler=WeightedRandomSampler(VAL[0][:, 0].exp(), 101))
     with pytest.warns(UserWarning, match="WeightedRandomSampler, weights rows"):
         trainer(CCLECallback()).validate(Model(), batches, verbose=False)
+
+
+@pytest.mark.parametrize(
+    "sampler", [RandomSampler(ITEMS), SubsetRandomSampler(ITEMS[5:]), DistributedSampler(ITEMS, 2, 1, shuffle=True)]
+)
+def test_shuffled_rows_are_placed_by_their_index(sampler):
+    batches = DataLoader(ITEMS, 4, sampler=sampler)
+    found = placed(batches)
+    assert [item for _, item in found] != sorted(item for _, item in found)
+    assert sorted(found) == [row for row in placed(DataLoader(ITEMS, 4)) if row in found]
+    assert batches.batch_sampler.sampler is sampler
+
+
+@pytest.mark.parametrize(
+    ("limit", "shuffle", "options", "warns"),
+    [
+        (0.5, False, {}, True),
+        (2, False, {}, True),
+        (4, False, {}, False),
+        (2, True, {}, False),
+        (2, False, {"ordered": False}, False),
+    ],
+)
+def test_calibrating_on_the_first_batches_only(limit, shuffle, options, warns, recwarn):
+    runner = trainer(CCLECallback(**options), limit_val_batches=limit)
+    runner.validate(Model(), loader(VAL, shuffle=shuffle), verbose=False)
+    assert [w.category for w in recwarn if "`limit_val_batches`" in str(w.message)] == [CoverageWarning] * warns
