@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, CCLEMixin, Ellipsoids, PredictionEllipsoid, load_calibrated
+from ccle_torch.pipeline import choosing
 from tests.lightning_tools import (
     TEST,
     TRAIN,
@@ -379,13 +380,13 @@ def test_the_standalone_package():
 
 @pytest.mark.parametrize("options", [{"tune": True}, {"adaptive": True, "progress": False}])
 def test_tuning_runs_once_on_other_rows_and_reaches_checkpoints(options, monkeypatch):
-    calls, original = [], PredictionEllipsoid.tune
+    calls, original = [], choosing.tuned_map
 
-    def tune(head, **rows):
-        calls.append((rows["features"], rows["holdout"]["features"]))
-        return original(head, **rows)
+    def tuned_map(options, rows, holdout):
+        calls.append((rows.features, holdout.features))
+        return original(options, rows, holdout)
 
-    monkeypatch.setattr(PredictionEllipsoid, "tune", tune)
+    monkeypatch.setattr(choosing, "tuned_map", tuned_map)
     train, val, model = data(600, 4), data(300, 5), Model()
     saving = ModelCheckpoint(monitor="val_loss", mode="max", save_last=True)
     runner = trainer(CCLECallback(**options), saving, max_epochs=3)

@@ -232,9 +232,9 @@ def test_it_is_reported_once_wherever_the_rows_come_from(options, sanity):
 
 def test_a_sliding_window_is_reported_also_if_the_whole_input_fails():
     model = Stepped(lambda model, x, y, _: F.mse_loss(sum(model(x[:, start : start + 3]) for start in (0, 1)), y))
-    with pytest.warns(CoverageWarning, match=r"`validation_step`.*\(32, 4\).*\(32, 3\)"):
-        with pytest.raises((RuntimeError, ValueError), match="shapes"):
-            trainer(CCLECallback()).validate(model, loader((torch.randn(32, 4), VAL[1][:32])))
+    told = pytest.warns(CoverageWarning, match=r"`validation_step`.*\(32, 4\).*\(32, 3\)")
+    with told, pytest.raises((RuntimeError, ValueError), match="shapes"):
+        trainer(CCLECallback()).validate(model, loader((torch.randn(32, 4), VAL[1][:32])))
 
 
 ORDINARY = [
