@@ -13,6 +13,7 @@ from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.joining import concatenate
 from ccle_torch.sets.unions import Unions
 from ccle_torch.storage import old_paths
+from ccle_torch.streams.stream import ForecastStream
 
 if TYPE_CHECKING:
     from ccle_torch.integration.batches.reading import Reading
@@ -26,6 +27,7 @@ __all__ = [
     "CCLEMixin",
     "CoverageWarning",
     "Ellipsoids",
+    "ForecastStream",
     "Intervals",
     "OnlineEllipsoid",
     "PredictionEllipsoid",

@@ -13,7 +13,7 @@ from typing_extensions import Self, Unpack
 from ccle_torch.data import inputs
 from ccle_torch.data.frames import ColumnNames
 from ccle_torch.data.inputs import Array, NotCalibratedError
-from ccle_torch.data.roles import LEAST_TUNING_ROWS, Roles, blocks
+from ccle_torch.data.roles import LEAST_TUNING_ROWS, Roles
 from ccle_torch.data.rows import RowOptions, Rows
 from ccle_torch.pipeline import (
     allocation,
@@ -149,7 +149,11 @@ class PredictionEllipsoid(packing.PackedModule):
         options, columns = options_of(self), {"features": features, "prediction": prediction, "target": target}
         rows = labelled.read_labelled(options, {**columns, "clusters": clusters, **row_options})
         held = None if holdout is None else labelled.read_holdout(options, holdout, rows)
-        _tune(self, _in_blocks(options, rows, "tuning"), held and _in_blocks(options, held, "holdout"))
+        if len(rows) < LEAST_TUNING_ROWS:
+            raise ValueError(f"`tune` needs at least {LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
+        rows, held = ordering.in_blocks(options, rows, "tuning"), held and ordering.in_blocks(options, held, "holdout")
+        tuned, sketch = choosing.tuned_map(options, rows, held), labelled.sketch(rows, held)
+        self._tuned, self._tuning_sketch, self._pipeline, self._interval_head = tuned, sketch, None, None
         return self
 
     @torch.inference_mode(False)
@@ -444,27 +448,10 @@ def read_labelled(head: PredictionEllipsoid, columns: Mapping[str, Any]) -> Rows
     return labelled.read_labelled(options_of(head), columns, head._tuned.names if head._tuned else None)
 
 
-def roles_of(head: PredictionEllipsoid, rows: Rows) -> Roles:
-    """The roles that `calibrate` gives these rows."""
+def roles_of(head: PredictionEllipsoid, rows: Rows, tuning_share: float | None = None) -> Roles:
+    """The roles that `calibrate` gives these rows; or those under which `tune` is first to get this share of them."""
     options = options_of(head)
-    return allocation.roles_for(options, head._tuned, rows, ordering.order_of(options, rows).by_blocks)
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def tune_on_part(head: PredictionEllipsoid, rows: Rows, training: Rows | None) -> Roles:
-    """Tune on training rows with a third of the calibration rows as holdout, or else on half of those.
-
-    Returns the roles with which `calibrate_on` must then be given the same rows.
-    """
-    options = options_of(head)
-    by_blocks = ordering.order_of(options, rows).by_blocks
-    roles = allocation.roles_for(options, None, rows, by_blocks, share=1 / 3 if training else 1 / 2)
-    held = ordering.with_clusters(rows, roles.clusters, "holdout").take(roles.tuning)
-    if not training and not held:
-        raise ValueError("There are no training rows, and no calibration rows can be set aside.")
-    _tune(head, *((training, held or None) if training else (held, None)))
-    return roles
+    return allocation.roles_for(options, head._tuned, rows, ordering.order_of(options, rows).by_blocks, tuning_share)
 
 
 @torch.inference_mode(False)
@@ -477,7 +464,7 @@ def calibrate_on(
     Args:
         head: The head.
         rows: The rows.
-        roles: What `tune_on_part` returned, if that tuned the head.
+        roles: What `roles_of` gave, if `tune` was given their tuning rows.
         said: The subjects of warnings that an earlier calibration of the same run gave, which is added to.
     """
     options, tuned, said = options_of(head), head._tuned, set() if said is None else said
@@ -496,17 +483,6 @@ def calibrate_on(
         said.add("order")
     head._pipeline, head._interval_head = pipeline, None
     return roles
-
-
-def _tune(head: PredictionEllipsoid, rows: Rows, holdout: Rows | None) -> None:
-    if len(rows) < LEAST_TUNING_ROWS:
-        raise ValueError(f"`tune` needs at least {LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
-    tuned, sketch = choosing.tuned_map(options_of(head), rows, holdout), labelled.sketch(rows, holdout)
-    head._tuned, head._tuning_sketch, head._pipeline, head._interval_head = tuned, sketch, None, None
-
-
-def _in_blocks(options: Options, rows: Rows, part: str) -> Rows:
-    return ordering.with_clusters(rows, blocks(len(rows)) if ordering.order_of(options, rows).by_blocks else None, part)
 
 
 def read_queries(head: PredictionEllipsoid, *arguments: Any, **keywords: Any) -> tuple[Pipeline, Rows]:

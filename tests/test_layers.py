@@ -11,7 +11,7 @@ LAYERS = [
     {"integration"},
     {"metrics", "plots", "theory"},
     {"head", "online"},
-    {"pipeline"},
+    {"pipeline", "streams"},
     {"tuning"},
     {"conformal"},
     {"sets"},

@@ -14,12 +14,13 @@ from torch import Tensor
 from ccle_torch.data import hashes
 from ccle_torch.data.roles import Roles
 from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, tune_on_part
+from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, roles_of
 from ccle_torch.integration.batches.reading import arguments
 from ccle_torch.integration.distribution import merging
 from ccle_torch.integration.loaders.columns import Columns, resized, shapes_of, take
 from ccle_torch.metrics.evaluation import Evaluation, check_columns, cross_evaluate
 
+_HOLDOUT_SHARE, _TUNING_SHARE = 1 / 3, 1 / 2  # of the calibration rows: beside training rows, or in their place
 UNUSABLE = "Training rows cannot be used for tuning, so half of the calibration rows are: {}"
 
 
@@ -53,9 +54,17 @@ def tuned(
                 training = _without(training, columns)
                 if not len(training["target"]):
                     raise ValueError("the mask picks the calibration rows out of training batches too.")
-            usable = check_columns(head, {**arguments(training), "weights": None})
+            check_columns(head, arguments(training))
+            usable = _for_tuning(training)
     with _unless_it_fails("Tuning failed, so the sets are valid but untuned: {}"):
-        return Tuned(head, tune_on_part(head, rows, usable), merging.target_hashes(columns), fingerprint)
+        roles = roles_of(head, rows, _HOLDOUT_SHARE if usable else _TUNING_SHARE)
+        if not usable and not roles.tuning.any():
+            raise ValueError("There are no training rows, and no calibration rows can be set aside.")
+        held = _for_tuning(take(columns, roles.tuning)) if roles.tuning.any() else {}
+        if held and roles.clusters is not None:
+            held.setdefault("clusters", roles.clusters[roles.tuning])
+        head.tune(**(usable or held), holdout=held if usable and held else None)
+        return Tuned(head, roles, merging.target_hashes(columns), fingerprint)
     return None
 
 
@@ -88,6 +97,10 @@ def _unless_it_fails(message: str) -> Iterator[None]:
         raise
     except Exception as error:
         warn(message.format(error))
+
+
+def _for_tuning(columns: Columns) -> dict[str, Any]:
+    return {name: values for name, values in arguments(columns).items() if name not in ("groups", "weights")}
 
 
 def _without(training: Columns, calibration: Columns) -> Columns:

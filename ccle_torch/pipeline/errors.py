@@ -119,7 +119,7 @@ class Errors(Part, stored_as="errors"):
         scores, mask = _scores(self.z[rows], question.side), None if self.mask is None else self.mask[rows]
         if question.simultaneous is True:
             return (scores if mask is None else scores.masked_fill(~mask, -math.inf)).amax(1)
-        counts = torch.full_like(scores[:, :1], scores.shape[1]) if mask is None else mask.sum(1, keepdim=True)
+        counts = torch.full_like(scores[:, :1], scores.shape[1]).long() if mask is None else mask.sum(1, keepdim=True)
         ascending = Ranks.of(scores if mask is None else scores.masked_fill(~mask, math.inf)).values
         return ascending.gather(1, outputs_held(question.simultaneous, counts).clamp_min(1) - 1)[:, 0]
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-from torch import Tensor
-
-from ccle_torch.data import dependence
+from ccle_torch.data import dependence, roles
 from ccle_torch.data.dependence import Finding
 from ccle_torch.data.rows import Groups, Rows
 from ccle_torch.pipeline import allocation
@@ -30,8 +28,9 @@ def order_of(options: Options, rows: Rows) -> Order:
     return Order(finding, (options.ordered is True or finding is not None) and not is_papers)
 
 
-def with_clusters(rows: Rows, numbers: Tensor | None, part: str) -> Rows:
-    """The rows with these blocks as their clusters, named after `part`, unless they have clusters already."""
-    if rows.clusters is not None or numbers is None or not len(numbers):
+def in_blocks(options: Options, rows: Rows, name: str) -> Rows:
+    """Rows for tuning, with their blocks as clusters if they are ordered. The blocks' labels start with `name`."""
+    if not order_of(options, rows).by_blocks:
         return rows
-    return replace(rows, clusters=Groups([f"{part} {number}" for number in range(int(numbers.max()) + 1)], numbers))
+    numbers = roles.blocks(len(rows))
+    return replace(rows, clusters=Groups([f"{name} {number}" for number in range(int(numbers[-1]) + 1)], numbers))

@@ -79,9 +79,7 @@ def test_the_picture_suits_the_output(shape, title, label):
     assert (ax.get_title(), ax.get_xlabel()) == (title, label)
 
 
-@pytest.mark.parametrize(
-    ("module", "name"), [(pictures, "figure"), (reporting, "_edges"), (heads, "cross_evaluate")]
-)
+@pytest.mark.parametrize(("module", "name"), [(pictures, "figure"), (reporting, "_edges"), (heads, "cross_evaluate")])
 def test_a_failure_to_log_costs_neither_the_fit_nor_the_head(module, name, monkeypatch):
     monkeypatch.setattr(module, name, lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="the head is not affected.*division by zero"):

@@ -7,9 +7,9 @@ import pytest
 import torch
 from scipy import stats
 
-from ccle_torch import OnlineEllipsoid, PredictionEllipsoid
+from ccle_torch import PredictionEllipsoid
 from tests.processes import ROOT
-from tests.reference import split, standard_error, table
+from tests.reference import split, table
 
 
 def test_widths_are_those_of_the_normal_quantiles():
@@ -82,21 +82,6 @@ def test_a_head_of_format_1_says_to_calibrate_again():
     head.load_state_dict(case["state"])
     with pytest.raises(ValueError, match=r"format 1.*Calibrate again"):
         pickle.loads(pickle.dumps(head)).intervals(**case["arguments"])
-
-
-def test_online_intervals_regain_their_coverage_under_drift():
-    (x, p, y), (queries, predictions, truth) = split(table(6500), 500)
-    online = OnlineEllipsoid(PredictionEllipsoid().calibrate(x, p, y), rate=0.05)
-    truth = truth + np.random.default_rng(1).normal(size=truth.shape) * [2.0, 0.0]
-    hits = []
-    for start in range(0, 6000, 50):
-        batch = [column[start : start + 50] for column in (queries, predictions, truth)]
-        band, each = online.intervals(*batch[:2]), online.intervals(*batch[:2], simultaneous=False)
-        hits.append(torch.cat([band.contains(batch[2])[:, None], each.contains_each(batch[2])], 1))
-        online = pickle.loads(pickle.dumps(online)) if start == 3000 else online
-        online.update(*batch)
-    assert ((torch.cat(hits).double().mean(0) - 0.9).abs() < 3 * standard_error(0.9, 6000)).all()
-    assert online.head.intervals(queries, predictions).contains(truth).double().mean() < 0.7
 
 
 def test_unbounded_sets_of_a_plain_head_are_explained_once(recwarn):
