@@ -109,6 +109,7 @@ def _of_tensor(values: Tensor, rows: int) -> Tensor:
 
 
 @lru_cache(64)
+@torch.inference_mode(False)  # the result outlives the loop that first asks for it
 def _spaced(length: int, count: int) -> Tensor:
     return (2 * torch.arange(count, device="cpu") + 1) * length // (2 * count)
 

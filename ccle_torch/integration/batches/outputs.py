@@ -46,8 +46,6 @@ def read(
         axis, index = chosen.median
         slices = prediction.split(1, axis) if chosen.keeps_axis else prediction.unbind(axis)
         prediction, picked = slices[index], dict(zip(chosen.levels, slices, strict=False))
-    if isinstance(target, Tensor) and not _fits(prediction, target):
-        raise advice.mismatch(output, prediction, target)
     if isinstance(given.get("quantiles"), Tensor):
         given["quantiles"] = _by_level(given["quantiles"], _levels(options, model), prediction) or given["quantiles"]
     if options.uses_quantiles and all(value is None for value in given.values()):

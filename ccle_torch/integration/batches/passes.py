@@ -50,6 +50,7 @@ class Pass:
         self.labelled = stage not in ("predict", "query")
         self.chosen = reader.chosen or Choices()
         self._inputs: Any = None  # as the model last saw them
+        self._returned: Any = None  # the output, if it was read by convention
         self._own_inputs = False  # whether those are the user's own, which no adapter has rearranged
 
     def columns(self, batch: Any, adapter: Any, **given: Any) -> Columns:
@@ -62,7 +63,7 @@ class Pass:
         prediction, unpadded = reading.prediction, None
         values = {"prediction": prediction}
         if self.labelled:
-            values["target"] = target = _target(reading)
+            values["target"] = target = _target(reading, self._returned)
             if (padding := masks.padding_value(reader.mask, batch)) is not None:
                 unpadded = masks.unpadded(target, padding)
             if reader.chosen is None:
@@ -114,7 +115,7 @@ class Pass:
         function = self.model if reader.forward is None else lookup.find(self.model, "forward", reader.forward)
         forms, target = self._split(batch, function)
         target = inputs.plain(target) if isinstance(target, Tensor) else target
-        output = self._output(function, forms, batch)
+        self._returned = output = self._output(function, forms, batch)
         self._compare_arguments(function)
         first = next((leaf for leaf in lookup.leaves(self._inputs) if leaf.ndim), None)
         rows = target if isinstance(target, Tensor) and target.ndim else first
@@ -264,12 +265,18 @@ def _captured(values: Tensor) -> Tensor:
     return values if torch.is_grad_enabled() else values.detach()  # the model may have run with gradients
 
 
-def _target(reading: Reading) -> Tensor:
+def _target(reading: Reading, output: Any = None) -> Tensor:
+    """Shaped as the prediction. Where it does not match, other parts of the model's `output` may."""
     prediction = reading.prediction
     target = inputs.as_tensor("target", inputs.required_target(reading.target)).to(prediction.device)
     if target.shape == prediction.shape:
         return target
-    return inputs.match_shape("target", target, prediction.shape).reshape(prediction.shape)
+    try:
+        return inputs.match_shape("target", target, prediction.shape).reshape(prediction.shape)
+    except ValueError:
+        if output is None:
+            raise
+        raise advice.mismatch(output, prediction, target) from None
 
 
 def _refuse_overwritten_target(reading: Reading, batch: Any, afterwards: Any) -> None:

@@ -5,7 +5,7 @@ from chemprop import models, nn
 from chemprop.data import MoleculeDatapoint, MoleculeDataset, MulticomponentDataset, build_dataloader
 
 from ccle_torch import CCLECallback, load_calibrated
-from tests.integration.adapters.tools import assert_covers, assert_predicts, library_example
+from tests.integration.adapters.tools import assert_covers, assert_predicts, library_example, passed_on
 from tests.lightning_tools import trainer
 
 
@@ -87,3 +87,15 @@ def test_training_is_unchanged():
         trainer(*callbacks).fit(model, *(build_dataloader(part, 20, shuffle=False) for part in rows))
         weights.append(model.state_dict())
     torch.testing.assert_close(*weights, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("predictor", [nn.MveFFN, nn.EvidentialFFN, nn.QuantileFFN])
+def test_a_predictors_own_spread_is_passed_on(predictor):
+    rows = molecules(60, 1)
+    model, loader = build(molecules(30, 0), rows, predictor=predictor), build_dataloader(rows, shuffle=False)
+    trainer(CCLECallback()).validate(model, loader, verbose=False)
+    batch = next(iter(loader))
+    mean, second, *rest = model.eval()(*batch[:3]).detach().unbind(-1)
+    variance = rest[1] * (1 + second) / (second * rest[0]) if rest else second
+    reach = second / 2 if predictor is nn.QuantileFFN else 1.644854 * variance.sqrt()
+    torch.testing.assert_close(passed_on(model, batch, 0.95), mean + reach, rtol=1e-4, atol=1e-4)

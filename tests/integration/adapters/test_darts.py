@@ -17,6 +17,7 @@ from tests.integration.adapters.tools import (
     assert_covers_at_every_level,
     assert_predicts,
     library_example,
+    passed_on,
     series,
 )
 
@@ -59,7 +60,12 @@ SMALL_TRANSFORMER = {"d_model": 4, "nhead": 1, "num_encoder_layers": 1, "num_dec
 def test_models_that_train_on_what_they_will_not_have(kind, options, column):
     model = kind(PAST, **options, n_epochs=1, pl_trainer_kwargs={"callbacks": [CCLECallback()], **QUIET})
     sets = model.fit(TRAINING, val_series=VALIDATION).model.predict_sets(PLModuleInput(HISTORY))
-    assert_predicts(sets[:20], own_prediction(model, HORIZON, predict_likelihood_parameters=True)[..., [column]])
+    own = own_prediction(model, HORIZON, predict_likelihood_parameters=True)
+    assert_predicts(sets[:20], own[..., [column]])
+    level, expected = (0.9, own[..., 2]) if column else (0.95, own[..., 0] + 1.644854 * own[..., 1])
+    found = passed_on(model.model, PLModuleInput(HISTORY[:20]), level)
+    np.testing.assert_allclose(found[..., 0], expected, rtol=1e-3, atol=1e-3)
+    assert model.model.prediction_ellipsoid.ordered is True
     assert_covers(sets.contains(torch.tensor(TEST[:, PAST:, None])), 300)
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 from neuralforecast import NeuralForecast
-from neuralforecast.losses.pytorch import MQLoss
+from neuralforecast.losses.pytorch import DistributionLoss, MQLoss
 from neuralforecast.models import LSTM, MLP, MLPMultivariate
 
 from ccle_torch import CCLECallback, attach_head, save_head
@@ -14,6 +14,7 @@ from tests.integration.adapters.tools import (
     assert_covers_at_every_level,
     assert_predicts,
     library_example,
+    passed_on,
 )
 
 SMALL = {"h": HORIZON, "input_size": PAST, "max_steps": 2, "scaler_type": "robust", **QUIET}
@@ -35,9 +36,11 @@ def test_the_manuals_example():
     frame = long_form(values[:, :-HORIZON])
     found = library_example("neuralforecast", NeuralForecast=NeuralForecast, MLP=MLP, frame=frame)
     forecaster, sets = found["forecaster"], found["sets"]
-    assert forecaster.models[0].prediction_ellipsoid.calibration_rows == 500
+    assert forecaster.models[0].prediction_ellipsoid.ordered is True
     assert_predicts(sets, forecaster.predict().MLP.to_numpy().reshape(500, HORIZON))
-    assert_covers_at_every_level(sets, values[:, -PAST - HORIZON :], 500)
+    assert_covers_at_every_level(
+        sets, values[:, -PAST - HORIZON :], forecaster.models[0].prediction_ellipsoid.calibration_rows
+    )
     forecaster.save("saved")
     save_head(forecaster.models[0], "head.pt")
     loaded = attach_head(NeuralForecast.load("saved").models[0], "head.pt")
@@ -47,7 +50,13 @@ def test_the_manuals_example():
 def test_a_recurrent_model_with_future_variables_and_a_shorter_series():
     frame = long_form(waves(40, 30)).assign(season=lambda frame: np.cos(frame.ds))
     frame = frame[frame.ds >= 8 * (frame.unique_id == 3)]
-    model = LSTM(**SMALL, recurrent=True, futr_exog_list=["season"], encoder_hidden_size=4, callbacks=[CCLECallback()])
+    model = LSTM(
+        **SMALL,
+        recurrent=True,
+        futr_exog_list=["season"],
+        encoder_hidden_size=4,
+        callbacks=[CCLECallback(ordered=False)],
+    )
     forecaster = NeuralForecast([model], freq=1)
     forecaster.fit(frame[frame.ds < 26], val_size=HORIZON + 1)
     own = forecaster.predict(futr_df=frame[frame.ds >= 26].drop(columns="y")).LSTM.to_numpy().reshape(40, HORIZON)
@@ -60,12 +69,26 @@ def test_quantiles_of_a_multivariate_model():
     model = MLPMultivariate(**SMALL, n_series=2, hidden_size=8, loss=loss, callbacks=[CCLECallback()])
     forecaster = NeuralForecast([model], freq=1)
     forecaster.fit(frame, val_size=80)
-    own = forecaster.predict()["MLPMultivariate-median"].to_numpy().reshape(2, HORIZON).T[None]
-    assert_predicts(forecaster.models[0].predict_sets(frame), own)
+    own = forecaster.predict()
+    median, high = (
+        own[f"MLPMultivariate-{name}"].to_numpy().reshape(2, HORIZON).T[None] for name in ("median", "hi-80")
+    )
+    assert_predicts(forecaster.models[0].predict_sets(frame), median)
+    np.testing.assert_allclose(passed_on(forecaster.models[0], frame, 0.9), high, rtol=1e-4, atol=1e-4)
+
+
+def test_a_distribution_gives_its_quantiles():
+    frame, loss = long_form(waves(60, 24)), DistributionLoss("Normal", level=[80])
+    forecaster = NeuralForecast([MLP(**SMALL, hidden_size=8, loss=loss, callbacks=[CCLECallback()])], freq=1)
+    forecaster.fit(frame, val_size=HORIZON)
+    low, middle, high = (passed_on(forecaster.models[0], frame, level) for level in (0.1, 0.5, 0.9))
+    assert ((low < middle) & (middle < high)).all()
 
 
 def test_tuning_reads_only_the_training_period():
-    forecaster = NeuralForecast([MLP(**SMALL, hidden_size=8, callbacks=[CCLECallback(tune=True)])], freq=1)
+    forecaster = NeuralForecast(
+        [MLP(**SMALL, hidden_size=8, callbacks=[CCLECallback(tune=True, ordered=False)])], freq=1
+    )
     forecaster.fit(long_form(waves(90, PAST + 2 * HORIZON + 1)), val_size=HORIZON)
     head = forecaster.models[0].prediction_ellipsoid
     assert (head.tuning_report["tuning_rows"], head.calibration_rows) == (2 * 90 + 30, 60)

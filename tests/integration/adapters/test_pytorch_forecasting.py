@@ -15,6 +15,7 @@ from tests.integration.adapters.tools import (
     assert_covers_at_every_level,
     assert_predicts,
     library_example,
+    passed_on,
     series,
 )
 from tests.lightning_tools import trainer
@@ -57,6 +58,10 @@ def test_the_manuals_example():
     model, sets = found["model"], found["sets"]
     assert_predicts(sets, model.predict(names["future"], trainer_kwargs=dict(QUIET)))
     assert_covers_at_every_level(sets, VALUES[500:], 300)
+    own = model.to_quantiles(model.eval()(found["x"]))[..., model.loss.quantiles.index(0.9)]
+    torch.testing.assert_close(passed_on(model, found["x"], 0.9), own)
+    joined = model.predict_sets(names["future"].to_dataloader(train=False, batch_size=250))
+    torch.testing.assert_close(joined.center, sets.center, rtol=1e-3, atol=1e-3)
     save_head(model, "head.pt")
     runner = trainer(CCLECallback())
     runner.strategy.connect(model)
@@ -74,6 +79,7 @@ def test_deepar_is_not_fed_the_truth():
     assert_covers_at_every_level(sets, VALUES[500:], 300)
     errors = (sets.prediction - model.predict(future, trainer_kwargs=dict(QUIET))) / x["target_scale"][:, 1:]
     assert errors.square().mean().sqrt() < 0.3  # two means of 100 paths with about unit spread
+    assert (passed_on(model, x, 0.1) < sets.prediction).all()
 
 
 def test_several_targets_on_a_log_scale():

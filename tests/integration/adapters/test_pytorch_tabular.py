@@ -8,7 +8,7 @@ from pytorch_tabular.models import CategoryEmbeddingModelConfig, MDNConfig
 from sklearn.preprocessing import StandardScaler
 
 from ccle_torch import CCLECallback, attach_head, save_head
-from tests.integration.adapters.tools import assert_covers, assert_predicts, library_example
+from tests.integration.adapters.tools import assert_covers, assert_predicts, library_example, passed_on
 
 
 def rows(count, seed):
@@ -73,3 +73,8 @@ def test_a_mixture_density_network():
     tabular = build(target=["u"], config=config, load_best=False)
     sets = library_example("pytorch_tabular", tabular=tabular, frame=UNLABELLED, **NAMES)["sets"]
     assert_covers(sets.contains(TEST[["u"]].to_numpy()), 300)
+    batch = next(iter(tabular.datamodule.prepare_inference_dataloader(UNLABELLED, 600)))
+    torch.manual_seed(0)
+    own = tabular.model.eval().sample(batch).detach().quantile(0.25, 1, keepdim=True, interpolation="nearest")
+    torch.manual_seed(0)
+    torch.testing.assert_close(passed_on(tabular.model, batch, 0.25), own)

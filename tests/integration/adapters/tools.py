@@ -53,3 +53,8 @@ def assert_covers_at_every_level(sets, values, calibration_rows):
 def assert_predicts(sets, expected, tolerance=1e-4):
     expected = torch.as_tensor(np.array(expected)).to(sets.prediction)
     torch.testing.assert_close(sets.prediction, expected, rtol=tolerance, atol=tolerance)
+
+
+def passed_on(model, query, level):
+    """The model's own quantile at this level, as the head gets it."""
+    return model._ccle_attachment.reader.query(model, query)[f"quantiles {level}"].detach()

@@ -7,8 +7,9 @@ import torch
 
 from ccle_torch import CCLECallback, CoverageWarning, Reading, load_calibrated
 from ccle_torch.integration.batches import input_range
+from tests.devices import DEVICE, Accelerator, on_device
 from tests.integration.batches.tools import SLOPE, Given, batches, validated
-from tests.lightning_tools import TEST, VAL, loader, trainer
+from tests.lightning_tools import TEST, VAL, Model, loader, trainer
 
 
 def normal(generator, *shape):
@@ -78,3 +79,21 @@ def test_a_readers_batch_is_watched_but_for_its_target():
         model.predict_sets({"past": TEST[0], "future": 0 * TEST[1]})
         with pytest.raises(CoverageWarning, match="far from"):
             model.predict_sets({"past": TEST[0] + 20})
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_the_check_costs_no_read_of_the_device(spread):
+    class Remote(Model):
+        def forward(self, x):
+            mean = self.net(x)
+            return torch.distributions.Normal(mean, 1 + mean.abs(), validate_args=False) if spread else mean
+
+    model = validated(Remote(), loader(VAL))
+    with Accelerator() as device:
+        model, x = on_device(model), TEST[0].to(DEVICE)
+        model.predict_sets(x)
+        device.reads.clear()
+        with pytest.warns(CoverageWarning, match="far from"):
+            model.predict_sets(x + 30)
+        assert len(device.reads) <= 3, device.reads
+        assert model.predict_intervals(loader(TEST)).lower.is_cpu
