@@ -82,8 +82,11 @@ def calibrated(
     `said` is as in `calibrate_on`, and `back` as in `evaluate`.
     """
     head = copy.deepcopy(tuning.head) if tuning else head_with({**options, "adaptive": False, "components": 1})
+    roles = tuning.roles if tuning else None
+    if roles is not None and roles.place is None:  # only ordered rows need to know where the tuning rows lay
+        columns, roles = take(columns, ~roles.tuning), None
     rows = check_columns(head, arguments(columns))
-    roles = calibrate_on(head, rows, tuning.roles if tuning else None, said)
+    roles = calibrate_on(head, rows, roles, said)
     with _unless_it_fails("The validation figures could not be computed; the head is not affected. {}"):
         return head, cross_evaluate(head, rows, roles, back) if measure else None
     return head, None

@@ -44,12 +44,10 @@ def _order(pipeline: Pipeline, options: Options, finding: Finding | None) -> str
     found = f"The calibration rows depend on their order: {finding}." if finding else "`ordered=True` was given."
     off = "If their order means nothing, as in a sorted table that was split at random, pass `ordered=False`."
     if pipeline.dependence is None and (finding or options.ordered is True):
-        cause, remedy = f"`ridge={options.ridge}` asks for the paper's sets", 'Use `ridge="auto"`'
-        if options.ridge == "auto":
-            cause, remedy = "The head was tuned on some of them at random", "Pass `ordered=True`"
         return (
-            f"{found} {cause}, which takes rows for independent, so new subjects or later times may be covered far "
-            f"less often than {1 - options.alpha:g}. {remedy} to allow for that, or pass `clusters`. {off}"
+            f"{found} `ridge={options.ridge}` asks for the paper's sets, which take rows for independent, so new "
+            f"subjects or later times may be covered far less often than {1 - options.alpha:g}. "
+            f'Use `ridge="auto"` to allow for that, or pass `clusters`. {off}'
         )
     if finding is None:
         return None
