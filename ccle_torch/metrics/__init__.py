@@ -1,7 +1,12 @@
-"""torchmetrics classes over sets. All take `(sets, target)` first, so one `MetricCollection` can hold them."""
+"""Measures of prediction sets, as torchmetrics classes.
+
+Every `update` takes `(sets, target)` first, so one `MetricCollection` can hold them all. Each follows the sets' own
+mask, and also takes `mask=`, which is True where the target is observed. A row with nothing observed does not count.
+"""
 
 from ccle_torch.metrics.conditional import CoverageByGroup, CoverageBySize, WorstSlabCoverage
-from ccle_torch.metrics.intervals import IntervalCoverage, IntervalWidth
+from ccle_torch.metrics.functional import interval_score
+from ccle_torch.metrics.intervals import IntervalCoverage, IntervalScore, IntervalWidth
 from ccle_torch.metrics.marginal import Coverage, Volume
 
 __all__ = [
@@ -9,7 +14,9 @@ __all__ = [
     "CoverageByGroup",
     "CoverageBySize",
     "IntervalCoverage",
+    "IntervalScore",
     "IntervalWidth",
     "Volume",
     "WorstSlabCoverage",
+    "interval_score",
 ]

@@ -14,7 +14,9 @@ from ccle_torch.metrics.functional import Sets
 
 
 class CoverageByGroup(Metric):
-    """Coverage within each group, (num_groups,); NaN for a group with no rows.
+    """The coverage within each group, as a vector that holds NaN for a group with no rows.
+
+    `update` takes the rows' `groups` after the target.
 
     Args:
         num_groups: Groups are the integers from 0 to `num_groups` - 1.
@@ -34,8 +36,8 @@ class CoverageByGroup(Metric):
     def update(self, sets: Sets, target: Tensor, groups: Tensor, mask: Tensor | None = None) -> None:
         hits, read = functional.covered(sets, target, mask), Groups.read(groups)
         inputs.check_rows("groups", len(read.codes), len(sets), "sets")
-        if strays := [label for label in read.labels if label not in range(self.num_groups)]:
-            raise ValueError(f"`groups` must be integers from 0 to {self.num_groups - 1}, got {strays[0]!r}.")
+        if unknown := [label for label in read.labels if label not in range(self.num_groups)]:
+            raise ValueError(f"`groups` must be integers from 0 to {self.num_groups - 1}, got {unknown[0]!r}.")
         labels = torch.tensor(read.labels, dtype=torch.int64)[read.codes].to(hits.device)
         self.group_hits += labels[hits].bincount(minlength=self.num_groups)
         self.group_rows += labels[functional.counted(sets, mask)].bincount(minlength=self.num_groups)
@@ -45,7 +47,10 @@ class CoverageByGroup(Metric):
 
 
 class CoverageBySize(Metric):
-    """Coverage within equal parts of the rows ordered by size, smallest first, (bins,).
+    """The coverage within equal parts of the rows, ordered from the smallest sets to the largest.
+
+    It shows whether small sets are small at the cost of missing more often. One-sided intervals are ordered by the
+    distance from their centre to their bound.
 
     Args:
         bins: The number of parts.
@@ -73,9 +78,10 @@ class CoverageBySize(Metric):
 
 
 class WorstSlabCoverage(Metric):
-    """Coverage in the slab {a <= v.x <= b} of feature space where it is lowest.
+    """The coverage in the slab {a <= v.x <= b} of feature space where it is lowest.
 
     The slab is found on half of the rows and measured on the other half, so even coverage gives 1 - alpha on average.
+    `update` takes the rows' `features` after the target.
 
     Args:
         share: The least share of rows in a slab.

@@ -17,6 +17,7 @@ from ccle_torch.sets.unions import Unions
 Sets: TypeAlias = Ellipsoids | Intervals | Unions
 
 VOLUME_STATISTICS = ("volume", "log_volume", "size", "empty_rate", "unbounded_rate")
+_EDGES_PER_SLAB = 4  # tried within the thinnest slab, so that an edge is off by at most an eighth of it
 
 
 def checked(sets: Any) -> Sets:
@@ -53,25 +54,60 @@ def covered(sets: Sets, target: Any, mask: Any = None) -> Tensor:
 
 
 def interval_hits(sets: Intervals, target: Any, mask: Any = None) -> Tensor:
-    """The hits and the trials: rows if the intervals are simultaneous, and otherwise single outputs."""
+    """The hits and the trials: rows if the promise is for all or a share of their outputs, and else single outputs."""
     if checked_intervals(sets).simultaneous:
         return torch.stack([covered(sets, target, mask).sum(), counted(sets, mask).sum()])
     inside, kept = inputs.flatten_rows(sets.contains_each(_observed_target(sets, target, mask))), observed(sets, mask)
     return torch.stack([(inside & kept).sum(), kept.sum()])
 
 
-def width_sums(sets: Intervals, mask: Any = None) -> Tensor:
-    """Additive float64 totals over the observed outputs: their number, how many are bounded, and those widths."""
-    widths = _precise(inputs.flatten_rows(checked_intervals(sets).width)[observed(sets, mask)])
-    bounded = widths[widths.isfinite()]
-    return torch.stack([widths.new_tensor(len(widths)), widths.new_tensor(len(bounded)), bounded.sum()])
+def interval_score(sets: Intervals, target: Any, alpha: float = 0.1, mask: Any = None) -> Tensor:
+    """Winkler's interval score for each output, shaped as the prediction. Smaller is better.
+
+    The score is the interval's width, plus 2 / alpha times the distance by which the target misses it. Its mean is
+    least when the ends are the true alpha / 2 and 1 - alpha / 2 quantiles, so it is meant for intervals made with
+    `simultaneous=False`. A one-sided bound gets its pinball loss divided by alpha, and so two bounds at alpha / 2 add
+    up to the score of the interval between them. An unbounded interval scores inf, and a masked output NaN.
+
+    Args:
+        sets: The intervals.
+        target: The truth, shaped as their prediction. For intervals made with `project=`, project it likewise.
+        alpha: The chance of a miss that the intervals were made with.
+        mask: True where the target is observed, by row or by output. Elsewhere it may be NaN.
+    """
+    points = _observed_target(checked_intervals(sets), target, mask)
+    lower, upper = (end.to(points.device).double() for end in sets.bounds())
+    ends = {"lower": [points - lower], "upper": [upper - points], "both": [points - lower, upper - points]}[sets.side]
+    tail = inputs.check_alpha(alpha) / len(ends)
+    scores = torch.stack([room + (-room).relu() / tail for room in ends]).sum(0)
+    return scores.where(observed(sets, mask).reshape(scores.shape).to(scores.device), math.nan)
+
+
+def widths(sets: Intervals) -> Tensor:
+    """The width of each interval. A one-sided one is measured from its centre to its bound."""
+    lower = sets.center if checked_intervals(sets).side == "upper" else sets.lower
+    upper = sets.center if sets.side == "lower" else sets.upper
+    return (upper - lower).clamp_min(0)
+
+
+def finite_sums(values: Tensor, kept: Tensor) -> Tensor:
+    """Additive float64 totals over the kept outputs: their number, how many are finite, and the sum of those."""
+    values = _precise(inputs.flatten_rows(values)[kept.to(values.device)])
+    finite = values[values.isfinite()]
+    return torch.stack([values.new_tensor(len(values)), values.new_tensor(len(finite)), finite.sum()])
+
+
+def finite_mean(sums: Tensor) -> float:
+    """The mean that `finite_sums` gives; inf if no value was finite, and NaN if there were none."""
+    outputs, finite, total = sums.tolist()
+    return total / finite if finite else math.inf if outputs else math.nan
 
 
 def log_volumes(sets: Sets, mask: Any = None) -> tuple[Tensor, Tensor | int]:
     """For each counted row, the float64 log volume on its observed outputs, and their number."""
     sets = _shadows(sets, mask)
     if isinstance(sets, Intervals):
-        logs = _precise(inputs.flatten_rows(sets.width).where(observed(sets), 1.0)).log()
+        logs = _precise(inputs.flatten_rows(widths(sets)).where(observed(sets), 1.0)).log()
         logs = logs.sum(1).masked_fill((logs == math.inf).any(1), math.inf)
     else:
         logs = _precise(parts_of(sets).log_volume() if isinstance(sets, Ellipsoids) else sets.log_volume())
@@ -85,8 +121,8 @@ def volume_sums(sets: Sets, mask: Any = None) -> Tensor:
     """Additive float64 totals: rows, empty and unbounded sets; volume, log volume and size over the other sets."""
     logs, outputs = log_volumes(sets, mask)
     proper, empty = logs.isfinite(), logs == -math.inf
-    if not isinstance(sets, Intervals) and empty.any():  # a single point has no volume either
-        empty = sets.is_empty[counted(sets, mask)].to(logs.device)
+    if empty.any():  # a single point has no volume either
+        empty = _is_empty(sets, mask)[counted(sets, mask)].to(logs.device)
     counts = torch.stack([torch.ones_like(proper), empty, logs == math.inf, proper]).sum(1)
     return torch.cat([counts, torch.stack([logs.exp(), logs, (logs / outputs).exp()]).where(proper, 0.0).sum(1)])
 
@@ -123,7 +159,7 @@ def worst_slab_coverage(
     k, n = features.shape[1], len(search)
     random = torch.randn(directions, k, generator=generator, dtype=torch.float32)
     candidates = torch.cat([torch.eye(k).double(), random.double()])
-    grid = torch.linspace(0, n - 1, min(n, math.ceil(4 / share) + 1), dtype=torch.float64).long()
+    grid = torch.linspace(0, n - 1, min(n, math.ceil(_EDGES_PER_SLAB / share) + 1), dtype=torch.float64).long()
     least, slab = math.inf, torch.ones(len(check), dtype=torch.bool)
     for direction in candidates:
         projected = features @ direction
@@ -135,6 +171,12 @@ def worst_slab_coverage(
             least, (low, high) = float(rates.min()), divmod(int(rates.argmin()), len(grid))
             slab = (projected[check] >= edges[low]) & (projected[check] <= edges[high])
     return hits[check][slab].mean().float()
+
+
+def _is_empty(sets: Sets, mask: Any) -> Tensor:
+    if isinstance(sets, Intervals):
+        return (inputs.flatten_rows(sets.lower > sets.upper) & observed(sets, mask)).any(1)
+    return sets.is_empty
 
 
 def _precise(values: Tensor) -> Tensor:
@@ -157,7 +199,8 @@ def _shadows(sets: Sets, mask: Any) -> Sets:
     kept = observed(sets, mask)
     if isinstance(sets, Intervals):
         members = sets.lower, sets.upper, sets.center, sets.prediction
-        return Intervals(*members, mask=kept.reshape(sets.prediction.shape), simultaneous=sets.simultaneous)
+        kept = kept.reshape(sets.prediction.shape)
+        return Intervals(*members, mask=kept, simultaneous=sets.simultaneous, side=sets.side)
 
     def shadow(part: Ellipsoids) -> Ellipsoids:
         center, root, squared_radius, _ = parts_of(part)

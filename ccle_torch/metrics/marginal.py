@@ -12,7 +12,10 @@ from ccle_torch.metrics.functional import Sets
 
 
 class Coverage(Metric):
-    """The share of targets that lie in their sets."""
+    """The share of rows whose target lies in its set, as the sets' `contains` decides.
+
+    For intervals made with `simultaneous=False`, use `IntervalCoverage`, which counts single outputs.
+    """
 
     is_differentiable = False
     full_state_update = False
@@ -33,11 +36,12 @@ class Coverage(Metric):
 
 
 class Volume(Metric):
-    """A statistic of the sets' volumes, summed in float64.
+    """A statistic of the sets' volumes. One-sided intervals are measured from their centre to their bound.
 
     Args:
-        statistic: The mean over bounded sets of "volume" or "size" (volume^(1/l)); the mean "log_volume" of sets
-            that are neither unbounded nor empty; or what those leave out, "unbounded_rate" and "empty_rate".
+        statistic: "volume" is the mean volume of the bounded sets, and "size" their mean of volume^(1/l) for l outputs.
+            "log_volume" is the mean logarithm of the volumes that are finite and positive. "unbounded_rate" and
+            "empty_rate" are the shares of the sets that are unbounded and empty.
     """
 
     is_differentiable = False

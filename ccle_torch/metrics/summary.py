@@ -10,8 +10,8 @@ from scipy import stats
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.metrics.evaluation import Evaluation
 
-_NOTICEABLE = 1.01  # times the ball's size or the raw error
-_LINE = 110
+_NOTICEABLE = 1.01  # times the ball's size or the raw error; a smaller loss is not worth a remedy
+_LINE = 110  # characters, about as long as the line on coverage
 
 
 def summary(evaluation: Evaluation, head: PredictionEllipsoid) -> str:
@@ -34,6 +34,8 @@ def summary(evaluation: Evaluation, head: PredictionEllipsoid) -> str:
             f"intervals {figures['interval_coverage']:.3f} coverage of all outputs at once, "
             + (f"with mean width {width:.4g}" if math.isfinite(width) else "all unbounded")
         )
+    if math.isfinite(score := figures["interval_score"]):
+        lines.append(f"score     {score:.4g}, the interval score of each output's own interval (smaller is better)")
     if "union_coverage" in figures:
         lines.append(
             f"union     {figures['union_coverage']:.3f} coverage, with size {figures['union_size']:.4g}, which is "

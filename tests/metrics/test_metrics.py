@@ -5,19 +5,24 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import stats
+from sklearn.metrics import mean_pinball_loss
 from torchmetrics import MetricCollection
 
-from ccle_torch import Ellipsoids, Intervals, Unions
+from ccle_torch import Ellipsoids, Intervals, PredictionEllipsoid, Unions
 from ccle_torch.metrics import (
     Coverage,
     CoverageByGroup,
     CoverageBySize,
     IntervalCoverage,
+    IntervalScore,
     IntervalWidth,
     Volume,
     WorstSlabCoverage,
+    interval_score,
 )
-from ccle_torch.metrics.evaluation import Evaluation
+from ccle_torch.metrics.evaluation import Evaluation, evaluate
+from ccle_torch.metrics.summary import summary
 from tests.reference import standard_error
 
 
@@ -82,6 +87,8 @@ def test_the_low_coverage_alarm_allows_for_the_calibration_sample():
         (lambda: Coverage()(discs([1.0]), torch.full((1, 2), math.nan)), "`target` has NaN"),
         (lambda: CoverageByGroup(2)(discs([1.0]), torch.zeros(1, 2), [2]), "from 0 to 1, got 2"),
         (lambda: IntervalWidth()(discs([1.0])), "`sets` must be Intervals"),
+        (lambda: IntervalScore()(discs([1.0]), torch.zeros(1, 2)), "`sets` must be Intervals"),
+        (lambda: IntervalScore(90), "`alpha` must be"),
         (lambda: Volume("area"), "`statistic` must be"),
     ],
 )
@@ -106,9 +113,10 @@ def test_interval_metrics_count_observed_outputs(simultaneous, coverage, own_mas
     target = torch.tensor([[0.5, 9], [0.5, 0.5], [9, math.nan], [math.nan, math.nan]])
     seen, upper = ~target.isnan(), torch.tensor([[1, 2], [3, math.inf], [4, 50], [60, 70]])
     band = Intervals(torch.zeros(4, 2), upper, mask=seen if own_mask else None, simultaneous=simultaneous)
-    metrics = MetricCollection([IntervalCoverage(), IntervalWidth(), Coverage(), Volume()])
+    metrics = MetricCollection([IntervalCoverage(), IntervalWidth(), IntervalScore(0.2), Coverage(), Volume()])
     metrics.update(band, target, mask=None if own_mask else seen)
     expected = {"IntervalCoverage": coverage, "IntervalWidth": 10 / 4, "Coverage": 1 / 3, "Volume": (2 + 4) / 2}
+    expected["IntervalScore"] = (10 + 2 / 0.2 * (7 + 5)) / 4
     assert {name: value.item() for name, value in metrics.compute().items()} == pytest.approx(expected)
 
 
@@ -135,3 +143,59 @@ def test_a_mask_by_row_is_leaving_rows_out():
     torch.testing.assert_close(
         masked(sets, target, features=x, mask=kept), chosen(sets[kept], target[kept], features=x[kept])
     )
+
+
+def test_the_interval_score_is_the_pinball_loss_of_its_ends():
+    target, center = torch.randn(2, 200, 3, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    lower, upper, far = center - 0.5, center + 1, torch.full_like(center, math.inf)
+    below, above = (
+        mean_pinball_loss(target.ravel(), end.ravel(), alpha=level) / 0.1 for end, level in ((lower, 0.1), (upper, 0.9))
+    )
+    assert IntervalScore(0.1)(Intervals(lower, far, center, side="lower"), target) == pytest.approx(below)
+    assert IntervalScore(0.1)(Intervals(-far, upper, center, side="upper"), target) == pytest.approx(above)
+    scores = interval_score(Intervals(lower, upper), target, 0.2)
+    assert (scores.shape, scores.mean()) == (target.shape, pytest.approx(below + above))
+    assert IntervalScore()(Intervals(-far, upper, center), target) == math.inf
+    assert torch.equal(interval_score(Intervals(lower, upper), target, mask=target > 0).isnan(), target <= 0)
+
+
+@pytest.mark.parametrize("mask", [None, torch.ones(4, dtype=torch.bool)])
+@pytest.mark.parametrize(("side", "sign"), [("upper", 1), ("lower", -1)])
+def test_one_sided_intervals_are_measured_from_the_centre(side, sign, mask):
+    bound, center = sign * torch.tensor([[4.0], [math.inf], [0.0], [2.0]]), torch.zeros(4, 1)
+    ends = [center - sign * math.inf, bound][::sign]
+    metrics = MetricCollection(
+        {"coverage": IntervalCoverage(), "width": IntervalWidth(), "sizes": CoverageBySize(2)}
+        | {name: Volume(name) for name in ("size", "unbounded_rate", "empty_rate")}
+    )
+    found = metrics(Intervals(*ends, center, side=side), center + 3 * sign, mask=mask)
+    expected = {"coverage": 0.5, "width": 2, "sizes": [0, 1], "size": 2, "unbounded_rate": 0.25, "empty_rate": 0}
+    for name, value in found.items():
+        np.testing.assert_allclose(value, expected[name], err_msg=name)
+
+
+def test_a_share_is_of_the_observed_outputs():
+    band = Intervals(-torch.ones(3, 4), torch.ones(3, 4), simultaneous=0.75)
+    target = torch.tensor([[0, 0, 0, 9.0], [0, 0, 9, 9], [0, 0, 9, 9]])
+    seen = torch.tensor([[1, 1, 0, 1], [1, 1, 0, 0], [1, 1, 0, 0]]).bool()
+    for metric in (IntervalCoverage, Coverage):
+        assert metric()(band, target) == pytest.approx(1 / 3)
+        assert metric()(band, target, seen) == pytest.approx(2 / 3)
+
+
+def test_the_score_of_a_projection_is_that_of_a_normal_total():
+    known, target = torch.randn(2, 4000, 4, generator=torch.Generator().manual_seed(0))
+    head = PredictionEllipsoid().calibrate(None, 0 * known, known)
+    total = head.intervals(None, 0 * target, simultaneous=False, project=torch.ones(4))
+    scores = interval_score(total, target.sum(1))
+    best = 2 * 4 / 0.1 * stats.norm.pdf(stats.norm.ppf(0.95))  # 4 / alpha densities, for a deviation of 2
+    assert abs(scores.mean() - best) < 4 * scores.std() / math.sqrt(4000)
+    with pytest.raises(ValueError, match="`target` has shape"):
+        IntervalCoverage()(total, target)
+
+
+def test_the_summary_gives_the_interval_score():
+    known, target = torch.randn(2, 100, 2, generator=torch.Generator().manual_seed(0))
+    head = PredictionEllipsoid(0.2).calibrate(None, 0 * known, known)
+    score = IntervalScore(0.2)(head.intervals(None, 0 * target, simultaneous=False), target)
+    assert f"score     {score:.4g}," in summary(evaluate(head, {"prediction": 0 * target, "target": target}), head)
