@@ -14,6 +14,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, CCLEMixin, Ellipsoids, PredictionEllipsoid, load_calibrated
+from ccle_torch.data.rows import Rows
+from ccle_torch.head import calibrate_on
 from ccle_torch.pipeline import choosing
 from tests.lightning_tools import (
     TEST,
@@ -396,13 +398,15 @@ def test_tuning_runs_once_on_other_rows_and_reaches_checkpoints(options, monkeyp
     ((rows, held),) = calls
     assert torch.equal(rows, train[0])
     kept = ~torch.isin(val[0][:, 0], held[:, 0])
+    roles = runner.callbacks[0]._calibrator.tuned.roles
     assert kept.sum() == 200
+    assert torch.equal(kept, ~roles.tuning)
     for loaded in (model, *(load_calibrated(Model, path) for path in paths)):
         head = PredictionEllipsoid()
         head.load_state_dict(loaded.prediction_ellipsoid.state_dict())
         assert head.tuning_report
         assert head.adaptive == ("adaptive" in options)
-        head.calibrate(val[0][kept], predict(loaded, val[0][kept]), val[1][kept])
+        calibrate_on(head, Rows.read(val[0], predict(loaded, val[0]), val[1]), roles)
         assert_same_sets(loaded.predict_sets(TEST[0]), head(TEST[0], predict(loaded, TEST[0])), 1e-3)
 
 
