@@ -20,15 +20,16 @@ from ccle_torch.conformal.ranks import kth_largest_of_few, kth_smallest
 from ccle_torch.conformal.shortlists import Selector, Shortlist
 from ccle_torch.data.chunks import row_chunks
 
-_LEVELS_PER_DOUBLING = 4  # of leverage
-# Amounts of work, in multiply-adds.
-_WORK_PER_QUERY = 128  # ranking the few rows that even no leverage brings
-_WORTH_A_TIER = 2**22
-_WORTH_A_GUESS = 2**19
+_LEVELS_PER_DOUBLING = 4  # of leverage, so that rounding it up to a level lengthens a shortlist by under a fifth
+# Amounts of work, in multiply-adds, near where the two ways took equally long on one CPU thread.
+_WORK_PER_QUERY = 128  # ranking the few rows that a query of no leverage needs
+_WORTH_A_TIER = 2**22  # the fixed cost of the calls that one more tier makes
+_WORTH_A_GUESS = 2**19  # the fixed cost of checking a likely shortlist
 _WORTH_BFLOAT16 = 2**26  # its kernel is compiled anew for each shape
 _MOST_INSERTIONS = 120  # beyond this, partitioning each query's scores beats inserting row by row
+_QUERIES_PER_INSERTION = 40  # each insertion is a call, which fewer queries do not repay
 _LEAST_PARTITION = 2**13  # fewer scores are selected faster without going through numpy
-_MAX_CACHED = 64
+_MAX_CACHED = 64  # shortlists, which serve every tier at several alphas
 _MAX_CACHED_BYTES = 2**25  # or a quarter of the calibration's own, if that is more
 
 
@@ -56,7 +57,16 @@ class AdjustedQuantiles:
         """q' for whitened queries (m, k) with leverages (m,), given again as an array; for unbounded sets, s_r."""
         if queries.requires_grad:
             return self._differentiable_quantile(queries, leverage, rank, on_host)
-        return self._quantile(queries, leverage, rank, on_host, guess=queries.is_cpu)
+        answers = []
+        for members, level in self._tiers(on_host, rank):
+            if members is None:
+                return self._of_tier(queries, leverage, rank, level)
+            tier = self.selector.sent(members)
+            answers.append((tier, self._of_tier(queries.index_select(0, tier), leverage[tier], rank, level)))
+        quantile = self.scores[rank - 1].repeat(len(queries))
+        for tier, answer in answers:
+            quantile.index_copy_(0, tier, answer)
+        return quantile
 
     def count_at_least(self, queries: Tensor, leverage: Tensor, threshold: Tensor) -> Tensor:
         """How many adjusted scores of each query reach its threshold, (m,)."""
@@ -79,33 +89,20 @@ class AdjustedQuantiles:
                 counts[chosen] += (scores >= threshold[chosen, None]).sum(1)
         return counts
 
-    def _quantile(self, queries: Tensor, leverage: Tensor, rank: int, on_host: np.ndarray, guess: bool) -> Tensor:
-        answers, doubted = [], []
-        for members, level in self._tiers(on_host, rank):
-            tier = None if members is None else self.selector.sent(members)
-            asked, own = (part if tier is None else part.index_select(0, tier) for part in (queries, leverage))
-            typical = None
-            if guess and len(asked) * (self._work_per_leverage * _cap(level) + _WORK_PER_QUERY) > _WORTH_A_GUESS:
-                some = (on_host if members is None else on_host[members])[:: 1 + len(asked) // 512]
-                typical = min(_level(some.sum() / len(some)), level)
-            shortlist = self._shortlist(rank, level, typical)
-            answer = self._select(shortlist, asked, own)
-            answers.append((tier, answer))
-            if typical is not None:
-                held = answer.numpy() <= shortlist.ceiling
-                failed = np.flatnonzero(
-                    ~(held if shortlist.screen is None else held & _passes(shortlist.screen, asked))
-                )
-                doubted += [failed if members is None else members[failed]] if len(failed) else []
-        if doubted:
-            tier = self.selector.sent(members := np.concatenate(doubted))
-            answers.append((tier, self._quantile(queries[tier], leverage[tier], rank, on_host[members], guess=False)))
-        if len(answers) == 1 and answers[0][0] is None:
-            return answers[0][1]
-        quantile = self.scores[rank - 1].expand_as(leverage)
-        for tier, answer in answers:
-            quantile = answer if tier is None else quantile.index_copy(0, tier, answer)
-        return quantile
+    def _of_tier(self, queries: Tensor, leverage: Tensor, rank: int, level: int) -> Tensor:
+        """q' for queries whose leverages are all within a level."""
+        work = len(queries) * (self._work_per_leverage * _cap(level) + _WORK_PER_QUERY)
+        if not queries.is_cpu or work <= _WORTH_A_GUESS:
+            return self._select(self._shortlist(rank, level), queries, leverage)
+        guess = self._shortlist(rank, level, mean_level=_level(float(leverage.numpy(force=True).mean())))
+        answer = self._select(guess, queries, leverage)
+        confirmed = answer.numpy() <= guess.ceiling
+        if guess.screen is not None:
+            confirmed &= _passes(guess.screen, queries)
+        if not confirmed.all():
+            others = torch.from_numpy(np.flatnonzero(~confirmed))
+            answer[others] = self._select(self._shortlist(rank, level), queries[others], leverage[others])
+        return answer
 
     def _differentiable_quantile(self, queries: Tensor, leverage: Tensor, rank: int, on_host: np.ndarray) -> Tensor:
         """Find each query's deciding row without a graph, then score that row alone with one."""
@@ -113,7 +110,7 @@ class AdjustedQuantiles:
         with torch.no_grad():
             for members, level in self._tiers(on_host, rank):
                 tier = self.selector.sent(np.arange(len(queries)) if members is None else members)
-                short = self._shortlist(rank, level, None)
+                short = self._shortlist(rank, level)
                 for chunk in row_chunks(len(tier), len(short.scores), least=1):
                     chosen = tier[chunk]
                     scanned = adjusted_scores(short.scores, short.rows, queries[chosen], leverage[chosen], self.n)
@@ -137,17 +134,17 @@ class AdjustedQuantiles:
         levels = np.ceil(np.log2(np.where(bounded, leverage, 1).clip(min=1)) * _LEVELS_PER_DOUBLING).astype(np.int64)
         levels[~bounded] = -1
         counts = np.bincount(levels + 1)[1:]
-        # Queries ride along to the next level until the work that this wastes would have paid for a tier.
+        # A tier takes in the next level until the work that this wastes would have paid for a tier of its own.
         tops: list[int] = []
-        riding, wasted = 0, 0.0
+        members, wasted = 0, 0.0
         for level in np.flatnonzero(counts).tolist():
-            wasted += riding * (_cap(level) - _cap(tops[-1])) * self._work_per_leverage if tops else math.inf
+            wasted += members * (_cap(level) - _cap(tops[-1])) * self._work_per_leverage if tops else math.inf
             if wasted > _WORTH_A_TIER:
-                riding, wasted = 0, 0.0
+                members, wasted = 0, 0.0
             else:
                 tops.pop()
             tops.append(level)
-            riding += int(counts[level])
+            members += int(counts[level])
         if len(tops) == 1 and bounded.all():
             yield None, tops[0]
             return
@@ -158,7 +155,7 @@ class AdjustedQuantiles:
         """The shortlist's answer for each query."""
         width, answers = len(shortlist.scores), []
         from_top = width - shortlist.rank + 1
-        narrow = from_top * width <= min(_MOST_INSERTIONS, len(queries) // 40)
+        narrow = from_top * width <= min(_MOST_INSERTIONS, len(queries) // _QUERIES_PER_INSERTION)
         for chunk in row_chunks(len(queries), width, least=2**14 if narrow else max(1, min(32, 2**20 // width))):
             scores = adjusted_scores(shortlist.scores, shortlist.rows, queries[chunk], leverage[chunk], self.n, narrow)
             if narrow:
@@ -169,12 +166,13 @@ class AdjustedQuantiles:
                 answers.append(kth_smallest(scores, shortlist.rank).clone())
         return answers[0] if len(answers) == 1 else torch.cat(answers)
 
-    def _shortlist(self, rank: int, level: int, typical: int | None) -> Shortlist:
-        key, cached = (rank, level, typical), self._cache
+    def _shortlist(self, rank: int, level: int, mean_level: int | None = None) -> Shortlist:
+        """The sure shortlist for a level, or the likely one if the level of the mean leverage is given."""
+        key, cached = (rank, level, mean_level), self._cache
         if key in cached:
             return cached[key]
-        cap = _cap(level)
-        made = self.selector.sure(rank, cap) if typical is None else self.selector.likely(rank, cap, _cap(typical))
+        selector, cap = self.selector, _cap(level)
+        made = selector.sure(rank, cap) if mean_level is None else selector.likely(rank, cap, _cap(mean_level))
         kept = list(cached.items())[-(_MAX_CACHED - 1) :]
         excess = sum(old.copied_bytes for _, old in kept) - max(_MAX_CACHED_BYTES, self.rows.nbytes // 4)
         while excess > 0:

@@ -16,9 +16,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
-_LIKELY = 4.5  # a row is likely to matter when this many deviations of u.u_i would lift it to s_r
+_LIKELY = 4.5  # deviations of u.u_i; a row that needs more to reach s_r does so for under 1 query in 100,000
 _LEAST_SCREEN = 32  # fewer rows are cheaper to score than to check
 _SCREEN_ERROR = 2.0**-6  # the check's error over |u| |u_i|, even in bfloat16: three roundings of 2^-8, and the sum's
 _ROUNDING = 1 + 1e-6  # room for float64 rounding in a bound
@@ -70,18 +71,22 @@ class Selector:
             return Shortlist(self._device_scores[span], self._rows[span], rank - first)
         return self.gathered(below, rank, above)
 
-    def likely(self, rank: int, cap: float, typical: float) -> Shortlist:
-        """The rows that should decide q' for leverages around `typical`, with a check that holds up to `cap`."""
+    def likely(self, rank: int, cap: float, mean: float) -> Shortlist:
+        """The rows that should decide q' for leverages with this mean, and a check that holds up to `cap`."""
         below, above = self.undecided(rank, cap)
         norms = self.norms[below]
         needed = np.sqrt((self.scores[rank - 1] - self.scores[below]) * (self.n + 1))  # the 1 + u.u_i that reaches s_r
-        deviations = needed[:-1] / np.sqrt(2 + 2 * norms[:-1] ** 2 * typical / self.k)
-        passing = math.fsum(map(math.erfc, deviations[deviations < 2.5]))  # rows that a query should lift past s_r
-        wanted = min(math.ceil(passing + 3 * math.sqrt(passing)) + 1, above)
-        ceiling = float(self.scores[rank + wanted]) if wanted < above else math.inf
         reach = math.sqrt(cap) * norms
         far = needed > _ROUNDING + reach * max(_LIKELY / math.sqrt(self.k), 2 * _SCREEN_ERROR)
-        if far.sum() < _LEAST_SCREEN:
+        screened = far.sum() >= _LEAST_SCREEN
+        # With a screen the sure shortlist is many times as dear as the guess, which must then suit the farthest query.
+        variances = 1 + norms[:-1] ** 2 * (cap if screened else mean) / self.k
+        # Each row that a query lifts past s_r moves q' one row up. In a random direction, u.u_i is nearly normal and
+        # the number of such rows nearly Poisson, so it seldom exceeds its mean by three deviations.
+        lifted = float(special.erfc(needed[:-1] / np.sqrt(2 * variances)).sum())
+        wanted = min(math.ceil(lifted + 3 * math.sqrt(lifted)) + 1, above)
+        ceiling = float(self.scores[rank + wanted]) if wanted < above else math.inf
+        if not screened:
             return replace(self.gathered(below, rank, wanted), ceiling=ceiling)
         allowed = (needed - 1 - _SCREEN_ERROR * reach)[far]
         screen = self._rows.index_select(0, self.sent(below[far])).div_(self.sent(allowed)[:, None]).float()

@@ -10,7 +10,7 @@ from ccle_torch.conformal.step import Calibration
 from tests import reference
 from tests.reference import split, table
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*sets are unbounded")
+pytestmark = pytest.mark.filterwarnings("ignore:.*sets are unbounded", "ignore:.*alpha is the chance")
 
 
 def scanned_radius(x, r, queries, alpha):
@@ -97,3 +97,22 @@ def test_the_cache_stays_bounded_as_alpha_changes():
     for alpha in np.linspace(0.01, 0.9, 200):
         step.squared_radius(*step.whiten(torch.tensor(x[:5])), alpha)
     assert 0 < len(step.quantiles._cache) <= 64
+
+
+def test_far_queries_of_heavy_tailed_rows_seldom_need_a_sure_shortlist(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, queries = np.split(rng.standard_normal((61_000, 64)) / np.sqrt(rng.chisquare(3, (61_000, 1))), [60_000])
+    step, rank, asked = fitted(x, rng.standard_normal((60_000, 2))), reference.rank(60_000, 0.1), []
+    whitened, leverage = step.whiten(torch.tensor(queries))
+    far = leverage > 100
+    whitened, leverage, select = whitened[far], leverage[far], pruning.AdjustedQuantiles._select
+
+    def counting(self, shortlist, queries, leverage):
+        asked.append(len(queries))
+        return select(self, shortlist, queries, leverage)
+
+    monkeypatch.setattr(pruning.AdjustedQuantiles, "_select", counting)
+    found = step.quantiles.quantile(whitened, leverage, rank, leverage.numpy())
+    scanned = step.scores + (1 + whitened @ step.rows.T) ** 2 / (step.n + 1 + leverage[:, None])
+    np.testing.assert_allclose(found, np.partition(scanned, rank - 1)[:, rank - 1], rtol=1e-12)
+    assert sum(asked) <= 1.03 * len(leverage)  # a query whose guess fails is asked twice
