@@ -96,3 +96,38 @@ def test_a_field_is_three_maps(channels_last):
         np.testing.assert_allclose(ax.images[0].get_array().filled(np.nan), expected, atol=1e-6)
     with pytest.raises(ValueError, match="`channel` must be below 2"):
         plot_field(Intervals(*members), channel=2)
+
+
+def heights(area):
+    return set(np.concatenate([path.vertices[:, 1] for path in area.get_paths()]))
+
+
+def test_a_fan_has_its_narrowest_band_on_top_and_darkest():
+    fan = {f"{1 - alpha:.0%}": HEAD.intervals(X[:1], P[:1], alpha) for alpha in (0.2, 0.5, 0.05)}
+    areas = plot_bands(fan, Y[0]).collections
+    assert [area.get_label() for area in areas] == ["95%", "80%", "50%"]
+    for area in areas:
+        assert heights(area) == set(torch.cat(fan[area.get_label()].bounds()).ravel().tolist())
+    assert (np.diff([area.get_facecolor()[0, :3].sum() for area in areas]) < 0).all()
+    assert plot_bands(list(fan.values())).get_legend_handles_labels()[1].count("simultaneous band") == 1
+    for bad in ([], [fan["50%"], HEAD.intervals(X[:1], P[:1], project=np.ones(6))]):
+        with pytest.raises(ValueError, match="bands of the same row"):
+            plot_bands(bad)
+
+
+@pytest.mark.parametrize(("side", "open_end"), [("upper", 0), ("lower", 1)])
+def test_one_sided_intervals_are_shaded_to_the_edge(side, open_end):
+    band = HEAD.intervals(X[:1], P[:1], simultaneous=0.8, side=side)
+    ax, bound = plot_bands(band, Y[0]), getattr(band, side)
+    area = labelled(ax)[f"{side} bound for 80% of the outputs"]
+    assert heights(area) == {*bound[0].tolist(), ax.get_ylim()[open_end]}
+    assert ax.get_ylim()[0] < Y[0].min() < Y[0].max() < ax.get_ylim()[1]
+    field = Intervals(*(values.reshape(1, 2, 3) for values in (*band.bounds(), band.center)), side=side)
+    np.testing.assert_allclose(plot_field(field)[2].images[0].get_array().ravel(), (bound - band.center).abs()[0])
+
+
+def test_a_single_projection_has_an_area():
+    total = HEAD.intervals(X[:1], P[:1], project=np.ones(6))
+    (area,) = plot_bands(total, Y[:1].sum(1)).collections
+    assert heights(area) == {total.lower.item(), total.upper.item()}
+    assert np.ptp(area.get_paths()[0].vertices[:, 0]) > 0

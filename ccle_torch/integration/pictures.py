@@ -7,6 +7,7 @@ import math
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, MaxNLocator
 from torch import Tensor
 
 from ccle_torch import plots
@@ -15,9 +16,9 @@ from ccle_torch.metrics.functional import observed
 from ccle_torch.sets.intervals import Intervals
 
 _LEAST_SIDE = 8  # of a map; fewer cells across are variables or channels
-_LEAST_STEPS = 12  # of a flat output that is drawn as a horizon
+_LEAST_STEPS = 12  # of a flat output that is drawn as a horizon; fewer are more often unrelated targets
 _LEAST_STEPS_BY_VARIABLE = 3  # a second axis is itself a sign of one
-_ROWS = 2  # drawn as bands or maps
+_ROWS = 2  # drawn as bands or maps, which is what one TensorBoard card shows legibly
 
 
 def picture(examples: Examples) -> np.ndarray:
@@ -43,14 +44,23 @@ def figure(examples: Examples) -> Figure:
         for row, ax in enumerate(drawn.subplots(rows, squeeze=False)[:, 0]):
             plots.plot_bands(bands[row], _by_step(target)[row : row + 1], ax=ax)
         return drawn
+    return _outlines(examples)
+
+
+def _outlines(examples: Examples) -> Figure:
+    """The sets on two outputs. A small model's fit is short enough for this to matter, so nothing is laid out."""
     drawn, sets = Figure(figsize=(5.6, 4.4), dpi=90), examples.sets if examples.union is None else examples.union
     most_seen = observed(sets).sum(0).argsort(descending=True, stable=True)[:2].tolist()
-    ax = plots.plot_sets(sets, target, examples.balls, sorted(most_seen), drawn.add_axes((0.13, 0.12, 0.84, 0.74)))
-    # Ticks, and searching for the legend's best place, take most of the time.
-    ax.locator_params(nbins=4)
-    if legend := ax.get_legend():
-        legend.remove()
-    drawn.legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
+    ax = drawn.add_axes((0.15, 0.12, 0.82, 0.77))
+    plots.draw_sets(ax, sets, examples.target, examples.balls, sorted(most_seen))
+    ax.apply_aspect()
+    for axis, place in ((ax.xaxis, (0.5, -0.08)), (ax.yaxis, (-0.14, 0.5))):
+        low, high = axis.get_view_interval()  # ticks are the dearest part, and those out of view are built too
+        ticks = MaxNLocator(4, steps=(1, 2, 5, 10)).tick_values(low, high)
+        axis.set_major_locator(FixedLocator([tick for tick in ticks if low <= tick <= high]))
+        axis.set_label_coords(*place)
+    for left, (text, color) in zip((0.15, 0.24, 0.45, 0.66, 0.9), plots.SETS_KEY.items(), strict=True):
+        drawn.text(left, 0.955, text, color=color, fontsize="small", family="DejaVu Sans")  # it has these symbols
     return drawn
 
 
