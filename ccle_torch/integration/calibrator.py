@@ -121,7 +121,7 @@ class Calibrator:
         self.conditions, options = shard.conditions, self.options
         if shard.chosen is not None and shard.chosen.ordered and options["ordered"] == "auto":
             options = options | {"ordered": True}
-        if shard.spare_features and "features" not in shard.shapes:
+        if shard.optional_features and "features" not in shard.shapes:
             reader = reader.without_features()
         retune = tune and collectives.on_rank_zero(trainer, lambda: not self._is_tuned_for(trainer, shard))
         training = self._training_rows(trainer, model, reader) if retune else {}

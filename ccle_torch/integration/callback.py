@@ -43,7 +43,7 @@ def _in_run(hook: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(hook)
     def guarded(self: CCLECallback, *arguments: Any, **keywords: Any) -> None:
-        with self._current.sparing_the_fit():
+        with self._current.protecting_the_fit():
             hook(self, *arguments, **keywords)
 
     return guarded
@@ -294,10 +294,10 @@ class CCLECallback(Callback, _StandaloneCallback):
         if stage == "test":
             run.end_test()
         if self._options["log_pictures"] and 0 in run.evaluations:
-            with run.sparing_the_fit():
+            with run.protecting_the_fit():
                 reporting.log_pictures(trainer, "test" if stage == "test" else "val", run.evaluations[0])
         if stage in ("fit", "validate"):
-            with run.sparing_the_fit():
+            with run.protecting_the_fit():
                 spawn.send_to_parent(trainer, pl_module)
         run.raise_postponed()
 

@@ -34,7 +34,7 @@ Outcome = tuple[Attachment, Evaluation | None]
 class Phase(Enum):
     """Where a run stands. A fit passes through the first three; the others last for their run."""
 
-    BEFORE_TRAINING = auto()  # nothing is spent yet, so options that do not fit the data raise
+    BEFORE_TRAINING = auto()  # no step is trained yet, so options that do not fit the data raise
     TRAINING = auto()  # failures warn, and heads are not tuned
     AFTER_TRAINING = auto()  # failures warn, also in the saves that follow the fit
     VALIDATING = auto()  # failures raise
@@ -97,7 +97,7 @@ class Run:
         self._settings: list[str] = []  # the model's, at that time
 
     @contextmanager
-    def sparing_the_fit(self) -> Iterator[None]:
+    def protecting_the_fit(self) -> Iterator[None]:
         """Once training has begun, no failure of ours may end it, and a warning made an error waits for the save."""
         try:
             yield
@@ -131,7 +131,7 @@ class Run:
         self.saves.note_inherited_files()
 
     def start_training(self) -> None:
-        """Refuse options that do not fit the data before any training is spent, and warn of what voids coverage."""
+        """Refuse options that do not fit the data before training begins, and warn of what voids coverage."""
         source, found = self._source(), []
         if self.phase is Phase.BEFORE_TRAINING and (source.indexed or self.loader.is_separate):
             found = self._read_first_batches(source, together=True)
@@ -187,12 +187,12 @@ class Run:
 
     def end_validation(self) -> None:
         rows, self._loop_rows = self._loop_rows, None
-        with self.sparing_the_fit():
+        with self.protecting_the_fit():
             if rows is not None:
                 rows.finish()
         if not self._trial.has_watched:
             self._trial.has_watched = True
-            with self.sparing_the_fit():
+            with self.protecting_the_fit():
                 self._give(self._trial.conclude(), together=self._every_rank_loops)
         if self.trainer.sanity_checking or not self._calibrates_in_loop():
             return

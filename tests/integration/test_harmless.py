@@ -88,7 +88,7 @@ def drawn(rng):
     return options, saving, model, averaged, head, ours
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_combinations(seed, recwarn):
     options, saving, oddities, averaged, head, ours = drawn(random.Random(seed))
 

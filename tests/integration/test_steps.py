@@ -69,7 +69,7 @@ def editing(model, x, y, _):
 )
 def test_a_few_passes_of_our_own_however_long_the_loader(step):
     model = validated(step)
-    assert model.passes() == BATCHES + 3
+    assert model.passes() == BATCHES + 2
     assert_fresh(model)
 
 
@@ -83,13 +83,13 @@ def test_a_few_passes_of_our_own_however_long_the_loader(step):
 )
 def test_any_reading_reuses_the_step_in_validation_and_in_a_test(options):
     watched, alone = (validated(step, **options) for step in (lambda m, x, *_: m.net(x), lambda *_: None))
-    assert watched.passes() <= BATCHES + 6  # three look for a leak of the target
+    assert watched.passes() <= BATCHES + 5  # three look for a leak of the target
     query = TEST if "reader" in options else TEST[0]
     assert_same_sets(watched.predict_sets(query), alone.predict_sets(query), 0)
     before = watched.passes()
     figures = [trainer(CCLECallback()).test(model, loader(TEST, 10), verbose=False) for model in (watched, alone)]
     assert figures[0] == figures[1]
-    assert watched.passes() - before <= BATCHES + 4
+    assert watched.passes() - before == BATCHES + 2
 
 
 @contextmanager
@@ -129,7 +129,7 @@ def test_batches_that_are_never_read_both_ways_may_depart(how):
             model(x)
 
     model = validated(step)
-    assert model.passes() == BATCHES + 1 + 3 + 1  # only one batch had no call to reuse
+    assert model.passes() == BATCHES + 1 + 2 + 1  # only one batch had no call to reuse
     assert_fresh(model)
 
 
@@ -271,7 +271,7 @@ def test_a_reader_that_does_what_the_step_does_raises_no_alarm():
 
     reader = lambda model, batch: Reading(predicted(model, batch[0]), batch[1])  # noqa: E731
     model = validated(lambda model, x, y, _: F.mse_loss(predicted(model, x), y), reader=reader)
-    assert model.passes() <= BATCHES + 6  # three look for a leak of the target
+    assert model.passes() <= BATCHES + 5  # three look for a leak of the target
 
 
 class Forces(Model):

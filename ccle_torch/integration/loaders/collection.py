@@ -70,7 +70,7 @@ class Shard:
         share: How its rows relate to other ranks'.
         fingerprint: That of the weights that predicted the rows.
         chosen: What the reader settled on.
-        spare_features: Whether the features were the reader's own idea, to be dropped unless all rows' are alike.
+        optional_features: Whether the features were the reader's own idea, to be dropped unless all rows' are alike.
         error: What stopped the collection.
         conditions: Those under which the model ran.
         clusters: The `label_hashes` of the rows' clusters, if they have any.
@@ -84,10 +84,14 @@ class Shard:
     share: Share = field(default_factory=Share)
     fingerprint: int | None = None
     chosen: Choices | None = None
-    spare_features: bool = False
+    optional_features: bool = False
     error: Exception | None = None
     conditions: Conditions = field(default_factory=Conditions)
     clusters: np.ndarray | None = None
+
+    @property
+    def spare_features(self) -> bool:
+        return self.optional_features
 
 
 class Collector:
@@ -108,7 +112,7 @@ class Collector:
         self.reader, self.options, self.source, self.stage = reader, options, source, stage
         self.first: FirstBatches | None = None
         self.error: Exception | None = None
-        self._spare_features = reader.chose_features and reader.chosen is None
+        self._optional_features = reader.chose_features and reader.chosen is None
         self._rows, self._order = Reservoir(limit), Order(source.loader)
         self._pending: tuple[Any] | None = None
         self._fingerprint: int | None = None
@@ -202,7 +206,7 @@ class Collector:
             share=self._order.share,
             fingerprint=self._fingerprint,
             chosen=self.reader.chosen,
-            spare_features=self._spare_features,
+            optional_features=self._optional_features,
             conditions=self.conditions,
             clusters=clusters,
         )
@@ -221,7 +225,7 @@ class Collector:
             columns = self._read_first(model, batch)
         else:
             columns = self._read(model, batch)
-            if self._spare_features and shapes_of(columns).get("features") != self._rows.shapes.get("features"):
+            if self._optional_features and shapes_of(columns).get("features") != self._rows.shapes.get("features"):
                 self.reader = self.reader.without_features()
                 self._rows.drop("features")
                 columns.pop("features", None)

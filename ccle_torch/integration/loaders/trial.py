@@ -1,4 +1,4 @@
-"""Trying the options on the first calibration batches, while little or no training has been spent."""
+"""Trying the options on the first calibration batches, before training or early in it."""
 
 from __future__ import annotations
 

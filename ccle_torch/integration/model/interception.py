@@ -43,7 +43,7 @@ def interceptable(module: nn.Module) -> list[nn.Module]:
 
 def is_interceptable(model: nn.Module, name: str) -> bool:
     """Whether the submodule of this name is among those."""
-    path = list(accumulate(name.split("."), lambda module, part: module._modules[part], initial=model))
+    path = list(accumulate(name.split("."), nn.Module.get_submodule, initial=model))
     return not any(map(_is_traced, path)) and not any(map(_hides_children, path[:-1]))
 
 

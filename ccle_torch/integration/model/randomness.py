@@ -28,7 +28,7 @@ class PreservedRandomness:
         # numpy takes longer to copy its state than a small model takes to predict, and it seldom moves.
         if self._numpy_moved():
             self._numpy_state: Any = np.random.get_state(legacy=False)
-            # A spare normal draw is held apart from the words, and taking it moves none of them.
+            # A cached normal draw is held apart from the words, and taking it moves none of them.
             self._numpy_mark = None if self._numpy_state["has_gauss"] else _numpy_words()
         if self._backend:
             state = self._backend.get_rng_state(self.device)

@@ -71,14 +71,14 @@ def preserved(model: nn.Module) -> Iterator[None]:
         state = {} if shards.is_sharded(model) else model.state_dict()
         # Such state may live where a snapshot does not reach, and only the model can load it back.
         opaque = not all(snapshot.is_plain(value) or nn.parameter.is_lazy(value) for value in state.values())
-        kept, spare = Snapshot([model]), copy.deepcopy(state) if opaque else None
+        kept, backup = Snapshot([model]), copy.deepcopy(state) if opaque else None
         before = fingerprint(current_weights(model)) if opaque else None
         try:
             yield
         finally:
             kept.restore()
-            if spare is not None and fingerprint(current_weights(model)) != before:
-                model.load_state_dict(spare, strict=False)
+            if backup is not None and fingerprint(current_weights(model)) != before:
+                model.load_state_dict(backup, strict=False)
 
 
 @contextmanager

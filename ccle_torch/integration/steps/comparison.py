@@ -34,7 +34,7 @@ def inputs_warning(batch: Any, steps: list[Call], own: list[Call]) -> str | None
             continue
         given = [tensor for step in theirs for tensor in _numbers(step.arguments)]
         for tensor in _numbers(call.arguments):
-            if tensor.is_floating_point() and _is_among(tensor, _numbers(batch)) and not _shares_rows(tensor, given):
+            if _is_among(tensor, _numbers(batch)) and not _shares_rows(tensor, given):
                 shapes = ", ".join(dict.fromkeys(str(tuple(tensor.shape)) for tensor in given))
                 return (
                     f"`validation_step` does not give the model the batch's input of shape {tuple(tensor.shape)}, but "

@@ -48,7 +48,7 @@ class Differences(overrides.TorchFunctionMode):
     def __enter__(self) -> Differences:
         if "torch._dynamo" in sys.modules:  # the compiler would trace this mode, as part of a compiled loss
             self._eager.enter_context(torch.compiler.set_stance("force_eager"))
-        return super().__enter__()  # type: ignore[no-any-return]
+        return super().__enter__()
 
     def __exit__(self, *error: Any) -> None:
         super().__exit__(*error)

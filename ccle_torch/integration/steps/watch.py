@@ -27,7 +27,7 @@ from ccle_torch.integration.steps.recording import Playback, Recording
 
 Read = Callable[[Any], dict[str, Any]]  # from a batch to its columns
 
-_SPACING = 8  # batches 1, 8, 64, ... are read both ways, and the last: a few passes, however long the loader is
+_SPACING = 64  # batches 1, 64, 4096, ... and the last are read both ways: a few passes, however long the loader is
 _TOLERANCE = 1e-5  # of a column's range; accelerators sum in an order that changes from call to call
 
 
@@ -44,7 +44,7 @@ class Watch:
         is_refuted: Whether rows were taken from steps whose outputs later proved not to be the reading's.
     """
 
-    def __init__(self, model: nn.Module, layer: nn.Module | None, batches: float, traces: bool) -> None:
+    def __init__(self, model: Any, layer: nn.Module | None, batches: float, traces: bool) -> None:
         found = interception.interceptable(model)
         self._modules = [module for module in found if module is model or _is_network(module)]
         self._layer = layer if layer in found else None
@@ -78,7 +78,7 @@ class Watch:
         """Those under which the last step called the model, or its largest part."""
         calls = self._recording.calls if self._recording else []
         call = max(calls, key=lambda call: sum(map(_size, call.module.parameters())), default=None)
-        return call and call.conditions
+        return None if call is None else call.conditions
 
     def read(self, read: Read, batch: Any, placement: Placement) -> dict[str, Any]:
         """The columns of the last step's batch. The caller puts the random generators back."""

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import torch
 from torch.utils.data import DataLoader
 
-from ccle_torch import CCLECallback, PredictionEllipsoid
+from ccle_torch import CCLECallback, PredictionEllipsoid, Reading
 from ccle_torch.integration.loaders.reservoir import RowLimit
 from tests.ddp_scenarios import Doubler, ragged
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_same_sets, data, loader, predict, trainer
@@ -74,7 +75,7 @@ def test_training_rows_of_other_lengths_still_tune(training, calibration):
     )  # a third; without training rows it would be half
 
 
-def test_the_cap_bounds_calibration_rows_but_a_small_one_spares_test_rows(capsys):
+def test_the_cap_bounds_calibration_rows_but_a_small_one_leaves_test_rows(capsys):
     model, runner = Model(), trainer(CCLECallback(max_rows=40))
     runner.validate(model, loader(VAL), verbose=False)
     runner.test(model, loader(TEST))
@@ -98,3 +99,21 @@ def test_ordered_rows_reach_the_head_in_order_under_a_shuffle_and_the_cap():
     (kept,) = RowLimit((200,)).lowest([np.arange(400) * 2**28], {})
     head = PredictionEllipsoid(ordered=True).calibrate(x[kept], predict(model, x[kept]), y[kept])
     assert_same_sets(model.predict_sets(TEST[0]), head(TEST[0], predict(model, TEST[0])))
+
+
+@pytest.mark.parametrize("option", ["quantiles", "samples"])
+def test_the_networks_own_spread_is_thinned_and_padded_with_its_rows(option):
+    def spread(x):
+        if option == "samples":
+            return torch.stack([2 * x + step * x.abs() for step in (-1, 0, 1)], 1)
+        return {0.1: 2 * x - x.abs(), 0.9: 2 * x + x.abs()}
+
+    def reader(model, batch):
+        return Reading(model(batch[0]), batch[1], **{option: spread(batch[0])})
+
+    (batches, x, y, seen), model = ragged([2, 4, 3, 4]), Doubler()
+    trainer(CCLECallback(reader=reader, features=None, max_rows=100)).validate(model, batches, verbose=False)
+    (kept,) = RowLimit((100,)).lowest([np.arange(120) // 30 * 2**28 + np.arange(120) % 30], {})
+    rows = {"mask": seen[kept], option: spread(x[kept])}
+    head, query = PredictionEllipsoid().calibrate(None, 2 * x[kept], y[kept], **rows), {"mask": seen, option: spread(x)}
+    assert_same_sets(model.prediction_ellipsoid(None, 2 * x, **query), head(None, 2 * x, **query))
