@@ -1,6 +1,9 @@
-"""The paper's closed forms for n -> infinity, for Gaussian rows unless stated.
+"""What the sets become with unlimited calibration rows, by the paper's closed forms.
 
-`covariance` is that of V = (X, R), (k + l, k + l), with the k features first, and `mean` is V's mean, (k + l,).
+Use these to judge whether features are worth adding before collecting data. Rows are Gaussian unless a function says
+otherwise. A row V = (X, R) holds k features X and then l residuals R, the target less the prediction. Throughout,
+`covariance` is the covariance of V, (k + l, k + l), `mean` is its mean, (k + l,), and `alpha`, `score` and `ridge` are
+as in `PredictionEllipsoid`.
 """
 
 import math
@@ -38,16 +41,19 @@ def limiting_sets(
     mean: Array | None = None,
     quantile: float | None = None,
 ) -> Ellipsoids:
-    """The limiting sets for the residual: centre Z_0, matrix A and squared radius q - h (joint) or q (adjusted).
+    """The ellipsoids for the residuals of these queries, given unlimited calibration rows.
+
+    Each is centred on the residual's linear regression on the features. Its squared radius is the score's 1 - alpha
+    quantile, from which the joint score subtracts the query's leverage.
 
     Args:
-        covariance: Sigma.
-        features: X of the queries, (m, k).
-        alpha: The miscoverage rate.
-        score: "adjusted" or "joint".
-        ridge: The paper's lambda.
-        mean: By default zero.
-        quantile: The score's 1 - alpha quantile q, for rows that are not Gaussian.
+        covariance: The covariance of the features and the residuals, features first.
+        features: The queries' features, (m, k).
+        alpha: The chance of a miss.
+        score: Either "adjusted" or "joint".
+        ridge: What is added to the covariance's diagonal; the paper's lambda.
+        mean: The mean of the features and the residuals; by default zero.
+        quantile: The score's 1 - alpha quantile. Give it for rows that are not Gaussian.
     """
     x = inputs.flatten_rows(inputs.as_tensor("features", features)).detach().cpu().double().numpy()
     k = x.shape[1]
@@ -62,7 +68,7 @@ def limiting_sets(
 
 
 def joint_volume_moment(covariance: Array, k: int, alpha: float = 0.1, order: float = 1.0) -> float:
-    """E[Vol^order] of the joint set at ridge 0, by Kummer's function."""
+    """The mean over queries of the joint set's volume raised to `order`, with no ridge and k features."""
     sigma, _ = _read(covariance, k)
     l, order = len(sigma) - k, inputs.check_non_negative("order", order)
     q, power = stats.chi2.isf(inputs.check_alpha(alpha), k + l), order * l / 2
@@ -73,19 +79,22 @@ def joint_volume_moment(covariance: Array, k: int, alpha: float = 0.1, order: fl
 
 
 def empty_probability(k: int, l: int, alpha: float = 0.1) -> float:
-    """The probability that the joint set is empty at ridge 0: P(chi2(k) > the 1 - alpha quantile of chi2(k + l))."""
+    """The probability that the joint set is empty, with no ridge, k features and l outputs.
+
+    That happens when a query's features are so unusual that they alone exceed the score's threshold.
+    """
     q = stats.chi2.isf(inputs.check_alpha(alpha), inputs.check_count("k", k, least=0) + inputs.check_count("l", l))
     return float(stats.chi2.sf(q, k)) if k else 0.0
 
 
 def adjusted_volume(covariance: Array, k: int, alpha: float = 0.1, ridge: float = 0.0) -> float:
-    """The volume of the adjusted set, the same for every query."""
+    """The volume of the adjusted set with k features, which is the same for every query."""
     _read(covariance, k)
     return float(limiting_sets(covariance, np.zeros((1, k)), alpha, "adjusted", ridge).volume())
 
 
 def ball_volume(covariance: Array, k: int, alpha: float = 0.1, mean: Array | None = None) -> float:
-    """The volume of the ball whose radius is the 1 - alpha quantile of |R|."""
+    """The volume of the uncorrected ball, whose radius is the 1 - alpha quantile of the residual's norm."""
     sigma, mu = _read(covariance, k, mean)
     values, vectors = np.linalg.eigh(sigma[k:, k:])
     q = _quadratic_quantile(values, (vectors.T @ mu[k:]) ** 2, alpha)
@@ -93,17 +102,18 @@ def ball_volume(covariance: Array, k: int, alpha: float = 0.1, mean: Array | Non
 
 
 def error_covariance(covariance: Array, k: int, ridge: float = 0.0) -> np.ndarray:
-    """The covariance M of the corrected predictor's error, (l, l), for any rows with a covariance."""
+    """The covariance of the corrected prediction's error, (l, l). The rows need not be Gaussian."""
     sigma, _ = _read(covariance, k)
     error = np.hstack([-_conditional(sigma, k, ridge)[0], np.eye(len(sigma) - k)])
     return error @ sigma @ error.T
 
 
 def tradeoff(covariance: Array, k: int, alpha: float = 0.1, ridge: float = 0.0, dof: float = math.inf) -> float:
-    """c(k, l) (det A / det Cov(R))^(1/l). At 1 or below, no joint set is larger than the ball.
+    """What k features cost the joint set over what they gain. At 1 or below, no joint set is larger than the ball.
 
-    More features shrink the determinant but raise c, the ratio of the quantiles of the squared norm in k + l and in
-    l dimensions. Rows are Student-t with `dof` degrees of freedom, the default being Gaussian.
+    It is c (det A / det Cov(R))^(1/l), where A is the residuals' covariance given the features, and c is the ratio of
+    the squared norm's quantiles in k + l and in l dimensions. More features shrink the determinant but raise c.
+    Rows are Student-t with `dof` degrees of freedom, the default being Gaussian.
     """
     sigma, _ = _read(covariance, k)
     l, alpha = len(sigma) - k, inputs.check_alpha(alpha)
@@ -114,7 +124,7 @@ def tradeoff(covariance: Array, k: int, alpha: float = 0.1, ridge: float = 0.0, 
 
 
 def largest_safe_ridge(covariance: Array, k: int, alpha: float = 0.1, dof: float = math.inf) -> float:
-    """The paper's lambda_0, at which `tradeoff` reaches 1."""
+    """The largest ridge for which `tradeoff` stays at or below 1; the paper's lambda_0."""
     if (start := tradeoff(covariance, k, alpha, 0.0, dof)) > 1:
         raise ValueError(
             f"No ridge is safe for this `covariance`: `tradeoff` is {start:.3g} at ridge 0, above 1. "
@@ -125,7 +135,10 @@ def largest_safe_ridge(covariance: Array, k: int, alpha: float = 0.1, dof: float
 
 
 def rows_for_bounded_sets(k: int, l: int, alpha: float = 0.1) -> int:
-    """The least n with n > p + 1 and alpha >= (p + 1)/(n + 1), p = k + l: then joint sets are bounded on any data."""
+    """The fewest calibration rows that make joint sets bounded on any data, with k features and l outputs.
+
+    With p = k + l, this is the least n for which n > p + 1 and alpha >= (p + 1)/(n + 1).
+    """
     p, alpha = inputs.check_count("k", k, least=0) + inputs.check_count("l", l), inputs.check_alpha(alpha)
     n = max(p + 2, int((p + 1) / alpha) - 2)
     while n + 1 - conformal_rank(n, alpha) < p + 1:
@@ -179,12 +192,14 @@ def _quadratic_quantile(variances: np.ndarray, squared_means: np.ndarray, alpha:
         return complex(np.exp((1j * u * squared_means / factor - np.log(factor) / 2).sum()) / u)
 
     def excess(t: float) -> float:
-        body = integrate.quad(lambda u: (transform(u) * np.exp(-1j * u * t)).imag, 0, 20, limit=1000)[0]
-        cosine = integrate.quad(lambda u: transform(u).imag, 20, np.inf, weight="cos", wvar=t)[0]
-        sine = integrate.quad(lambda u: transform(u).real, 20, np.inf, weight="sin", wvar=t)[0]
+        cut = 20  # at unit variance only a slow, smooth tail is left here, which suits the Fourier rule
+        body = integrate.quad(lambda u: (transform(u) * np.exp(-1j * u * t)).imag, 0, cut, limit=1000)[0]
+        cosine = integrate.quad(lambda u: transform(u).imag, cut, np.inf, weight="cos", wvar=t)[0]
+        sine = integrate.quad(lambda u: transform(u).real, cut, np.inf, weight="sin", wvar=t)[0]
         return 0.5 + (body + cosine - sine) / math.pi - alpha
 
-    # Below: the widest term alone, and Cantelli's inequality. Above: the tail bound of Laurent and Massart.
+    # The quantile is above that of the widest term alone (less a tenth, as the two may be equal) and Cantelli's bound.
+    # It is below the tail bound of Laurent and Massart.
     center, tail = (variances + squared_means).sum(), -math.log(alpha)
     low = max(0.9 * variances.max() * stats.chi2.isf(alpha, 1), center - math.sqrt(alpha / (1 - alpha)))
     return unit * optimize.brentq(excess, low, center + math.sqrt(2 * tail) + 2 * variances.max() * tail, rtol=1e-10)

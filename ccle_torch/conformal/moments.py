@@ -10,7 +10,7 @@ from ccle_torch.data.chunks import row_chunks
 # Each is a share of a column's variance left unexplained by the columns before it.
 _ILL_CONDITIONED = 1e-6  # below this a Gram matrix has lost too many digits, and QR takes over
 _DEPENDENT = 1e-12  # below this the column is a combination of the others, and gets this much ridge
-_SAMPLE = 1024  # rows that find a first mean
+_SAMPLE = 1024  # rows that find a first mean, to about a thirtieth of a deviation
 
 
 def ridge_moments(
@@ -34,7 +34,7 @@ def ridge_moments(
         raise ValueError("`features` or `target` holds values whose squares overflow float64. Rescale them.")
 
     # A constant feature tolerates float32 rounding of its value and nothing more, whatever its units.
-    floor = (1e-7 * mean[..., 0, :]).square().clamp_min(1e-120)
+    floor = (1e-7 * mean[..., 0, :]).square().clamp_min(1e-120)  # a column of zeros still gets a finite leverage
     floor[..., k:].clamp_(min=1e-30)  # stays positive in a float32 matrix
     floor = torch.where(variance == 0, floor, 0.0)
     if resolution is not None:

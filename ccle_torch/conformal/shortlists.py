@@ -23,7 +23,7 @@ _LIKELY = 4.5  # deviations of u.u_i; a row that needs more to reach s_r does so
 _LEAST_SCREEN = 32  # fewer rows are cheaper to score than to check
 _SCREEN_ERROR = 2.0**-6  # the check's error over |u| |u_i|, even in bfloat16: three roundings of 2^-8, and the sum's
 _ROUNDING = 1 + 1e-6  # room for float64 rounding in a bound
-_LEAST_VIEW = 2**20  # elements; smaller shortlists are copied, however contiguous
+_LEAST_VIEW = 2**20  # elements; a copy of fewer is small, and saves scoring the rows between them
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Selector:
         below, above = self.undecided(rank, cap)
         first = int(below[0])
         if 4 * len(below) > rank - first and len(below) * self.k > _LEAST_VIEW:
-            span = slice(first, rank + above)  # nearly contiguous and large: a view costs no memory
+            span = slice(first, rank + above)  # a view costs no memory, and at most four times the work
             return Shortlist(self._device_scores[span], self._rows[span], rank - first)
         return self.gathered(below, rank, above)
 

@@ -19,7 +19,7 @@ from ccle_torch.conformal.ranks import conformal_rank, sort_values
 from ccle_torch.data.chunks import row_chunks
 from ccle_torch.storage.parts import Part
 
-_FEW_COLUMNS = 16
+_FEW_COLUMNS = 16  # up to about this many, products and sums are faster with each column contiguous
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,6 @@ class Calibration(Part, stored_as="calibration"):
     def whiten(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The whitened features u, (m, k), and leverages h, (m,), of queries."""
         centred = features - self.feature_mean
-        # Few columns multiply and sum fastest when each is contiguous.
         whitened = (self.whitener.T @ centred.T).T if centred.shape[1] <= _FEW_COLUMNS else centred @ self.whitener
         return whitened, _squared_norms(whitened)
 

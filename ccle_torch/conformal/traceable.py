@@ -16,7 +16,7 @@ from ccle_torch.conformal.step import Calibration
 from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.storage.parts import Part
 
-_TIER_RATIO = 4.0  # between successive leverage caps
+_TIER_RATIO = 4.0  # between successive leverage caps; few queries pass the first, so coarse steps cost little
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,7 @@ class TraceableRadius(Part, stored_as="traceable_radius"):
             return cls(rank)
         selector, n = step.quantiles.selector, step.n
         # The first cap admits nearly all queries of light-tailed data, yet heavy tails do not drag it up.
+        # The 12 is for few features, whose leverages vary most about their mean. These numbers affect only speed.
         common, rare = np.quantile(selector.norms**2, [0.9, 0.999])
         unseen = n / max(n - selector.k, n / 2)  # a new row's leverage exceeds a fitted one's by this much
         cap = 2 * (float(min(3 * common, rare)) * unseen + 12)

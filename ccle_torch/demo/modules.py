@@ -13,7 +13,7 @@ class DemoModel(L.LightningModule):
 
     Args:
         width: The size of the hidden layer, which is named "body".
-        learning_rate: Adam's.
+        learning_rate: The learning rate of the Adam optimiser.
     """
 
     def __init__(self, width: int = 32, learning_rate: float = 0.01) -> None:
@@ -45,8 +45,8 @@ class DemoData(L.LightningDataModule):
     Args:
         rows: How many rows each of training, validation and test has.
         bias: The size of a linear effect that the training rows lack.
-        batch_size: Rows in a batch.
-        seed: Seeds the rows.
+        batch_size: How many rows a batch has.
+        seed: The seed from which the rows are drawn.
     """
 
     def __init__(self, rows: int = 2000, bias: float = 1.0, batch_size: int = 100, seed: int = 0) -> None:

@@ -29,26 +29,29 @@ def matern_covariance(size: int = 9, smoothness: float = 1.5, length_scale: floa
 
 
 def gaussian(n: int, covariance: Array, seed: Seed = None) -> Tensor:
-    """Centred Gaussian rows."""
+    """Draw n Gaussian rows with mean zero and this covariance."""
     root = inputs.cholesky("covariance", inputs.as_tensor("covariance", covariance).double()[None])[0]
     return torch.from_numpy(np.random.default_rng(seed).standard_normal((n, len(root)))) @ root.T
 
 
 def cauchy(n: int, dispersion: Array, seed: Seed = None) -> Tensor:
-    """Multivariate Cauchy rows: Gaussian ones, each divided by the size of another normal draw."""
+    """Draw n multivariate Cauchy rows, which are Gaussian ones each divided by the size of another normal draw."""
     rng = np.random.default_rng(seed)
     return gaussian(n, dispersion, rng) / torch.from_numpy(np.abs(rng.standard_normal((n, 1))))
 
 
 def inverted_dirichlet(n: int, a: Sequence[float], b: float, seed: Seed = None) -> Tensor:
-    """Gamma(a_i) draws over one Gamma(b), of density prod(v_i^(a_i - 1)) / (1 + sum(v))^(b + sum(a)) up to scale."""
+    """Draw n inverted Dirichlet rows, whose entries are Gamma(a_i) draws divided by one shared Gamma(b) draw.
+
+    Their density is proportional to prod(v_i^(a_i - 1)) / (1 + sum(v))^(b + sum(a)).
+    """
     rng = np.random.default_rng(seed)
     numerators = rng.standard_gamma(_positive("a", a), (n, len(a)))
     return torch.from_numpy(numerators / rng.standard_gamma(_positive("b", [b]), (n, 1)))
 
 
 def gamma_counterexample(n: int, variances: Sequence[float], seed: Seed = None) -> Tensor:
-    """Centred rows with these variances on which, for small alpha, the ball beats CCLE.
+    """Draw n centred rows with these variances on which, for small alpha, the ball beats CCLE.
 
     Each entry is a random sign times sqrt(variance G), with G ~ Gamma(d, scale 1/d) and d the variance over their
     geometric mean, so the quietest output has the heaviest tail.

@@ -18,7 +18,7 @@ from ccle_torch.sets import volumes
 
 METHODS = ("joint", "adjusted", "ball")
 Draw = Callable[[int, np.random.Generator], Tensor]
-_BATCH_ROWS = 100_000
+_BATCH_ROWS = 100_000  # drawn at once: enough to hide the cost of calls, in a few megabytes
 
 
 def batched_sets(known: Tensor, queries: Tensor, k: int, alpha: float) -> tuple[Tensor, Tensor]:
@@ -87,7 +87,7 @@ class Design:
         training = self.draw(self.training_rows, np.random.default_rng(training_seed))
         slope = torch.linalg.solve(training[:, :k].T @ training[:, :k], training[:, :k].T @ training[:, k:])
         total, results = self.replications * self.trials, []
-        step = math.ceil(_BATCH_ROWS / (each * math.ceil(self.queries / 8)))
+        step = math.ceil(_BATCH_ROWS / (each * math.ceil(self.queries / 8)))  # 8 queries' scores are as wide as a row
         for start in range(0, total, step):
             count = min(step, total - start)
             rows = self.draw(count * each, rng).reshape(count, each, -1)
