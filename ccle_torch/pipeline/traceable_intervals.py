@@ -66,12 +66,14 @@ class TraceableIntervals(Part, stored_as="traceable_intervals"):
         limits: Each group's, for queries without a mask and for those with one.
         matrix: The weights of a projection, (j, l).
         units: With those, each group's `Projection.unit`.
+        holds_share: Whether the question is for a share of the outputs.
     """
 
     pipeline: Pipeline
     limits: list[list[TraceableLimits]]
     matrix: Tensor | None = None
     units: list[Tensor] | None = None
+    holds_share: bool = False
 
     @classmethod
     def of(cls, pipeline: Pipeline, question: Question, alpha: float) -> TraceableIntervals:
@@ -80,14 +82,20 @@ class TraceableIntervals(Part, stored_as="traceable_intervals"):
         limits = [
             [TraceableLimits.of(group, asked, alpha, weighted) for asked in questions] for group in pipeline.groups
         ]
+        holds_share = not isinstance(question.simultaneous, bool)
         if matrix is None:
-            return cls(without_errors(pipeline), limits)
+            return cls(without_errors(pipeline), limits, holds_share=holds_share)
         units = [Projection.of(group.errors, matrix).unit for group in pipeline.groups if group.errors]
-        return cls(without_errors(pipeline), limits, matrix.to(pipeline.device, copy=True), units)
+        return cls(without_errors(pipeline), limits, matrix.to(pipeline.device, copy=True), units, holds_share)
 
     def intervals(self, queries: Queries) -> Outputs:
         """The centres, lower bounds and upper bounds, each (m, l), or (m, j) for a projection."""
         pipeline, rows, matrix = self.pipeline, queries.rows, self.matrix
+        if self.holds_share and rows.mask is not None and pipeline.observed is None:
+            raise ValueError(
+                "A share as `simultaneous` is of the outputs that `mask` asks for, but the calibration rows had no "
+                "such masks. Calibrate with masks like these, or leave `mask` out."
+            )
         basis, weights = pipeline.fixed.at(rows).basis(), queries.weights(pipeline)
         center = basis.anchor if matrix is None else basis.anchor @ matrix.T
         lower, upper, size = torch.full_like(center, -math.inf), torch.full_like(center, math.inf), center.abs()

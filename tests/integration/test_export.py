@@ -203,6 +203,10 @@ def test_every_kind_of_set_in_every_mode(mode):
     for options in (options for options in OPTIONS.values() if "wide" not in mode or "project" not in options):
         frozen = pickle.loads(pickle.dumps(freeze(network, head=head, **options)))
         for given in (queries, {name: values for name, values in queries.items() if name != "mask"}):
+            if mode == "asked mask" and options is OPTIONS["share"] and "mask" in given:
+                with pytest.raises(ValueError, match="no such masks"):
+                    frozen(**given)
+                continue
             torch.testing.assert_close(
                 frozen(**given), expected(network, head, **given, **options), rtol=1e-4, atol=1e-5
             )

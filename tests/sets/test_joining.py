@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 import torch
 
-from ccle_torch import Ellipsoids, Intervals, PredictionEllipsoid, Unions
+from ccle_torch import Ellipsoids, Intervals, PredictionEllipsoid, Unions, concatenate
 from ccle_torch.sets.ellipsoids import parts_of
-from ccle_torch.sets.joining import concatenate
 
 _generator = torch.Generator().manual_seed(0)
 X, Y, NOISE = (torch.randn(200, 3, generator=_generator, dtype=torch.float64) for _ in range(3))

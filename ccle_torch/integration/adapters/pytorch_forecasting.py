@@ -42,8 +42,8 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
         "scale": scale,
         "features": features.masked_fill(~asked, 0),
     }
-    members = {name: values.squeeze(2) for name, values in members.items() if values is not None}
-    return Reading(**members, quantiles={level: q.masked_fill(~asked, 0) for level, q in quantiles.items()} or None)
+    present = {name: values.squeeze(2) for name, values in members.items() if values is not None}
+    return Reading(**present, quantiles={level: q.masked_fill(~asked, 0) for level, q in quantiles.items()} or None)
 
 
 def _predict(model: Any, x: dict[str, Any], with_quantiles: bool) -> tuple[Any, dict[float, Tensor]]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from math import prod
 from typing import Any
 
 from torch import Tensor, nn
@@ -141,7 +142,7 @@ def _by_level(values: Tensor, levels: list[float], prediction: Tensor) -> dict[f
 def _own_spread(found: dict[Any, Any], prediction: Tensor, options: ReadingOptions, model: nn.Module) -> dict[str, Any]:
     """The first of these parts that is a distribution of the prediction, its quantiles, or named as its samples."""
     for key, part in found.items():
-        if isinstance(part, Distribution) and (part.batch_shape + part.event_shape).numel() == prediction.numel():
+        if isinstance(part, Distribution) and prod((*part.batch_shape, *part.event_shape)) == prediction.numel():
             return {"quantiles": part}
         if str(key).lower() == "quantiles" and isinstance(part, Tensor):
             part = _by_level(part, _levels(options, model), prediction)

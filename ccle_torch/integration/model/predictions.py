@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
@@ -19,6 +19,8 @@ from ccle_torch.integration.distribution import lockstep
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.sets.joining import concatenate
+
+_KEPT = ("prediction", "scale", "mask")
 
 
 def is_loader(x: Any) -> bool:
@@ -46,6 +48,8 @@ def of_loader(question: Question, attachment: Attachment, model: nn.Module, load
         with tqdm(loader, desc="Predicting", unit="batch", leave=False, disable=hidden) as batches:
             for batch in batches:
                 columns = attachment.reader.query_batch(model, transferred(batch), **given)
+                # A result keeps these, and a view would keep the whole input or output that it is part of.
+                columns |= {name: columns[name].clone() for name in _KEPT if isinstance(columns.get(name), Tensor)}
                 shapes.append(queries.shape_of(columns))
                 yield _padded(question, attachment, model, columns).to("cpu")
         if not shapes:

@@ -8,9 +8,9 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 
-from ccle_torch import CCLECallback
-from ccle_torch.sets.joining import concatenate
+from ccle_torch import CCLECallback, concatenate
 from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, batches, validated
 from tests.lightning_tools import TEST, VAL, assert_same_sets, loader, trainer
 
@@ -37,6 +37,20 @@ def test_a_loader_gives_the_sets_of_its_rows(model, query):
 def test_every_kind_of_result_from_a_loader(model):
     for ask in (model.predict_intervals, model.predict_union):
         torch.testing.assert_close(ask(loader(TEST), 0.2).bounds(), ask(TEST[0], 0.2).bounds())
+
+
+def test_a_loaders_batches_are_freed_as_it_goes():
+    storages, alive = [], []
+
+    def forward(x):
+        alive.append(sum(not storage.expired() for storage in storages))
+        storages.append(StorageWeakRef(x.untyped_storage()))
+        return x[:, :2]
+
+    model = validated(Given(forward), loader(VAL))
+    storages.clear()
+    model.predict_sets(loader(TEST, 20))
+    assert max(alive[-10:]) <= 1
 
 
 def test_what_a_loader_cannot_be_given(model):
