@@ -8,7 +8,7 @@ from ccle_torch.data import inputs
 from ccle_torch.integration.batches.lookup import Function
 
 _PROBED_VALUES = 2**21  # at most, which bounds the rows of the probe where outputs are many
-_ROUNDING = 1e-4  # relative: float32 after a few operations, with room to spare
+_ROUNDING = 1e-4  # relative: float32 after a few operations, with a wide margin
 
 
 def applied(transform: Function, values: Tensor) -> Tensor:
@@ -24,7 +24,7 @@ def applied_to_ends(transform: Function, values: Tensor) -> Tensor:
 
 
 def bends_intervals(transform: Function, prediction: Tensor) -> bool:
-    """Whether a transform is elementwise and increasing but not affine, judged on fixed values and on no data.
+    """Whether a transform is elementwise and increasing but not affine, as fixed values show, and no data.
 
     Intervals of an affine one are the same in either units. One that fails on the probe is none of these.
     """
