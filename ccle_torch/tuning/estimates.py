@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from ccle_torch.data import roles
@@ -22,6 +23,7 @@ _CLUSTER_FOLDS = 8  # each fit then lacks only an eighth of the clusters
 _MOST_COMPARED = 2**20  # errors on which penalties are compared, which bounds the time and the memory
 _MOST_DIRECTIONS = 512  # beyond twice this many, a sketch is much cheaper than the whole decomposition
 _NEGLIGIBLE = 1 / 16  # of the quantile: ties at 0, whose logarithm has no bound, count as this
+_CONFIDENCE = 0.995  # high, as a dozen penalties and every output each get a chance
 _TINY = 1e-300
 
 
@@ -41,13 +43,22 @@ def selection_bias(units: int) -> float:
     return 1.5 / units
 
 
+def student_factor(clusters: Tensor | None) -> float:
+    """The factor on a standard error from so few clusters that makes chance exceed it as seldom as a known one."""
+    if clusters is None:
+        return 1.0
+    return float(special.stdtrit(max(len(clusters.unique()) - 1, 1), _CONFIDENCE) / special.ndtri(_CONFIDENCE))
+
+
 def standard_error(values: Tensor, clusters: Tensor | None = None) -> Tensor:
-    """Of the mean of `values`, (n, ...), over rows or clusters. It is infinite where there is only one."""
+    """Of the mean of `values`, (n, ...), over rows or clusters, times `student_factor`; infinite for only one."""
     if clusters is not None:
         _, codes, sizes = clusters.unique(return_inverse=True, return_counts=True)
         totals = values.new_zeros(len(sizes), *values.shape[1:]).index_add_(0, codes.to(values.device), values)
         values = (totals.movedim(0, -1) / sizes.to(values)).movedim(-1, 0)
-    return values.std(0) / math.sqrt(len(values)) if len(values) > 1 else values.new_full(values.shape[1:], math.inf)
+    if len(values) < 2:
+        return values.new_full(values.shape[1:], math.inf)
+    return student_factor(clusters) * values.std(0) / math.sqrt(len(values))
 
 
 def comparison_error(first: Tensor, second: Tensor, clusters: Tensor | None) -> float:
@@ -253,7 +264,7 @@ def mean_and_noise(values: Tensor, mask: Tensor | None, clusters: Tensor | None)
     count = seen.sum(0)
     mean = values.sum(0) / count.clamp_min(1)
     variance = ((values - mean) * seen).square().sum(0) / (count * (count - 1))
-    return mean, torch.where(count > 1, variance.sqrt(), math.inf)
+    return mean, torch.where(count > 1, student_factor(clusters) * variance.sqrt(), math.inf)
 
 
 def rank_weights(count: int, alpha: float, width: float | None = None) -> Tensor:

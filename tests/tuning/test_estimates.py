@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from sklearn.linear_model import Ridge
 
 from ccle_torch.data import roles
@@ -63,11 +64,17 @@ def test_means_and_spreads_are_shrunk_by_the_noise_of_clusters_and_not_of_rows()
     levels = normal(0, 10, 40)
     rows, clusters = levels.repeat(50, 1), torch.arange(10).repeat(50)
     for estimate in (estimates.shrunk_mean, estimates.shrunk_spread):
-        torch.testing.assert_close(estimate(rows, None, clusters), estimate(levels))
+        torch.testing.assert_close(estimate(rows + 1, None, clusters), estimate(levels + 1, None, torch.arange(10)))
     assert estimates.shrunk_mean(levels).norm() < levels.mean(0).norm() / 2 < estimates.shrunk_mean(rows).norm()
     assert estimates.shrunk_spread(levels).std() < levels.std(0).std() / 2 < estimates.shrunk_spread(rows).std()
     torch.testing.assert_close(estimates.shrunk_mean(levels + 100), levels.mean(0) + 100, rtol=1e-4, atol=0)
     assert not estimates.shrunk_mean(rows + 100, None, clusters * 0).any()
+
+
+def test_few_clusters_give_the_interval_of_students_law():
+    values = normal(0, 3)
+    half_width = stats.norm.ppf(0.995) * estimates.standard_error(values.repeat(7), torch.arange(3).repeat(7))
+    assert half_width == pytest.approx(stats.t.ppf(0.995, 2) * stats.sem(values))
 
 
 def test_the_smoothed_quantile_approaches_the_true_one():
