@@ -37,7 +37,8 @@ class TraceableLimits(Part, stored_as="traceable_limits"):
     @classmethod
     def of(cls, group: Group, question: Question, alpha: float, weighted: bool) -> TraceableLimits:
         if not weighted:
-            return cls(*(limit.clone() for limit in intervals.limits(group, question, alpha, None)))
+            low, high = intervals.limits(group, question, alpha, None)
+            return cls(low.clone(), high.clone())
         ranks, errors = intervals.kept_ranks(group, question), group.errors
         rounding = group.pooled.ball.values.new_zeros(1, 1)
         if question.projection is not None and errors is not None:
