@@ -120,7 +120,7 @@ class AdjustedQuantiles:
 
     @property
     def _work_per_leverage(self) -> float:
-        """At usual alphas, each unit of leverage adds about k / 32 rows, which are multiplied (k) and then ranked (16)."""
+        """At usual alphas, each unit of leverage adds about k / 32 rows, each multiplied (k) and ranked (16)."""
         return self.k / 32 * (self.k + 16)
 
     def _tiers(self, leverage: np.ndarray, rank: int) -> Iterator[tuple[np.ndarray | None, int]]:
