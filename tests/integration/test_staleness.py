@@ -56,12 +56,21 @@ CHANGES = {
 }
 
 
+@pytest.mark.parametrize("layer", [1, 2, 20])
+def test_the_first_query_notices_one_value_edited_through_data(layer):
+    model = nn.Sequential(*(nn.Linear(30, 30) for _ in range(40)))
+    before = staleness.fingerprint_of(model)
+    model[layer].weight.data[3, 4] += 1e-3
+    assert staleness.watched(model, lambda: staleness.present_fingerprint(model)) != before
+
+
 @pytest.mark.parametrize("name", CHANGES)
 def test_changes_are_noticed(name):
     model = network()
     if "trained" in name:
         model.requires_grad_(False)[17].requires_grad_(True)
     before = staleness.fingerprint_of(model)
+    staleness.watched(model, lambda: None)  # later queries look at less
     with torch.no_grad():
         CHANGES[name](model)
     found = staleness.watched(model, lambda: staleness.present_fingerprint(model))

@@ -6,8 +6,8 @@ sharded model every rank makes each call, unless it is within `lockstep.in_step`
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -18,13 +18,15 @@ from torch import Tensor, nn
 
 from ccle_torch.data import reads
 from ccle_torch.integration.distribution import collectives, lockstep, shards
-from ccle_torch.integration.model import fingerprints
+from ccle_torch.integration.model import embeddings, fingerprints
 
 Result = TypeVar("Result")
 
 # An edit through `.data` moves no version counter. Averaging and optimisers change nearly every value, so few will do:
 # about this many of the tensors that train, and as many of the others.
 _SAMPLED_TENSORS, _SAMPLED_VALUES = 8, 64
+# The first query also looks for smaller edits, in every tensor: about a millisecond's worth, and all of a small model.
+_THOROUGH_VALUES = 2**18
 _ROUNDING = 16  # in units of a table's precision: how far renormalising a row may move its summary
 _RENORM_GUARD = 1e-7  # what torch adds to a row's norm before it divides by it
 
@@ -37,11 +39,13 @@ class _Evidence:
         marks: Each tensor's identity, address and version counter, and the state that is no tensor.
         sample: A few values of a few tensors, as bytes, on the device that holds them.
         tables: Embeddings with `max_norm`, by id, and their version counters, which any forward pass moves.
+        thorough: Whether the sample is the larger one.
     """
 
     marks: list[Any]
     sample: Tensor
     tables: dict[int, int]
+    thorough: bool
 
 
 @dataclass
@@ -62,7 +66,9 @@ def fingerprint_of(model: nn.Module) -> int:
     found = lockstep.fingerprint(model)
     with suppress(RuntimeError):  # without a record, a query hashes again
         _records.pop(model, None)
-        _records[model] = _Record(found, _evidence(model), [_summary(table) for table in _tables(model)])
+        _records[model] = _Record(
+            found, _evidence(model, thorough=True), [_summary(table) for table in _tables(model.modules())]
+        )
     return found
 
 
@@ -89,31 +95,36 @@ def watched(model: nn.Module, query: Callable[[], Result]) -> Result:
     if isinstance(changed, Tensor):
         with reads.riding(changed) as flag:
             result = _presuming(model, _records[model].fingerprint, query)
-        if not flag:
-            return result
-    return _presuming(model, present_fingerprint(model) if changed is not False else _records[model].fingerprint, query)
+        changed = bool(flag)
+    elif not changed:
+        result = _presuming(model, _records[model].fingerprint, query)
+    if changed:
+        result = _presuming(model, present_fingerprint(model), query)
+    record = _records.get(model)
+    if record is not None and (record.evidence.thorough or record.evidence.tables):  # the query may have renormalised
+        record.evidence = _evidence(model, thorough=False)
+    return result
 
 
 def _presuming(model: nn.Module, fingerprint: int, query: Callable[[], Result]) -> Result:
-    with ExitStack() as stack:
-        stack.callback(_settled.reset, _settled.set((model, fingerprint)))
-        stack.enter_context(lockstep.in_step(model))
-        result = query()
-    if (record := _records.get(model)) is not None and record.evidence.tables:  # its own renormalising is no change
-        record.evidence.tables = _versions(_tables(model))
-    return result
+    token = _settled.set((model, fingerprint))
+    try:
+        with lockstep.in_step(model):
+            return query()
+    finally:
+        _settled.reset(token)
 
 
 def _has_changed(model: nn.Module) -> bool | Tensor:
     """The answer, as a tensor if it has yet to be read from an accelerator."""
     if (record := _records.get(model)) is None:
         return True
-    then, now = record.evidence, _evidence(model)
+    then, now = record.evidence, _evidence(model, record.evidence.thorough)
     if then.marks != now.marks or then.sample.shape != now.sample.shape:
         return True
     changed = (then.sample != now.sample).any()
-    for table, summary in zip(_tables(model) if now.tables else [], record.summaries, strict=True):
-        step = 1 if then.tables != now.tables else len(summary) // _SAMPLED_VALUES + 1
+    for table, summary in zip(_tables(model.modules()) if now.tables else [], record.summaries, strict=True):
+        step = 1 if then.thorough or then.tables != now.tables else len(summary) // _SAMPLED_VALUES + 1
         tolerance = _ROUNDING * max(torch.finfo(table.weight.dtype).eps, _RENORM_GUARD / table.max_norm)
         moved = ~((_summary(table, step) - summary[::step]).abs() <= tolerance).all()
         changed = changed.to(moved.device) | moved
@@ -123,9 +134,9 @@ def _has_changed(model: nn.Module) -> bool | Tensor:
     return True if changed.is_cpu else changed
 
 
-def _evidence(model: nn.Module) -> _Evidence:
+def _evidence(model: nn.Module, thorough: bool) -> _Evidence:
     modules = list(model.modules())
-    tables = _versions(filter(_renormalises, modules))
+    tables = {id(table.weight): _version(table.weight) for table in _tables(modules)}
     tensors = [t for module in modules for t in _saved_tensors(module) if t is not None and not nn.parameter.is_lazy(t)]
     marks: list[Any] = [
         (id(t), t.dtype, t.device, t.requires_grad, t.shape if id(t) in tables else _version(t)) for t in tensors
@@ -133,7 +144,7 @@ def _evidence(model: nn.Module) -> _Evidence:
     dense = [t for t in tensors if t.layout == torch.strided and not t.is_nested and id(t) not in tables]
     marks += [shards.own_part(t).data_ptr() for t in dense]
     marks += [*tables, *(mark for module in modules for mark in _other_state(module))]
-    return _Evidence(marks, _sample(dense), tables)
+    return _Evidence(marks, _sample(dense, thorough), tables, thorough)
 
 
 def _saved_tensors(module: nn.Module) -> list[Tensor | None]:
@@ -141,12 +152,16 @@ def _saved_tensors(module: nn.Module) -> list[Tensor | None]:
     return [*module._parameters.values(), *(value for name, value in module._buffers.items() if name not in unsaved)]
 
 
-def _sample(tensors: list[Tensor]) -> Tensor:
+def _sample(tensors: list[Tensor], thorough: bool) -> Tensor:
     parts: list[Tensor] = []
-    kinds = [t for t in tensors if t.requires_grad], [t for t in tensors if not t.requires_grad]
-    for tensor in (shards.own_part(t) for kind in kinds for t in _spread(kind)):
+    if thorough:
+        each = max(_SAMPLED_VALUES, _THOROUGH_VALUES // max(len(tensors), 1))
+    else:
+        training, others = [t for t in tensors if t.requires_grad], [t for t in tensors if not t.requires_grad]
+        tensors, each = _spread(training) + _spread(others), _SAMPLED_VALUES
+    for tensor in map(shards.own_part, tensors):
         if _is_readable(tensor) and (not parts or tensor.device == parts[0].device):
-            values = tensor.detach().view(-1)[:: tensor.numel() // _SAMPLED_VALUES + 1]
+            values = tensor.detach().view(-1)[:: tensor.numel() // each + 1]
             parts.append(values.clone(memory_format=torch.contiguous_format).view(torch.uint8))  # so NaN equals NaN
     return torch.cat(parts) if parts else torch.zeros(0, device="cpu")
 
@@ -176,18 +191,10 @@ def _version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def _renormalises(module: Any) -> bool:
-    """Whether its forward pass shortens the rows that it reads, in place, which changes no prediction."""
-    weight = module._parameters.get("weight") if module.__dict__.get("max_norm") is not None else None
-    return isinstance(module, nn.Embedding | nn.EmbeddingBag) and weight is not None and not shards.is_shard(weight)
-
-
-def _tables(model: nn.Module) -> list[Any]:
-    return list(filter(_renormalises, model.modules()))
-
-
-def _versions(tables: Any) -> dict[int, int]:
-    return {id(table.weight): _version(table.weight) for table in tables}
+def _tables(modules: Iterable[nn.Module]) -> list[Any]:
+    """The embeddings whose forward pass shortens the rows that it reads, in place, which changes no prediction."""
+    found = [m for m in modules if embeddings.renormalises(m) and isinstance(m, nn.Embedding | nn.EmbeddingBag)]
+    return [table for table in found if type(table._parameters.get("weight")) is nn.Parameter]
 
 
 def _summary(table: Any, step: int = 1) -> Tensor:
