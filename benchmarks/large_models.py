@@ -12,6 +12,7 @@ import json
 import os
 import socket
 import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -122,6 +123,8 @@ def final_head(blocks: int = 3) -> None:
     print(f"\nOne process, {blocks * BLOCK_MB:.0f} MB of weights, Adam, and an `on_load_checkpoint`: a fit peaks at")
     print(f"{without:.1f} times the weights, and at {added:.1f} times if a final head is added to its best checkpoint.")
 
+
+warnings.filterwarnings("ignore", "DTensor random operators|FSDP2-wrapped module")
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (sharded, final_head)}

@@ -3,6 +3,7 @@
 `python -m tests.sharded_scenarios [name ...]` writes each rank's results to a file.
 """
 
+import copy
 import faulthandler
 import sys
 import warnings
@@ -37,7 +38,7 @@ class Split(Model):
         self.save_hyperparameters()
         middle = nn.BatchNorm1d(7) if normalises else nn.Tanh()
         self.net = nn.Sequential(nn.Linear(3, 7), middle, nn.Linear(7, 8), nn.Tanh(), nn.Linear(8, 2))
-        self.net.gain = nn.Parameter(torch.ones(1))
+        self.net.gain = nn.Parameter(torch.ones(1), requires_grad=False)
 
     def configure_model(self):
         if self.device_mesh is None or shards.is_sharded(self):
@@ -50,6 +51,9 @@ class Split(Model):
                 fully_shard(module, mesh=self.device_mesh["data_parallel"])
             self.net[0].set_modules_to_forward_prefetch([self.net[2]])
 
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), self.lr, momentum=0.5)  # Lightning cannot load one with no state
+
     def on_train_epoch_end(self):
         self.log("train_epoch", float(self.current_epoch))  # monitoring this makes the first epoch the best
 
@@ -59,8 +63,21 @@ class Quiet(Split):
         pass
 
 
+class GatheredOnce(Split):
+    """FSDP keeps its outermost module whole between passes, so its own steps can be uneven too."""
+
+    def configure_model(self):
+        fully_shard(self.net, mesh=self.device_mesh["data_parallel"])
+
+
 class Hooked(Split):
-    """Renames every key when it saves."""
+    """Renames every key when it saves, and has state that is no tensor."""
+
+    def get_extra_state(self):
+        return {"name": "hooked", "sizes": [3, 2]}
+
+    def set_extra_state(self, state):
+        assert state == self.get_extra_state()
 
     def on_save_checkpoint(self, checkpoint):
         checkpoint["state_dict"] = {"v2/" + key: value for key, value in checkpoint["state_dict"].items()}
@@ -86,7 +103,7 @@ def sharding(mesh, *callbacks, folder=True, **options):
 
 
 def whole_state(model):
-    return {name: shards.whole(value).clone() for name, value in model.state_dict().items()}
+    return {name: copy.deepcopy(shards.whole(value)) for name, value in model.state_dict().items()}
 
 
 def outcome(model, **others):
@@ -99,7 +116,11 @@ def fit(mesh, folder, model=Split, val=VAL, **options):
     model, runner = model(), sharding(mesh, CCLECallback(progress=False, **options), best, last, folder=folder)
     runner.fit(model, loader(TRAIN), loader(val, 16))
     (figures,) = runner.test(model, loader(TEST), verbose=False)
-    return outcome(model, test=figures, best=best.best_model_path, last=last.best_model_path)
+    results = outcome(model, test=figures, best=best.best_model_path, last=last.best_model_path)
+    if model.__class__ is Split and mesh == "data":
+        runner.test(model, loader(TEST), ckpt_path=best.best_model_path, verbose=False)
+        results["reloaded"] = model.predict_sets(TEST[0])
+    return results
 
 
 def with_and_without(mesh):
@@ -114,8 +135,8 @@ def with_and_without(mesh):
     return results
 
 
-def uneven(mesh, cut):
-    model = Quiet()
+def uneven(mesh, cut, model=Quiet):
+    model = model()
     sharding(mesh, CCLECallback()).validate(model, DataLoader(Shares(cut), batch_size=16), verbose=False)
     return outcome(model)
 
@@ -135,6 +156,20 @@ def failing(mesh, layer):
         sharding(mesh, callback).validate(model, loader(TRAIN, 64), verbose=False)
     except ValueError as error:
         return {"with": whole_state(model), "without": whole_state(plain), "error": str(error)}
+
+
+def refused():
+    """Only the last rank's first batch is refused."""
+
+    def groups(batch):
+        if dist.get_rank() == 1:
+            raise ValueError("no such group")
+        return batch[0][:, 0] > 0
+
+    try:
+        sharding("data", CCLECallback(groups=groups)).validate(Split(), loader(VAL, 64), verbose=False)
+    except ValueError as error:
+        return {"error": str(error)}
 
 
 def reload(mesh, source):
@@ -205,6 +240,7 @@ ON_TWO = {
     "data training": partial(with_and_without, "data"),
     "tensor training": partial(with_and_without, "tensor"),
     "data uneven": partial(uneven, "data", 90),
+    "uneven steps": partial(uneven, "data", 90, GatheredOnce),
     "data empty": partial(uneven, "data", 0),
     "data failing": partial(failing, "data", 1),
     "tensor failing": partial(failing, "tensor", 3),
@@ -213,6 +249,7 @@ ON_TWO = {
     "data checksums": partial(checksums, "data"),
     "predict": predict,
     "edited": edited,
+    "refused": refused,
     "split features": split_features,
 }
 

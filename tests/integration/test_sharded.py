@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from ccle_torch import PredictionEllipsoid, attach_head, load_calibrated
-from tests.lightning_tools import TEST, VAL, assert_fresh, assert_same_sets, predict
+from ccle_torch import CCLECallback, PredictionEllipsoid, attach_head, load_calibrated
+from tests.lightning_tools import TEST, TRAIN, VAL, assert_fresh, assert_same_sets, loader, predict, trainer
 from tests.processes import run_python
 from tests.sharded_scenarios import MANY, ON_FOUR, ON_TWO, Hooked, Split
 
@@ -35,7 +35,7 @@ def results(folder):
 
 
 def holding(weights):
-    model = Split()
+    model = Hooked() if "_extra_state" in weights else Split()
     model.load_state_dict(weights)
     return model
 
@@ -59,8 +59,14 @@ def test_checkpoints_and_test_figures(results, name):
     assert_same_sets(attach_head(holding(first["weights"]), first["last"]).predict_sets(TEST[0]), first["sets"])
     best = load_calibrated(kind, first["best"])
     assert not torch.equal(best.net[0].weight, first["weights"]["net.0.weight"])
+    if "reloaded" in first:
+        assert_same_sets(first["reloaded"], best.predict_sets(TEST[0]))
     if "tuned" in name:
-        assert best.prediction_ellipsoid.calibration_rows == len(MANY[0]) * 2 // 3
+        alone = holding(first["weights"])
+        alone.lr = 0.0
+        trainer(CCLECallback(tune=True), max_epochs=1).fit(alone, loader(TRAIN), loader(MANY, 16))
+        assert_same_sets(first["sets"], alone.predict_sets(TEST[0]), 1e-3)
+        assert best.prediction_ellipsoid.tuning_report is not None
         torch.testing.assert_close(best.predict_sets(TEST[0]).prediction, predict(best, TEST[0]))
     else:
         assert_fresh(best)
@@ -109,6 +115,10 @@ def test_predict_with_unequal_numbers_of_batches(results):
 
 def test_an_edit_to_one_ranks_shard_is_noticed_on_all(results):
     assert all("stale" in own["warnings"] for own in results["edited"])
+
+
+def test_one_ranks_refusal_of_the_first_batches_is_raised_on_all(results):
+    assert ["no such group" in own["error"] for own in results["refused"]] == [True, True]
 
 
 def test_features_from_a_split_layer_are_refused(results):

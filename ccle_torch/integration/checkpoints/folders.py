@@ -41,22 +41,14 @@ def read_weights(folder: str, *, weights_only: bool, like: Callable[[str], Any] 
         index = (_IndexUnpickler if weights_only else pickle.Unpickler)(file).load()
     places = {key: place for key, place in index.planner_data.items() if place[0] == "state_dict"}
     flat = {key: _room(index.state_dict_metadata[key], like(place[1])) for key, place in places.items()}
-
-    class Reader(dcp.FileSystemReader):
-        def read_metadata(self, *_: Any, **__: Any) -> Any:
-            return index
-
-    class Planner(dcp.DefaultLoadPlanner):
-        def load_bytes(self, read_item: Any, value: io.BytesIO) -> None:
-            flat[read_item.dest_index.fqn] = torch.load(value, weights_only=weights_only)
-
+    reader, planner = _Reader(folder, index), _Planner(weights_only)
     try:
         with warnings.catch_warnings(action="ignore"):  # that this is a single process
-            dcp.load(flat, storage_reader=Reader(folder), planner=Planner(flatten_state_dict=False), no_dist=True)
+            dcp.load(flat, storage_reader=reader, planner=planner, no_dist=True)
     except dcp.CheckpointException as error:  # it is no `Exception`
         cause = next(iter(error.failures.values()))[0]
         raise ValueError(f"The weights in {folder!r} cannot be read: {cause}") from cause
-    return dict(unflatten_state_dict(flat, places).get("state_dict", {}))  # type: ignore[call-overload]
+    return dict(unflatten_state_dict(flat, places).get("state_dict", {}))
 
 
 def _room(entry: Any, live: Any) -> Any:
@@ -65,6 +57,28 @@ def _room(entry: Any, live: Any) -> Any:
     if shards.is_shard(live) and live.shape == entry.size:
         return torch.empty_like(live, dtype=entry.properties.dtype)
     return torch.empty(entry.size, dtype=entry.properties.dtype, device="cpu")
+
+
+class _Reader(dcp.FileSystemReader):
+    """Takes the index as already read, where torch's own would unpickle it unchecked."""
+
+    def __init__(self, folder: str, index: Any) -> None:
+        super().__init__(folder)
+        self._index = index
+
+    def read_metadata(self, *_: Any, **__: Any) -> Any:
+        return self._index
+
+
+class _Planner(dcp.DefaultLoadPlanner):
+    """Heeds `weights_only` for the entries that are no tensors."""
+
+    def __init__(self, weights_only: bool) -> None:
+        super().__init__(flatten_state_dict=False, flatten_sharded_tensors=False)
+        self._weights_only = weights_only
+
+    def load_bytes(self, read_item: Any, value: io.BytesIO) -> None:
+        self.state_dict[read_item.dest_index.fqn] = torch.load(value, weights_only=self._weights_only)
 
 
 class _IndexUnpickler(pickle.Unpickler):

@@ -21,7 +21,7 @@ from ccle_torch.integration.checks import is_a
 
 
 def read(trainer: Any, path: str) -> dict[str, Any]:
-    """A checkpoint that this Trainer wrote, and which is therefore trusted. Of a folder, all but its shards."""
+    """A checkpoint that this Trainer wrote, and whose objects may therefore be unpickled. Of a folder, no shards."""
     return _read(trainer, _plugin(trainer, path), main_file(path))
 
 
@@ -107,21 +107,21 @@ def _check(keys: set[str], checkpoint: dict[str, Any]) -> None:
         raise OSError(f"The checkpoint plugin did not store {sorted(missing)}.")
 
 
-def _keep(system: Any, file: str, spare: str, successor: str) -> None:
+def _keep(system: Any, file: str, backup: str, successor: str) -> None:
     """Give a file a second name to be restored from, and make its successor ready to take its place."""
     if not system.exists(file):
         return
-    system.makedirs(posixpath.dirname(spare), exist_ok=True)
+    system.makedirs(posixpath.dirname(backup), exist_ok=True)
     if not isinstance(system, LocalFileSystem):
-        system.copy(file, spare)
+        system.copy(file, backup)
         return
     with Path(successor).open("rb+") as opened:
         os.fsync(opened.fileno())
     shutil.copymode(file, successor)
     try:
-        os.link(file, spare)
+        os.link(file, backup)
     except OSError:  # a file system without links
-        shutil.copy2(file, spare)
+        shutil.copy2(file, backup)
 
 
 def _rename(system: Any, source: str, destination: str) -> None:

@@ -139,9 +139,14 @@ class Saves:
             if hook is not None:  # it may restore more than the `state_dict`, or undo what the save hook did
                 stack.enter_context(weights.preserved(model))
                 collectives.on_every_rank(self._trainer, lambda: hook(checkpoint))
-            wanted = SavedState(checkpoint["state_dict"], self._renamed).as_weights_of(model)
-            if hook is not None and not shards.is_sharded(model):  # a swap would preserve them a second time
+            wanted = SavedState(checkpoint.pop("state_dict"), self._renamed).as_weights_of(model)
+            # The weights go into the model here where that spares a copy of them.
+            if shards.is_sharded(model):
+                stack.enter_context(shards.exchanged(model, wanted))
+                wanted = weights.current_weights(model)
+            elif hook is not None:
                 weights.load(model, wanted)
+                wanted = weights.current_weights(model)
             return self.head_with_all_ranks(wanted)
 
     def _read(self, path: str, whole: bool) -> dict[str, Any]:

@@ -38,7 +38,7 @@ class Meetings:
             return willing
         self._held[trainer.global_step] += 1
         key = f"ccle_torch/{self._name}/{trainer.global_step}/{self._held[trainer.global_step]}"
-        store = dist.distributed_c10d._get_default_store()
+        store: Any = dist.distributed_c10d._get_default_store()
         deadline = time.monotonic() + (store.timeout.total_seconds() if all_will_come else PATIENCE)
         complete = willing and store.add(key + "/count", 1) == trainer.world_size
         while willing and not complete and not store.check([key]) and time.monotonic() < deadline:

@@ -112,7 +112,7 @@ def _choose(descriptions: list[_Description], peers: int, warns: bool) -> tuple[
             "twice."
         )
     first, all_shapes = filled[0].shard, [dict(description.shard.shapes) for description in filled]
-    if first.spare_features and len({(d.shard.chosen, d.shard.shapes.get("features")) for d in filled}) > 1:
+    if first.optional_features and len({(d.shard.chosen, d.shard.shapes.get("features")) for d in filled}) > 1:
         for own_shapes in all_shapes:
             own_shapes.pop("features", None)
     shapes = largest(all_shapes)

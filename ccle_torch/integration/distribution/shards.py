@@ -6,7 +6,7 @@ Those and FSDP's modules are known by their methods, since some builds of torch 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -28,7 +28,7 @@ def is_sharded(model: nn.Module) -> bool:
 
 def own_part(tensor: Any) -> Tensor:
     """The values that this rank holds, not copied."""
-    return tensor._local_tensor if is_shard(tensor) else tensor  # type: ignore[no-any-return]
+    return tensor._local_tensor if is_shard(tensor) else tensor
 
 
 def own_place(shard: Any) -> tuple[slice, ...]:
@@ -37,23 +37,23 @@ def own_place(shard: Any) -> tuple[slice, ...]:
     return tuple(slice(start, start + size) for start, size in zip(chunk.offsets, chunk.sizes, strict=True))
 
 
-def sharded_as(shard: Any, values: Tensor) -> Tensor:
+def sharded_as(shard: Any, values: Any) -> Tensor:
     """This rank's part of a whole tensor, laid out as `shard` is."""
     own = values[own_place(shard)].to(shard.device, shard.dtype, copy=True).reshape(own_part(shard).shape)
     layout = {"shape": shard.shape, "stride": shard.stride()}
-    return type(shard).from_local(own, shard.device_mesh, shard.placements, **layout)  # type: ignore[no-any-return]
+    return type(shard).from_local(own, shard.device_mesh, shard.placements, **layout)
 
 
 def whole(output: Any) -> Any:
     """A tensor-parallel layer's output as an ordinary tensor. Anything else is returned as it is."""
     if is_shard(output):
         output = output.full_tensor()
-    return output.wait() if isinstance(output, Tensor) and hasattr(type(output), "trigger_wait") else output
+    return output.wait() if hasattr(type(output), "trigger_wait") else output
 
 
 def fsdp_groups(model: nn.Module) -> list[Any]:
     """FSDP's groups of parameters, each of which is gathered at once. An outer module's come before its children's."""
-    groups = []
+    groups: list[Any] = []
     for state in _fsdp_states(model):
         groups += state._fsdp_param_groups if hasattr(state, "_fsdp_param_groups") else [state._fsdp_param_group]
     return [group for group in groups if group is not None]
@@ -73,12 +73,17 @@ def release(model: nn.Module) -> None:
         group._to_sharded()
 
 
-@contextmanager
-def swapped(model: nn.Module, weights: Mapping[str, Any]) -> Iterator[None]:
+def swapped(model: nn.Module, weights: Mapping[str, Any]) -> AbstractContextManager[None]:
     """Give a sharded model these entries of a `state_dict` for a while. What they displace waits on the CPU.
 
     Every rank calls it, and nothing passes between them.
     """
+    return exchanged(model, dict(weights))
+
+
+@contextmanager
+def exchanged(model: nn.Module, weights: dict[str, Any]) -> Iterator[None]:
+    """As `swapped`, but each entry is taken out of `weights`, so that it is freed as another is displaced."""
     displaced: dict[str, Any] = {}
 
     def load(name: str, live: Any, value: Any) -> None:
@@ -87,12 +92,13 @@ def swapped(model: nn.Module, weights: Mapping[str, Any]) -> Iterator[None]:
         else:
             with torch.no_grad():
                 own_part(live).copy_(own_part(value))
+            torch.autograd.graph.increment_version(live)
 
     try:
         for name, live in model.state_dict().items():
-            if name in weights and not holds_the_same(live, weights[name]):
+            if not holds_the_same(live, value := weights.pop(name, live)):
                 displaced[name] = own_part(live).to("cpu", copy=True) if isinstance(live, Tensor) else live
-                load(name, live, weights[name])
+                load(name, live, value)
         yield
     finally:
         release(model)
