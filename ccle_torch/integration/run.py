@@ -26,6 +26,7 @@ from ccle_torch.integration.losses import RecentLosses
 from ccle_torch.integration.model import fingerprints, overrides, staleness, weights
 from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of, calibrated_attachment
 from ccle_torch.integration.model.conditions import Conditions
+from ccle_torch.integration.steps.watch import Confirmed
 from ccle_torch.metrics.evaluation import Evaluation
 
 Outcome = tuple[Attachment, Evaluation | None]
@@ -90,6 +91,7 @@ class Run:
         self.losses = RecentLosses()
         self._every_rank_loops = not checks.may_skip_ranks(trainer, model)
         self._trial = Trial(trainer, model, calibrator)
+        self._confirmed = Confirmed()
         self._postponed: CoverageWarning | None = None
         self._predicting = ExitStack()
         self._loop_rows: LoopRows | None = None
@@ -165,6 +167,8 @@ class Run:
             self._give([*found, CoverageWarning(limited)] if limited else found, together=self._every_rank_loops)
         collects = self._calibrates_in_loop() and not (apart and self.trainer.sanity_checking)
         collectors = [self.calibrator.collector(source)] if collects else []
+        if collects and source.indexed:
+            collectors[0].confirmed = self._confirmed
         scout = None if self._trial.has_watched else self._start_trial(source, apart, collectors)
         self._loop_rows = LoopRows(self.trainer, self.model, collectors, self.loader.is_separate, scout)
 

@@ -146,6 +146,22 @@ def test_calls_with_other_arguments_are_not_reused(step):
     assert_fresh(validated(step))
 
 
+@pytest.mark.parametrize("change", ["none", "mode", "global"])
+def test_a_later_epoch_builds_on_the_first_but_may_depart(change):
+    class Changing(Stepped):
+        def on_validation_start(self):
+            self.net[3].train(change == "mode" and self.current_epoch == 1)
+            self.before = self.passes()
+
+    def step(model, x, *_):
+        with changed(SWITCH, "shift", float(change == "global" and model.current_epoch == 1)):
+            model(x)
+
+    model, _ = fitted(model=Changing(step))
+    assert model.passes() - model.before == 4 + {"none": 1, "mode": 4, "global": 1 + 4}[change]
+    assert_fresh(model)
+
+
 def switching(model, x, y, index):
     with changed(SWITCH, "shift", float(index > 10)):
         model(x)

@@ -26,7 +26,7 @@ from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.model import embeddings, staleness, weights
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.integration.model.randomness import PreservedRandomness
-from ccle_torch.integration.steps.watch import Watch
+from ccle_torch.integration.steps.watch import Confirmed, Watch
 from ccle_torch.pipeline.limits import check_size
 
 _MOST_FIRST_BYTES = 2**26  # the first batches stay on the model's device until they are reviewed
@@ -89,10 +89,6 @@ class Shard:
     conditions: Conditions = field(default_factory=Conditions)
     clusters: np.ndarray | None = None
 
-    @property
-    def spare_features(self) -> bool:
-        return self.optional_features
-
 
 class Collector:
     """Turns batches into rows. It keeps an error rather than raising it, so that all ranks can fail together.
@@ -106,11 +102,13 @@ class Collector:
 
     Attributes:
         first: If set before any batch, it gets the first ones and what they show of the step.
+        confirmed: What earlier loops on the same loader showed of the step, if it is set likewise.
     """
 
     def __init__(self, reader: Reader, options: dict[str, Any], source: Source, limit: RowLimit, stage: str) -> None:
         self.reader, self.options, self.source, self.stage = reader, options, source, stage
         self.first: FirstBatches | None = None
+        self.confirmed = Confirmed()
         self.error: Exception | None = None
         self._optional_features = reader.chose_features and reader.chosen is None
         self._rows, self._order = Reservoir(limit), Order(source.loader)
@@ -137,7 +135,9 @@ class Collector:
                 self._pending = (structures.cloned(batch),)
                 if self._watch is None:
                     traces = self.first is not None and not _is_adapted(model)
-                    self._watch = Watch(model, features.layer(model, self.reader.features), self.source.batches, traces)
+                    self._watch = Watch(
+                        model, features.layer(model, self.reader.features), self.source.batches, traces, self.confirmed
+                    )
                 self._watch.start(batch)
 
     def finish(self, model: Any) -> None:
@@ -244,7 +244,7 @@ class Collector:
                 self.first.step_warning = self._watch.warning(batch, in_model_units)
         rows = Rows.read(**reading.arguments(columns))
         check_size(rows.feature_shape, rows.shape, self.options["max_features"], self.options["ridge"])
-        self._fingerprint = staleness.fingerprint_of(model)
+        self._fingerprint = staleness.fingerprint_of(model) if self.stage == "val" else 0  # other rows make no head
         return columns
 
     def _read_under_conditions_that_work(self, model: Any, batch: Any) -> Columns:

@@ -212,6 +212,10 @@ class Placement:
                 if self._is_sharded:  # FSDP must free its whole parameters before any are put back
                     shards.release(model)
 
+    def presume(self, writes: str | None) -> None:
+        """Go by what earlier weights were seen to write to, until the model next runs and shows it anew."""
+        self.writes, self._versions = writes, [-1]
+
     def protect(self, merges: bool = False) -> None:
         """Within `evaluating`, before the model runs: copy what it may write to.
 

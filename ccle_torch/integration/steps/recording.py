@@ -103,7 +103,7 @@ class Playback:
     Args:
         calls: The step's.
         marker: Takes marks of the model.
-        earlier: The model's state when the batch before was read.
+        earlier: The model's state when the batch before was read, if there was one.
         placement: That of the reading.
 
     Attributes:
@@ -112,7 +112,7 @@ class Playback:
         latest: The model's state at the last of the reading's calls that was compared.
     """
 
-    def __init__(self, calls: list[Call], marker: Marker, earlier: Mark, placement: Placement) -> None:
+    def __init__(self, calls: list[Call], marker: Marker, earlier: Mark | None, placement: Placement) -> None:
         self._calls, self._marker, self._earlier, self._placement = calls, marker, earlier, placement
         self.matched: set[nn.Module] = set()
         self.own: list[Call] = []
@@ -159,7 +159,7 @@ class Playback:
         for call in self._calls:
             if call.module is module and call.conditions == conditions and has_same_arguments(call, arguments):
                 self.latest = self._marker.mark()
-                if call.mark is not None and marks.agree(call.mark, self.latest, self._earlier):
+                if call.mark is not None and marks.agree(call.mark, self.latest, self._earlier or self.latest):
                     self.matched.add(module)
                     return call
         return None

@@ -7,8 +7,10 @@ by reading some batches both ways.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -31,6 +33,19 @@ _SPACING = 64  # batches 1, 64, 4096, ... and the last are read both ways: a few
 _TOLERANCE = 1e-5  # of a column's range; accelerators sum in an order that changes from call to call
 
 
+@dataclass
+class Confirmed:
+    """What a run's last batch that was read both ways showed, so that its next loop need not begin with another.
+
+    Args:
+        modules: Those whose calls can be reused.
+        writes: What the model writes to, as in `Conditions`.
+    """
+
+    modules: list[nn.Module] = field(default_factory=list)
+    writes: str | None = None
+
+
 class Watch:
     """One loop's steps on one loader.
 
@@ -39,12 +54,13 @@ class Watch:
         layer: The layer that gives the features, if one does.
         batches: How many batches there will be; inf if that is not known.
         traces: Whether the first step's own arithmetic is followed, for `warning`.
+        confirmed: Kept from loop to loop, if the loader can be read again should its last batch refute that.
 
     Attributes:
         is_refuted: Whether rows were taken from steps whose outputs later proved not to be the reading's.
     """
 
-    def __init__(self, model: Any, layer: nn.Module | None, batches: float, traces: bool) -> None:
+    def __init__(self, model: Any, layer: nn.Module | None, batches: float, traces: bool, confirmed: Confirmed) -> None:
         found = interception.interceptable(model)
         self._modules = [module for module in found if module is model or _is_network(module)]
         self._layer = layer if layer in found else None
@@ -52,7 +68,13 @@ class Watch:
         # A module that is compiled in place must run as the user's steps always run it.
         self._batches, self._traces = batches, traces and all(m._compiled_call_impl is None for m in model.modules())
         self._count, self._next_check, self._has_reused, self.is_refuted = 0, 1, False, False
-        self._earlier = self._marker.mark()
+        self._confirmed = confirmed
+        known = [module for module in found if module in confirmed.modules]
+        self._presumes = bool(known) and batches < math.inf
+        if self._presumes:
+            self._modules, self._next_check = known, _SPACING
+        # The state before the step is not the reading's, so it may excuse only a call that is read both ways.
+        self._earlier = None if self._presumes else self._marker.mark()
         self._recording: Recording | None = None
         self._playback: Playback | None = None
         self._draws: PreservedRandomness | None = None  # the step's, on a batch that is read both ways
@@ -86,12 +108,15 @@ class Watch:
             self._modules = self._modules if self._count > 1 else []
             return read(batch)
         self._playback = playback = Playback(self._recording.calls, self._marker, self._earlier, placement)
+        if self._presumes and (self._count == 1 or self._draws is not None):
+            placement.presume(placement.writes or self._confirmed.writes)
         if self._draws is None:
             with playback.answering(self._layer):
                 columns = read(batch)
             self._has_reused |= bool(playback.matched)
         else:
             columns = self._read_both_ways(read, batch, playback)
+            self._confirmed.modules, self._confirmed.writes = self._modules, placement.writes
         self._earlier = playback.latest
         return columns
 
