@@ -15,23 +15,31 @@ Shape = tuple[int, ...]
 
 TINY = 1e-150  # stands in for a scale of zero; its square is still a float
 RATES = np.array([0.1, 0.03, 0.005])  # means over about the last 10, 30 and 200 values
+_FEW_VALUES = 4
 
 
 class Stored:
     """An object of arrays, numbers and other such objects. The names of its attributes are the stored format."""
 
     def state(self) -> dict[str, Any]:
-        """A copy of the attributes, with arrays as tensors."""
-        state = {name: value.state() if isinstance(value, Stored) else value for name, value in vars(self).items()}
-        return {name: torch.from_numpy(v.copy()) if isinstance(v, np.ndarray) else v for name, v in state.items()}
+        """A copy of the attributes, with arrays as tensors. NaN is kept as -inf, so that equal states compare equal."""
+        state = dict(vars(self))
+        for name, value in state.items():
+            if isinstance(value, Stored):
+                state[name] = value.state()
+            elif isinstance(value, np.ndarray):
+                state[name] = torch.from_numpy(filled(value, -np.inf).astype(value.dtype, copy=False))
+        return state
 
     def load(self, state: dict[str, Any]) -> None:
         """Take over what `state` gave for an object that was made with the same arguments."""
         for name, value in state.items():
             if isinstance(value, dict):
                 getattr(self, name).load(value)
+            elif isinstance(value, torch.Tensor):
+                getattr(self, name)[...] = np.where(value.numpy() == -np.inf, np.nan, value.numpy())
             else:
-                setattr(self, name, value.numpy() if isinstance(value, torch.Tensor) else value)
+                setattr(self, name, value)
 
 
 class RunningMeans(Stored):
@@ -47,6 +55,10 @@ class RunningMeans(Stored):
         step = np.maximum(1 - (1 - RATES) ** count[..., None], (count / np.maximum(self.count, 1))[..., None])
         self.means += step * (filled(values)[..., None] - self.means)
 
+    def restart(self, where: np.ndarray, limit: np.ndarray) -> None:
+        """Clip these entries' means to their limit, and let them count as only a few values."""
+        self.means[where], self.count[where] = clipped(self.means[where], limit[where, None]), _FEW_VALUES
+
 
 class Clipper(Stored):
     """Clips values to a multiple of their recent record, so that a spike is cut and a lasting change soon gets in."""
@@ -55,9 +67,10 @@ class Clipper(Stored):
     _GROWTH = 2  # the most that one value raises the record by: a shift of 50 deviations is in after four steps
     _DECAY = 0.99  # the record is that of about the last 100 values
     _FEW = 10  # the record of so few values says little, and the limit is then twice as far
+    _CALM, _CALM_STEPS = 0.1, 16  # so many values in a row below this share of the record are no chance
 
     def __init__(self, shape: Shape) -> None:
-        self.record, self.count = np.zeros(shape), np.zeros(shape)
+        self.record, self.count, self.calm_steps, self.calm_record = (np.zeros(shape) for _ in range(4))
 
     @property
     def limit(self) -> np.ndarray:
@@ -71,6 +84,16 @@ class Clipper(Stored):
         self.count += sizes > 0
         self.record[...] = np.where(sizes > 0, np.maximum(self._DECAY * self.record, sizes), self.record)
         return clipped(values, limit)
+
+    def calmed(self, values: np.ndarray) -> np.ndarray:
+        """Where `values` show that a wild stretch is over, which lowers the record to that of the calm since."""
+        sizes = np.abs(values)
+        wild = sizes >= self._CALM * self.record
+        self.calm_steps[...] = np.where(wild, 0, self.calm_steps + (sizes > 0))
+        self.calm_record[...] = np.where(wild, 0, np.fmax(self.calm_record, sizes))
+        over = self.calm_steps >= self._CALM_STEPS
+        self.record[over], self.calm_steps[over], self.calm_record[over] = self.calm_record[over], 0, 0
+        return over
 
 
 class Regression(Stored):
@@ -123,19 +146,27 @@ def _ridge(products: np.ndarray, penalty: float, prior: np.ndarray | float) -> n
 
 
 class Window(Stored):
-    """The latest items that each entry was given, (*shape, 500, *item), in no order; NaN where there is none yet."""
+    """The latest scores that each entry was given, (*shape, length, *item), in no order; NaN where there is none yet.
 
-    LENGTH = 500  # leaves 25 values beyond each end of a 90% interval
+    One shock spoils every forecast that is under way, and with a long horizon those would decide the window's quantiles
+    for as long as it holds them. So only the start of a run of wild items is kept.
+    """
 
-    def __init__(self, shape: Shape, item: Shape = (), length: int = LENGTH) -> None:
+    _WILD, _RUN = 3, 10  # times the usual size, and items: under half of what lies beyond a quantile
+
+    def __init__(self, shape: Shape, length: int, item: Shape = ()) -> None:
         self.items = np.full((*shape, length, *item), np.nan, np.float32)
-        self.count = np.zeros(shape, np.int64)
+        self.count, self.run, self.sizes = np.zeros(shape, np.int64), np.zeros(shape), RunningMeans(shape)
 
     def update(self, items: np.ndarray) -> None:
         """Add (*shape, *item), leaving out items of which nothing is known."""
-        known = ~np.isnan(items).reshape(*self.count.shape, -1).all(-1)
-        self.items[(*known.nonzero(), self.count[known] % self.items.shape[known.ndim])] = items[known]
-        self.count += known
+        sizes = np.fmax.reduce(np.abs(items).reshape(*self.count.shape, -1), -1)
+        limit = self._WILD * np.maximum(self.sizes.means[..., -1], 1)  # scores are of size 1 or more
+        self.sizes.update(np.minimum(sizes, limit))
+        self.run[...] = np.where(sizes <= limit, 0, self.run + (sizes > limit))
+        kept = ~np.isnan(sizes) & (self.run <= self._RUN)
+        self.items[(*kept.nonzero(), self.count[kept] % self.items.shape[kept.ndim])] = items[kept]
+        self.count += kept
 
 
 def filled(values: np.ndarray, fill: np.ndarray | float = 0.0) -> np.ndarray:

@@ -17,6 +17,7 @@ from ccle_torch.streams.thresholds import Tracker, quantiles
 # Any other kind of set is a band, named by the share of a forecast's outputs that it holds, as in "0.95" or "1.0".
 EACH, ELLIPSOID = "each", "ellipsoid"
 
+_WINDOW = 500  # scores; it leaves 25 beyond each end of a 90% interval
 _STUCK = 50  # a value that has repeated so often teaches nothing more, and would push out what is known of the noise
 _REFIT = 16  # the fewest steps between two fits of the correlations
 
@@ -35,12 +36,8 @@ class Panel(Stored):
         self.alpha, self.now, self.predictor = alpha, 0, Predictor(shape)
         self.previous, self.repeats = np.full((m, 1, d), np.nan), np.zeros((m, 1, d), np.int64)
         self.scores = np.full((2, h, *shape), np.nan)
-        length = max(Window.LENGTH, math.ceil(10 / alpha))  # at least five scores beyond each end
-        self.each, self.rows, self.distances = (
-            Window(shape, (), length),
-            Window((m,), (h, d), length),
-            Window((m,), (), length),
-        )
+        length = max(_WINDOW, math.ceil(10 / alpha))  # at least five scores beyond each end
+        self.each, self.rows, self.distances = Window(shape, length), Window((m,), length, (h, d)), Window((m,), length)
         self.correlations, self.earlier_correlations = Correlations(shape), Correlations(shape)
         self.trackers: dict[str, Tracker] = {}
 
@@ -73,7 +70,7 @@ class Panel(Stored):
         self.repeats[known] = np.where(value == self.previous, self.repeats + 1, 0)[known]
         self.previous[known] = value[known]
         usable = self.repeats < _STUCK
-        exact, learned = self.predictor.update(value, usable, self.now)
+        exact, learned = self.predictor.update(value, usable, known & (self.repeats == 0), self.now)
         self.each.update(learned)
         for scores, arrived in zip(self.scores, (exact, learned), strict=True):
             scores[(self.now - steps) % h, :, steps] = arrived.swapaxes(0, 1)

@@ -30,47 +30,61 @@ class Values(Stored):
 class Centre(Stored):
     """Predicts each error by regression on recent errors and on where the forecast stands against past values.
 
-    There is no intercept: the running means take its place, and unlike it they follow a shift.
+    What the errors' slow mean has beyond the usual size of a residual is plain bias, and is taken out first, so that
+    the coefficients still serve after a level shift. A second regression learns from new values what share of the rest
+    was overfitted. Throughout, `unit` is that usual size.
     """
 
-    _FEATURES = 8
-    _PRIOR_GAIN = 0.7  # the share of a fitted correction that is applied before any has been tried on new values
+    _FEATURES = 9
+    _PRIOR_OVERFIT = 0.3  # that share, before any correction has been tried
+    _FARTHEST = 30.0  # units: a feature beyond this is left over from a wild stretch
+    _APART = 1.5  # units: noise seldom puts the running means further from each other, so the slower are out of date
 
     def __init__(self, shape: Shape) -> None:
         m, h, d = shape
         self.clipper, self.means, self.errors = Clipper(shape), RunningMeans(shape), History(shape, LONGEST + h)
         self.latest = np.zeros((m, 1, d))
-        self.regression, self.gain = Regression(shape, self._FEATURES), Regression(shape, 1, penalty=10.0)
-        self.pending = np.zeros((h, *shape, self._FEATURES + 1))  # the features, and the regression's answer
+        self.regression, self.overfit = Regression(shape, self._FEATURES), Regression(shape, 1, penalty=10.0)
+        self.pending = np.zeros((h, *shape, self._FEATURES + 2))  # the features, the bias and the fitted rest
 
-    def predict(self, forecast: np.ndarray, values: Values, seasons: Seasons, now: int) -> np.ndarray:
+    def predict(self, forecast: np.ndarray, unit: np.ndarray, values: Values, seasons: Seasons, now: int) -> np.ndarray:
         """The correction to a forecast, (m, h, d)."""
-        h = forecast.shape[1]
-        times, lags, past = now + np.arange(h)[:, None], values.seasons.lags(h), values.seasons
-        columns = (
+        h, past = forecast.shape[1], values.seasons
+        times, lags = now + np.arange(h)[:, None], past.lags(h)
+        bias = self.means.means[..., -1] - clipped(self.means.means[..., -1], unit)
+        guesses = (
             self.latest,
             *np.moveaxis(self.means.means, -1, 0),
             self.errors.mean(times - seasons.lags(h), seasons.weights),
             values.last - forecast,
+            values.level.means[..., 1] - forecast,
             past.history.mean(times - lags, past.weights) - forecast,
-            values.last - past.history.mean(now - 1 - lags, past.weights),
         )
-        features = clipped(_stacked(columns, forecast.shape), self.clipper.limit[..., None])
+        change = values.last - past.history.mean(now - 1 - lags, past.weights)
+        features = _stacked((*(guess - bias for guess in guesses), change), forecast.shape)
+        features = clipped(features, (self.clipper.limit * (self.clipper.record > 0))[..., None])
         fitted = self.regression(features)
-        self.pending[now % h] = np.concatenate([features, fitted[..., None]], -1)
-        return fitted * np.clip(self._PRIOR_GAIN + self.gain.coefficients[..., 0], 0, 1)
+        self.pending[now % h] = np.concatenate([features, bias[..., None], fitted[..., None]], -1)
+        overfit = np.clip(self._PRIOR_OVERFIT + self.overfit.coefficients[..., 0], 0, 1)
+        return bias + fitted - overfit * clipped(fitted, unit)
 
-    def update(self, errors: np.ndarray, unit: np.ndarray, now: int) -> np.ndarray:
-        """Learn from the forecasts' errors, and return them clipped. `unit` is the size of what is left of them."""
-        errors = self.clipper.update(errors)
+    def update(self, errors: np.ndarray, unit: np.ndarray, moved: np.ndarray, now: int) -> np.ndarray:
+        """Learn from the forecasts' errors, and return them clipped."""
+        errors, pending = self.clipper.update(errors), due(self.pending, now)
         self.means.update(errors)
+        self.means.restart(self.clipper.calmed(np.where(moved, errors, np.nan)), self.clipper.record)
+        fast = self.means.means[..., :1]
+        self.means.means[...] = fast + clipped(self.means.means - fast, self._APART * unit[..., None])
         self.errors.update(errors, now)
-        self.latest[...] = filled(errors, self.means.means[..., 0])[:, :1]
-        # The floor keeps a stretch that was predicted almost exactly from outweighing all that follow it.
-        unit = np.maximum(unit, 0.1 * self.clipper.record) + TINY
-        rows, targets = due(self.pending, now) / unit[..., None], errors / unit
-        self.regression.update(rows[..., :-1], targets)
-        self.gain.update(rows[..., -1:], targets - self._PRIOR_GAIN * rows[..., -1])
+        self.latest[...] = filled(errors, fast[..., 0])[:, :1]
+
+        # Rows are weighted so that none is more than three units off, as in robust regression. The floor keeps a
+        # stretch that was predicted almost exactly from outweighing all that follow it.
+        targets, fitted = errors - pending[..., -2], pending[..., -1]
+        size = np.fmax(np.maximum(unit, 0.01 * self.clipper.record), np.abs(targets - fitted) / 3)
+        self.regression.update(clipped(pending[..., :-2] / size[..., None], self._FARTHEST), targets / size)
+        doubtful = clipped(fitted, unit) / size
+        self.overfit.update(doubtful[..., None], (fitted - targets) / size - self._PRIOR_OVERFIT * doubtful)
         return errors
 
 
@@ -99,26 +113,30 @@ class Spread(Stored):
             np.ones(1),
             fast,
             2 * medium,
-            filled(fast[:, :1]).mean((0, 2), keepdims=True),
+            clipped(filled(fast[:, :1]), 1.0).mean((0, 2), keepdims=True),
             self.surprises.mean(now + np.arange(h)[:, None] - seasons.lags(h), seasons.weights),
             (center - values.level.means[..., -1]) / (2 * values.spread.means[..., -1] + TINY),
             np.abs(shift) / (2 * unit),
         )
         features = clipped(_stacked(columns, center.shape), self._MOST / 2)
         self.pending[now % h] = np.concatenate([features, unit[..., None]], -1)
-        return unit * np.maximum(1 + self.regression(features), self._LEAST)
+        # A mean of few residuals is often far too small, which would leave huge scores in the windows.
+        caution = 1 + 2 / np.maximum(self.sizes.count, 1)
+        return caution * unit * np.maximum(1 + self.regression(features), self._LEAST)
 
-    def update(self, residuals: np.ndarray, now: int) -> np.ndarray:
+    def update(self, residuals: np.ndarray, moved: np.ndarray, now: int) -> np.ndarray:
         """Learn from the residuals about the centres that were given, and return them clipped."""
         residuals, rows = self.clipper.update(residuals), due(self.pending, now)
         surprises = np.minimum(np.abs(residuals) / rows[..., -1], self._MOST) - 1
-        self.regression.update(rows[..., :-1], surprises)
+        # Far-out rows have noisy targets, and those of one upheaval would otherwise decide the coefficients.
+        size = np.sqrt(1 + (rows[..., 1:-1] ** 2).sum(-1) / 3)
+        self.regression.update(rows[..., :-1] / size[..., None], surprises / size)
         self.surprises.update(surprises, now)
         self.sizes.update(np.abs(residuals))
-        # After a wild stretch the slower means would stay high for hundreds of steps, so each is tied to a faster one.
-        fast, medium, slow = np.moveaxis(self.sizes.means, -1, 0)
-        np.minimum(medium, 5 * fast, out=medium, where=np.abs(residuals) > 0)
-        np.minimum(slow, 3 * medium, out=slow, where=np.abs(residuals) > 0)
+        self.sizes.restart(self.clipper.calmed(np.where(moved, residuals, np.nan)), self.clipper.record)
+        # Once the noise has fallen, the slowest mean would stay high for hundreds of steps, so it is tied to the next.
+        _, medium, slow = np.moveaxis(self.sizes.means, -1, 0)
+        np.minimum(slow, 2 * medium, out=slow, where=moved)
         return residuals
 
 
@@ -138,26 +156,30 @@ class Predictor(Stored):
 
     def predict(self, forecast: np.ndarray, now: int) -> None:
         """Take the forecast (m, h, d) for the times from `now` on, in place of any other."""
-        shift = self.centre.predict(forecast, self.values, self.seasons, now)
+        shift = self.centre.predict(forecast, self.spread.unit, self.values, self.seasons, now)
         center, slot = forecast + shift, now % len(self.forecasts)
         scale = self.spread.predict(center, shift, self.values, self.seasons, now)
         self.forecasts[slot], self.centers[slot] = forecast, center
         self.scales[slot] = np.maximum(scale, 1e-14 * np.abs(center))  # below this, rounding decides what is inside
 
-    def update(self, value: np.ndarray, usable: np.ndarray, now: int) -> tuple[np.ndarray, np.ndarray]:
+    def update(
+        self, value: np.ndarray, usable: np.ndarray, moved: np.ndarray, now: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Learn from the value (m, 1, d) at time `now`; its errors are learned from only where it is `usable`.
+
+        Only values that `moved` can show that the noise has fallen, as a run of zeros between rare counts does not.
 
         Returns:
             The scores (value - centre) / scale of the steps that it settles, (m, h, d): as they are, and as they are to
             be learned from, which is clipped, and NaN where the value is not usable.
         """
         centers, scales, kept = due(self.centers, now), due(self.scales, now), np.where(usable, value, np.nan)
-        residuals = self.spread.update(kept - centers, now)
-        errors = self.centre.update(kept - due(self.forecasts, now), self.spread.unit, now)
+        residuals = self.spread.update(kept - centers, moved, now)
+        errors = self.centre.update(kept - due(self.forecasts, now), self.spread.unit, moved, now)
         self.seasons.history.update(errors[:, :1], now)
         self.values.update(value, centers[:, :1], now)
         if now % _FIT_EVERY == 0:
-            for regression in (self.centre.regression, self.centre.gain, self.spread.regression):
+            for regression in (self.centre.regression, self.centre.overfit, self.spread.regression):
                 regression.fit()
         if (now + 1) % _SEARCH_EVERY == 0:
             self.seasons.fit(now)

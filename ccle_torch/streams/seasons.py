@@ -10,6 +10,7 @@ from ccle_torch.streams.learners import TINY, Shape, Stored, filled
 LONGEST = 400  # reaches a year of days and two weeks of hours
 _SEARCHED = 1024  # the steps that are searched, so that the longest period is seen more than twice
 _KEPT = 4  # periods for each series and variable; more gained nothing
+_TAIL = 0.015  # the share of values that is clipped at each end, so that a wild stretch does not hide the periods
 _STANDARD_ERRORS = 5  # by which a period must beat chance, since hundreds are tried on dependent values
 
 
@@ -59,7 +60,9 @@ def _strengths(series: np.ndarray) -> np.ndarray:
     not produced by a trend or a slow drift.
     """
     known, n = ~np.isnan(series), series.shape[-1]
-    centred = filled(series - filled(series).sum(-1, keepdims=True) / np.maximum(known.sum(-1, keepdims=True), 1))
+    places = (known.sum(-1, keepdims=True) * [_TAIL, 0.5, 1 - _TAIL]).astype(int)
+    low, median, high = np.split(np.take_along_axis(np.sort(series, -1), places, -1), 3, -1)
+    centred = filled(series.clip(low, high) - median)
     centred /= np.abs(centred).max(-1, keepdims=True) + TINY
     lags = np.arange(1, min(LONGEST, n // 2) + 1)
     size = scipy.fft.next_fast_len(n + len(lags), real=True)
