@@ -27,6 +27,7 @@ from ccle_torch.pipeline import (
     unions,
 )
 from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.pipeline.calibrating import Calibrated
 from ccle_torch.pipeline.eager import uncompiled
 from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.pipeline.options import Options, check_delta
@@ -448,23 +449,23 @@ def read_labelled(head: PredictionEllipsoid, columns: Mapping[str, Any]) -> Rows
     return labelled.read_labelled(options_of(head), columns, head._tuned.names if head._tuned else None)
 
 
-def roles_of(head: PredictionEllipsoid, rows: Rows, tuning_share: float | None = None) -> Roles:
-    """The roles that `calibrate` gives these rows; or those under which `tune` is first to get this share of them."""
+def roles_before_tuning(head: PredictionEllipsoid, rows: Rows, share: float) -> Roles:
+    """The roles of calibration rows of which `tune` is first to be given about this share."""
     options = options_of(head)
-    return allocation.roles_for(options, head._tuned, rows, ordering.order_of(options, rows).by_blocks, tuning_share)
+    return allocation.roles_for(options, None, rows, ordering.order_of(options, rows).by_blocks, share)
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
 def calibrate_on(
     head: PredictionEllipsoid, rows: Rows, roles: Roles | None = None, said: set[str] | None = None
-) -> Roles:
-    """Calibrate on checked rows, and return their roles.
+) -> Calibrated:
+    """Calibrate on checked rows.
 
     Args:
         head: The head.
         rows: The rows.
-        roles: What `roles_of` gave, if `tune` was given their tuning rows.
+        roles: What `roles_before_tuning` gave, if they are ordered and `tune` was given their tuning rows.
         said: The subjects of warnings that an earlier calibration of the same run gave, which is added to.
     """
     options, tuned, said = options_of(head), head._tuned, set() if said is None else said
@@ -472,17 +473,13 @@ def calibrate_on(
         tuned.check(rows, "tuned")
         labelled.warn_of_repeats(head._tuning_sketch, rows if roles is None else rows.take(~roles.tuning))
     order = ordering.order_of(options, rows)
-    if roles is None or tuned is None:
-        roles = allocation.roles_for(options, tuned, rows, order.by_blocks)
-        fixed = choosing.calibration_map(options, tuned, rows, roles)
-    else:
-        fixed = choosing.placed(tuned, rows)
-    pipeline = calibrating.calibrate(options, fixed, rows, roles, is_tuned=tuned is not None)
-    notices.of_calibration(pipeline, options, rows)
-    if "order" not in said and notices.of_order(pipeline, options, order.finding):
+    roles = roles or allocation.roles_for(options, tuned, rows, order.by_blocks)
+    calibrated = calibrating.calibrate(options, tuned, rows, roles)
+    notices.of_calibration(calibrated.pipeline, options, rows)
+    if "order" not in said and notices.of_order(calibrated.pipeline, options, order.finding):
         said.add("order")
-    head._pipeline, head._interval_head = pipeline, None
-    return roles
+    head._pipeline, head._interval_head = calibrated.pipeline, None
+    return calibrated
 
 
 def read_queries(head: PredictionEllipsoid, *arguments: Any, **keywords: Any) -> tuple[Pipeline, Rows]:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -18,8 +18,9 @@ from torch import Tensor
 Count: TypeAlias = Callable[[int], int]  # from the rows of a group to how many of them are wanted
 
 LEAST_TUNING_ROWS = 4  # two to fit on and two to choose by
-_BLOCKS, _FOLDS = 16, 4  # of ordered rows: enough blocks for a standard error, held out a quarter at a time
-_GAP = 1 / 16  # of the rows: one block on either side of a fold is left out of its fit
+_BLOCKS = 8  # of the ordered rows that are learned from: enough for a standard error, and long, as neighbours leak
+_FOLDS, _GAP = 4, 1 / 16  # ordered rows are held out a quarter at a time, and this share beside it is left out too
+_TUNING_ONCE_SHARE = 2 / 3  # of the rows are not ranked, so that tuning still has nearly a third
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Roles:
         calibration: Rows whose scores are ranked.
         clusters: Each row's cluster, or its block if rows are ordered; None if they are independent.
         place: If rows are ordered, how far along its group each lies, from 0 to 1.
+        tunes_once: Whether tuning then keeps to some stretches, rather than being repeated without each.
     """
 
     tuning: Tensor
@@ -39,23 +41,31 @@ class Roles:
     calibration: Tensor
     clusters: Tensor | None = None
     place: Tensor | None = None
+    tunes_once: bool = False
 
     @property
     def not_tuning(self) -> Tensor:
         """The rows that may be ranked by a score that takes nothing from the `fit` rows."""
         return ~self.tuning if self.place is None else self.calibration
 
-    def held_out_blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """For ordered rows, each stretch that tuning did not see: the fit rows beyond a gap from it, and itself."""
-        for number in range(_FOLDS) if self.place is not None else ():
-            assert self.place is not None
-            start, end = number / _FOLDS, (number + 1) / _FOLDS
+    def held_out(self) -> Iterator[tuple[Tensor, Roles]]:
+        """For ordered rows: a stretch of them, and the roles under which only rows beyond a gap from it are learned.
+
+        Those rows all lie on its longer side, since the future is not between two parts of the past.
+        """
+        if self.place is None:
+            return
+        for start, end in pairwise(number / _FOLDS for number in range(_FOLDS + 1)):
             inside = (start <= self.place) & (self.place < end)
-            if not (inside & self.tuning).any():
-                yield self.fit & ((self.place < start - _GAP) | (self.place >= end + _GAP)), inside
+            far = self.place < start - _GAP if start >= 1 - end else self.place >= end + _GAP
+            if not self.tunes_once:
+                yield inside, replace(self, tuning=self.tuning & far, fit=self.fit & far)
+            elif not (inside & self.tuning).any():
+                yield inside, replace(self, fit=self.fit & far)
 
     def take(self, rows: Tensor | slice) -> Roles:
-        return Roles(*(None if values is None else values[rows] for values in vars(self).values()))  # type: ignore[arg-type]
+        taken: dict[str, Any] = {name: mask[rows] for name, mask in vars(self).items() if isinstance(mask, Tensor)}
+        return replace(self, **taken)
 
 
 @dataclass(frozen=True)
@@ -68,7 +78,7 @@ class Splitter:
         seed: Seeds the one permutation that every choice follows.
         groups: Each row's group as a number, if coverage is wanted within each.
         clusters: Each row's cluster as a number. A cluster then has one role.
-        ordered: Whether neighbouring rows are dependent.
+        ordered: Whether, without clusters, neighbouring rows are dependent.
     """
 
     n: int
@@ -78,15 +88,23 @@ class Splitter:
     clusters: Tensor | None = None
     ordered: bool = False
 
-    def split(self, tuning: Count, fit: Count, *, fresh: bool) -> Roles:
-        """Roles with about so many tuning and fit rows in each group. With `fresh`, no row is both."""
+    def split(self, tuning: Count, fit: Count, *, fresh: bool, costly: bool = False) -> Roles:
+        """Roles with about so many tuning and fit rows in each group.
+
+        Args:
+            tuning: How many tune.
+            fit: How many fit.
+            fresh: Whether no row may do both.
+            costly: Whether tuning takes too long to be repeated without each stretch of ordered rows.
+        """
         first = self._set_aside(tuning)
-        first = first if first.sum() >= LEAST_TUNING_ROWS else torch.zeros_like(first)
-        if self.ordered and self.clusters is None:
-            return self._by_blocks(tuning if first.any() else None, fit)
-        tunes = bool(first.any())
-        both = self._set_aside(lambda rows: tunes * fresh * tuning(rows) + fit(rows - tunes * fresh * tuning(rows)))
-        return Roles(first, both & ~first if fresh else both, ~(first | both), self.clusters)
+        if first.sum() < LEAST_TUNING_ROWS:
+            first, fresh, costly = torch.zeros_like(first), False, False
+        if self.ordered and costly:
+            return self._tuning_once()
+        both = first | self._set_aside((lambda rows: tuning(rows) + fit(rows - tuning(rows))) if fresh else fit)
+        roles = Roles(first, both & ~first if fresh else both, ~both, self.clusters)
+        return self._with_blocks(roles) if self.ordered else roles
 
     def _set_aside(self, wanted: Count) -> Tensor:
         """A mask of random rows, or clusters, of each group. What a smaller count sets aside, a larger one does too."""
@@ -105,22 +123,25 @@ class Splitter:
 
         return _first(len(sizes), groups, count, self.seed)[clusters]
 
-    def _by_blocks(self, tuning: Count | None, fit: Count) -> Roles:
-        """Calibration rows are random, so a sorted table that was split at random keeps its exact guarantee.
-
-        Blocks are cut by counting the other rows alone. Tuning takes every other stretch of those, and leaves the
-        stretches in between to show how the fit does on rows that it has no neighbour of.
+    def _with_blocks(self, roles: Roles, count: int = _BLOCKS) -> Roles:
+        """Calibration rows stay random and do not count towards a block's length. So the fit learns nothing of them
+        from the order, and a sorted table that was split at random keeps its exact guarantee.
         """
-        aside = self._set_aside(fit if tuning is None else lambda rows: 2 * rows // 3)
         place = torch.zeros(self.n, dtype=torch.float64, device="cpu")
         for rows in _by_group(torch.arange(self.n, device="cpu"), self.groups):
-            counted = aside[rows] if aside[rows].any() else torch.ones_like(aside[rows])
+            counted = ~roles.calibration[rows] | roles.calibration[rows].all()
             place[rows] = (counted.cumsum(0).double() - 0.5).clamp_min(0) / counted.sum()
-        roles = Roles(torch.zeros_like(aside), aside, ~aside, (place * _BLOCKS).long(), place)
-        tuned = aside & ((place * _FOLDS).long() % 2 == 0)
-        if tuning is None or tuned.sum() < LEAST_TUNING_ROWS:
-            return roles
-        return replace(roles, tuning=tuned, fit=aside & ~tuned)
+        return replace(roles, clusters=(place * count).long(), place=place)
+
+    def _tuning_once(self) -> Roles:
+        """Tuning takes every other stretch, less half a gap, and leaves those in between to be held out."""
+        aside = self._set_aside(lambda rows: int(_TUNING_ONCE_SHARE * rows))
+        roles = self._with_blocks(Roles(torch.zeros_like(aside), aside, ~aside), 2 * _BLOCKS)
+        assert roles.place is not None
+        near = [(roles.place + step).clamp_min(0) for step in (-_GAP / 2, _GAP / 2)]
+        tuning = aside & torch.stack([(place * _FOLDS).long() % 2 == 0 for place in near]).all(0)
+        tuning &= tuning.sum() >= LEAST_TUNING_ROWS
+        return replace(roles, tuning=tuning, fit=aside & ~tuning, tunes_once=True)
 
 
 def shuffled(n: int, seed: int, clusters: Tensor | None = None) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ccle_torch.data import hashes
 from ccle_torch.data.roles import Roles
 from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, roles_of
+from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, roles_before_tuning
 from ccle_torch.integration.batches.reading import arguments
 from ccle_torch.integration.distribution import merging
 from ccle_torch.integration.loaders.columns import Columns, resized, shapes_of, take
@@ -57,7 +57,7 @@ def tuned(
             check_columns(head, arguments(training))
             usable = _for_tuning(training)
     with _unless_it_fails("Tuning failed, so the sets are valid but untuned: {}"):
-        roles = roles_of(head, rows, _HOLDOUT_SHARE if usable else _TUNING_SHARE)
+        roles = roles_before_tuning(head, rows, _HOLDOUT_SHARE if usable else _TUNING_SHARE)
         if not usable and not roles.tuning.any():
             raise ValueError("There are no training rows, and no calibration rows can be set aside.")
         held = _for_tuning(take(columns, roles.tuning)) if roles.tuning.any() else {}
@@ -86,9 +86,9 @@ def calibrated(
     if roles is not None and roles.place is None:  # only ordered rows need to know where the tuning rows lay
         columns, roles = take(columns, ~roles.tuning), None
     rows = check_columns(head, arguments(columns))
-    roles = calibrate_on(head, rows, roles, said)
+    calibration = calibrate_on(head, rows, roles, said)
     with _unless_it_fails("The validation figures could not be computed; the head is not affected. {}"):
-        return head, cross_evaluate(head, rows, roles, back) if measure else None
+        return head, cross_evaluate(head, rows, calibration, back) if measure else None
     return head, None
 
 

@@ -15,16 +15,16 @@ from torch import Tensor
 from ccle_torch.conformal.ranks import conformal_rank
 from ccle_torch.data.chunks import bounded_chunks
 from ccle_torch.data.dependence import effective_rows
-from ccle_torch.data.roles import Roles, blocks, folds, sample, shuffled
+from ccle_torch.data.roles import blocks, folds, sample, shuffled
 from ccle_torch.data.rows import Rows
-from ccle_torch.head import PredictionEllipsoid, options_of, pipeline_of, read_labelled, roles_of
-from ccle_torch.metrics.functional import VOLUME_STATISTICS, volume_statistics, volume_sums
+from ccle_torch.head import PredictionEllipsoid, options_of, pipeline_of, read_labelled
+from ccle_torch.metrics.functional import VOLUME_STATISTICS, interval_score, volume_statistics, volume_sums
 from ccle_torch.pipeline import calibrating, ellipsoids, intervals, notices, ordering, unions
 from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.pipeline.calibrating import Calibrated
 from ccle_torch.sets.ellipsoids import Ellipsoids, parts_of
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.unions import Unions
-from ccle_torch.tuning import estimates
 
 Transform: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -114,25 +114,21 @@ def evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows, back:
 
 @torch.no_grad()
 def cross_evaluate(
-    head: PredictionEllipsoid,
-    columns: Mapping[str, Any] | Rows,
-    roles: Roles | None = None,
-    back: Transform | None = None,
+    head: PredictionEllipsoid, rows: Rows, calibration: Calibrated, back: Transform | None = None
 ) -> Evaluation | None:
     """Measure a head on its own calibration rows, each by sets that were not fitted on it; None for a single row.
 
-    The paper's step is taken again without each fold, and the correction of ordered rows is fitted again without each
-    block. Any other set is fixed but for one threshold, which leaving a row or cluster out would move little, so it is
-    measured as it is on the rows that it ranked. With weights, figures are weighted.
+    The paper's step is taken again without each fold, and ordered rows are measured behind the fit that was made
+    without their stretch. Any other set is fixed but for one threshold, which leaving a row or cluster out would move
+    little, so it is measured as it is on the rows that it ranked. With weights, figures are weighted.
 
     Args:
         head: The head.
-        columns: The arguments that it was calibrated with.
-        roles: What `calibrate_on` returned for them, if known.
+        rows: Those that it was calibrated on.
+        calibration: What `calibrate_on` returned for them.
         back: As in `evaluate`.
     """
-    rows, options = check_columns(head, columns), options_of(head)
-    pipeline, roles = pipeline_of(head, rows.prediction.device), roles or roles_of(head, rows)
+    (pipeline, roles, stretches), options = calibration, options_of(head)
     by_step, width = bool(pipeline.calibrations), rows.features.shape[1] + rows.prediction.shape[1]
     fitted = width if by_step and pipeline.fixed.tuning is None else 0
     enough = len(pipeline.groups) * (_ROWS_TO_REFIT if by_step else _ROWS_TO_MEASURE) * (fitted + options.rows_needed)
@@ -143,11 +139,10 @@ def cross_evaluate(
         index = index[sample(len(index), count, head.seed + 1, rows.clusters and rows.clusters.codes[index])]
         return index[shuffled(len(index), head.seed + 1)]
 
-    if stretches := list(roles.held_out_blocks()):
+    if stretches:
         tally = _Tally(head, rows, back, weighted=True)
-        for fit, block in stretches:
-            if len(part := rows.take(drawn(block, most // len(stretches)))):
-                without = calibrating.corrected_on(options, pipeline, rows, replace(roles, fit=fit))
+        for stretch, without in stretches:
+            if len(part := rows.take(drawn(stretch, most // len(stretches)))):
                 tally.add_ellipsoids(without, part)
                 tally.add_others(without, part)
         return tally.evaluation(None)
@@ -219,10 +214,9 @@ class _Tally:
         self._add("interval_coverage", rows, band.contains(target).to(target) * counted, counted)
         if self.back is not None:
             band, each, target = _mapped(band, self.back), _mapped(each, self.back), self.back(target).double()
-        missed = (each.lower.to(target) - target).relu() + (target - each.upper.to(target)).relu()
         for key, values in (
             ("interval_width", band.width),
-            ("interval_score", each.width.to(target) + 2 / alpha * missed),
+            ("interval_score", interval_score(each, target, alpha)),
         ):
             sums, outputs = _over_outputs(rows, values.reshape(rows.prediction.shape).to(target))
             bounded = counted * sums.isfinite()
@@ -241,12 +235,9 @@ class _Tally:
             figures["union_size_vs_ellipsoid"] = _ratio(mean["union_size"], mean["union_size_vs_ellipsoid"])
         hits = torch.cat(self.hits).cpu().double()
         effective = effective_rows(hits[:, None], clusters)
-        if self.cluster_sizes is not None and clusters is not None:  # the coverage is a mean over clusters
-            error = float(estimates.standard_error(hits, clusters))
-            effective = min(
-                len(hits),
-                max(mean["coverage"] * (1 - mean["coverage"]) / (error**2 or math.inf), len(clusters.unique())),
-            )
+        if self.cluster_sizes is not None:  # each cluster has the same weight, so large ones add little
+            sizes = self.cluster_sizes[self.cluster_sizes > 0]
+            effective = min(effective, len(sizes) ** 2 / float((1 / sizes).sum()))
         return Evaluation(figures, len(hits), torch.cat(self.sizes), Examples(**self.first), effective)
 
     def _add(self, key: str, rows: Rows, values: Tensor, counts: Tensor | int = 1) -> None:

@@ -30,10 +30,11 @@ def roles_for(options: Options, tuned: FixedMap | None, rows: Rows, ordered: boo
             network = rows.members is not None and not ordered and allows_step(options, rows)
             fit = _fit_rows(options, rows, _UNTUNED_SHARE * (not wide))
             return splitter.split(_share(_NETWORK_SHARE * network, _MOST_NETWORK_ROWS), fit, fresh=False)
-    fit = _fit_rows(options, rows, _TUNED_SHARE)
+    fit, costly = _fit_rows(options, rows, _TUNED_SHARE), tuned is None and (options.adaptive or share is not None)
     if wide:  # rows are few for so many outputs, and such a tuning overfits them little
-        return splitter.split(tuning, lambda count: tuning(count) or fit(count) * (groups is not None), fresh=False)
-    return splitter.split(tuning, fit, fresh=True)
+        same: Count = lambda count: tuning(count) or fit(count) * (groups is not None)  # noqa: E731
+        return splitter.split(tuning, same, fresh=False, costly=costly)
+    return splitter.split(tuning, fit, fresh=True, costly=costly)
 
 
 def tuning_share(options: Options, rows: Rows) -> float:

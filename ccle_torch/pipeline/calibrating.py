@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,40 +13,63 @@ from torch import Tensor
 from ccle_torch.conformal.step import Calibration
 from ccle_torch.data.roles import Roles
 from ccle_torch.data.rows import Label, Rows
-from ccle_torch.pipeline import allocation
+from ccle_torch.pipeline import allocation, choosing
 from ccle_torch.pipeline.calibrated import Group, Pipeline
-from ccle_torch.pipeline.correction import Corrector
+from ccle_torch.pipeline.correction import Correction, Corrector
 from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.pipeline.options import Options
 from ccle_torch.pipeline.patterns import Observed
-from ccle_torch.pipeline.ranking import Ranking
+from ccle_torch.pipeline.ranking import Fold, Ranking
 from ccle_torch.storage.parts import compact
 
 
-def calibrate(options: Options, fixed: FixedMap, rows: Rows, roles: Roles, *, is_tuned: bool) -> Pipeline:
-    """Calibrate checked rows behind a map that saw none but the tuning rows among them, after `tune` if `is_tuned`."""
+class Calibrated(NamedTuple):
+    """A calibration, and what is needed to measure it on its own rows.
+
+    Args:
+        pipeline: The calibration.
+        roles: Those of its rows.
+        held_out: For ordered rows, each held-out stretch, and the pipeline whose fit was made without it.
+    """
+
+    pipeline: Pipeline
+    roles: Roles
+    held_out: list[tuple[Tensor, Pipeline]]
+
+
+def calibrate(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles) -> Calibrated:
+    """Calibrate checked rows in these roles, behind the map from `tune` if there is one."""
     unit = None if rows.weights is None else float(rows.weights.max()) or 1.0
     rows = rows if rows.weights is None or unit is None else replace(rows, weights=rows.weights / unit)
+    fixed = choosing.calibration_map(options, tuned, rows, roles)
+    folds = [Fold(roles.calibration, roles, _corrector(options, fixed, rows, roles))]
+    for stretch, others in roles.held_out():
+        without = fixed if roles.tunes_once else choosing.calibration_map(options, tuned, rows, others)
+        folds.append(Fold(stretch, others, _corrector(options, without, rows, others)))
+
     observed, takes_step = (
         None if rows.mask is None else Observed.of(rows.mask),
         _takes_step(options, fixed, rows, roles),
     )
-    has_union = fixed.tuning is not None and fixed.tuning.has_components and rows.mask is None
+    has_union = all(fold.corrector.fixed.has_components for fold in folds) and rows.mask is None
     kinds, count = ["band", *["distance"] * (not takes_step), *["union"] * has_union], len(allocation.group_sizes(rows))
-    corrector, groups = _corrector(options, fixed, rows, roles), {}
+    groups, corrections = {}, []
     for label, members in _members(rows):
-        own, own_roles = rows.take(members), roles.take(members)
-        group = _ranked(Ranking(corrector, own, own_roles, kinds, count), own, observed)
+        own = rows.take(members)
+        ranking = Ranking(own, [fold.take(members) for fold in folds], kinds, count)
+        groups[label] = _ranked(ranking, own, observed)
         if takes_step:
-            group = replace(
-                group, step=_step(options, fixed, own.take(own_roles.not_tuning) if roles.tuning.any() else own)
-            )
-        elif not is_tuned and _keeps_leverage(options, rows):
-            group = replace(group, leverage=_feature_step(own))
-        groups[label] = group
+            unseen = own.take(roles.not_tuning[members]) if roles.tuning.any() else own
+            groups[label] = replace(groups[label], step=_step(options, fixed, unseen))
+        elif tuned is None and _keeps_leverage(options, rows):
+            groups[label] = replace(groups[label], leverage=_feature_step(own))
+        corrections.append(ranking.corrections[1:])
+
     dependence = "clusters" if rows.clusters else None if roles.place is None else "order"
     labels = None if rows.groups is None else list(groups)
-    return Pipeline(fixed, labels, list(groups.values()), observed, unit, dependence, options.delta)
+    pipeline = Pipeline(fixed, labels, list(groups.values()), observed, unit, dependence, options.delta)
+    by_fold = zip(folds[1:], zip(*corrections, strict=True), strict=True)
+    return Calibrated(pipeline, roles, [(fold.scored, _behind(pipeline, fold, each)) for fold, each in by_fold])
 
 
 def with_step_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
@@ -58,13 +82,9 @@ def with_step_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
     return replace(pipeline, labels=pipeline.labels and list(groups), groups=list(groups.values()))
 
 
-def corrected_on(options: Options, pipeline: Pipeline, rows: Rows, roles: Roles) -> Pipeline:
-    """The same thresholds, behind corrections from the fit rows of these roles."""
-    corrector, groups = _corrector(options, pipeline.fixed, rows, roles), []
-    for group, (_, own) in zip(pipeline.groups, _members(rows), strict=True):
-        part = roles.take(own)
-        groups.append(replace(group, **vars(corrector.fit(rows.take(own), part.fit, part.clusters))))
-    return replace(pipeline, groups=groups)
+def _behind(pipeline: Pipeline, fold: Fold, corrections: Sequence[Correction]) -> Pipeline:
+    groups = [replace(group, **vars(own)) for group, own in zip(pipeline.groups, corrections, strict=True)]
+    return replace(pipeline, fixed=fold.corrector.fixed, groups=groups)
 
 
 def _corrector(options: Options, fixed: FixedMap, rows: Rows, roles: Roles) -> Corrector:
@@ -107,9 +127,9 @@ def _ranked(ranking: Ranking, rows: Rows, observed: Observed | None) -> Group:
     return Group(
         pooled=ranking.thresholds(),
         complete=None if complete is None else ranking.thresholds(complete),
-        adjustment=compact(ranking.correction.adjustment),
-        ends=compact(ranking.correction.ends),
-        pooling=ranking.correction.pooling,
+        adjustment=compact(ranking.corrections[0].adjustment),
+        ends=compact(ranking.corrections[0].ends),
+        pooling=ranking.corrections[0].pooling,
         errors=ranking.errors,
         effective_rows=ranking.effective_rows(),
         ranked_rows=ranking.rows("distance"),

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ccle_torch.data.roles import Roles
+from ccle_torch.data.roles import LEAST_TUNING_ROWS, Roles
 from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline import allocation
 from ccle_torch.pipeline.fixed_map import FixedMap
@@ -31,15 +31,15 @@ def tuned_map(options: Options, rows: Rows, holdout: Rows | None) -> FixedMap:
 
 def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles) -> FixedMap:
     """The map behind which the calibration rows are ranked: that from `tune`, refitted, or one learned here."""
-    index = roles.tuning.nonzero()[:, 0]
+    index = (roles.tuning & (roles.tuning.sum() >= LEAST_TUNING_ROWS)).nonzero()[:, 0]
     clusters = None if roles.clusters is None else roles.clusters[index]
     settings = options.settings((len(rows) - len(index)) // len(allocation.group_sizes(rows)))
     if tuned is not None:
         assert tuned.tuning is not None
-        fixed = placed(tuned, rows)
-        if not len(index):
+        fixed = _placed(tuned, rows)
+        if not len(index) or roles.tunes_once:  # then `tune` has had those rows
             return fixed
-        return placed(
+        return _placed(
             replace(fixed, tuning=tuned.tuning.refitted(_examples(fixed, rows, clusters, index), settings)), rows
         )
 
@@ -51,11 +51,11 @@ def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, roles:
         )
     if len(index) and allocation.tuning_share(options, rows):
         tuning = (structured if wide else fitting).fit(_examples(fixed, rows, clusters, index), None, settings)
-        return placed(replace(fixed, tuning=tuning), rows)
+        return _placed(replace(fixed, tuning=tuning), rows)
     return replace(fixed, use_features=False, is_wide=wide) if wide or allocation.needs_ridge(options, rows) else fixed
 
 
-def placed(fixed: FixedMap, rows: Rows) -> FixedMap:
+def _placed(fixed: FixedMap, rows: Rows) -> FixedMap:
     """A learned map on the rows' device and with their names, laid out as it will be stored."""
     return compact(replace(fixed, names=rows.names).to(rows.prediction.device))
 

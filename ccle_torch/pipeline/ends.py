@@ -13,6 +13,7 @@ from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.data.dependence import effective_rows
 from ccle_torch.pipeline.adjustment import FitRows
 from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.estimates import student_factor
 
 MOST_SKEW = 0.9  # so that neither side of an interval loses all its room
 _LEAST_ROWS = 12  # fewer cannot tell one tail from the other
@@ -66,6 +67,7 @@ class Ends(Part, stored_as="ends"):
         low, median, high = quantile(levels)
         half, sides = (high - low) / 2, (errors > high).double() - (errors < low).double()
         counts = quantile.counts * effective_rows((errors - median).sign(), clusters) / len(errors)
+        counts = counts / student_factor(clusters) ** 2
         # A quantile's standard error is half the distance between those one binomial deviation to either side.
         deviation = (levels * (1 - levels) / counts.clamp_min(1)).sqrt()
         noise = ((quantile(levels + 2 * deviation) - quantile(levels - 2 * deviation)) / (4 * half)).square()

@@ -17,11 +17,10 @@ from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.data.chunks import bounded_chunks
 from ccle_torch.pipeline.ends import Spans
 from ccle_torch.sets.intervals import Side, outputs_held
-from ccle_torch.storage.parts import Part, compact
+from ccle_torch.storage.parts import Part
 
 # Calibration scores are raised by this share, so that a query which ties with one stays inside after rounding.
 TIES = 1e-10
-_DOUBLE_ELEMENTS = 2**16  # more errors than these are stored in float32, and rounded outwards when used
 _MISSES_FOR_TWO_ENDS = 40  # with fewer, the noise of two quantiles costs more than a fitted skew can be wrong by
 _REMEMBERED_ANSWERS, _REMEMBERED_ELEMENTS = 32, 2**20  # an answer takes a sort, and is usually asked for again
 
@@ -73,15 +72,6 @@ class Errors(Part, stored_as="errors"):
     mask: Tensor | None
     sampling: Sampling
     fit: Errors | None = None
-
-    @classmethod
-    def joined(cls, usual: Spans, parts: list[tuple[Tensor, Spans]], mask: Tensor | None, sampling: Sampling) -> Errors:
-        """From the z and the spans of successive chunks of rows. `usual`, for two rows, shows what all rows share."""
-        dtype = torch.float64 if sampling.rows * usual.shift.shape[1] <= _DOUBLE_ELEMENTS else torch.float32
-        z, unit, width, skew = torch.cat([z.to(dtype) for z, _ in parts]), usual.width[:1], usual.width, usual.skew
-        width = torch.cat([(spans.width / unit).to(dtype) for _, spans in parts]) if len(width) > 1 else width / unit
-        skew = torch.cat([spans.skew.to(dtype) for _, spans in parts]) if len(skew) > 1 else skew
-        return compact(cls(z, unit, width, usual.shift, skew, mask, sampling))
 
     def spans(self, rows: slice) -> Spans:
         """What turns the z of these rows into their errors about the centre."""

@@ -137,6 +137,10 @@ class FixedMap(Part, stored_as="fixed_map"):
                 f"{_described(rows.spread, rows.levels)}. Pass the same to all of `tune`, `calibrate` and prediction."
             )
 
+    @property
+    def has_components(self) -> bool:
+        return self.tuning is not None and self.tuning.has_components
+
     def skips_step(self, calibration_rows: int) -> bool:
         """Whether distances under the map are ranked as they are, without the paper's step."""
         return self.is_wide or (self.tuning is not None and self.tuning.penalty_for(calibration_rows) is None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,67 +16,67 @@ from ccle_torch.data import dependence
 from ccle_torch.data.roles import Roles, sample
 from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline.calibrated import Thresholds
-from ccle_torch.pipeline.correction import Corrector
+from ccle_torch.pipeline.correction import Correction, Corrector
+from ccle_torch.pipeline.ends import Spans
 from ccle_torch.pipeline.errors import Errors
-from ccle_torch.pipeline.scoring import Scores, ball_scores
+from ccle_torch.pipeline.fixed_map import FixedMap
+from ccle_torch.pipeline.scoring import Scores, Sizes, ball_scores
 
-_INFLATION = 1e9
 _MOST_MISSES = 2000  # intervals rank at most this many over alpha: their miss rate is then within about 2% of it
 _STORED_BYTES = 2**26  # for the errors of all groups, unless that is under four times the rows that alpha needs
 _FIT_ERRORS_SHARE, _MOST_FIT_ERRORS = 1 / 8, 256  # of the stored errors; these give a projection's size to about 5%
+_LEAST_HIGH_SHARE = 0.2  # rarer misses would say too little of how they gather
+_SIZED_ROWS = 32  # two maps are compared on the same rows, so few are needed
+
+
+class Fold(NamedTuple):
+    """Rows that are scored, the roles under which their fit is made, and what makes it."""
+
+    scored: Tensor
+    roles: Roles
+    corrector: Corrector
+
+    def take(self, rows: Tensor | slice) -> Fold:
+        return Fold(self.scored[rows], self.roles.take(rows), self.corrector)
 
 
 class Ranking:
     """Scores a group's rows, and ranks those scores.
 
     Args:
-        corrector: Holds the options and the fixed map.
         rows: The group's rows.
-        roles: Their roles.
+        folds: That of the calibration rows, and then those of any held-out stretches.
         kinds: The scores of a whole row that are wanted: "band", and perhaps "distance" and "union".
         groups: How many groups share the budget for stored errors.
 
     Attributes:
-        correction: What the fit rows gave.
+        corrections: What each fold's fit rows gave.
         errors: The errors that are stored.
     """
 
-    def __init__(self, corrector: Corrector, rows: Rows, roles: Roles, kinds: list[str], groups: int) -> None:
+    def __init__(self, rows: Rows, folds: list[Fold], kinds: list[str], groups: int) -> None:
+        _, roles, corrector = folds[0]
         self._options, self._fixed, self._rows, self._roles = corrector.options, corrector.fixed, rows, roles
-        self._eligible, self._most = (
-            _eligible(rows, self._options.seed),
-            math.ceil(_MOST_MISSES / self._options.alpha) - 1,
-        )
-        self.correction = corrector.fit(rows, roles.fit, roles.clusters)
+        self._eligible = _eligible(rows, self._options.seed)
+        self.corrections = [fold.corrector.fit(rows, fold.roles.fit, roles.clusters) for fold in folds]
+
         # A score that takes nothing from the fit rows may rank them too.
         self._ranks_fit_rows = {"union", *["distance"] * (not corrector.adjusts and rows.mask is None)} & set(kinds)
+        most = math.ceil(_MOST_MISSES / self._options.alpha) - 1
         ranked = roles.not_tuning if self._ranks_fit_rows else roles.calibration
-        parts = [(self.correction, self._positions(ranked, self._most if kinds == ["band"] else len(rows)))]
-        for fit, block in roles.held_out_blocks():
-            parts.append((corrector.fit(rows, fit, roles.clusters), self._positions(block, self._most)))
-        self._index = torch.cat([index for _, index in parts])
-        self._held_out = torch.arange(len(self._index), device="cpu") >= len(parts[0][1])
+        parts = [self._positions(ranked, most if kinds == ["band"] else len(rows))]
+        parts += [self._positions(fold.scored, most // len(folds[1:])) for fold in folds[1:]]
+        self._index = torch.cat(parts)
+        self._held_out = torch.arange(len(self._index), device="cpu") >= len(parts[0])
 
-        usual = self.correction.spans(self._fixed.at(rows.take(torch.zeros(2, dtype=torch.long))).basis())
-        row_bytes = rows.prediction.shape[1] * (4 * (len(usual.width) + len(usual.skew) - 1) + (rows.mask is not None))
-        count = int(_STORED_BYTES / (groups * row_bytes * (1 + _FIT_ERRORS_SHARE)))
-        count = min(max(count, 4 * self._options.rows_needed * (1 + (len(parts) > 1))), self._most)
-        stored, self._scores = self._stored(count), Scores(self._fixed, rows, kinds)
-        for (correction, index), kept in zip(parts, stored.split([len(index) for _, index in parts]), strict=True):
-            self._scores.add(correction, index, kept)
-        self._sampling = replace(self._sampling_of(self._index), **self._blocks())
-
-        fit = self._positions(roles.fit, min(int(_FIT_ERRORS_SHARE * count), _MOST_FIT_ERRORS))
-        reference = Scores(self._fixed, rows, [])
-        reference.add(self.correction, fit, torch.ones_like(fit, dtype=torch.bool))
-        sampling = self._taken(stored)
-        if self._sampling.held_out is not None:  # a sample of dependent rows is worth nearly as much as all of them
-            worth = self._sampling.block_weight * int(self._held_out.sum()) / max(int(stored[self._held_out].sum()), 1)
-            sampling = replace(sampling, block_weight=min(worth, 1.0))
-        self.errors = replace(
-            Errors.joined(usual, self._scores.errors, self._mask_of(self._index[stored]), sampling),
-            fit=Errors.joined(usual, reference.errors, self._mask_of(fit), Sampling(len(fit))) if len(fit) else None,
-        )
+        usual = self.corrections[0].spans(self._fixed.at(rows.take(torch.zeros(2, dtype=torch.long))).basis())
+        count = min(self._budget(usual, groups), most)
+        stored, self._scores = self._stored(count), Scores(rows, kinds, usual)
+        for number, kept in enumerate(stored.split([len(part) for part in parts])):
+            fixed, correction, index = folds[number].corrector.fixed, self.corrections[number], parts[number]
+            self._scores.add(fixed, correction, index, kept, self._gain(fixed, correction, index) if number else None)
+        self._sampling = self._with_blocks(self._sampling_of(self._index))
+        self.errors = replace(self._errors(stored), fit=self._fit_errors(count))
 
     def thresholds(self, chosen: Tensor | None = None) -> Thresholds:
         """The ranks of the scores of whole rows, among the `chosen` rows or all."""
@@ -127,6 +127,35 @@ class Ranking:
         index, clusters = (chosen & self._eligible).nonzero()[:, 0], self._rows.clusters
         return index[sample(len(index), most, self._options.seed, clusters and clusters.codes[index])]
 
+    def _gain(self, fixed: FixedMap, correction: Correction, index: Tensor) -> Sizes | None:
+        """What turns a fold's threshold into that of the final sets of the same size, at some of these rows.
+
+        The fit without a noisy stretch is narrower than the final one, which would otherwise be widened for it twice.
+        """
+        if not len(rows := self._rows.take(index[sample(len(index), _SIZED_ROWS, self._options.seed)])):
+            return None
+        return Sizes.of(fixed, correction, rows).over(Sizes.of(self._fixed, self.corrections[0], rows))
+
+    def _budget(self, usual: Spans, groups: int) -> int:
+        """How many rows may be stored, at 4 bytes an output, as many for each span that varies, and 1 for a mask."""
+        each = 4 * (1 + (len(usual.width) > 1) + (len(usual.skew) > 1)) + (self._rows.mask is not None)
+        count = int(_STORED_BYTES / (groups * each * usual.shift.shape[1] * (1 + _FIT_ERRORS_SHARE)))
+        return max(count, 4 * self._options.rows_needed)
+
+    def _errors(self, stored: Tensor) -> Errors:
+        sampling = self._taken(stored)
+        if sampling.held_out is not None and sampling.delta:  # a sample of dependent rows is worth nearly all of them
+            sampling = replace(sampling, block_weight=min(self._worth / max(int(sampling.held_out.sum()), 1), 1.0))
+        return self._scores.errors(self._mask_of(self._index[stored]), sampling)
+
+    def _fit_errors(self, count: int) -> Errors | None:
+        index = self._positions(self._roles.fit, min(int(_FIT_ERRORS_SHARE * count), _MOST_FIT_ERRORS))
+        if not len(index):
+            return None
+        scores = Scores(self._rows, [], self._scores.usual)
+        scores.add(self._fixed, self.corrections[0], index, torch.ones_like(index, dtype=torch.bool))
+        return scores.errors(self._mask_of(index), Sampling(len(index)))
+
     def _stored(self, count: int) -> Tensor:
         """Which of the scored rows' errors are kept: so many, shared evenly with any held-out blocks."""
         stored, clusters = torch.zeros_like(self._held_out), self._rows.clusters
@@ -142,18 +171,20 @@ class Ranking:
         clusters = rows.clusters and rows.clusters.codes[index].to(device)
         return Sampling(len(index), weights, clusters, delta=self._options.delta)
 
-    def _blocks(self) -> dict[str, Any]:
-        """The members of `Sampling` for held-out blocks. Their worth follows how misses gather in some blocks."""
+    def _with_blocks(self, sampling: Sampling) -> Sampling:
+        """Dependent rows estimate the mean coverage as others do, but are less sure of it, which matters to `delta`."""
         if not self._held_out.any():
-            return {}
+            return sampling
+        weight = 1.0 if sampling.delta is None else self._worth / int(self._held_out.sum())
+        return replace(sampling, held_out=self._held_out.to(self._rows.prediction.device), block_weight=weight)
+
+    @cached_property
+    def _worth(self) -> float:
+        """How many independent rows the held-out ones are worth, by how their high scores gather in some blocks."""
         assert self._roles.clusters is not None
         band = self._scores.of("band")[self._held_out]
-        high = band > band.quantile(1 - max(self._options.alpha, 0.2))
-        self._worth = dependence.effective_rows(
-            high.double()[:, None], self._roles.clusters[self._index[self._held_out]]
-        )
-        worth = self._worth if self._options.delta else max(self._worth * _INFLATION, 2 * self._options.rows_needed)
-        return {"held_out": self._held_out.to(band.device), "block_weight": min(worth / len(band), 1.0)}
+        high = band > band.quantile(1 - max(self._options.alpha, _LEAST_HIGH_SHARE))
+        return dependence.effective_rows(high.double()[:, None], self._roles.clusters[self._index[self._held_out]])
 
     def _mask_of(self, index: Tensor) -> Tensor | None:
         return None if self._rows.mask is None else self._rows.mask[index]

@@ -3,16 +3,39 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ccle_torch.conformal.sampling import Sampling
 from ccle_torch.data.rows import Rows
-from ccle_torch.pipeline.correction import Correction
+from ccle_torch.pipeline.correction import Correction, ranked_root
 from ccle_torch.pipeline.ends import Spans
-from ccle_torch.pipeline.errors import TIES
+from ccle_torch.pipeline.errors import TIES, Errors
 from ccle_torch.pipeline.fixed_map import FixedMap
+from ccle_torch.storage.parts import compact
+
+_DOUBLE_ELEMENTS = 2**16  # more errors than these are stored in float32, and rounded outwards when used
+
+
+class Sizes(NamedTuple):
+    """How large sets are at a threshold of 1: the geometric means of intervals' widths and of ellipsoids' axes."""
+
+    width: float
+    radius: float
+
+    @classmethod
+    def of(cls, fixed: FixedMap, correction: Correction, rows: Rows) -> Sizes:
+        mapped = fixed.at(rows)
+        root = ranked_root(mapped.root(), [correction.adjustment], None, mapped.anchor)
+        radius = 1.0 if correction.pooling else float((root.log_det().mean() / mapped.anchor.shape[1]).exp())
+        return cls(float(correction.spans(mapped.basis()).width.log().mean().exp()), radius)
+
+    def over(self, other: Sizes) -> Sizes:
+        return Sizes(self.width / other.width, self.radius / other.radius)
 
 
 @dataclass
@@ -20,43 +43,57 @@ class Scores:
     """Collects scores a chunk of rows at a time, so that only the stored errors take memory for each output.
 
     Args:
-        fixed: The map.
         rows: The group's rows.
-        kinds: Which of "band", "distance" and "union" are wanted.
-        values: Those, by kind and chunk.
-        errors: The standardised errors and the spans of the rows that are stored, by chunk.
+        kinds: Which of "distance" and "union" are wanted beside "band".
+        usual: The spans of two rows, which show whether rows share their widths and skew.
+        values: The scores, by kind and chunk.
+        stored: The standardised errors of the rows that are kept, and their widths and skew unless those are shared.
     """
 
-    fixed: FixedMap
     rows: Rows
     kinds: list[str]
-    values: dict[str, list[Tensor]] = field(default_factory=dict)
-    errors: list[tuple[Tensor, Spans]] = field(default_factory=list)
+    usual: Spans
+    values: dict[str, list[Tensor]] = field(default_factory=lambda: defaultdict(list))
+    stored: dict[str, list[Tensor]] = field(default_factory=lambda: defaultdict(list))
 
-    def add(self, correction: Correction, index: Tensor, stored: Tensor) -> None:
-        """Score the rows at `index`, and keep the errors of those where `stored` holds."""
-        for chunk in self.fixed.slices(len(index)):
-            rows, kept = self.rows.take(index[chunk]), stored[chunk].nonzero()[:, 0].to(self.rows.prediction.device)
+    def add(
+        self, fixed: FixedMap, correction: Correction, index: Tensor, kept: Tensor, gain: Sizes | None = None
+    ) -> None:
+        """Score the rows at `index`, multiplied by `gain`, and keep the errors of those where `kept` holds."""
+        width, radius = gain or (1.0, 1.0)
+        for chunk in fixed.slices(len(index)):
+            rows = self.rows.take(index[chunk])
             assert rows.target is not None
-            mapped = self.fixed.at(rows)
+            mapped = fixed.at(rows)
             spans = correction.spans(mapped.basis())
-            z = spans.standardise(rows.target)
+            z = spans.standardise(rows.target).mul_(width)
             z = z if rows.mask is None else z.masked_fill_(~rows.mask, 0.0)
-            found = {"band": z.abs().amax(1) * (1 + TIES)}
-            if found["band"].isnan().any():
+            self.values["band"].append(band := z.abs().amax(1) * (1 + TIES))
+            if band.isnan().any():
                 raise ValueError("`features` or `target` holds values whose squares overflow float64. Rescale them.")
             if "distance" in self.kinds:
-                found["distance"] = correction.distance(mapped, rows, spans.center)
+                self.values["distance"].append(correction.distance(mapped, rows, spans.center) * radius**2)
             if "union" in self.kinds:
-                found["union"] = _union_scores(self.fixed, rows)
-            for kind, values in found.items():
-                self.values.setdefault(kind, []).append(values)
-            # Only the widths and the skew are stored, and a chunk of one row does not show whether rows share them.
-            width, skew = (v.expand_as(z)[kept] if len(v) == len(z) else v for v in (spans.width, spans.skew))
-            self.errors.append((z[kept], Spans(spans.shift, width, spans.shift, skew)))
+                self.values["union"].append(_union_scores(fixed, rows))
+            own = kept[chunk].nonzero()[:, 0].to(z.device)
+            self.stored["z"].append(z[own])
+            if len(self.usual.width) > 1:
+                self.stored["width"].append(spans.width.expand_as(z)[own] / self.usual.width[:1])
+            if len(self.usual.skew) > 1:
+                self.stored["skew"].append(spans.skew.expand_as(z)[own])
 
     def of(self, kind: str) -> Tensor:
         return torch.cat(self.values[kind])
+
+    def errors(self, mask: Tensor | None, sampling: Sampling) -> Errors:
+        """Those that were kept, given their mask and how they count."""
+        usual = self.usual
+        dtype = torch.float64 if sampling.rows * usual.shift.shape[1] <= _DOUBLE_ELEMENTS else torch.float32
+        members = {"width": torch.ones_like(usual.shift), "skew": usual.skew}
+        members |= {name: torch.cat([part.to(dtype) for part in parts]) for name, parts in self.stored.items()}
+        return compact(
+            Errors(unit=usual.width[:1], shift=usual.shift, mask=mask, sampling=sampling, fit=None, **members)
+        )
 
 
 def ball_scores(fixed: FixedMap, rows: Rows) -> Tensor:

@@ -25,7 +25,7 @@ class Intervals(Batch):
     Args:
         lower: The least value of each output, (m, ...); -inf where there is no bound.
         upper: The greatest.
-        center: The corrected prediction; by default halfway between the two.
+        center: The corrected prediction; by default halfway between the two, or the one end that is a bound.
         prediction: What the network said; by default `center`.
         mask: True for the outputs that were asked for. The others have no bounds. None means all.
         simultaneous: What the guarantee is for: all outputs at once if True, each on its own if False, or at least
@@ -53,7 +53,10 @@ class Intervals(Batch):
             return flat.reshape(lower.shape).to(lower.device)
 
         upper = read("upper", upper)
-        center = (lower + upper) / 2 if center is None else read("center", center)
+        middle = (
+            {"both": (lower + upper) / 2, "lower": lower, "upper": upper}[check_side(side)] if center is None else None
+        )
+        center = read("center", center if middle is None else middle)
         prediction = center if prediction is None else read("prediction", prediction)
         dtype = inputs.result_dtype(prediction)
         self.lower, self.upper = round_down(lower, dtype), round_up(upper, dtype)
