@@ -86,13 +86,14 @@ class _CLI(LightningCLI):
             print(f"Saved the calibrated model as {path}")
 
     def _parse_ckpt_path(self) -> None:
-        """Lightning's own would stop at hyperparameters that are not the model's arguments."""
+        """Left to `parse_arguments`: Lightning's own stops at hyperparameters that are not the model's arguments."""
 
-    def before_instantiate_classes(self) -> None:
-        """Build the model from the hyperparameters in `--ckpt_path`, which Lightning does only from 2.5.5 on.
+    def parse_arguments(self, parser: Any, args: Any) -> None:
+        """Also take the hyperparameters in `--ckpt_path`, which Lightning does only from 2.5.5 on.
 
         A model trained elsewhere may have saved others, or objects. From those, take the arguments that fit.
         """
+        super().parse_arguments(parser, args)
         config = self.config[self.config["subcommand"]]
         if not config.get("ckpt_path") or not Path(path := reading.main_file(str(config["ckpt_path"]))).is_file():
             return
