@@ -6,7 +6,6 @@ Each run has processes of its own, which meet on loopback. Memory is the peak re
 was built, read from /proc, so this runs on Linux only. It counts the pages of files that are mapped.
 """
 
-import argparse
 import ctypes
 import json
 import os
@@ -21,7 +20,7 @@ import lightning as L
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import ModelParallelStrategy
-from scaling import QUIET, megabytes, settled_megabytes
+from scaling import QUIET, main, megabytes, settled_megabytes
 from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
@@ -127,11 +126,4 @@ def final_head(blocks: int = 3) -> None:
 warnings.filterwarnings("ignore", "DTensor random operators|FSDP2-wrapped module")
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sharded, final_head)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"by default all: {', '.join(parts)}")
-    chosen = parser.parse_args().parts or list(parts)
-    if unknown := set(chosen) - set(parts):
-        parser.error(f"no part is named {min(unknown)!r}")
-    for name in chosen:
-        parts[name]()
+    main(__doc__, sharded, final_head)

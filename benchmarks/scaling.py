@@ -172,12 +172,18 @@ torch.set_num_threads(1)
 warnings.filterwarnings("ignore", module="lightning")
 logging.disable(logging.INFO)
 
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, epochs, ranks)}
-    parser = argparse.ArgumentParser(description=__doc__)
+
+def main(description: str | None, *offered: Callable[[], None]) -> None:
+    """Run the parts that the command line names."""
+    parts = {part.__name__: part for part in offered}
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"by default all: {', '.join(parts)}")
     chosen = parser.parse_args().parts or list(parts)
     if unknown := set(chosen) - set(parts):
         parser.error(f"no part is named {min(unknown)!r}")
     for name in chosen:
         parts[name]()
+
+
+if __name__ == "__main__":
+    main(__doc__, growth, epochs, ranks)
