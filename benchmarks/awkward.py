@@ -72,13 +72,15 @@ CASES = {
 }
 
 
+def drawn(case: Case, seed: int) -> list[Columns]:
+    """The tuning, calibration and test rows."""
+    random, parts = np.random.default_rng(seed), [(case.rows, False), (case.rows, True), (TEST_ROWS, True)]
+    return [case.draw(random, random.normal(size=(rows, 4)), later) for rows, later in parts]
+
+
 def ratio(case: Case, adaptive: bool, seed: int) -> tuple[float, float]:
     """The test rows' mean size over the ball's, and their coverage."""
-    random = np.random.default_rng(seed)
-    tuning, calibration, (x, prediction, target) = (
-        case.draw(random, random.normal(size=(rows, 4)), later)
-        for rows, later in [(case.rows, False), (case.rows, True), (TEST_ROWS, True)]
-    )
+    tuning, calibration, (x, prediction, target) = drawn(case, seed)
     head = PredictionEllipsoid(adaptive=adaptive, progress=False).tune(*tuning).calibrate(*calibration)
     sets = head(x, prediction)
     return float(sets.size().mean() / head.ball(prediction).size().mean()), float(sets.contains(target).double().mean())

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import torch
@@ -130,7 +133,7 @@ class Tuning(Part):
     """
 
     report: Report
-    refit_is_a_veto: ClassVar[bool] = True  # False if `refitted` also improves a tuning that still holds
+    is_structured: ClassVar[bool] = False  # whether it is from `tuning.structured`, and not from `tuning.table`
 
     def transform(self, features: Tensor, prediction: Tensor) -> Local:
         """The map at rows with features (m, k) and prediction (m, l)."""
@@ -158,9 +161,23 @@ class Tuning(Part):
         raise NotImplementedError
 
     def rows_to_refit(self, calibration_rows: int) -> int:
-        """How many of a group's calibration rows are better spent on `refitted` than ranked."""
+        """How many of a group's calibration rows are better given to its package's `refit` than ranked."""
         return 0
 
     def refitted(self, examples: Examples, settings: Settings) -> Tuning:
-        """This tuning, checked and corrected on calibration rows that will not be ranked."""
-        return self
+        """The same as its package's `refit`."""
+        return import_module(f"ccle_torch.tuning.{'structured' if self.is_structured else 'table'}").refit(
+            self, examples, settings
+        )
+
+    @property
+    def refit_is_a_veto(self) -> bool:
+        return not self.is_structured
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Plain CPU arithmetic, whatever default device, autocast or gradient mode the caller is in."""
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with on_cpu, torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        yield

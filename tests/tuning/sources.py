@@ -8,7 +8,7 @@ from scipy import stats
 
 from ccle_torch import PredictionEllipsoid
 from ccle_torch.tuning.base import Examples, Settings
-from ccle_torch.tuning.fitting import fit
+from ccle_torch.tuning.table.fitting import fit
 
 NOISE = torch.tensor([[1.0, 0.0, 0.0], [0.8, 0.6, 0.0], [-0.5, 0.2, 0.3]], dtype=torch.float64)
 

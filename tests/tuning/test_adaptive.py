@@ -37,6 +37,10 @@ def test_nothing_to_adapt_to_costs_nothing():
     assert adaptive < 1.02 * tuned
 
 
+def test_a_holdout_too_small_to_select_does_not_stop_adaptation():
+    assert tune(uneven_rows(100, 1, 0), uneven_rows(10, 1, 1), adaptive=True).report["mode"] == "adaptive"
+
+
 def test_coverage_with_few_rows():
     assert "adaptive" in assert_small_sample_coverage(True, "adjusted", trials=2, tuning_rows=60)
 

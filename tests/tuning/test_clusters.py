@@ -5,10 +5,11 @@ from dataclasses import replace
 import pytest
 import torch
 
-from ccle_torch.tuning import fitting, structured
-from ccle_torch.tuning.centres.base import Regression
-from ccle_torch.tuning.centres.stack import CENTRES
-from ccle_torch.tuning.members import TrainingRows
+from ccle_torch.tuning import structured, table
+from ccle_torch.tuning.table.members import TrainingRows
+from ccle_torch.tuning.table.regression import Regression
+from ccle_torch.tuning.table.stack import CENTRES
+from ccle_torch.tuning.table.trees import Forest
 from tests.tuning.sources import Source, examples, settings
 from tests.tuning.structured.rows import mapped
 
@@ -23,9 +24,7 @@ def subjects(sizes, l, seed, bias=0.0):
     return replace(examples((x, torch.zeros_like(target), target)), clusters=3 * clusters)
 
 
-@pytest.mark.parametrize(
-    ("learner", "l", "adaptive"), [(fitting, 2, False), (fitting, 2, True), (structured, 40, True)]
-)
+@pytest.mark.parametrize(("learner", "l", "adaptive"), [(table, 2, False), (table, 2, True), (structured, 40, True)])
 @pytest.mark.parametrize("bias", [0.0, 3.0])
 def test_only_what_carries_over_is_kept(learner, l, adaptive, bias):
     tuning = learner.fit(subjects([12] * 16, l, 0, bias), None, settings(adaptive=adaptive))
@@ -36,7 +35,7 @@ def test_only_what_carries_over_is_kept(learner, l, adaptive, bias):
     assert tuning.penalty_for(1000) is None
 
 
-@pytest.mark.parametrize("kind", dict.fromkeys(kind for kind, _ in CENTRES))
+@pytest.mark.parametrize("kind", [Forest, *dict.fromkeys(kind for kind, _ in CENTRES)])
 def test_held_out_predictions_know_nothing_of_their_cluster(kind):
     rows = subjects([10] * 40, 1, 0)
     task = Regression(rows.features, rows.residual, torch.ones(400).double(), rows.clusters, 1.0, Source().generator)
@@ -52,7 +51,7 @@ def test_a_network_leaves_out_the_earlier_rows_of_its_clusters_too():
     assert TrainingRows.of(torch.zeros(9, 1), 4, clusters).fold.tolist() == [-1, 0, 1, 2, 3, 3, 2, 1, 0]
 
 
-@pytest.mark.parametrize(("learner", "l"), [(fitting, 2), (structured, 40)])
+@pytest.mark.parametrize(("learner", "l"), [(table, 2), (structured, 40)])
 @pytest.mark.parametrize("sizes", [[50], [49, 1], [1, 1, 48], [12] * 4, [1] * 7 + [9] * 7])
 @pytest.mark.parametrize("missing", [False, True])
 def test_any_number_of_clusters_gives_a_proper_map(learner, l, sizes, missing):
@@ -62,7 +61,7 @@ def test_any_number_of_clusters_gives_a_proper_map(learner, l, sizes, missing):
         rows = replace(rows, residual=rows.residual * mask, mask=mask)
     holdout = replace(subjects([5], l, 2), clusters=None) if missing else None
     tuning = learner.fit(rows, holdout, options)
-    for each in (tuning, tuning.refitted(rows, options)):
+    for each in (tuning, learner.refit(tuning, rows, options)):
         errors, root, widths = mapped(each, subjects([3] * 5, l, 1))
         assert root.solve(errors).isfinite().all()
         assert ((widths > 0.01) & (widths < 100)).all()

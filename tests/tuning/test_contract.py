@@ -1,4 +1,4 @@
-"""What every centre in `CENTRES`, every scale in `SCALES`, the mixture and a whole tuning must do."""
+"""What every centre in `CENTRES`, the local scale, the mixture and a whole tuning must do."""
 
 import functools
 import json
@@ -13,17 +13,17 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from ccle_torch.storage.packing import pack, unpack
 from ccle_torch.storage.parts import equal
-from ccle_torch.tuning.centres.base import Centre, Regression
-from ccle_torch.tuning.centres.boosting import Boosting, trees_of
-from ccle_torch.tuning.centres.stack import CENTRES
-from ccle_torch.tuning.members import TrainingRows
-from ccle_torch.tuning.mixture import Mixture, fit_mixture
-from ccle_torch.tuning.scales.base import LocalScale, Scatter
-from ccle_torch.tuning.scales.network import NetworkScale
+from ccle_torch.tuning.table.members import TrainingRows
+from ccle_torch.tuning.table.mixture import Mixture, fit_mixture
+from ccle_torch.tuning.table.regression import Centre, Regression
+from ccle_torch.tuning.table.scale import NetworkScale
+from ccle_torch.tuning.table.stack import CENTRES
+from ccle_torch.tuning.table.trees import Boosting, Forest, trees_of
+from ccle_torch.tuning.table.view import Scatter
 from tests.tuning.sources import Source, tune, uneven_rows
 
-CENTRE_KINDS = {kind.stored_as: kind for kind, _ in CENTRES}
-SCALE_KINDS = {f"{kind.stored_as}, l = {l}": (kind, l) for kind in [NetworkScale] for l in (1, 5, 11)}
+CENTRE_KINDS = {kind.stored_as: kind for kind, _ in CENTRES} | {"forest": Forest}
+SCALE_KINDS = {f"scale, l = {l}": l for l in (1, 5, 11)}
 PARTS = [*CENTRE_KINDS, *SCALE_KINDS, "mixture", "tuned", "adaptive"]
 ROWS = 300
 X = Source(seed=5).normal(600, 3)
@@ -64,8 +64,7 @@ def part(name):
     if name in CENTRE_KINDS:
         return regression(name)[1]
     if name in SCALE_KINDS:
-        kind, l = SCALE_KINDS[name]
-        return kind.fit(scatter(l)).model
+        return NetworkScale.fit(scatter(SCALE_KINDS[name])).model
     if name == "mixture":
         return fit_mixture(scatter(2), torch.tensor([1.0, 0.0], dtype=torch.float64), 2)[0]
     if name == "tuned":
@@ -78,7 +77,7 @@ def outputs(model, x):
     """Every tensor that the part gives for rows x (m, 3)."""
     if isinstance(model, Centre):
         return (model(x),)
-    if isinstance(model, LocalScale):
+    if isinstance(model, NetworkScale):
         shift, scale = model(x)
         return shift, scale.dense()
     if isinstance(model, Mixture):
@@ -159,7 +158,7 @@ def test_converted_trees_predict_as_scikit_learn_does():
 
 @pytest.mark.parametrize("name", SCALE_KINDS)
 def test_a_scale_follows_the_noise_in_the_residuals_units_and_within_the_range_it_saw(name):
-    l = SCALE_KINDS[name][1]
+    l = SCALE_KINDS[name]
     task = scatter(l)
     shift, scale = part(name)(task.rows.coordinates)
     log_sizes = scale.log_det() / l
@@ -171,7 +170,7 @@ def test_a_scale_follows_the_noise_in_the_residuals_units_and_within_the_range_i
 
 @pytest.mark.parametrize("name", SCALE_KINDS)
 def test_a_frame_places_the_map_that_training_inverts(name):
-    frame, source, l = part(name).frame, Source(), SCALE_KINDS[name][1]
+    frame, source, l = part(name).frame, Source(), SCALE_KINDS[name]
     errors, shift, log_scales, terms = (0.5 * source.normal(20, width) for width in (l, l, l, frame.terms))
     z, log_scale = frame.standardise(frame.divide(errors) - shift, log_scales, terms)
     shift, scale = frame.place(shift, log_scales, terms)

@@ -7,7 +7,8 @@ from scipy import stats
 
 from benchmarks import awkward
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.tuning.sizes import expected_radius
+from ccle_torch.tuning import table
+from ccle_torch.tuning.table.sizes import expected_radius
 from tests.tuning.sources import Source, examples, settings, size, tune
 
 
@@ -37,9 +38,9 @@ def test_calibration_rows_leave_a_sound_tuning_alone_and_follow_a_moved_level():
     source = Source(bias=3.0)
     tuning = tune(source(500))
     assert tuning.rows_to_refit(50) == 0 < tuning.rows_to_refit(1000) <= 64
-    assert sum(tuning.refitted(examples(source(32)), settings()) is not tuning for _ in range(40)) <= 1
+    assert sum(table.refit(tuning, examples(source(32)), settings()) is not tuning for _ in range(40)) <= 1
     x, prediction, target = source(64)
-    moved = tuning.refitted(examples((x, prediction, target + 5)), settings())
+    moved = table.refit(tuning, examples((x, prediction, target + 5)), settings())
     change = moved.transform(x, prediction).shift - tuning.transform(x, prediction).shift
     torch.testing.assert_close(change, torch.full_like(change, 5), rtol=0, atol=4 / 64**0.5)
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ccle_torch.storage.format_1_tuning import migrate
-from ccle_torch.tuning.table import TableTuning
+from ccle_torch.tuning.table.tuning import TableTuning
 
 
 def test_format_1_keeps_its_meaning():

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from ccle_torch.tuning.fitting import fit
-from ccle_torch.tuning.missing import completed
+from ccle_torch.tuning.table.fitting import fit
+from ccle_torch.tuning.table.missing import completed
 from tests.tuning.sources import NOISE, Source, examples, settings, uneven_rows
 
 

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.tuning.sample import gather_sample
+from ccle_torch.tuning.table.sample import gather_sample
 from tests.tuning.sources import Source, examples, settings, tune
 
 

@@ -8,9 +8,9 @@ import torch
 from scipy import optimize
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.tuning.centres.linear import fit_linear
-from ccle_torch.tuning.sample import gather_sample
-from ccle_torch.tuning.shapes import smallest_shape
+from ccle_torch.tuning.table.linear import fit_linear
+from ccle_torch.tuning.table.sample import gather_sample
+from ccle_torch.tuning.table.shapes import smallest_shape
 from tests.tuning.sources import NOISE, Source, assert_small_sample_coverage, examples, settings, size, tune
 
 
@@ -29,7 +29,7 @@ def test_a_linear_bias_is_removed_as_well_as_the_truth_would(memorised):
 
 
 def test_leave_one_out_errors_match_refitting(monkeypatch):
-    monkeypatch.setattr("ccle_torch.tuning.centres.linear.student_weights", torch.ones_like)
+    monkeypatch.setattr("ccle_torch.tuning.table.linear.student_weights", torch.ones_like)
     x, prediction, target = Source(bias=1.0)(30)
     sample = gather_sample(examples((x, prediction, target)), None, settings())
     fit = fit_linear(sample)[0]
@@ -55,6 +55,14 @@ def test_the_shape_is_near_the_smallest_that_a_search_finds():
     # The search fits the sample's own noise: the quantile of 4,000 squared distances has a standard error of 3%.
     assert log_area(torch.linalg.cholesky(smallest_shape(errors, 0.1)).numpy()) < found + 0.06
     assert log_area(torch.linalg.cholesky(errors.T.cov()).numpy()) > found + 0.5
+
+
+def test_a_constant_bias_is_in_the_shift_even_where_the_step_would_find_it():
+    source = Source(l=2)
+    x, prediction, target = source(400)
+    tuning = tune((x, prediction, target + 5))
+    assert tuning.report["takes_step"]
+    assert (tuning.transform(x, prediction).shift - 5).abs().mean() < 3 / 400**0.5
 
 
 def test_outliers_do_not_inflate_the_sets():

@@ -20,16 +20,15 @@ from ccle_torch.tuning.structured.regression import Regression, draw_sites, fit_
 from ccle_torch.tuning.structured.sample import Sample, evenly
 from ccle_torch.tuning.structured.selection import best
 
-_GAINS = tuple(step / 10 for step in range(11))
-# A new term must shrink the sets and the error by this much between them, and help on most folds.
+_GAINS = tuple(step / 10 for step in range(11))  # the loss is flat near its least, so tenths are fine enough
+# A new term costs time at every query, so it must shrink the sets and the error by this much between them. It must
+# also help on this share of the folds, or it may be one period's accident.
 _LEAST_GAIN, _LEAST_FOLDS = 0.002, 0.75
-# After this much the pilot is fitted again; after this much more, so is a ridge, which the old pilot may have misled.
-_STALE_GAIN, _GREAT_GAIN, _MOST_REPEATS = 0.05, 0.4, 3
-_ROWS_A_FEATURE, _MOST_SITES = 8, 2**15
-# However much it shrinks the sets, it may add no more than this to the error.
-_MOST_HARM = 0.005
-# The pilot is fitted, and a ridge judged, on about this many numbers, or this many rows if that is more.
-_PILOT_NUMBERS, _PILOT_ROWS = 2**19, 24
+_MOST_HARM = 0.005  # to the centre's log error, however much the sets shrink: users read the centre too
+_STALE_GAIN = 0.05  # after this the pilot, which took the bias for correlation, is fitted again
+_ROWS_A_FEATURE = 8  # with this many, a regression on the features costs under a tenth in error
+_MOST_SITES = 2**15  # hundreds for each column of a patch
+_PILOT_NUMBERS, _PILOT_ROWS = 2**19, 24  # on which the pilot is fitted and a ridge compared, which bounds the time
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ class Term(Part, stored_as="shift_term"):
         return f"{form} by {inputs.layout.kind}" if inputs.readers else "mean"
 
 
-class _Verdict(NamedTuple):
+class _Kept(NamedTuple):
     """How much of a shift to keep, and by how much that lowers the logs of the size and of the error together."""
 
     gain: float
@@ -72,7 +71,7 @@ class Centring:
         """Keep as much of each term from other rows as these rows support."""
         for term in terms:
             shift = term(self.rows.features, self.rows.prediction)
-            self._add(term, shift, self._judge(self.left, shift, is_new=False))
+            self._add(term, shift, self._weigh(self.left, shift, is_new=False))
 
     def add_linear(self) -> None:
         """Try means, filters that sites share, and regressions on the whole row."""
@@ -91,32 +90,28 @@ class Centring:
             self._add_ridge(inputs, whiten=True)
 
     def add_network(self, inputs: Inputs, first_held: int) -> None:
-        """Try a network, which the rows from `first_held` on stop and judge."""
+        """Try a network, which the rows from `first_held` on stop and weigh."""
         sites = draw_sites(inputs, self.rows, self._innovations(), network.MOST_SITES, self.settings.seed)
         regression, progress = network.fit_network(inputs, sites, first_held, network.mean_loss, self.settings.seed)
         if progress > _LEAST_GAIN:
             term, held = Term(regression, self._pilot, 1.0), slice(first_held, None)
             shift = term(self.rows.features, self.rows.prediction)
-            self._add(term, shift, self._judge(self.left.take(held), shift[held], is_new=True))
+            self._add(term, shift, self._weigh(self.left.take(held), shift[held], is_new=True))
 
     def _add_ridge(self, inputs: Inputs, *, whiten: bool) -> None:
-        judged = evenly(len(self.left), max(_PILOT_ROWS, _PILOT_NUMBERS // self.left.values.shape[1]))
-        for _ in range(_MOST_REPEATS):
-            scale = self._pilot if whiten else self._diagonal
-            target = self._innovations() if whiten else self.left.whitened(scale)
-            sites = draw_sites(inputs, self.rows, target, _MOST_SITES, self.settings.seed)
-            fitted = fit_linear(inputs, sites, self.left)
-            del target, sites
-            if fitted is None:
-                return
-            terms = [Term(regression, scale, 1.0) for regression in fitted]
-            shift = self._out_of_fold(terms, judged)
-            verdict = self._judge(self.left.take(judged), shift, is_new=True)
-            if verdict.gain and len(shift) < len(self.left):
-                shift = self._out_of_fold(terms, slice(None))
-            self._add(terms[-1], shift, verdict)
-            if verdict.progress < _GREAT_GAIN:
-                return
+        scale = self._pilot if whiten else self._diagonal
+        target = self._innovations() if whiten else self.left.whitened(scale)
+        fitted = fit_linear(inputs, draw_sites(inputs, self.rows, target, _MOST_SITES, self.settings.seed), self.left)
+        del target
+        if fitted is None:
+            return
+        terms = [Term(regression, scale, 1.0) for regression in fitted]
+        compared = evenly(len(self.left), max(_PILOT_ROWS, _PILOT_NUMBERS // self.left.values.shape[1]))
+        shift = self._out_of_fold(terms, compared)
+        kept = self._weigh(self.left.take(compared), shift, is_new=True)
+        if kept.gain and len(shift) < len(self.left):
+            shift = self._out_of_fold(terms, slice(None))
+        self._add(terms[-1], shift, kept)
 
     def _out_of_fold(self, terms: list[Term], chosen: slice | Tensor) -> Tensor:
         """The shift at the chosen rows, each by the term that was fitted without its fold."""
@@ -125,12 +120,12 @@ class Centring:
         pairs = zip(terms, members, strict=False)
         return torch.cat([term(self.rows.features[own], self.rows.prediction[own]) for term, own in pairs])
 
-    def _add(self, term: Term, shift: Tensor, verdict: _Verdict) -> None:
-        if not verdict.gain:
+    def _add(self, term: Term, shift: Tensor, kept: _Kept) -> None:
+        if not kept.gain:
             return
-        self.terms.append(replace(term, gain=term.gain * verdict.gain))
-        self.left, self._whitened = self.left.holding(shift.mul_(-verdict.gain).add_(self.left.values)), None
-        if term.regression.inputs.readers and verdict.progress > _STALE_GAIN:  # the pilot is centred on the mean
+        self.terms.append(replace(term, gain=term.gain * kept.gain))
+        self.left, self._whitened = self.left.holding(shift.mul_(-kept.gain).add_(self.left.values)), None
+        if term.regression.inputs.readers and kept.progress > _STALE_GAIN:  # the pilot is centred on the mean
             self._fit_pilot()
 
     def _fit_pilot(self) -> None:
@@ -146,7 +141,7 @@ class Centring:
             self._whitened = self.left.whitened(self._pilot)
         return self._whitened
 
-    def _judge(self, left: Sample, shift: Tensor, *, is_new: bool) -> _Verdict:
+    def _weigh(self, left: Sample, shift: Tensor, *, is_new: bool) -> _Kept:
         """The multiple of `shift` that does most for the size of the sets and the error of their centres."""
         white, plain = (_mean_squares(left, shift, scale) for scale in (self._pilot, self._diagonal))
 
@@ -160,7 +155,7 @@ class Centring:
         helped = [bool(fold[chosen] < fold[0]) for fold, _ in map(losses, left.folds())]
         if is_new and sum(helped) < _LEAST_FOLDS * len(helped):
             chosen = 0
-        return _Verdict(_GAINS[chosen], float(total[0] - total[chosen]))
+        return _Kept(_GAINS[chosen], float(total[0] - total[chosen]))
 
 
 def _mean_squares(left: Sample, shift: Tensor, scale: StructuredScale) -> Tensor:

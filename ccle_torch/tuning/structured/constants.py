@@ -17,9 +17,9 @@ from ccle_torch.tuning.structured.sample import Sample
 _LEAST_COUNT = 8
 # Values this close, relative to their size, differ by float32 rounding alone.
 _ROUNDING = 2.0**-22
-# Their deviation, as a share of the median of the others'.
+# Their deviation, as a share of the others' median: no width to speak of, yet far from float32's rounding.
 _THIN = 1e-5
-# Rows that move them may use up this share of the misses that alpha allows.
+# Rows that move them may use up this share of the misses that alpha allows, and the threshold hardly rises.
 _MISSED_SHARE = 0.25
 
 

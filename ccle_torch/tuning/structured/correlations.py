@@ -9,17 +9,12 @@ from ccle_torch.sets.axes import Axis, AxisRoot
 from ccle_torch.tuning.structured.sample import Sample, leave_out
 from ccle_torch.tuning.structured.selection import best
 
-_ORDERS = (1, 2, 4, 8, 32)
-_SHARES = (0.0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
-_RIDGES = (0.0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
-# Longer fibres are validated on one fold, as the work grows with the cube of their length.
-_LONG_FIBRE = 32
-# Shares are tried in order until the loss has risen this far above its least.
-_CLEAR_RISE = 1e-4
-# Keeps every matrix positive definite, and so bounds how thin a set can be along one axis.
-_JITTER = 1e-8
-# A missing value is drawn given this many of those before it.
-_COMPLETION_ORDER = 8
+_ORDERS = (1, 2, 4, 8, 32)  # of an autoregression; the last reaches a daily or monthly period
+_SHARES = (0.0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)  # of a blend; finer near the ends, where its loss changes fastest
+_LONG_FIBRE = 32  # longer ones are validated on one fold, as the work grows with the cube of their length
+_CLEAR_RISE = 1e-4  # shares are tried in order until the loss is this far above its least: beyond rounding, below use
+_JITTER = 1e-8  # keeps every matrix positive definite, and so bounds how thin a set can be along one axis
+_COMPLETION_ORDER = 8  # a gap is drawn given this many values before it, which hold nearly all that they can tell
 
 
 def fit_axis(sample: Sample, axis: Axis, generator: torch.Generator, prior: AxisRoot | None) -> AxisRoot:
@@ -42,23 +37,25 @@ def fit_axis(sample: Sample, axis: Axis, generator: torch.Generator, prior: Axis
     held, scatter = held / units, scatter / units
     scatter = scatter + (_JITTER + (scatter.diagonal(dim1=1, dim2=2) == 0)).diag_embed()
 
-    def blend(first: Tensor, second: Tensor, shares: tuple[float, ...]) -> Tensor:
-        losses: list[float] = []
-        for share in shares:
-            losses.append(_loss(first.lerp(second, share)[:-1], held))
-            if losses[-1] > min(losses) + _CLEAR_RISE:
-                break
-        return first.lerp(second, shares[best(losses)])
-
-    orders = [order for order in _ORDERS if order < axis.block]
-    simple = [identity.expand_as(scatter), _exchangeable(scatter)]
-    simple += [_autoregression(scatter, order, stationary) for order in orders for stationary in (True, False)]
-    covariance = blend(simple[best([_loss(candidate[:-1], held) for candidate in simple])], scatter, _SHARES)
+    simple = [
+        identity.expand_as(scatter),
+        *(_autoregression(scatter, order) for order in _ORDERS if order < axis.block),
+    ]
+    covariance = _blend(simple[best([_loss(candidate[:-1], held) for candidate in simple])], scatter, held)
     if prior is not None:
         known = prior.root / torch.linalg.vector_norm(prior.root, dim=1, keepdim=True)
-        covariance = blend(covariance, known @ known.T, _SHARES)
-    covariance = blend(covariance, identity, _RIDGES)[-1] + _JITTER * identity
-    return AxisRoot.of(axis, covariance * units / spread.log().mean().mul(2).exp())
+        covariance = _blend(covariance, known @ known.T, held)
+    return AxisRoot.of(axis, (covariance[-1] + _JITTER * identity) * units / spread.log().mean().mul(2).exp())
+
+
+def _blend(first: Tensor, second: Tensor, held: Tensor) -> Tensor:
+    """The blend of two estimates, each without every fold and lastly with all, that does best on the folds."""
+    losses: list[float] = []
+    for share in _SHARES:
+        losses.append(_loss(first.lerp(second, share)[:-1], held))
+        if losses[-1] > min(losses) + _CLEAR_RISE:
+            break
+    return first.lerp(second, _SHARES[best(losses)])
 
 
 def _loss(covariances: Tensor, held: Tensor) -> float:
@@ -70,19 +67,11 @@ def _loss(covariances: Tensor, held: Tensor) -> float:
     return float(((torch.cholesky_inverse(roots) * held).sum((1, 2)) @ volumes).log())
 
 
-def _exchangeable(scatter: Tensor) -> Tensor:
-    """One correlation for every pair of positions."""
-    size = scatter.shape[1]
-    diagonal = scatter.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
-    common = (scatter.sum((1, 2), keepdim=True) / size - diagonal) / (size - 1)
-    return common + (diagonal - common) * torch.eye(size, dtype=scatter.dtype)
-
-
-def _autoregression(scatter: Tensor, order: int, stationary: bool) -> Tensor:
-    """The covariance under which a position depends on the `order` before it, by the same slopes if `stationary`."""
+def _autoregression(scatter: Tensor, order: int) -> Tensor:
+    """The covariance under which a position depends on the `order` before it, by the same slopes everywhere."""
     size = scatter.shape[1]
     windows = scatter.unfold(1, order + 1, 1).unfold(2, order + 1, 1).diagonal(dim1=1, dim2=2).permute(0, 3, 1, 2)
-    roots = torch.linalg.cholesky_ex(windows.mean(1, keepdim=True) if stationary else windows).L
+    roots = torch.linalg.cholesky_ex(windows.mean(1, keepdim=True)).L
     inverses = torch.linalg.solve_triangular(roots, torch.eye(order + 1, dtype=scatter.dtype), upper=False)
     whitener = torch.zeros_like(scatter)
     whitener[:, :order, :order] = inverses[:, 0, :order, :order]

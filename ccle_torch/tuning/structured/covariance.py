@@ -21,10 +21,10 @@ from ccle_torch.tuning.structured.variances import fit_variances
 _LONGEST_FIBRE = 256
 # An axis is fitted on about this many fibres, past which its covariance is known well enough.
 _MOST_FIBRES = 16384
-_LEAST_ROWS = 8
-# Structures are compared on about this many numbers, and on every fold when the rows hold no more than the second.
+_LEAST_ROWS = 8  # two for each fold
+# To bound the time, structures are compared on so many numbers, and on every fold only if there are few.
 _COMPARED_NUMBERS, _FEW_NUMBERS, _LEAST_COMPARED_ROWS = 2**20, 2**16, 32
-# A scale from other rows is kept unless another's sets are smaller by this much.
+# A scale from other rows is kept unless another's sets are smaller by this much: it had more rows.
 _KEEPING_MARGIN = 0.01
 
 

@@ -11,7 +11,7 @@ from ccle_torch.tuning.structured.sample import Sample
 _MOST_WORK = 2e7
 # The directions come from an eigenproblem of the fewer of the rows and the outputs, which this bounds.
 MOST_EIGENVALUES = 512
-# The weakest directions are dropped for as long as they shrink the sets by less than this in all.
+# The weakest directions are dropped for as long as they shrink the sets by less than this in all: each slows a query.
 _LEAST_GAIN = 5e-4
 
 

@@ -1,18 +1,35 @@
-"""Which of the rows given to `tune` the structured tuning learns from."""
+"""The order in which the parts of a structured tuning are learned, and from which rows."""
 
 from __future__ import annotations
 
-from ccle_torch.tuning.base import Examples, Settings, Tuning
-from ccle_torch.tuning.isolation import isolated
-from ccle_torch.tuning.structured import budget
-from ccle_torch.tuning.structured.tuning import learn
+from dataclasses import replace
 
+import torch
+from tqdm.auto import tqdm
+
+from ccle_torch.tuning.base import Examples, Report, Settings, Tuning, isolated
+from ccle_torch.tuning.structured import budget
+from ccle_torch.tuning.structured.centres import Centring
+from ccle_torch.tuning.structured.constants import find_constants
+from ccle_torch.tuning.structured.covariance import choose_scale
+from ccle_torch.tuning.structured.inputs import Inputs, fit_inputs
+from ccle_torch.tuning.structured.layouts import WHOLE_ROW, shared_layouts
+from ccle_torch.tuning.structured.stretches import Stretch, checked, fit_stretch
+from ccle_torch.tuning.structured.tuning import StructuredTuning
+from ccle_torch.tuning.structured.widths import fit_widths, flattening
+
+_LEAST_LINEAR_ROWS, _LEAST_LINEAR_CLUSTERS = 12, 4  # three and one for each fold
+_NETWORK_FOLDS = 5  # networks are stopped and chosen on the last,
+_LEAST_NETWORK_ROWS, _LEAST_NETWORK_CLUSTERS = 40, 8  # which needs eight rows and two clusters
+# A network that reads the whole row has weights for each output, and so serves no more than these.
+_MOST_ROW_NETWORK_OUTPUTS = 4096
 # Where the network's held-out errors are this many times its training errors, the two are not pooled; at the second
 # figure the training errors say nothing about new ones.
-_FLATTERING, _USELESS = 1.3, 3.0
-_LEAST_HELD_ROWS = 12
+_OVERFITTED, _MEMORISED = 1.3, 3.0
+_LEAST_HOLDOUT_ROWS = 12  # with fewer, chance alone gives the first figure
 
 
+@isolated()
 def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tuning:
     """Learn a shift, a scale and interval widths for many outputs.
 
@@ -21,15 +38,21 @@ def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tun
         holdout: Rows that it was not trained on.
         settings: The head's options.
     """
-    with isolated():
-        if holdout is None or not len(holdout):
-            return learn(budget.gathered([examples]), settings)
-        ratio = _error_ratio(examples, holdout) if len(holdout) >= _LEAST_HELD_ROWS else 1.0
-        if ratio > _USELESS:
-            return learn(budget.gathered([holdout]), settings)
-        if ratio > _FLATTERING:
-            return learn(budget.gathered([examples]), settings).refitted(holdout, settings)
-        return learn(budget.gathered([examples, holdout]), settings)
+    if holdout is None or not len(holdout):
+        return _learn(budget.gathered([examples]), settings)
+    ratio = _error_ratio(examples, holdout) if len(holdout) >= _LEAST_HOLDOUT_ROWS else 1.0
+    if ratio > _MEMORISED:
+        return _learn(budget.gathered([holdout]), settings)
+    if ratio > _OVERFITTED:
+        return refit(_learn(budget.gathered([examples]), settings), holdout, settings)
+    return _learn(budget.gathered([examples, holdout]), settings)
+
+
+@isolated()
+def refit(tuning: Tuning, examples: Examples, settings: Settings) -> Tuning:
+    """A structured tuning, checked and corrected on calibration rows that will not be ranked."""
+    assert isinstance(tuning, StructuredTuning)
+    return _learn(budget.gathered([examples]), settings, tuning.to(torch.device("cpu")))
 
 
 def _error_ratio(examples: Examples, holdout: Examples) -> float:
@@ -37,3 +60,60 @@ def _error_ratio(examples: Examples, holdout: Examples) -> float:
     train, held = map(budget.sample_of, (examples, holdout))
     seen = (train.output_counts() > 0) & (held.output_counts() > 0)
     return float((held.spreads() / train.spreads())[seen].nanmedian().nan_to_num(1.0))
+
+
+def _learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = None) -> StructuredTuning:
+    """The tuning for these rows. With a `prior` from other rows, its networks are checked and no new one is trained."""
+    left = budget.sample_of(rows)
+    if constants := find_constants(left, rows.prediction, settings.alpha, prior.constants if prior else None):
+        left = constants.hidden(left)
+    can_learn = len(rows) >= _LEAST_LINEAR_ROWS and left.units >= _LEAST_LINEAR_CLUSTERS and bool(left.values.any())
+    if prior is not None and not can_learn and constants is None:
+        return prior
+    terms, stretch = [], Stretch()
+    if can_learn:
+        centring = Centring(rows, left, settings)
+        centring.check(prior.terms if prior else [])
+        centring.add_linear()
+        if prior is not None:
+            stretch = checked(prior.stretch, rows, centring.left, prior.scale, prior.shared_widths, settings.alpha)
+        elif settings.adaptive and len(rows) >= _LEAST_NETWORK_ROWS and left.units >= _LEAST_NETWORK_CLUSTERS:
+            stretch = _adapt(centring, settings)
+        left, terms = centring.left, centring.terms
+        del centring
+    factors = stretch(rows.features, rows.prediction)
+    scale = choose_scale(
+        replace(left, outer=factors.outer, inner=factors.inner), settings, prior.scale if prior else None
+    )
+    steady = left if factors.widths is None else left.holding(left.values / factors.widths)
+    widths = fit_widths(steady, settings.alpha, prior.shared_widths if prior else None)
+    widths = widths * flattening(widths, scale.axes)
+    if constants is not None:
+        scale, widths = constants.placed_in(scale), torch.where(constants.outputs, constants.deviation, widths)
+    report: Report = {
+        "rows": len(rows) + (int(prior.report["rows"]) if prior else 0),  # type: ignore[arg-type]
+        "centre": [str(term) for term in terms],
+        "covariance": "by axis" if scale.axes else "diagonal",
+        "rank": 0 if scale.factor is None else scale.factor.shape[2],
+        "local_scale": bool(stretch.outer_power or stretch.inner_power),
+        "local_widths": bool(stretch.width_power),
+        "constant_outputs": 0 if constants is None else int(constants.outputs.sum()),
+    }
+    return StructuredTuning(terms, scale, widths, stretch, constants, settings.alpha, report)
+
+
+def _adapt(centring: Centring, settings: Settings) -> Stretch:
+    """Add networks to the shift, and learn the stretch around it."""
+    rows = centring.rows
+    layouts = shared_layouts(rows.shape, rows.feature_shape)
+    layouts += [WHOLE_ROW] if rows.prediction.shape[1] <= _MOST_ROW_NETWORK_OUTPUTS else []
+    found = (fit_inputs(rows, layout, settings.seed) for layout in layouts)
+    choices: list[Inputs] = [replace(inputs, context=True) for inputs in found if inputs.readers]
+    if not choices:
+        return Stretch()
+    first_held = centring.left.folds(_NETWORK_FOLDS)[-1].start
+    with tqdm(total=len(choices) + 1, desc="Tuning the sets", leave=False, disable=not settings.progress) as bar:
+        for inputs in choices:
+            centring.add_network(inputs, first_held)
+            bar.update()
+        return fit_stretch(rows, centring.left, choices, first_held, settings)

@@ -13,15 +13,17 @@ from ccle_torch.tuning.structured.layouts import WHOLE_ROW, Layout
 
 # Inputs are clipped this share of their range beyond it, so that a level that drifts is not extrapolated.
 _OVERSHOOT = 0.25
-# The patch is the widest that stays within these many columns a site and, past a radius of 1, numbers a row.
+# The patch is the widest that stays within these many columns a site and, past a radius of 1, numbers a row,
+# which bound the time of the fit and of a query.
 _MOST_RADIUS, _MOST_PATCH_COLUMNS, _MOST_PATCH_NUMBERS = 3, 128, 2**18
-# Inputs off the grid reach every site, or a whole row's outputs, as this many principal components at most.
+# Inputs off the grid reach every site, or a whole row's outputs, as this many principal components at most,
+# so that they do not outnumber the local inputs or the rows.
 _SITE_COMPONENTS, _ROW_COMPONENTS = 8, 256
 # Longer lists, or larger grids, are left out: a few components would say little of them, at a great cost.
 _MOST_ROW_COLUMNS, _MOST_ROW_GRID = 8192, 2048
-# No stored matrix has more numbers than this.
+# No stored matrix has more numbers than this: 16 MB.
 _MOST_WEIGHTS = 2**21
-# Added to a mean square of standardised inputs before its log is taken.
+# Added to a mean square of standardised inputs before its log is taken, which a flat patch would send to -inf.
 _QUIET = 1e-6
 
 

@@ -11,7 +11,7 @@ from ccle_torch.storage.parts import Part
 
 # Neighbours mean little along a shorter axis, and a longer one is not taken for a list of channels.
 _LEAST_SIDE, _MOST_FIELD_CHANNELS = 8, 16
-_LEAST_STEPS = 4
+_LEAST_STEPS = 4  # fewer channels are more likely coordinates than a horizon
 # Reading the lines of a larger image as series costs much time for little gain.
 _LARGE_IMAGE = 2048
 # A site's inputs are the columns of a regression, which is solved densely.

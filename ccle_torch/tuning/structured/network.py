@@ -16,16 +16,16 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 # Rows with many sites get the narrower layers, which bounds the work of predicting.
 _WIDE, _NARROW, _MANY_SITES = 64, 24, 4096
-_BATCH_SITES, _BATCH_TARGETS = 512, 2**15
-_RATE, _DECAY, _BETAS = 4e-3, 0.1, (0.9, 0.98)
+_BATCH_SITES, _BATCH_TARGETS = 512, 2**15  # a few milliseconds a step
+_RATE, _DECAY, _BETAS = 4e-3, 0.1, (0.9, 0.98)  # AdamW's, fast enough for two thousand steps
 # Each input's weights shrink together by this much a step, so that the many inputs that do not matter fall silent.
 _SPARSITY = 1.0
 # Held-out loss is checked every round of steps. Training ends after `_PATIENCE` rounds that lower it by no `_PROGRESS`.
 _MOST_ROUNDS, _MOST_ROUND_STEPS, _PATIENCE, _PROGRESS = 40, 50, 4, 5e-4
-MOST_SITES, _MOST_HELD_SITES = 2**17, 2**14
+MOST_SITES, _MOST_HELD_SITES = 2**17, 2**14  # training passes over the first a few times at most
 # Both losses are those of a Student's t with this many degrees of freedom, so that outliers do not lead.
 _FREEDOM = 8.0
-# A deviation is within a factor of about exp(this) of the fixed one.
+# A deviation is within a factor of about exp(this) of the fixed one, so that no odd input gives a vanishing set.
 _MOST_LOG_STRETCH = 4.0
 
 

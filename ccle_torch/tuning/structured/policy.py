@@ -16,6 +16,7 @@ _MOST_DENSE_OUTPUTS = 128
 # Only the tuning for tables fits unions, which it does up to this many outputs.
 _MOST_UNION_OUTPUTS = 64
 # The share of calibration rows that check a tuning, and the fewest and the most that are worth it.
+# Fewer than half, as the tuning has done most of the work; six rows a fold can tell a drift.
 _REFIT_SHARE, _LEAST_REFIT_ROWS, _MOST_REFIT_ROWS = 0.3, 24, 2000
 
 
@@ -35,12 +36,12 @@ def accepts_features(feature_shape: tuple[int, ...], shape: tuple[int, ...]) -> 
     return math.prod(shape) > _MOST_DENSE_OUTPUTS and any(layout.holds(feature_shape) for layout in layouts)
 
 
-def spare_share(rows: int, settings: Settings) -> float:
+def tuning_share(rows: int, settings: Settings) -> float:
     """The share of calibration rows to fit on when there was no `tune`."""
     return (rounded_spare_rows(rows, rows // 2, settings.alpha) + 0.5) / max(rows, 1)
 
 
 def rows_to_refit(rows: int, outputs: int, alpha: float) -> int:
     """How many calibration rows check a tuning from other rows."""
-    spent = min(int(_REFIT_SHARE * rows), _MOST_REFIT_ROWS, most_rows(outputs))
-    return rounded_spare_rows(rows, spent, alpha) if spent >= _LEAST_REFIT_ROWS else 0
+    wanted = min(int(_REFIT_SHARE * rows), _MOST_REFIT_ROWS, most_rows(outputs))
+    return rounded_spare_rows(rows, wanted, alpha) if wanted >= _LEAST_REFIT_ROWS else 0

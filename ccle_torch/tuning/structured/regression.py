@@ -17,12 +17,12 @@ from ccle_torch.tuning.estimates import PENALTIES, Directions, best_penalty, log
 from ccle_torch.tuning.structured.inputs import Inputs
 from ccle_torch.tuning.structured.sample import Sample, evenly, leave_out
 
-# A regression is fitted on about this many numbers at most, from sites drawn evenly over the rows.
+# A regression is fitted on about this many numbers at most, from sites drawn evenly over the rows: 32 MB.
 _MOST_NUMBERS = 2**22
-# The ridge is chosen on this many channels at most.
+# The penalty is one number, and this many channels are plenty to choose it.
 _MOST_COMPARED_CHANNELS = 1024
 _REFINEMENTS = 4  # with half of the values missing, each halves what is left of the slope's error
-# Evaluating a row takes about this many numbers an output.
+# Evaluating a row takes about this many numbers an output, which sets the size of a chunk.
 _WORK_PER_OUTPUT = 8
 
 

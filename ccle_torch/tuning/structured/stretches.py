@@ -19,10 +19,10 @@ from ccle_torch.tuning.structured.sample import Sample
 from ccle_torch.tuning.structured.selection import best, log_size, log_width
 from ccle_torch.tuning.structured.widths import fit_widths
 
-_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)
+_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)  # the size is flat near its least, so quarters are fine enough
 # Each of these needs the scale to be fitted again.
 _OUTER_POWERS = (0.0, 0.5, 1.0)
-_LEAST_GAIN = 0.005
+_LEAST_GAIN = 0.005  # in log size, to be worth a network at every query
 
 
 class Factors(NamedTuple):

@@ -9,13 +9,14 @@ from ccle_torch.tuning.estimates import log_quantile
 from ccle_torch.tuning.structured.sample import Sample, leave_out
 from ccle_torch.tuning.structured.selection import best
 
+# Weights of a blend. Those near an end act as floors, and so are spaced by factors.
 _SHARES = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 1.0)
 _FLOORS = (0.0, 1e-3, 0.01, 0.1, 0.3, 0.6, 1.0)
 # Pooling all outputs ties the result to their units, so it must shrink the sets by this much.
 _UNITS_MARGIN = 0.02
-# The variance of an output that never varied, as a share of the median one's.
+# The variance of an output that never varied, as a share of the median one's: as thin as a constant output.
 _CONSTANT_SHARE = 1e-10
-_SWEEPS = 2
+_SWEEPS = 2  # over the axes; from the additive fit of the logs, one is nearly enough
 
 
 def fit_variances(sample: Sample, alpha: float, *, own: bool, has_units: bool, prior: Tensor | None = None) -> Tensor:

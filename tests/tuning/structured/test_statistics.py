@@ -53,6 +53,17 @@ def test_useless_features_do_not_move_the_centre():
     assert error_of(fit(train), test) < 1.005 * test.residual.square().mean().sqrt()
 
 
+def test_a_constant_bias_is_removed_without_features():
+    train, test = (noise_rows(3 * normal(0, 80) + normal(seed, 200, 80)) for seed in (1, 2))
+    assert error_of(fit(train), test) < 1.03
+
+
+def test_a_wild_row_does_not_set_the_shape():
+    train, test = (correlated(100, (12, 6), 0.9, seed) for seed in range(2))
+    train[0] = 30 * normal(2, 12, 6)
+    assert log_side(fit(noise_rows(train)), noise_rows(test)) < ideal_log_side((12, 6), 0.9) + 0.1
+
+
 def test_ragged_horizons_keep_their_correlation():
     def draw(seed):
         lengths = torch.randint(1, 25, (200, 1, 1), generator=torch.Generator().manual_seed(seed))
@@ -86,11 +97,11 @@ def test_a_fixed_boundary_stays_thin_beside_cells_that_seldom_move():
 
     tuning = fit(draw(1500, 0))
     for seed in range(2, 14, 2):
-        deviations = mapped(tuning.refitted(draw(60, seed), SETTINGS), draw(2, 20))[1].deviations()
+        deviations = mapped(structured.refit(tuning, draw(60, seed), SETTINGS), draw(2, 20))[1].deviations()
         assert deviations[:, :8].max() < 1e-3
 
 
-def test_calibration_rows_veto_a_shift_that_no_longer_holds():
+def test_calibration_rows_reject_a_shift_that_no_longer_holds():
     def draw(seed, slope):
         x = normal(seed, 100, 1)
         return examples(
@@ -99,12 +110,12 @@ def test_calibration_rows_veto_a_shift_that_no_longer_holds():
 
     tuning, test = fit(draw(0, 3.0)), draw(4, 0.0)
     assert error_of(tuning, test) > 2
-    assert error_of(tuning.refitted(draw(2, 0.0), SETTINGS), test) < 1.03
+    assert error_of(structured.refit(tuning, draw(2, 0.0), SETTINGS), test) < 1.03
 
 
 def test_calibration_rows_mend_a_scale_that_has_drifted():
     tuning, test = fit(noise_rows(correlated(200, (12, 6), 0.95, 0))), noise_rows(correlated(200, (12, 6), 0.3, 1))
-    mended = tuning.refitted(noise_rows(correlated(60, (12, 6), 0.3, 2)), SETTINGS)
+    mended = structured.refit(tuning, noise_rows(correlated(60, (12, 6), 0.3, 2)), SETTINGS)
     assert log_side(mended, test) < ideal_log_side((12, 6), 0.3) + 0.05 < log_side(tuning, test) - 0.1
 
 

@@ -172,7 +172,11 @@ def test_awkward_rows_give_a_proper_map(name, n):
     x, (y, mask) = normal(2, n, 12, 4).float(), AWKWARD[name](normal(0, n, 12, 4))
     rows, new = examples(x, torch.zeros_like(y), y, mask), examples(*(normal(seed, 12, 12, 4) for seed in range(3)))
     tuning = structured.fit(rows, None, SETTINGS)
-    for each in (tuning, tuning.refitted(new, SETTINGS), structured.fit(new, None, SETTINGS).refitted(rows, SETTINGS)):
+    for each in (
+        tuning,
+        structured.refit(tuning, new, SETTINGS),
+        structured.refit(structured.fit(new, None, SETTINGS), rows, SETTINGS),
+    ):
         errors, root, widths = mapped(each, new)
         assert root.solve(errors).isfinite().all()
         assert root.log_det().isfinite().all()
@@ -204,6 +208,6 @@ def test_only_features_on_the_grid_are_accepted_in_any_number():
 
 @pytest.mark.parametrize("rows", [100, 211, 377])
 def test_the_rows_left_to_rank_cover_no_more_than_was_asked(rows):
-    for spent in (int(structured.spare_share(rows, SETTINGS) * rows), fitted("horizon")[0].rows_to_refit(rows)):
-        assert 0.25 * rows < spent < 0.6 * rows
-        assert (rows - spent + 1) % 10 == 0  # so that a rank falls on 0.9 exactly
+    for given in (int(structured.tuning_share(rows, SETTINGS) * rows), fitted("horizon")[0].rows_to_refit(rows)):
+        assert 0.25 * rows < given < 0.6 * rows
+        assert (rows - given + 1) % 10 == 0  # so that a rank falls on 0.9 exactly

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from ccle_torch.sets.scales import Scale, TriangularScale, composed
-from ccle_torch.tuning.base import Component, Examples, Local, Report, Settings, Tuning
-from ccle_torch.tuning.centres.stack import Stack
-from ccle_torch.tuning.mixture import Mixture
-from ccle_torch.tuning.projection import Projection
-from ccle_torch.tuning.sample import Standardiser
-from ccle_torch.tuning.scales.base import LocalScale
-from ccle_torch.tuning.view import View
+from ccle_torch.tuning.base import Component, Local, Report, Tuning
+from ccle_torch.tuning.table.mixture import Mixture
+from ccle_torch.tuning.table.projection import Projection
+from ccle_torch.tuning.table.sample import Standardiser
+from ccle_torch.tuning.table.scale import NetworkScale
+from ccle_torch.tuning.table.stack import Stack
+from ccle_torch.tuning.table.view import View
 
-_SPARE_SHARE = 1 / 8  # of the calibration rows, which widens the spread of their coverage by 7%
-_LEAST_SPARE_ROWS = 12  # fewer could not veto even a centre that doubles the error
+_REFIT_SHARE = 1 / 8  # of the calibration rows, which widens the spread of their coverage by 7%
+_LEAST_REFIT_ROWS = 12  # fewer could not reject even a centre that doubles the error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +34,8 @@ class TableTuning(Tuning, stored_as="table"):
         mixture_centre: The centre behind `mixture`, where that is not `centre`.
         width_gains: Widths are these, (l,), times the deviations under `root` to the `width_power`, ().
         correction: (l,).
-        trust: Less than 1 where calibration rows showed the learned shift to do harm.
-        spare_rows: The least and the most calibration rows that `refitted` should get.
+        trust: The factor on the learned shift; less than 1 where calibration rows showed it to do harm.
+        spare_rows: The least and the most calibration rows that `refit` should get.
     """
 
     standardiser: Standardiser
@@ -45,7 +45,7 @@ class TableTuning(Tuning, stored_as="table"):
     features: Projection | None = None
     centre: Stack | None = None
     view: View | None = None
-    scale: LocalScale | None = None
+    scale: NetworkScale | None = None
     mixture: Mixture | None = None
     mixture_centre: Stack | None = None
     width_gains: Tensor | None = None
@@ -102,13 +102,8 @@ class TableTuning(Tuning, stored_as="table"):
 
     def rows_to_refit(self, calibration_rows: int) -> int:
         least, most = self.spare_rows or (0, 0)
-        rows = min(int(_SPARE_SHARE * calibration_rows), most)
-        return rows if rows >= max(least, _LEAST_SPARE_ROWS) else 0
-
-    def refitted(self, examples: Examples, settings: Settings) -> Tuning:
-        from ccle_torch.tuning.refitting import refit  # which builds tunings, and so imports this module
-
-        return refit(self, examples, settings)
+        rows = min(int(_REFIT_SHARE * calibration_rows), most)
+        return rows if rows >= max(least, _LEAST_REFIT_ROWS) else 0
 
     def __repr__(self) -> str:
         return f"TableTuning({self.report})"

@@ -16,17 +16,16 @@ from torch import Tensor
 
 from ccle_torch.data import roles
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.centres.base import Centre, Regression
-from ccle_torch.tuning.centres.boosting import Boosting
-from ccle_torch.tuning.centres.forest import Forest
-from ccle_torch.tuning.centres.kernel import Kernel
-from ccle_torch.tuning.centres.linear import LinearFit
-from ccle_torch.tuning.centres.perceptron import Perceptron
-from ccle_torch.tuning.encoding import Encoder, fit_encoder, in_chunks
 from ccle_torch.tuning.estimates import cluster_weights, independent_units
-from ccle_torch.tuning.missing import completed
-from ccle_torch.tuning.sample import Sample, typical_size
-from ccle_torch.tuning.sizes import log_size, robust_distances, student_weights
+from ccle_torch.tuning.table.encoding import Encoder, fit_encoder, in_chunks
+from ccle_torch.tuning.table.kernel import Kernel
+from ccle_torch.tuning.table.linear import LinearFit
+from ccle_torch.tuning.table.missing import completed
+from ccle_torch.tuning.table.perceptron import Perceptron
+from ccle_torch.tuning.table.regression import Centre, Regression
+from ccle_torch.tuning.table.sample import Sample, typical_size
+from ccle_torch.tuning.table.sizes import log_size, robust_distances, student_weights
+from ccle_torch.tuning.table.trees import Boosting
 
 # Each model and what it learns. Once a model of the target has rivalled the prediction, "either" means the target
 # and "promising" does too; until then "either" means the residual, and a "promising" model is left out.
@@ -34,14 +33,13 @@ CENTRES: list[tuple[type[Centre], Literal["target", "residual", "either", "promi
     (Kernel, "target"),
     (Kernel, "residual"),
     (Boosting, "either"),
-    (Forest, "residual"),
     (Perceptron, "promising"),
 ]
 
 _RIVALRY = 0.25  # a model of the target rivals the prediction if its log size is at most this much larger
 _SIDE_EFFORT = 0.25  # for models of the residual once there is a rival, which leaves them little to find
-_LEAST_ROWS = 12  # that observe an output, for any model of it
-_FOLDS = 5
+_LEAST_ROWS = 12  # that observe an output, for any model of it: four for each fold of the trees
+_FOLDS = 5  # for the weights, which are cheap to fit
 _COMMON_PRIOR = 10.0  # in rows: shrinks the weights that outputs share towards 0,
 _OWN_PRIOR = 40.0  # and each output's towards those
 

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.estimates import Directions
-from ccle_torch.tuning.sample import typical_size
+from ccle_torch.tuning.table.sample import typical_size
 
 _CHUNK = 512  # rows whose kernel values or tree nodes stay within a few megabytes
 _PIECES = 16  # follows the normal scores of a skewed column to about a tenth
-_MAX_COLUMNS = 48  # kernels and small networks gain nothing from more coordinates, of features and of the prediction
-_MAX_PREDICTIONS = 8
+_MAX_COLUMNS, _MAX_PREDICTIONS = 48, 8  # kernels and small networks gain nothing from more coordinates of each
 _RANKING_ROWS = 4000  # enough to rank columns by their correlation with the errors
 
 

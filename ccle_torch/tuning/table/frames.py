@@ -11,7 +11,7 @@ from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale
 from ccle_torch.storage.parts import Part
 
 MAX_TRIANGULAR = 8  # outputs; beyond, the l (l - 1) / 2 terms are too many to learn
-_RANK = 4
+_RANK = 4  # directions whose strength varies by row; each is one more output to learn
 
 
 @dataclass(frozen=True, eq=False)

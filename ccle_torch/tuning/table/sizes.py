@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ccle_torch.conformal.ranks import conformal_rank, rows_needed
 from ccle_torch.tuning.estimates import log_quantile
-from ccle_torch.tuning.sample import typical_size
+from ccle_torch.tuning.table.sample import typical_size
 
 _MAX_CORRELATED_OUTPUTS = 32  # beyond this a full shape for each of a dozen ridges costs more than the fit itself
 

@@ -12,16 +12,13 @@ from torch import Tensor
 
 from ccle_torch.data import roles
 from ccle_torch.storage.parts import Part, map_tensors
-from ccle_torch.tuning.encoding import in_chunks
+from ccle_torch.tuning.table.encoding import in_chunks
 
 _MEMBERS = 4  # and so folds: each member learns from three quarters of the selection rows
-_BATCH = 256
-_RATE = 8e-3
-_DECAY = 0.1
-_CHECKS = 30
-_PATIENCE = 8  # checks
+_BATCH, _RATE, _DECAY = 256, 8e-3, 0.1  # AdamW's: a high rate, as steps are few and averaging removes their noise
+_CHECKS, _PATIENCE = 30, 8  # of the held-out loss, which is noisy enough to need a quarter of them without progress
 _EPOCHS, _LEAST_STEPS, _MAX_STEPS = 40, 240, 1200  # by default: a few seconds at most
-_MAX_JITTER = 0.4
+_MAX_JITTER = 0.4  # of a coordinate's deviation; more would blur even a linear trend
 
 # Each member's outputs (e, b, o) on the rows with these numbers (b,), to each one's loss on each row (e, b).
 Loss = Callable[[Tensor, Tensor], Tensor]

@@ -1,4 +1,4 @@
-"""A veto for calibration rows: what tuning learned may no longer hold, as when a series' level has drifted."""
+"""A check on calibration rows: what tuning learned may no longer hold, as when a series' level has drifted."""
 
 from __future__ import annotations
 
@@ -9,23 +9,23 @@ import torch
 from torch import Tensor
 
 from ccle_torch.sets.scales import LowRankScale, Scale
-from ccle_torch.tuning.assembly import as_ball
-from ccle_torch.tuning.base import Examples, Settings
+from ccle_torch.tuning.base import Examples, Settings, Tuning, isolated
 from ccle_torch.tuning.estimates import independent_units
-from ccle_torch.tuning.fitting import fit
-from ccle_torch.tuning.isolation import isolated
-from ccle_torch.tuning.sizes import log_radius, student_weights
-from ccle_torch.tuning.table import TableTuning
+from ccle_torch.tuning.table.assembly import as_ball
+from ccle_torch.tuning.table.fitting import fit
+from ccle_torch.tuning.table.sizes import log_radius, student_weights
+from ccle_torch.tuning.table.tuning import TableTuning
 
-_TRUSTS = (1.0, 0.5, 0.0)
+_SHIFT_FACTORS = (1.0, 0.0)  # the level has moved and the rest holds, or nothing does
 _LEAST_ALPHA = 0.1  # a few dozen rows say nothing of a higher quantile
 _STANDARD_ERRORS = 2.5  # by which a change must win, so that a sound tuning is seldom touched
 _MOVING_COST = 0.8  # over the root of the rows: a centre moved on so few rows must gain more than their noise
 
 
 @isolated()
-def refit(tuning: TableTuning, examples: Examples, settings: Settings) -> TableTuning:
-    """`tuning`, unless the ball, or moving its centre and trusting its shift less, gives clearly smaller sets here."""
+def refit(tuning: Tuning, examples: Examples, settings: Settings) -> TableTuning:
+    """`tuning`, unless the ball, or a moved centre with or without the learned shift, is clearly smaller here."""
+    assert isinstance(tuning, TableTuning)
     if tuning.centre is None:  # the ball, chosen on fewer rows than these
         return fit(examples, None, replace(settings, adaptive=False))
     here, residual, alpha = tuning.to(torch.device("cpu")), examples.residual, max(settings.alpha, _LEAST_ALPHA)
@@ -41,10 +41,10 @@ def refit(tuning: TableTuning, examples: Examples, settings: Settings) -> TableT
     # Each option has the squared size, relative to the present scale, at which its sets would reach each row.
     ball = as_ball(here, residual, mask, settings.alpha)
     options = [(_noted(ball, "ball"), (residual / mean_scale).square().sum(1), 0.0)]
-    for trust in _TRUSTS:
-        mean, errors = _recentred((residual - trust * local.shift) * mask, mask, root)
-        moved = replace(here, trust=trust, correction=mean, mixture=here.mixture if trust == 1 else None)
-        note = f"recentred, with {trust:g} of the learned shift"
+    for factor in _SHIFT_FACTORS:
+        mean, errors = _recentred((residual - factor * local.shift) * mask, mask, root)
+        moved = replace(here, trust=factor, correction=mean, mixture=here.mixture if factor else None)
+        note = f"recentred, with {factor:g} of the learned shift"
         options.append((_noted(moved, note), _distances(errors, root), _MOVING_COST * noise))
 
     best, reach, cost = min(options, key=lambda option: log_radius(option[1], alpha).item() + option[2])

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.centres.linear import LinearFit
 from ccle_torch.tuning.estimates import Directions
-from ccle_torch.tuning.sample import Sample
+from ccle_torch.tuning.table.linear import LinearFit
+from ccle_torch.tuning.table.sample import Sample
 
 _MAX_KEPT = 128  # the step's time for each query grows with the square of this
 _LEAST_GAIN, _LEAST_GUESSED_GAIN = 0.002, 0.02  # in log size; more is asked if the calibration rows are only guessed

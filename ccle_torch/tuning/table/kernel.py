@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from ccle_torch.data import roles
-from ccle_torch.tuning.centres.base import Centre, Regression
+from ccle_torch.tuning.table.regression import Centre, Regression
 
-_STEPS = 50  # with `_RATE`, enough for a length scale to move by e^10
-_RATE = 0.3
+_STEPS, _RATE = 50, 0.3  # enough for a length scale to move by e^10
 _BATCH = 320  # a step costs the cube of this
 _CLUSTER_FOLDS = 4  # each costs a Cholesky factor of the anchors
-_FIRST_ANCHORS = 768
+_FIRST_ANCHORS = 768  # a quarter of the most, at a sixteenth of the cost
 _SATURATION = 0.4  # more anchors are tried only if the fit has this many degrees of freedom for each
 _MAX_ANCHORS = 3072  # each is one kernel value for every query
 _MAX_COEFFICIENTS = 200_000  # 1.6 MB

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ccle_torch.tuning.estimates import fit_ridge
-from ccle_torch.tuning.missing import completed
-from ccle_torch.tuning.sample import MAX_HOLDOUT_ROWS, Sample
-from ccle_torch.tuning.sizes import log_size, robust_distances, student_weights
+from ccle_torch.tuning.table.missing import completed
+from ccle_torch.tuning.table.sample import MAX_HOLDOUT_ROWS, Sample
+from ccle_torch.tuning.table.sizes import log_size, robust_distances, student_weights
 
 _LEAST_SELECTION_ROWS = 4  # fewer cannot choose a penalty
 _COMPARED_ERRORS = 100_000  # on which the many penalties are compared, which bounds the time
@@ -71,19 +71,19 @@ def _first_rows(sample: Sample) -> list[int]:
 
 def _fit_robustly(sample: Sample, first_row: int, size_of_constant: float) -> LinearFit:
     """The best fit to the rows from `first_row` on, which are weighted down where their errors are large."""
-    inputs, residual = sample.inputs[first_row:], sample.residual[first_row:]
-    fits, errors, varying = [], residual - residual.mean(0), sample.gain.nonzero()[:, 0]
-    for _ in range(2):
-        weights = student_weights(robust_distances(errors)[0])
-        fits.append(_fit_columns(sample, first_row, varying, weights))
-        # Screening looks at every row, so among clusters it would pick the columns that tell them apart.
-        if sample.clusters is None and 0 < len(screened := _screen(inputs, residual, weights)) < len(varying):
-            fits.append(_fit_columns(sample, first_row, screened, weights))
-        best = min(fits, key=lambda fit: fit.log_size)
-        if best.log_size > size_of_constant - _WORTH_REWEIGHTING:
-            break
-        errors = best.errors[first_row:]
-    return best
+    fit = _fit_weighted(sample, first_row, sample.residual[first_row:] - sample.residual[first_row:].mean(0))
+    if fit.log_size > size_of_constant - _WORTH_REWEIGHTING:
+        return fit
+    # Those weights took a strong bias for outliers, which flattens its slope.
+    return min(fit, _fit_weighted(sample, first_row, fit.errors[first_row:]), key=lambda each: each.log_size)
+
+
+def _fit_weighted(sample: Sample, first_row: int, errors: Tensor) -> LinearFit:
+    weights, choices = student_weights(robust_distances(errors)[0]), [sample.gain.nonzero()[:, 0]]
+    if sample.clusters is None:  # screening sees every row, so it would pick the columns that tell clusters apart
+        screened = _screen(sample.inputs[first_row:], sample.residual[first_row:], weights)
+        choices += [screened] if 0 < len(screened) < len(choices[0]) else []
+    return min((_fit_columns(sample, first_row, columns, weights) for columns in choices), key=lambda fit: fit.log_size)
 
 
 def _fit_each_output(sample: Sample) -> tuple[LinearFit, float]:

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ccle_torch.tuning.centres.base import Centre, Regression
-from ccle_torch.tuning.members import Members, Schedule, TrainingRows, train_members
+from ccle_torch.tuning.table.members import Members, Schedule, TrainingRows, train_members
+from ccle_torch.tuning.table.regression import Centre, Regression
 
 _LEAST_ROWS = 250  # on fewer it adds nothing to a kernel
-_WIDTH = 128
-_STEPS_A_ROW, _MAX_STEPS = 2, 2000
-_JITTER = 1.0  # less than for a scale, since a centre has more signal to resolve
+# Wider, longer trained and less smoothed than a scale, since a centre has more signal to resolve.
+_WIDTH, _STEPS_A_ROW, _MAX_STEPS, _JITTER = 128, 2, 2000, 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,16 +11,16 @@ from torch import Tensor
 
 from ccle_torch.sets.scales import scaled
 from ccle_torch.tuning.base import Report
-from ccle_torch.tuning.centres.stack import FittedStack
 from ccle_torch.tuning.estimates import log_quantile
-from ccle_torch.tuning.missing import completed
-from ccle_torch.tuning.projection import Projection
-from ccle_torch.tuning.sample import Sample, Standardiser
-from ccle_torch.tuning.scales.base import FittedScale, Scatter
-from ccle_torch.tuning.shapes import Shape
-from ccle_torch.tuning.sizes import expected_radius, log_radius
-from ccle_torch.tuning.table import TableTuning
-from ccle_torch.tuning.view import View
+from ccle_torch.tuning.table.missing import completed
+from ccle_torch.tuning.table.projection import Projection
+from ccle_torch.tuning.table.sample import Sample, Standardiser
+from ccle_torch.tuning.table.scale import FittedScale
+from ccle_torch.tuning.table.shapes import Shape
+from ccle_torch.tuning.table.sizes import expected_radius, log_radius
+from ccle_torch.tuning.table.stack import FittedStack
+from ccle_torch.tuning.table.tuning import TableTuning
+from ccle_torch.tuning.table.view import Scatter, View
 
 _MEASURED_ROWS = 2000  # on which the local scale's floor and the widths are measured
 _WIDTH_POWER = 0.8  # widths that vary less than the scale are narrower on average, and cover noisy rows 3 points less

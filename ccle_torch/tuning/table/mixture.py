@@ -22,19 +22,19 @@ from ccle_torch.sets.scales import TriangularScale, exportable_cholesky
 from ccle_torch.sets.unions import Unions
 from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.base import Component
-from ccle_torch.tuning.members import Members, train_members
-from ccle_torch.tuning.sample import typical_size
-from ccle_torch.tuning.scales.base import Scatter
-from ccle_torch.tuning.scales.frames import MAX_TRIANGULAR, sheared, strictly_lower, unsheared
-from ccle_torch.tuning.scales.network import LOG_SCALE_LIMIT, TERM_LIMIT
-from ccle_torch.tuning.sizes import log_radius
+from ccle_torch.tuning.table.frames import MAX_TRIANGULAR, sheared, strictly_lower, unsheared
+from ccle_torch.tuning.table.members import Members, train_members
+from ccle_torch.tuning.table.sample import typical_size
+from ccle_torch.tuning.table.scale import LOG_SCALE_LIMIT, TERM_LIMIT
+from ccle_torch.tuning.table.sizes import log_radius
+from ccle_torch.tuning.table.view import Scatter
 
 _START_ROWS, _START_STEPS = 4000, 10  # the global mixture is only a start: converged, its components would be nested
 _START_RADIUS = 4  # typical sizes, to which errors are pulled in so that no component starts on an outlier
-_START_RIDGE = 0.02
+_START_RIDGE = 0.02  # of the typical variance, so that no component starts on a line of tied values
 _FIRST_GAINS = ((0.0, 0.0), (1.0, 0.0), (1.0, 1.0))  # the modes may keep their place in error, residual or target
 _FREEDOM = 10  # components are trained as Student-t laws, so that none is spent on outliers that no set will hold
-_GAIN_PACE, _SHIFT_PACE, _SHAPE_PACE = 0.2, 0.5, 0.4
+_GAIN_PACE, _SHIFT_PACE, _SHAPE_PACE = 0.2, 0.5, 0.4  # the weights and the common scale learn fastest
 _LEAST_DEVIATION = 0.5  # recording steps; from this on a Gaussian gains under 2% of density by sitting on a level
 _THRIFT = 1.2  # squared radius given up by a row whose set is e or more times the usual size
 _OVERLAP_WORK = 4000  # rows times outputs squared, on which overlaps are sampled

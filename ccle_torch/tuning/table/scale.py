@@ -5,41 +5,41 @@ For l outputs a member returns l shifts, one common log scale, l log scales, and
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from ccle_torch.sets.scales import Scale
-from ccle_torch.tuning.members import Members, train_members
-from ccle_torch.tuning.scales.base import FittedScale, LocalScale, Scatter
-from ccle_torch.tuning.scales.frames import Frame, frame_of
-from ccle_torch.tuning.shapes import smallest_shape
-from ccle_torch.tuning.sizes import expected_radius, log_radius
+from ccle_torch.storage.parts import Part
+from ccle_torch.tuning.table.frames import Frame, frame_of
+from ccle_torch.tuning.table.members import Members, train_members
+from ccle_torch.tuning.table.shapes import smallest_shape
+from ccle_torch.tuning.table.sizes import log_radius
+from ccle_torch.tuning.table.view import Scatter
 
 LOG_SCALE_LIMIT, TERM_LIMIT = 6, 4  # keep single precision finite in training
 _SHAPE_ENTRIES = 1_000_000  # of the errors that give the global shape, which bounds the time
 _SHIFT_PACE, _SHAPE_PACE = 0.3, 0.4  # the common scale learns fastest, so that few rows give a simple model
 _FEW_MISSES = 25  # with no more rows than this outside the sets, the loss is at its broadest:
 _BROADEST_SHARE, _BROADEST_HINGE = 0.18, 1.4  # this share of the other rows counts as outside, under a hinge this soft
-_GAINS = (0.0, 0.5, 1.0)
 _SIZE_GAINS = (0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5, 1.8)  # early stopping more often leaves the size too flat
 _SURE_UNITS = 400  # with fewer rows or clusters, the gain that they choose is noisy, and is shrunk towards 1
 _EVEN_LEVEL = 0.2  # coverage is evened out at this miscoverage or more, where there are rows enough to see it
 # The mean size is least when the largest sets cover a little less. The size's variation is damped until the fifth
 # with the largest sets is missed this many times alpha, and only while the mean size falls by much.
 _NOISY_MISSES, _MOST_DAMPING = 1.2, 0.92
-_FLOORS = (0.0, 0.25, 0.5, 0.75)  # the shares of rows whose common scale may be raised to the least of the others'
-_WORTH_UNEVENNESS = 0.3  # in log size: a floor or a flatter size is for a collapse, which costs multiples
 
 
 @dataclass(frozen=True, eq=False)
-class NetworkScale(LocalScale, stored_as="network_scale"):
-    """The frame, bent by the members' average output.
+class NetworkScale(Part, stored_as="network_scale"):
+    """A last shift and a map C for each row, which give z = C^-1 (error - shift) about the same law in all.
+
+    They are the frame, bent by the members' average output.
 
     Args:
         lower: The least of each output on the tuning rows, as `upper` is the greatest, (o,). No new row goes beyond.
@@ -80,13 +80,28 @@ class NetworkScale(LocalScale, stored_as="network_scale"):
         network = train_members(task.rows, pace, loss, task.generator)
         network = network.then(lambda outputs: _size_apart(shift_through_root(outputs), l))
         outputs = network.held_out(task.rows)
-        mean = outputs.mean(0)
-        gains, floor, varies = _temper(outputs, measure, task)
+        mean, gains = outputs.mean(0), torch.ones_like(pace)
+        gains[l] = _size_gain(outputs, measure, task)
         network = network.then(lambda values: values * gains, mean * (1 - gains))
         lower, upper = network(task.rows.coordinates).aminmax(dim=0)
-        lower[l], upper[l] = lower[l].clamp_min(floor), upper[l].clamp_min(floor)
         z, log_scales = standardise((mean + (outputs - mean) * gains).clamp(lower, upper), divided[selection])
-        return FittedScale(cls(network, frame.in_units(task.unit), lower, upper), root, z, log_scales, varies)
+        return FittedScale(cls(network, frame.in_units(task.unit), lower, upper), root, z, log_scales)
+
+
+class FittedScale(NamedTuple):
+    """A local scale, and how it does on selection rows that it did not see.
+
+    Args:
+        model: The scale.
+        root: A lower triangular map that all rows share, (l, l); the model's sets are the balls of root^-1 z.
+        z: (m, l).
+        log_scales: log det(C) / l, free of units, (m,).
+    """
+
+    model: NetworkScale
+    root: Tensor
+    z: Tensor
+    log_scales: Tensor
 
 
 def size_loss(z: Tensor, log_scale: Tensor, alpha: float, rows: int) -> Tensor:
@@ -117,52 +132,28 @@ def _size_apart(outputs: Tensor, l: int) -> Tensor:
     return torch.cat([shift, common + shared, own - shared, terms], -1)
 
 
-def _temper(
-    outputs: Tensor, measure: Callable[[Tensor], tuple[Tensor, Tensor]], task: Scatter
-) -> tuple[Tensor, float, list[str]]:
-    """A gain on each output's variation, a floor under the common scale, and the names of what still varies.
+def _size_gain(outputs: Tensor, measure: Callable[[Tensor], tuple[Tensor, Tensor]], task: Scatter) -> float:
+    """The factor on the common log scale's variation that covers all rows about alike.
 
     Args:
         outputs: The selection rows' held-out outputs, (m, o).
         measure: From such outputs to squared distances and log scales, each (m,).
         task: What the network learned from.
     """
-    l, alpha = task.errors.shape[1], task.alpha
-    mean, part = outputs.mean(0), torch.tensor([0] * l + [1] + [2] * (outputs.shape[1] - l - 1))
+    mean, is_common = outputs.mean(0), torch.arange(outputs.shape[1]) == task.errors.shape[1]
 
-    def tempered(centre: float, size: float, shape: float, floor: float = 0.0) -> Tensor:
-        values = mean + (outputs - mean) * mean.new_tensor([centre, size, shape])[part]
-        values[:, l].clamp_(min=values[:, l].quantile(floor))
-        return values
+    def with_gain(gain: float) -> tuple[Tensor, Tensor]:
+        return measure(outputs + (gain - 1) * (outputs - mean) * is_common)
 
-    def mean_size(*levels: float) -> float:
-        scores, log_scales = measure(tempered(*levels))
-        return (log_radius(scores, alpha) + log_scales.exp().mean().log()).item()
-
-    def unevenness(*levels: float) -> float:
+    def unevenness(gain: float) -> float:
         """A pinball loss, least where all rows are covered alike. Mean size would favour missing the noisy rows."""
-        scores, log_scales = measure(tempered(*levels))
-        log_distance, outside = 0.5 * (scores + 1e-14).log(), max(alpha, _EVEN_LEVEL)
+        scores, log_scales = with_gain(gain)
+        log_distance, outside = 0.5 * (scores + 1e-14).log(), max(task.alpha, _EVEN_LEVEL)
         boundary = log_distance.quantile(1 - outside)
         return (log_scales + boundary + (log_distance - boundary).relu() / outside).mean().item()
 
-    def size_with_tail(*levels: float) -> float:
-        scores, log_scales = measure(tempered(*levels))
-        return expected_radius(scores, alpha, len(scores)) * log_scales.exp().mean().item()
-
-    centre = min(_GAINS, key=lambda gain: mean_size(gain, 1.0, 1.0))
-    shape = min(_GAINS if l > 1 else (0.0,), key=lambda gain: mean_size(centre, 1.0, gain))
-    size, floor = min(_SIZE_GAINS, key=lambda gain: unevenness(centre, gain, shape)), 0.0
-    size **= min(1.0, math.sqrt(task.units / _SURE_UNITS))
-    size *= _damping(*measure(tempered(centre, size, shape)), alpha)
-    # Where most errors vanish, the scale collapses, and the few that do not vanish set the radius of every row.
-    flatter = min(itertools.product((size, size / 2), _FLOORS), key=lambda o: size_with_tail(centre, o[0], shape, o[1]))
-    margin = _WORTH_UNEVENNESS + 2 / math.sqrt(task.units)  # and the noise of the comparison
-    if size_with_tail(centre, flatter[0], shape, flatter[1]) < math.exp(-margin) * size_with_tail(centre, size, shape):
-        size, floor = flatter
-    least = tempered(centre, size, shape, floor)[:, l].min().item() if floor else -math.inf
-    varies = [name for name, gain in (("centre", centre), ("size", size), ("shape", shape)) if gain]
-    return mean.new_tensor([centre, size, shape])[part], least, varies
+    gain = min(_SIZE_GAINS, key=unevenness) ** min(1.0, math.sqrt(task.units / _SURE_UNITS))
+    return gain * _damping(*with_gain(gain), task.alpha)
 
 
 def _damping(scores: Tensor, log_scales: Tensor, alpha: float) -> float:

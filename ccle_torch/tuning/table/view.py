@@ -9,20 +9,19 @@ import torch
 from torch import Tensor
 
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.centres.base import Centre, Regression
-from ccle_torch.tuning.centres.forest import Forest
-from ccle_torch.tuning.centres.stack import FittedStack
-from ccle_torch.tuning.encoding import Encoder, fit_encoder, in_chunks
 from ccle_torch.tuning.estimates import independent_units
-from ccle_torch.tuning.members import TrainingRows
-from ccle_torch.tuning.sample import MAX_HOLDOUT_ROWS, Sample, typical_size
-from ccle_torch.tuning.scales.base import Scatter
+from ccle_torch.tuning.table.encoding import Encoder, fit_encoder, in_chunks
+from ccle_torch.tuning.table.members import TrainingRows
+from ccle_torch.tuning.table.regression import Centre, Regression
+from ccle_torch.tuning.table.sample import MAX_HOLDOUT_ROWS, Sample, typical_size
+from ccle_torch.tuning.table.stack import FittedStack
+from ccle_torch.tuning.table.trees import Forest
 
 _SMALL_ERROR = 0.3  # of the typical size: added before the logarithm, so that errors near 0 are not outliers
 _DITHER, _MAX_DITHER = 3.0, 0.3  # typical errors, over the root of the rows; the leaning falls with the rows themselves
 _LEAST_SPREAD = 0.25  # of the log sizes': guesses that vary less are not magnified, for they lean likewise
-_FOREST_EFFORT = 0.5
-_MAX_NOISE_COLUMNS = 8  # for more outputs the forest predicts their average
+_FOREST_EFFORT = 0.5  # sizes are noisier than means, and finer leaves would follow that
+_MAX_NOISE_COLUMNS = 8  # for more outputs the forest predicts their average, as its leaves store a value for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +47,31 @@ class View(Part, stored_as="view"):
         corrected = inputs[:, k:] * self.prediction_gain + shift * self.shift_gain + self.offset
         coordinates = self.encoder(torch.cat([inputs[:, :k], corrected], 1))
         return coordinates if self.noise is None else torch.cat([coordinates, in_chunks(self.noise, coordinates)], 1)
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The errors that a centre leaves, in random order but for the selection rows coming last, in float64.
+
+    Args:
+        rows: Their coordinates and folds.
+        units: How many independent rows or clusters select.
+        errors: Centred and free of units, (n, l).
+        unit: What they were divided by, (l,).
+        shift: The centre's shift that left them, in the residuals' own units, (n, l).
+        prediction: About its mean, (n, l).
+        alpha: The miscoverage level.
+        generator: The only source of randomness.
+    """
+
+    rows: TrainingRows
+    units: int
+    errors: Tensor
+    unit: Tensor
+    shift: Tensor
+    prediction: Tensor
+    alpha: float
+    generator: torch.Generator
 
 
 def fit_view(sample: Sample, centre: FittedStack, start: int) -> tuple[View, Scatter]:
