@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from ccle_torch.integration.batches import structures
 
 _GRADIENTS = ("off", "on", "inputs")  # each allows a model more than the one before
 _MIXED_PRECISIONS = {"bf16-mixed": "bfloat16", "16-mixed": "float16"}
+_can_cast = cache(torch.amp.is_autocast_available)
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Conditions:
             stack.enter_context(torch.enable_grad())
         if self.autocast is None:
             turn_off_autocast(stack, device_type)
-        elif torch.amp.is_autocast_available(device_type):
+        elif _can_cast(device_type):
             # Weights cached here would have no gradient in a training step that surrounds the call.
             stack.enter_context(torch.autocast(device_type, getattr(torch, self.autocast), cache_enabled=False))
 
@@ -63,4 +65,4 @@ def turn_off_autocast(stack: ExitStack, device_type: str) -> None:
 
 
 def _casts(device_type: str) -> bool:
-    return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
+    return _can_cast(device_type) and torch.is_autocast_enabled(device_type)

@@ -14,6 +14,7 @@ from ccle_torch.integration.batches import structures
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.integration.steps.marks import Mark
 
+_ARRAYS = (Tensor, np.ndarray)
 _DEEPEST = 8  # objects may refer to each other in a circle
 
 
@@ -41,7 +42,8 @@ class Call:
 def has_same_arguments(call: Call, arguments: Any) -> bool:
     """`forward(x)`, `forward(x=x)` and `forward(x, option=its_default)` are the same call."""
     if len(call.arguments[0]) == len(arguments[0]) and call.arguments[1].keys() == arguments[1].keys():
-        return is_same(call.arguments, arguments)
+        by_position, by_name = call.arguments
+        return all(map(is_same, by_position, arguments[0])) and (not by_name or is_same(by_name, arguments[1]))
     try:
         signature = inspect.signature(call.module.forward)
         both = [signature.bind(*by_position, **by_name) for by_position, by_name in (call.arguments, arguments)]
@@ -52,9 +54,14 @@ def has_same_arguments(call: Call, arguments: Any) -> bool:
     return is_same(both[0].arguments, both[1].arguments)
 
 
+def copied_arguments(arguments: Any) -> Any:
+    by_position, by_name = arguments
+    return tuple(map(copied, by_position)), {name: copied(value) for name, value in by_name.items()}
+
+
 def copied(value: Any) -> Any:
     """A structure with its tensors and arrays copied, and no graph."""
-    return structures.mapped(value, _copy, (Tensor, np.ndarray))
+    return structures.mapped(value, _copy, _ARRAYS)
 
 
 def _copy(_: Any, leaf: Any) -> Any:

@@ -12,7 +12,7 @@ from ccle_torch.integration.model import interception
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.integration.model.weights import Placement
 from ccle_torch.integration.steps import marks
-from ccle_torch.integration.steps.calls import Call, copied, has_same_arguments
+from ccle_torch.integration.steps.calls import Call, copied, copied_arguments, has_same_arguments
 from ccle_torch.integration.steps.differences import Differences
 from ccle_torch.integration.steps.marks import Mark, Marker
 
@@ -75,7 +75,7 @@ class Recording:
         self.is_whole &= len(self.calls) < _MOST_CALLS
         if self.is_whole:
             with suppress(Exception):  # what cannot be copied, as under `vmap`, is not reused, and the step goes on
-                return Call(module, copied(arguments), Conditions.of_call(self._device_type, arguments))
+                return Call(module, copied_arguments(arguments), Conditions.of_call(self._device_type, arguments))
         self.is_whole = False
         return None
 
@@ -126,7 +126,7 @@ class Playback:
             self._match(module, (arguments, keywords))
             if len(self.own) == _MOST_CALLS:
                 return forward(*arguments, **keywords)
-            self.own.append(call := Call(module, copied((arguments, keywords)), self._placement.conditions))
+            self.own.append(call := Call(module, copied_arguments((arguments, keywords)), self._placement.conditions))
             call.output = copied(output := forward(*arguments, **keywords))
             return output
 
