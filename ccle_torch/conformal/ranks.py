@@ -28,9 +28,9 @@ def rows_needed(alpha: float, delta: float | None = None) -> int:
     return n if delta is None else max(n, math.ceil(math.log(delta) / math.log1p(-alpha)))
 
 
-def rounded_spare_rows(rows: int, spare: int, alpha: float) -> int:
-    """`spare`, and the other rows that allow no further miss, which would only add coverage that was not asked for."""
-    ranked = rows - spare
+def rows_to_set_aside(rows: int, wanted: int, alpha: float) -> int:
+    """`wanted`, and the other rows that allow no further miss, which would only add coverage that was not asked for."""
+    ranked = rows - wanted
     misses = ranked + 1 - conformal_rank(ranked, alpha)
     return rows - min(ranked, max(math.ceil(misses / alpha) - 1, rows_needed(alpha)))
 

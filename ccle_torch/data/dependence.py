@@ -66,8 +66,8 @@ def _series(rows: Rows, seed: int) -> np.ndarray:
     """The ranks, (c, n), of errors and their size, with and without a linear bias that may hide their order."""
     assert rows.target is not None
     outputs = slice(None, None, math.ceil(rows.prediction.shape[1] / _MOST_OUTPUTS))
-    errors = rows.target[:, outputs].double() - rows.prediction[:, outputs]
-    errors = (errors if rows.mask is None else errors * rows.mask[:, outputs]).numpy(force=True).T
+    residual = rows.target[:, outputs].double() - rows.prediction[:, outputs]
+    errors = (residual if rows.mask is None else residual * rows.mask[:, outputs]).numpy(force=True).T
     order, groups = roles.shuffled(len(rows), seed).numpy(), None if rows.groups is None else rows.groups.codes.numpy()
     versions = [errors]
     if 0 < rows.features.shape[1] <= min(_MOST_FEATURES, len(rows) // 8):

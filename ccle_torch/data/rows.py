@@ -180,6 +180,10 @@ class Rows:
         """The network's quantiles or draws, whichever were given."""
         return self.samples if self.quantiles is None else self.quantiles
 
+    def clusters_of(self, index: Tensor) -> Tensor | None:
+        """The numbers of these rows' clusters, if there are any."""
+        return None if self.clusters is None else self.clusters.codes[index]
+
     def as_given(self) -> Tensor:
         """The prediction in the shape, precision and place in which results come."""
         prediction = self.prediction.reshape(len(self), *self.shape)

@@ -136,7 +136,7 @@ def cross_evaluate(
 
     def drawn(usable: Tensor, count: int) -> Tensor:
         index = usable.nonzero()[:, 0]
-        index = index[sample(len(index), count, head.seed + 1, rows.clusters and rows.clusters.codes[index])]
+        index = index[sample(len(index), count, head.seed + 1, rows.clusters_of(index))]
         return index[shuffled(len(index), head.seed + 1)]
 
     if stretches:
@@ -173,7 +173,7 @@ class _Tally:
 
     def __init__(self, head: PredictionEllipsoid, rows: Rows, back: Transform | None, *, weighted: bool) -> None:
         self.head, self.back, self.weighted = head, back, weighted
-        self.cluster_sizes = rows.clusters and rows.clusters.codes.bincount().double()
+        self.cluster_sizes = None if rows.clusters is None else rows.clusters.codes.bincount().double()
         self.means, self.volumes = defaultdict[str, list[Tensor]](list), defaultdict[str, list[Tensor]](list)
         self.sizes: list[Tensor] = []
         self.hits: list[Tensor] = []

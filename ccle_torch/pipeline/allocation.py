@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ccle_torch.conformal.ranks import rounded_spare_rows, rows_needed
+from ccle_torch.conformal.ranks import rows_needed, rows_to_set_aside
 from ccle_torch.data.roles import Count, Roles, Splitter
 from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline.fixed_map import FixedMap
@@ -18,11 +18,12 @@ _NETWORK_SHARE, _MOST_NETWORK_ROWS = 1 / 4, 1000  # kept from the paper's step f
 
 def roles_for(options: Options, tuned: FixedMap | None, rows: Rows, ordered: bool, share: float | None = None) -> Roles:
     """The roles of calibration rows behind the map from `tune`, if any; or with this `share` for a tuning to come."""
-    groups, clusters = (labels and labels.codes for labels in (rows.groups, rows.clusters))
+    groups, clusters = (None if labels is None else labels.codes for labels in (rows.groups, rows.clusters))
     splitter = Splitter(len(rows), options.rows_needed, options.seed, groups, clusters, ordered)
     if tuned is not None:
         assert tuned.tuning is not None
-        tuning, wide = tuned.tuning.rows_to_refit, not tuned.tuning.refit_is_a_veto
+        tuning: Count = tuned.tuning.rows_to_refit
+        wide = tuned.tuning.is_structured
     else:
         wide, learns = is_wide(options, rows), share or tuning_share(options, rows)
         tuning = _share(learns)
@@ -40,7 +41,7 @@ def roles_for(options: Options, tuned: FixedMap | None, rows: Rows, ordered: boo
 def tuning_share(options: Options, rows: Rows) -> float:
     """The share of its calibration rows on which a head tunes itself, if `tune` was not called."""
     if is_wide(options, rows):
-        return structured.spare_share(count := _fewest_usable(options, rows), options.settings(count))
+        return structured.tuning_share(count := _fewest_usable(options, rows), options.settings(count))
     return _ADAPTIVE_SHARE if options.adaptive else _RIDGE_SHARE if needs_ridge(options, rows) else 0.0
 
 
@@ -60,7 +61,7 @@ def is_wide(options: Options, rows: Rows, count: int | None = None) -> bool:
 
 def needs_ridge(options: Options, rows: Rows) -> bool:
     """Whether some group with enough rows for alpha has too few to estimate a covariance without a ridge."""
-    enough = _ROWS_A_COLUMN * (rows.features.shape[1] + rows.prediction.shape[1])
+    enough: float = _ROWS_A_COLUMN * (rows.features.shape[1] + rows.prediction.shape[1])
     enough = enough / (1 - _NETWORK_SHARE * (rows.members is not None))
     return options.ridge == "auto" and any(rows_needed(options.alpha) <= count < enough for count in group_sizes(rows))
 
@@ -77,7 +78,7 @@ def _fit_rows(options: Options, rows: Rows, share: float) -> Count:
     wanted = _share(share, max(_MOST_FIT_ROWS, _ROWS_A_FEATURE * rows.features.shape[1]))
     if options.delta is not None or not share:
         return wanted
-    return lambda count: rounded_spare_rows(count, wanted(count), options.alpha)
+    return lambda count: rows_to_set_aside(count, wanted(count), options.alpha)
 
 
 def _fewest_usable(options: Options, rows: Rows) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from ccle_torch.pipeline.network_spread import NetworkSpread
 from ccle_torch.pipeline.options import Options
 from ccle_torch.sets import masking
 from ccle_torch.storage.parts import compact
-from ccle_torch.tuning import fitting, structured
+from ccle_torch.tuning import structured, table
 from ccle_torch.tuning.base import Examples
 
 
@@ -25,7 +26,7 @@ def tuned_map(options: Options, rows: Rows, holdout: Rows | None) -> FixedMap:
     clusters = _numbered(rows, holdout)
     fixed = _with_network(options, FixedMap.identity(rows), holdout or rows, clusters[-1])
     examples = [_examples(fixed, *pair) for pair in zip((rows, holdout) if holdout else (rows,), clusters, strict=True)]
-    learner = structured if allocation.is_wide(options, rows, len(rows)) else fitting
+    learner = structured if allocation.is_wide(options, rows, len(rows)) else table
     return replace(fixed, tuning=learner.fit(examples[0], examples[1] if holdout else None, options.settings()))
 
 
@@ -39,8 +40,9 @@ def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, roles:
         fixed = _placed(tuned, rows)
         if not len(index) or roles.tunes_once:  # then `tune` has had those rows
             return fixed
+        learner: Any = structured if tuned.tuning.is_structured else table
         return _placed(
-            replace(fixed, tuning=tuned.tuning.refitted(_examples(fixed, rows, clusters, index), settings)), rows
+            replace(fixed, tuning=learner.refit(tuned.tuning, _examples(fixed, rows, clusters, index), settings)), rows
         )
 
     fixed, wide = FixedMap.identity(rows), allocation.is_wide(options, rows)
@@ -50,7 +52,7 @@ def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, roles:
             options, fixed, rows.take(chosen), None if roles.clusters is None else roles.clusters[chosen]
         )
     if len(index) and allocation.tuning_share(options, rows):
-        tuning = (structured if wide else fitting).fit(_examples(fixed, rows, clusters, index), None, settings)
+        tuning = (structured if wide else table).fit(_examples(fixed, rows, clusters, index), None, settings)
         return _placed(replace(fixed, tuning=tuning), rows)
     return replace(fixed, use_features=False, is_wide=wide) if wide or allocation.needs_ridge(options, rows) else fixed
 

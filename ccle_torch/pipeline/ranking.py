@@ -104,10 +104,8 @@ class Ranking:
             return None
         exact = self._among("band") & ~self._held_out
         alone = replace(self._taken(exact), held_out=None).ranks(self._scores.of("band")[exact][None])
-        both, alone = (
-            ranks.threshold(self._options.alpha) for ranks in (self._ranks("band", self._among("band")), alone)
-        )
-        return float((both / alone).nan_to_num(1.0, math.inf))
+        both, alpha = self._ranks("band", self._among("band")), self._options.alpha
+        return float((both.threshold(alpha) / alone.threshold(alpha)).nan_to_num(1.0, math.inf))
 
     @cached_property
     def _ball(self) -> Tensor:
@@ -124,8 +122,8 @@ class Ranking:
         return self._sampling.take(among.to(self._rows.prediction.device))
 
     def _positions(self, chosen: Tensor, most: int) -> Tensor:
-        index, clusters = (chosen & self._eligible).nonzero()[:, 0], self._rows.clusters
-        return index[sample(len(index), most, self._options.seed, clusters and clusters.codes[index])]
+        index = (chosen & self._eligible).nonzero()[:, 0]
+        return index[sample(len(index), most, self._options.seed, self._rows.clusters_of(index))]
 
     def _gain(self, fixed: FixedMap, correction: Correction, index: Tensor) -> Sizes | None:
         """What turns a fold's threshold into that of the final sets of the same size, at some of these rows.
@@ -158,17 +156,17 @@ class Ranking:
 
     def _stored(self, count: int) -> Tensor:
         """Which of the scored rows' errors are kept: so many, shared evenly with any held-out blocks."""
-        stored, clusters = torch.zeros_like(self._held_out), self._rows.clusters
+        stored = torch.zeros_like(self._held_out)
         parts = [self._among("band") & ~self._held_out, *[self._held_out] * bool(self._held_out.any())]
         for index in (part.nonzero()[:, 0] for part in parts):
-            codes = clusters and clusters.codes[self._index[index]]
+            codes = self._rows.clusters_of(self._index[index])
             stored[index[sample(len(index), count // len(parts), self._options.seed, codes)]] = True
         return stored
 
     def _sampling_of(self, index: Tensor) -> Sampling:
         rows, device = self._rows, self._rows.prediction.device
         weights = None if rows.weights is None else rows.weights[index]
-        clusters = rows.clusters and rows.clusters.codes[index].to(device)
+        clusters = None if rows.clusters is None else rows.clusters.codes[index].to(device)
         return Sampling(len(index), weights, clusters, delta=self._options.delta)
 
     def _with_blocks(self, sampling: Sampling) -> Sampling:

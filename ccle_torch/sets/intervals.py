@@ -53,10 +53,9 @@ class Intervals(Batch):
             return flat.reshape(lower.shape).to(lower.device)
 
         upper = read("upper", upper)
-        middle = (
-            {"both": (lower + upper) / 2, "lower": lower, "upper": upper}[check_side(side)] if center is None else None
-        )
-        center = read("center", center if middle is None else middle)
+        if center is None:
+            center = {"lower": lower, "upper": upper}.get(check_side(side), (lower + upper) / 2)
+        center = read("center", center)
         prediction = center if prediction is None else read("prediction", prediction)
         dtype = inputs.result_dtype(prediction)
         self.lower, self.upper = round_down(lower, dtype), round_up(upper, dtype)
@@ -117,8 +116,8 @@ class Intervals(Batch):
         widths = self.width.detach()
         widths = widths[widths.isfinite()]
         width = f", mean width {float(widths.mean()):.4g}" if len(widths) else ""
-        kind = {True: "simultaneous", False: "each on its own"}.get(self.simultaneous)  # type: ignore[call-overload]
-        kind = kind or f"a share {self.simultaneous:g} at once"
+        kind = f"a share {self.simultaneous:g} at once"
+        kind = "simultaneous" if self.simultaneous is True else kind if self.simultaneous else "each on its own"
         side = "" if self.side == "both" else f", {self.side} bounds"
         return (
             f"Intervals({len(self)} rows, outputs {tuple(self.prediction.shape[1:])}, "

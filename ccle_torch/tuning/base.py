@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import torch
@@ -163,16 +162,6 @@ class Tuning(Part):
     def rows_to_refit(self, calibration_rows: int) -> int:
         """How many of a group's calibration rows are better given to its package's `refit` than ranked."""
         return 0
-
-    def refitted(self, examples: Examples, settings: Settings) -> Tuning:
-        """The same as its package's `refit`."""
-        return import_module(f"ccle_torch.tuning.{'structured' if self.is_structured else 'table'}").refit(
-            self, examples, settings
-        )
-
-    @property
-    def refit_is_a_veto(self) -> bool:
-        return not self.is_structured
 
 
 @contextmanager

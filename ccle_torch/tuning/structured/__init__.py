@@ -3,6 +3,4 @@
 from ccle_torch.tuning.structured.fitting import fit, refit
 from ccle_torch.tuning.structured.policy import accepts_features, applies, tuning_share
 
-spare_share = tuning_share
-
-__all__ = ["accepts_features", "applies", "fit", "refit", "spare_share", "tuning_share"]
+__all__ = ["accepts_features", "applies", "fit", "refit", "tuning_share"]

@@ -2,7 +2,7 @@
 
 import math
 
-from ccle_torch.conformal.ranks import rounded_spare_rows
+from ccle_torch.conformal.ranks import rows_to_set_aside
 from ccle_torch.tuning.base import Settings
 from ccle_torch.tuning.structured.budget import most_rows
 from ccle_torch.tuning.structured.layouts import shared_layouts
@@ -38,10 +38,10 @@ def accepts_features(feature_shape: tuple[int, ...], shape: tuple[int, ...]) -> 
 
 def tuning_share(rows: int, settings: Settings) -> float:
     """The share of calibration rows to fit on when there was no `tune`."""
-    return (rounded_spare_rows(rows, rows // 2, settings.alpha) + 0.5) / max(rows, 1)
+    return (rows_to_set_aside(rows, rows // 2, settings.alpha) + 0.5) / max(rows, 1)
 
 
 def rows_to_refit(rows: int, outputs: int, alpha: float) -> int:
     """How many calibration rows check a tuning from other rows."""
     wanted = min(int(_REFIT_SHARE * rows), _MOST_REFIT_ROWS, most_rows(outputs))
-    return rounded_spare_rows(rows, wanted, alpha) if wanted >= _LEAST_REFIT_ROWS else 0
+    return rows_to_set_aside(rows, wanted, alpha) if wanted >= _LEAST_REFIT_ROWS else 0
