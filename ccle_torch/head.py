@@ -416,6 +416,11 @@ def set_interval_head(head: PredictionEllipsoid, other: PredictionEllipsoid | No
     vars(head)["_interval_head"] = other  # not a child: its state is packed with this head's
 
 
+def mark_checked(head: PredictionEllipsoid) -> None:
+    """Say that the holdout of `tune` was a random part of the rows whose other part will calibrate."""
+    head._tuned = head._tuned and replace(head._tuned, is_checked=True)
+
+
 def layout_of(head: PredictionEllipsoid) -> FixedMap | None:
     """The map that holds the shapes and names of the rows that the head was calibrated or tuned on."""
     return head._pipeline.fixed if head._pipeline else head._tuned
@@ -473,8 +478,9 @@ def calibrate_on(
         tuned.check(rows, "tuned")
         labelled.warn_of_repeats(head._tuning_sketch, rows if roles is None else rows.take(~roles.tuning))
     order = ordering.order_of(options, rows)
-    roles = roles or allocation.roles_for(options, tuned, rows, order.by_blocks)
-    calibrated = calibrating.calibrate(options, tuned, rows, roles)
+    used = options if tuned else ordering.affordable(options, rows, order)
+    roles = roles or allocation.roles_for(used, tuned, rows, order.by_blocks)
+    calibrated = calibrating.calibrate(used, tuned, rows, roles)
     notices.of_calibration(calibrated.pipeline, options, rows)
     if "order" not in said and notices.of_order(calibrated.pipeline, options, order.finding):
         said.add("order")

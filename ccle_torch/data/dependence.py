@@ -62,6 +62,12 @@ def effective_rows(values: Tensor, clusters: Tensor | None) -> float:
     return max(len(values) / max(inflation, 1.0), float(count))
 
 
+def worth(rows: Rows, seed: int) -> float:
+    """How many independent rows these ordered ones are worth, by how their errors differ from block to block."""
+    rows = rows.take(slice(None, None, math.ceil(len(rows) / _MOST_ROWS)))
+    return effective_rows(torch.from_numpy(_series(rows, seed).T), roles.blocks(len(rows)))
+
+
 def _series(rows: Rows, seed: int) -> np.ndarray:
     """The ranks, (c, n), of errors and their size, with and without a linear bias that may hide their order."""
     assert rows.target is not None

@@ -14,7 +14,7 @@ from torch import Tensor
 from ccle_torch.data import hashes
 from ccle_torch.data.roles import Roles
 from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, roles_before_tuning
+from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, mark_checked, roles_before_tuning
 from ccle_torch.integration.batches.reading import arguments
 from ccle_torch.integration.distribution import merging
 from ccle_torch.integration.loaders.columns import Columns, resized, shapes_of, take
@@ -64,6 +64,8 @@ def tuned(
         if held and roles.clusters is not None:
             held.setdefault("clusters", roles.clusters[roles.tuning])
         head.tune(**(usable or held), holdout=held if usable and held else None)
+        if held:
+            mark_checked(head)
         return Tuned(head, roles, merging.target_hashes(columns), fingerprint)
     return None
 

@@ -51,8 +51,8 @@ class Adjustment(Part, stored_as="adjustment"):
     root: Tensor | None
 
     @classmethod
-    def fit(cls, sample: FitRows, alpha: float, *, one_scale: bool, with_root: bool) -> Adjustment:
-        """Estimate them all.
+    def fit(cls, sample: FitRows, alpha: float, *, one_scale: bool, with_root: bool) -> tuple[Adjustment, Tensor]:
+        """The estimates, and the errors that they leave, (n, l), each as if its row had been held out.
 
         Args:
             sample: The rows.
@@ -74,7 +74,7 @@ class Adjustment(Part, stored_as="adjustment"):
         if with_root:
             units = float(counts.mean()) / max(n, 1) * effective_rows(errors.square(), clusters)
             root = spread[:, None] * _correlation_root(errors / spread, mask, units)
-        return cls(feature_mean, slope, mean, spread, root)
+        return cls(feature_mean, slope, mean, spread, root), errors
 
     def center(self, features: Tensor, anchor: Tensor, widths: Tensor | None) -> Tensor:
         shift = (features - self.feature_mean) @ self.slope + self.mean

@@ -22,8 +22,8 @@ def roles_for(options: Options, tuned: FixedMap | None, rows: Rows, ordered: boo
     splitter = Splitter(len(rows), options.rows_needed, options.seed, groups, clusters, ordered)
     if tuned is not None:
         assert tuned.tuning is not None
-        tuning: Count = tuned.tuning.rows_to_refit
-        wide = tuned.tuning.is_structured
+        wide = tuned.tuning.is_structured  # whose refit also improves it
+        tuning: Count = _share(0) if tuned.is_checked and not wide else tuned.tuning.rows_to_refit
     else:
         wide, learns = is_wide(options, rows), share or tuning_share(options, rows)
         tuning = _share(learns)

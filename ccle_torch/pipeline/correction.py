@@ -11,13 +11,14 @@ from torch import Tensor
 from ccle_torch.data import roles
 from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline.adjustment import Adjustment, FitRows
-from ccle_torch.pipeline.ends import MOST_SKEW, Ends, Spans
+from ccle_torch.pipeline.ends import MOST_SKEW, Ends, Spans, interval_scores
 from ccle_torch.pipeline.errors import TIES
 from ccle_torch.pipeline.fixed_map import Basis, FixedMap, Mapped
 from ccle_torch.pipeline.options import Options
 from ccle_torch.pipeline.patterns import Pooling
 from ccle_torch.sets import masking
 from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed
+from ccle_torch.tuning import estimates
 
 _FIELD_ELEMENTS, _FIELD_ROWS = 2**21, 64  # the skew of a field is mostly shared, so a few of its rows show it
 
@@ -41,12 +42,14 @@ class Correction:
         width = width if self.adjustment is None else width * self.adjustment.spread
         shift, skew = (zero, zero) if self.ends is None else (self.ends.shift, self.ends.skew)
         skew = skew if basis.skew is None else (skew + basis.skew).clamp(-MOST_SKEW, MOST_SKEW)
-        return Spans(self.center(basis), width, shift, skew)
+        center = self.center(basis) if self.ends is None or self.ends.is_corrected else basis.anchor
+        return Spans(center, width, shift, skew)
 
-    def distance(self, mapped: Mapped, rows: Rows, center: Tensor) -> Tensor:
+    def distance(self, mapped: Mapped, rows: Rows, basis: Basis) -> Tensor:
         """The score of ellipsoids that are made without the paper's step, (n,)."""
         assert rows.target is not None
-        error, root = rows.target - center, ranked_root(mapped.root(), [self.adjustment], None, center)
+        error = rows.target - self.center(basis)
+        root = ranked_root(mapped.root(), [self.adjustment], None, error)
         if rows.mask is not None:
             error, root = error.masked_fill_(~rows.mask, 0.0), masking.observed(root, rows.mask)
         distance = root.solve(error).square().sum(1) * (1 + TIES)
@@ -75,30 +78,51 @@ class Corrector:
         if not self.adjusts and rows.mask is None:
             most = max(_FIELD_ELEMENTS // rows.prediction.shape[1], _FIELD_ROWS)
             index = index[roles.sample(len(index), most, self.options.seed)]
-        rows, correction = rows.take(index), Correction()
-        sample = self._sample(rows, None if clusters is None else clusters[index])
+        rows = rows.take(index)
+        sample, skew = self._sample(rows, None if clusters is None else clusters[index])
+        adjustment, errors, is_corrected = None, sample.errors, True
         if self.adjusts:
-            adjustment = Adjustment.fit(sample, alpha, one_scale=bool(self.fixed.tuning), with_root=self.with_root)
-            errors = (sample.errors - adjustment.center(sample.features, 0 * sample.errors, None)) / adjustment.spread
-            correction, sample = Correction(adjustment), sample._replace(errors=errors)
-        correction = replace(correction, ends=Ends.fit(sample, alpha))
+            adjustment, left = Adjustment.fit(
+                sample, alpha, one_scale=bool(self.fixed.tuning), with_root=self.with_root
+            )
+            is_corrected = skew is None or _helps(left, sample, skew, alpha)
+            errors = (left if is_corrected else errors) / adjustment.spread
+        if skew is not None:  # the ends add to the network's own skew
+            errors = errors / (1 + errors.sign() * skew.clamp(-MOST_SKEW, MOST_SKEW))
+        ends = Ends.fit(sample._replace(errors=errors), alpha)
+        if not is_corrected:
+            ends = replace(ends or Ends(0 * errors[:1], 0 * errors[:1]), is_corrected=False)
+        correction = Correction(adjustment, ends)
         if rows.mask is None:
             return correction
         distances = [
-            correction.distance(mapped, rows.take(chunk), correction.center(mapped.basis()))
-            for chunk, mapped in self.fixed.chunks(rows)
+            correction.distance(mapped, rows.take(chunk), mapped.basis()) for chunk, mapped in self.fixed.chunks(rows)
         ]
         return replace(correction, pooling=Pooling.fit(torch.cat(distances), rows.mask.sum(1).double()))
 
-    def _sample(self, rows: Rows, clusters: Tensor | None) -> FitRows:
+    def _sample(self, rows: Rows, clusters: Tensor | None) -> tuple[FitRows, Tensor | None]:
+        """The rows' errors behind the map, and any skew that the network gives them."""
         assert rows.target is not None
-        blocks = []
+        blocks, skews = [], []
         for chunk, mapped in self.fixed.chunks(rows):
             error, widths = rows.target[chunk] - mapped.anchor, mapped.widths()
             blocks.append((mapped.features, error if widths is None else error / widths))
+            skews += [] if mapped.skew is None else [mapped.skew]
         features, errors = (torch.cat(column) for column in zip(*blocks, strict=True))
         errors = errors if rows.mask is None else errors.masked_fill_(~rows.mask, 0.0)
-        return FitRows(features, errors, rows.mask, clusters)
+        return FitRows(features, errors, rows.mask, clusters), torch.cat(skews) if skews else None
+
+
+def _helps(left: Tensor, sample: FitRows, skew: Tensor, alpha: float) -> bool:
+    """Whether intervals with the network's skew score better on the errors that are `left` than on the sample's.
+
+    Least squares moves a centre towards the longer tail, for which that skew has already made room.
+    """
+    if len(left) < 2:
+        return True
+    after, before = (interval_scores(e, sample.mask, torch.ones_like(e), skew, alpha) for e in (left, sample.errors))
+    gains = ((before - after) / before.mean(0).clamp_min(1e-300)).mean(1)
+    return bool(gains.mean() > estimates.standard_error(gains, sample.clusters))
 
 
 def stacked_roots(roots: list[Tensor], positions: np.ndarray | Tensor | None) -> TriangularScale:

@@ -51,10 +51,14 @@ class Spans(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ends(Part, stored_as="ends"):
-    """The `shift` and `skew` of `Spans`, each (1, l), under which an interval misses equally on both sides."""
+    """The `shift` and `skew` of `Spans`, each (1, l), under which an interval misses equally on both sides.
+
+    `is_corrected` is False if intervals do better around the network's own prediction than around the corrected one.
+    """
 
     shift: Tensor
     skew: Tensor
+    is_corrected: bool = True
 
     @classmethod
     def fit(cls, sample: FitRows, alpha: float) -> Ends | None:
@@ -94,6 +98,16 @@ class Quantiles:
         places = (levels * (self.counts + 1) - 1).minimum(self.counts - 1).clamp_min(0)
         below, above = (self.sorted.gather(0, rounded.long()) for rounded in (places.floor(), places.ceil()))
         return torch.where(self.counts > 0, below + places.frac() * (above - below), 0.0)
+
+
+def interval_scores(errors: Tensor, mask: Tensor | None, scale: Tensor, skew: Tensor, alpha: float) -> Tensor:
+    """Winkler's, (n, l), of intervals with this scale and skew whose ends are each output's own quantiles."""
+    zero = torch.zeros_like(errors[:1])
+    spans = Spans(zero, scale, zero, skew.clamp(-MOST_SKEW, MOST_SKEW))
+    ends = Quantiles(spans.standardise(errors), mask)(zero.new_tensor([[alpha / 2], [1 - alpha / 2]]))
+    low, high = map(spans.at, ends)
+    scores = high - low + 2 / alpha * ((low - errors).relu() + (errors - high).relu())
+    return scores if mask is None else scores * mask
 
 
 def _shrunk(values: Tensor, noise: Tensor, known: Tensor, shared: float) -> Tensor:

@@ -44,7 +44,7 @@ class Mapped:
         anchor: The prediction + mu(x), (m, l).
         given: The user's own scale, or the one made from the network's quantiles or samples.
         local: What the tuning gave, in units of that.
-        skew: How far the network's own interval leans upwards at each row, beyond its usual lean, (m, l).
+        skew: How far the network's own interval leans upwards at each row, (m, l).
     """
 
     anchor: Tensor
@@ -91,6 +91,7 @@ class FixedMap(Part, stored_as="fixed_map"):
         is_wide: Whether the outputs are too many for the paper's step, and the rows too few to learn their structure.
         feature_shape: The shape of one row's features, where it is known.
         names: The names of the columns.
+        is_checked: Whether the tuning's holdout was a random part of the calibration rows, so none need check it.
         levels: Those of the quantiles or samples.
         network: What is made of them; None where they did not help.
     """
@@ -103,6 +104,7 @@ class FixedMap(Part, stored_as="fixed_map"):
     is_wide: bool = False
     feature_shape: list[int] | None = None
     names: ColumnNames = field(default_factory=ColumnNames)
+    is_checked: bool = False
     levels: list[float] | None = None
     network: NetworkSpread | None = None
 

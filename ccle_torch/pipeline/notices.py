@@ -130,7 +130,8 @@ def _many_columns(pipeline: Pipeline, alpha: float, ridge: float | str, adaptive
         return
     k, l = fixed.width * fixed.use_features, math.prod(fixed.shape)
     if adaptive:
-        warn(f"{n} rows are too few to share with `adaptive=True`, so sets have one shape. Call `tune` on other rows.")
+        few = f"{n} rows are" if pipeline.dependence is None else "These dependent rows are worth"
+        warn(f"{few} too few to share with `adaptive=True`, so sets have one shape. Call `tune` on other rows.")
     elif fixed.is_wide:
         warn(f"{n} rows are too few to learn how {l} outputs vary, so sets are balls. Call `tune` on other rows first.")
     elif not fixed.use_features and fixed.width >= n:

@@ -11,6 +11,9 @@ from ccle_torch.data.rows import Groups, Rows
 from ccle_torch.pipeline import allocation
 from ccle_torch.pipeline.options import Options
 
+_LEAST_ADAPTIVE_CLUSTERS = 8  # the learners stop by held-out clusters, and need this many
+_LEAST_ADAPTIVE_WORTH = 200  # independent rows; with fewer it memorises subjects, and a linear correction does better
+
 
 class Order(NamedTuple):
     """What the rows' order gave away, and whether blocks of them are held out."""
@@ -26,6 +29,22 @@ def order_of(options: Options, rows: Rows) -> Order:
     finding = None if options.ordered is True else dependence.find(rows, options.seed)
     is_papers = options.ridge != "auto" and allocation.allows_step(options, rows)
     return Order(finding, (options.ordered is True or finding is not None) and not is_papers)
+
+
+def affordable(options: Options, rows: Rows, order: Order) -> Options:
+    """The options, less `adaptive` if dependent rows are worth too few for a head to tune itself that way.
+
+    Only rows that are set aside either way are looked at, so that the choice leaves the ranked ones exchangeable.
+    """
+    plain = replace(options, adaptive=False, components=1)
+    if not options.adaptive or not (order.by_blocks or rows.clusters):
+        return options
+    aside = ~allocation.roles_for(plain, None, rows, order.by_blocks).calibration
+    if rows.clusters is not None:
+        return options if len(rows.clusters.codes[aside].unique()) >= _LEAST_ADAPTIVE_CLUSTERS else plain
+    return (
+        options if aside.any() and dependence.worth(rows.take(aside), options.seed) >= _LEAST_ADAPTIVE_WORTH else plain
+    )
 
 
 def in_blocks(options: Options, rows: Rows, name: str) -> Rows:

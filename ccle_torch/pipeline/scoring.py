@@ -65,14 +65,15 @@ class Scores:
             rows = self.rows.take(index[chunk])
             assert rows.target is not None
             mapped = fixed.at(rows)
-            spans = correction.spans(mapped.basis())
+            basis = mapped.basis()
+            spans = correction.spans(basis)
             z = spans.standardise(rows.target).mul_(width)
             z = z if rows.mask is None else z.masked_fill_(~rows.mask, 0.0)
             self.values["band"].append(band := z.abs().amax(1) * (1 + TIES))
             if band.isnan().any():
                 raise ValueError("`features` or `target` holds values whose squares overflow float64. Rescale them.")
             if "distance" in self.kinds:
-                self.values["distance"].append(correction.distance(mapped, rows, spans.center) * radius**2)
+                self.values["distance"].append(correction.distance(mapped, rows, basis) * radius**2)
             if "union" in self.kinds:
                 self.values["union"].append(_union_scores(fixed, rows))
             own = kept[chunk].nonzero()[:, 0].to(z.device)

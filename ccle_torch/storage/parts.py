@@ -43,12 +43,12 @@ class Part:
 
 
 _KINDS: dict[str, type[Part]] = {}
-_RETIRED_MEMBERS = {("fixed_map", "is_trusted")}  # stored by format 2, and of no bearing on its sets
+_RENAMED_MEMBERS = {("fixed_map", "is_trusted"): "is_checked"}  # since format 2
 
 
 def build(kind: str, members: Mapping[str, Any]) -> Part:
     """The part stored under this name."""
-    return _KINDS[kind](**{name: value for name, value in members.items() if (kind, name) not in _RETIRED_MEMBERS})
+    return _KINDS[kind](**{_RENAMED_MEMBERS.get((kind, name), name): value for name, value in members.items()})
 
 
 def map_tensors(node: Tree, function: Callable[[Tensor], Tensor]) -> Tree:
