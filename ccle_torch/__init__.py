@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from ccle_torch.integration.checkpoints.loading import CCLEMixin, load_calibrated
     from ccle_torch.integration.export import freeze
 
+__version__ = "0.3.0"
+
 __all__ = [
     "CCLECallback",
     "CCLEMixin",

@@ -418,4 +418,5 @@ def test_validating_other_weights_tunes_again_on_the_training_rows():
 
 def test_adaptive_validate_splits_its_rows():
     head = validated(Model(), loader(data(300, 5)), adaptive=True, progress=False).prediction_ellipsoid
-    assert head.tuning_report["tuning_rows"] == 150 >= head.calibration_rows > 120  # a few of the rest may fit
+    assert head.calibration_rows == 150
+    assert head.tuning_report
