@@ -101,6 +101,7 @@ class PredictionEllipsoid(packing.PackedModule):
         self.progress: bool = inputs.check_choice("progress", progress, (True, False))
         self._tuned: FixedMap | None = None
         self._tuning_sketch: Tensor | None = None
+        self._cluster_sketch: Tensor | None = None
         self._pipeline: Pipeline | None = None
         self._interval_head: PredictionEllipsoid | None = None
         notices.of_alpha(self.alpha)
@@ -152,9 +153,10 @@ class PredictionEllipsoid(packing.PackedModule):
         held = None if holdout is None else labelled.read_holdout(options, holdout, rows)
         if len(rows) < LEAST_TUNING_ROWS:
             raise ValueError(f"`tune` needs at least {LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
+        sketches = labelled.sketches(rows, held)
         rows, held = ordering.in_blocks(options, rows, "tuning"), held and ordering.in_blocks(options, held, "holdout")
-        tuned, sketch = choosing.tuned_map(options, rows, held), labelled.sketch(rows, held)
-        self._tuned, self._tuning_sketch, self._pipeline, self._interval_head = tuned, sketch, None, None
+        self._tuned = choosing.tuned_map(options, rows, held)
+        (self._tuning_sketch, self._cluster_sketch), self._pipeline, self._interval_head = sketches, None, None
         return self
 
     @torch.inference_mode(False)
@@ -381,6 +383,7 @@ class PredictionEllipsoid(packing.PackedModule):
             "options": asdict(options_of(self)),
             "tuned": self._tuned,
             "tuning_sketch": self._tuning_sketch,
+            "cluster_sketch": self._cluster_sketch,
             "pipeline": pipeline,
             "interval_head": self._interval_head and self._interval_head._state(),
         }
@@ -390,7 +393,8 @@ class PredictionEllipsoid(packing.PackedModule):
         pipeline = pipeline and replace(pipeline, fixed=pipeline.fixed or tuned)
         options, inner = {"ordered": "auto", "delta": None, **state["options"]}, state.get("interval_head")
         set_interval_head(self, inner and head_from_state(inner))
-        self.__dict__.update(options, _tuned=tuned, _tuning_sketch=state["tuning_sketch"], _pipeline=pipeline)
+        sketches = {"_tuning_sketch": state["tuning_sketch"], "_cluster_sketch": state.get("cluster_sketch")}
+        self.__dict__.update(options, **sketches, _tuned=tuned, _pipeline=pipeline)
 
 
 # What the rest of the package may ask of a head. These are functions so that they are not part of its public face.
@@ -476,7 +480,8 @@ def calibrate_on(
     options, tuned, said = options_of(head), head._tuned, set() if said is None else said
     if tuned is not None and head._tuning_sketch is not None:
         tuned.check(rows, "tuned")
-        labelled.warn_of_repeats(head._tuning_sketch, rows if roles is None else rows.take(~roles.tuning))
+        unseen = rows if roles is None else rows.take(~roles.tuning)
+        labelled.warn_of_repeats(head._tuning_sketch, head._cluster_sketch, unseen)
     order = ordering.order_of(options, rows)
     used = options if tuned else ordering.affordable(options, rows, order)
     roles = roles or allocation.roles_for(used, tuned, rows, order.by_blocks)

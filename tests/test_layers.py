@@ -1,6 +1,7 @@
-"""Imports point down the layers, and the head needs none of the heavy libraries."""
+"""Imports point down the layers and form no circle, and the head needs none of the heavy libraries."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 
@@ -40,6 +41,19 @@ def test_imports_point_down_and_name_nothing_private():
             if DEPTH.get(names[1], 0) < depth or names[-1].startswith("_"):
                 wrong.append(f"{path.relative_to(ROOT)}: {'.'.join(names)}")
     assert not wrong
+
+
+def test_no_imports_form_a_circle():
+    """Those inside functions and those for type checkers count too."""
+    paths = {path.relative_to(ROOT).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
+    modules = {parts[:-1] if parts[-1] == "__init__" else parts: path for parts, path in paths.items()}
+
+    def home(names):
+        return next((tuple(names[:end]) for end in range(len(names), 0, -1) if tuple(names[:end]) in modules), None)
+
+    graph = {module: {home(names) for names in imported(path)} - {None, module} for module, path in modules.items()}
+    assert ("ccle_torch", "pipeline", "calibrated") in graph["ccle_torch", "head"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises, and names the modules, if there is one
 
 
 def test_the_head_alone_imports_no_heavy_library():

@@ -1,6 +1,8 @@
 """Knowing rows again by their hashes, to notice those that are used twice."""
 
+import hashlib
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -19,6 +21,12 @@ def row_hashes(*blocks: Tensor) -> Tensor:
         bits = torch.cat([block[rows].detach().cpu().float() for block in blocks], 1).view(torch.int32).long() * odd
         hashes.append((bits ^ (bits >> 29)).sum(1) * 0x2545F4914F6CDD1D)
     return torch.cat(hashes)
+
+
+def label_hashes(labels: Sequence[int | str]) -> Tensor:
+    """A 64-bit hash of each label."""
+    digests = (hashlib.blake2b(repr(label).encode(), digest_size=8).digest() for label in labels)
+    return torch.tensor([int.from_bytes(d, "little", signed=True) for d in digests], dtype=torch.int64, device="cpu")
 
 
 def sketch(hashes: Tensor) -> Tensor:

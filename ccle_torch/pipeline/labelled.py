@@ -58,18 +58,36 @@ def read_holdout(options: Options, holdout: Any, rows: Rows) -> Rows:
     return held
 
 
-def sketch(rows: Rows, holdout: Rows | None) -> Tensor:
-    """A sample of the tuning rows' hashes, by which to know them again."""
-    return hashes.sketch(torch.cat([_hashes(part) for part in (rows, holdout) if part is not None]))
+def sketches(rows: Rows, holdout: Rows | None) -> tuple[Tensor, Tensor]:
+    """Samples of the hashes of the tuning rows, and of their clusters' labels, by which to know them again."""
+    parts = [part for part in (rows, holdout) if part is not None]
+    return hashes.sketch(torch.cat(list(map(_hashes, parts)))), hashes.sketch(
+        torch.cat(list(map(_label_hashes, parts)))
+    )
 
 
-def warn_of_repeats(tuning_sketch: Tensor, rows: Rows) -> None:
-    if hashes.repeats_rows(tuning_sketch, _hashes(rows)):
+def warn_of_repeats(tuning_rows: Tensor, tuning_clusters: Tensor | None, rows: Rows) -> None:
+    """Warn of calibration rows, or clusters, that are in these `sketches`."""
+    if hashes.repeats_rows(tuning_rows, _hashes(rows)):
         warn(
             "Calibration rows repeat rows given to `tune`, which voids the coverage guarantee. "
             "Tune and calibrate on disjoint rows.",
             CoverageWarning,
         )
+    elif tuning_clusters is not None and torch.isin(_label_hashes(rows), tuning_clusters).any():
+        warn(
+            "Some labels in `clusters` are also those of rows that the head was tuned on, or the model trained on. "
+            "If they name the same subjects, that voids the coverage guarantee: hold out whole clusters. If they do "
+            "not, give them distinct labels.",
+            CoverageWarning,
+        )
+
+
+def _label_hashes(rows: Rows) -> Tensor:
+    labels = (
+        [] if rows.clusters is None else [rows.clusters.labels[code] for code in rows.clusters.codes.unique().tolist()]
+    )
+    return hashes.label_hashes(labels)
 
 
 def _hashes(rows: Rows) -> Tensor:
