@@ -53,6 +53,9 @@ class Correlations(Stored):
 def _whitened(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """factor^-1 times each of rows (..., n, k), by forward substitution in which a missing entry is as expected."""
     missing = np.isnan(rows)
+    if not missing.any():
+        upper = torch.from_numpy(factor).mT
+        return torch.linalg.solve_triangular(upper, torch.from_numpy(rows.copy()), upper=True, left=False).numpy()
     white = np.zeros(rows.shape)
     for j in range(rows.shape[-1]):
         expected = (white[..., :j] @ factor[..., j, :j, None])[..., 0]
@@ -72,7 +75,8 @@ def _factor(previous: np.ndarray, rows: np.ndarray) -> np.ndarray:
     rows = rows / (np.sqrt((rows**2).sum(-2, keepdims=True) / counts) + TINY)
     off_diagonal = rows.swapaxes(-1, -2) @ rows / counts * (1 - np.eye(k))
     signal = (off_diagonal**2).sum((-1, -2), keepdims=True)
-    noise = ((rows**2).sum(-1, keepdims=True) ** 2 - (rows**4).sum(-1, keepdims=True)).sum(-2, keepdims=True) / counts
+    squares = rows**2
+    noise = (squares.sum(-1, keepdims=True) ** 2 - (squares**2).sum(-1, keepdims=True)).sum(-2, keepdims=True) / counts
     shrinkage = np.clip((noise - signal) / counts / (signal + TINY), 1 / counts, 1)
     return np.linalg.cholesky(np.eye(k) + (1 - shrinkage) * off_diagonal)
 

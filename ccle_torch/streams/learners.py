@@ -48,11 +48,11 @@ class RunningMeans(Stored):
     def __init__(self, shape: Shape) -> None:
         self.means, self.count = np.zeros((*shape, len(RATES))), np.zeros(shape)
 
-    def update(self, values: np.ndarray, count: np.ndarray | int = 1) -> None:
+    def update(self, values: np.ndarray, count: np.ndarray | float = 1) -> None:
         """Learn from `values`, each of which is the mean of `count` new ones."""
         count = np.where(np.isnan(values), 0, count)
         self.count += count
-        step = np.maximum(1 - (1 - RATES) ** count[..., None], (count / np.maximum(self.count, 1))[..., None])
+        step = np.maximum(1 - (1 - RATES) ** count[..., None], (count / np.maximum(self.count, TINY))[..., None])
         self.means += step * (filled(values)[..., None] - self.means)
 
     def restart(self, where: np.ndarray, limit: np.ndarray) -> None:
@@ -86,10 +86,10 @@ class Clipper(Stored):
         return clipped(values, limit)
 
     def calmed(self, values: np.ndarray) -> np.ndarray:
-        """Where `values` show that a wild stretch is over, which lowers the record to that of the calm since."""
+        """Where `values` (m, h, d) show that a wild stretch is over; the record becomes that of the calm since."""
         sizes = np.abs(values)
         wild = sizes >= self._CALM * self.record
-        self.calm_steps[...] = np.where(wild, 0, self.calm_steps + (sizes > 0))
+        self.calm_steps[...] = np.where(wild, 0, self.calm_steps + (sizes > 0) * worth(sizes.shape[1]))
         self.calm_record[...] = np.where(wild, 0, np.fmax(self.calm_record, sizes))
         over = self.calm_steps >= self._CALM_STEPS
         self.record[over], self.calm_steps[over], self.calm_record[over] = self.calm_record[over], 0, 0
@@ -118,7 +118,7 @@ class Regression(Stored):
     def __call__(self, features: np.ndarray) -> np.ndarray:
         return (features * self.coefficients).sum(-1)
 
-    def update(self, features: np.ndarray, targets: np.ndarray, count: np.ndarray | int = 1) -> None:
+    def update(self, features: np.ndarray, targets: np.ndarray, count: np.ndarray | float = 1) -> None:
         """Learn from one row for each regression, which counts as `count` rows."""
         count = np.where(np.isnan(targets), 0, count)[..., None]
         rows = np.where(count > 0, np.concatenate([features, targets[..., None]], -1), 0.0)
@@ -158,6 +158,11 @@ class Window(Stored):
         self.items = np.full((*shape, length, *item), np.nan, np.float32)
         self.count, self.run, self.sizes = np.zeros(shape, np.int64), np.zeros(shape), RunningMeans(shape)
 
+    @property
+    def used(self) -> np.ndarray:
+        """The items, without the places that no entry has reached yet."""
+        return self.items[(slice(None),) * self.count.ndim + (slice(max(self.count.max(), 1)),)]
+
     def update(self, items: np.ndarray) -> None:
         """Add (*shape, *item), leaving out items of which nothing is known."""
         sizes = np.fmax.reduce(np.abs(items).reshape(*self.count.shape, -1), -1)
@@ -167,6 +172,14 @@ class Window(Stored):
         kept = ~np.isnan(sizes) & (self.run <= self._RUN)
         self.items[(*kept.nonzero(), self.count[kept] % self.items.shape[kept.ndim])] = items[kept]
         self.count += kept
+
+
+def worth(horizon: int) -> np.ndarray:
+    """What one error at each step counts as, (h, 1).
+
+    Successive errors j steps ahead share all but one of their j shocks, so j of them tell little more than a few.
+    """
+    return np.minimum(1, 3 / np.arange(1, horizon + 1))[:, None]
 
 
 def filled(values: np.ndarray, fill: np.ndarray | float = 0.0) -> np.ndarray:

@@ -10,7 +10,7 @@ import torch
 
 from ccle_torch.sets.intervals import outputs_held
 from ccle_torch.streams.correlations import Correlations
-from ccle_torch.streams.learners import Shape, Stored, Window, due
+from ccle_torch.streams.learners import Shape, Stored, Window, due, worth
 from ccle_torch.streams.predictor import Predictor
 from ccle_torch.streams.thresholds import Tracker, quantiles
 
@@ -48,7 +48,7 @@ class Panel(Stored):
     def predict(self, forecast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The centre and scale of this step's forecast. Sets that were given for another one no longer count."""
         slot = self.now % self.horizon
-        if not np.array_equal(forecast, self.predictor.forecasts[slot], equal_nan=True):
+        if forecast.tobytes() != self.predictor.forecasts[slot].tobytes():
             self.predictor.predict(forecast, self.now)
             self._forget_sets(slot)
         return self.predictor.centers[slot], self.predictor.scales[slot]
@@ -56,11 +56,12 @@ class Panel(Stored):
     def thresholds(self, kind: str) -> np.ndarray:
         """Give out those of this step's forecast: (m, h, d, 2), the upper first, for EACH, and else (m, 1)."""
         if kind == EACH:
-            scores = self.each.items
+            found = quantiles(self.each.used, self.alpha, sides=2, worth=worth(self.horizon))
         else:
-            scores = self.distances.items if kind == ELLIPSOID else _band_scores(self.rows.items, float(kind))
+            scores = self.distances.used if kind == ELLIPSOID else _band_scores(self.rows.used, float(kind))
+            found = quantiles(scores, self.alpha, sides=1, worth=1.0)
         tracker = self._tracker(kind)
-        thresholds = tracker.thresholds(*quantiles(scores, self.alpha, sides=tracker.pending.shape[-1]))
+        thresholds = tracker.thresholds(*found)
         tracker.pending[self.now % self.horizon] = thresholds
         return thresholds
 
@@ -86,12 +87,11 @@ class Panel(Stored):
                 tracker.update(np.stack([exact, -exact], -1), due(tracker.pending, self.now), self.alpha, usable)
             else:
                 score = correlations.distances(exact_row) if kind == ELLIPSOID else _band_scores(exact_row, float(kind))
-                tracker.update(score[:, None], tracker.pending[slot], self.alpha, usable.any((1, 2)))
+                tracker.update(score[:, None], tracker.pending[slot], self.alpha, usable[:, 0].sum(1) > 0)
         self._forget_sets(slot)
         self.now += 1
         if self.now % period == 0:
-            rows = self.rows.items[:, : max(self.rows.count.max(), 1)]
-            self.earlier_correlations, self.correlations = self.correlations, self.correlations.refitted(rows)
+            self.earlier_correlations, self.correlations = self.correlations, self.correlations.refitted(self.rows.used)
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"trackers": {kind: tracker.state() for kind, tracker in self.trackers.items()}}

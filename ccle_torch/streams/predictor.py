@@ -4,7 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from ccle_torch.streams.learners import TINY, Clipper, Regression, RunningMeans, Shape, Stored, clipped, due, filled
+from ccle_torch.streams.learners import (
+    TINY,
+    Clipper,
+    Regression,
+    RunningMeans,
+    Shape,
+    Stored,
+    clipped,
+    due,
+    filled,
+    worth,
+)
 from ccle_torch.streams.seasons import LONGEST, History, Seasons
 
 _FIT_EVERY, _SEARCH_EVERY = 4, 32  # steps; solving and searching cost far more than the rest, and change slowly
@@ -70,8 +81,8 @@ class Centre(Stored):
 
     def update(self, errors: np.ndarray, unit: np.ndarray, moved: np.ndarray, now: int) -> np.ndarray:
         """Learn from the forecasts' errors, and return them clipped."""
-        errors, pending = self.clipper.update(errors), due(self.pending, now)
-        self.means.update(errors)
+        errors, pending, count = self.clipper.update(errors), due(self.pending, now), worth(len(self.pending))
+        self.means.update(errors, count)
         self.means.restart(self.clipper.calmed(np.where(moved, errors, np.nan)), self.clipper.record)
         fast = self.means.means[..., :1]
         self.means.means[...] = fast + clipped(self.means.means - fast, self._APART * unit[..., None])
@@ -82,7 +93,7 @@ class Centre(Stored):
         # stretch that was predicted almost exactly from outweighing all that follow it.
         targets, fitted = errors - pending[..., -2], pending[..., -1]
         size = np.fmax(np.maximum(unit, 0.01 * self.clipper.record), np.abs(targets - fitted) / 3)
-        self.regression.update(clipped(pending[..., :-2] / size[..., None], self._FARTHEST), targets / size)
+        self.regression.update(clipped(pending[..., :-2] / size[..., None], self._FARTHEST), targets / size, count)
         doubtful = clipped(fitted, unit) / size
         self.overfit.update(doubtful[..., None], (fitted - targets) / size - self._PRIOR_OVERFIT * doubtful)
         return errors
@@ -91,13 +102,13 @@ class Centre(Stored):
 class Spread(Stored):
     """Predicts each absolute residual, as a multiple of their running mean, by regression."""
 
-    _FEATURES = 7
-    _LEAST, _MOST = 0.4, 9.0  # multiples: a linear fit can go negative, and one residual must not decide it
+    _FEATURES, _FARTHEST = 7, 4.5  # features are scaled to about 1, and a line is not followed far beyond them
+    _LEAST, _MOST = 0.4, 15.0  # multiples: a linear fit can go negative, and one residual must not decide it
 
     def __init__(self, shape: Shape) -> None:
         h = shape[1]
         self.clipper, self.sizes, self.surprises = Clipper(shape), RunningMeans(shape), History(shape, LONGEST + h)
-        self.regression = Regression(shape, self._FEATURES)
+        self.stillness, self.regression = RunningMeans((shape[0], 1, shape[2])), Regression(shape, self._FEATURES)
         self.pending = np.full((h, *shape, self._FEATURES + 1), np.nan)  # the features, and the unit
 
     @property
@@ -107,7 +118,9 @@ class Spread(Stored):
 
     def predict(self, center: np.ndarray, shift: np.ndarray, values: Values, seasons: Seasons, now: int) -> np.ndarray:
         """The scale of the residuals about `center`, which is `shift` from the forecast; NaN before any is known."""
-        h, unit = center.shape[1], np.where(self.sizes.count > 0, self.unit, np.nan)
+        # In a series that mostly stands still, a mean falls far below the size of the next event while it waits.
+        floor = 0.15 * self.clipper.record * self.stillness.means[..., -1]
+        h, unit = center.shape[1], np.where(self.sizes.count > 0, np.maximum(self.unit, floor), np.nan)
         fast, medium = self.sizes.means[..., 0] / unit - 1, self.sizes.means[..., 1] / unit - 1
         columns = (
             np.ones(1),
@@ -118,21 +131,22 @@ class Spread(Stored):
             (center - values.level.means[..., -1]) / (2 * values.spread.means[..., -1] + TINY),
             np.abs(shift) / (2 * unit),
         )
-        features = clipped(_stacked(columns, center.shape), self._MOST / 2)
+        features = clipped(_stacked(columns, center.shape), self._FARTHEST)
         self.pending[now % h] = np.concatenate([features, unit[..., None]], -1)
         # A mean of few residuals is often far too small, which would leave huge scores in the windows.
-        caution = 1 + 2 / np.maximum(self.sizes.count, 1)
+        caution = 1 + 1 / np.maximum(self.sizes.count, 1)
         return caution * unit * np.maximum(1 + self.regression(features), self._LEAST)
 
     def update(self, residuals: np.ndarray, moved: np.ndarray, now: int) -> np.ndarray:
         """Learn from the residuals about the centres that were given, and return them clipped."""
-        residuals, rows = self.clipper.update(residuals), due(self.pending, now)
+        residuals, rows, count = self.clipper.update(residuals), due(self.pending, now), worth(len(self.pending))
         surprises = np.minimum(np.abs(residuals) / rows[..., -1], self._MOST) - 1
         # Far-out rows have noisy targets, and those of one upheaval would otherwise decide the coefficients.
         size = np.sqrt(1 + (rows[..., 1:-1] ** 2).sum(-1) / 3)
-        self.regression.update(rows[..., :-1] / size[..., None], surprises / size)
+        self.regression.update(rows[..., :-1] / size[..., None], surprises / size, count)
         self.surprises.update(surprises, now)
-        self.sizes.update(np.abs(residuals))
+        self.stillness.update(np.where(np.isnan(residuals).all(1, keepdims=True), np.nan, ~moved))
+        self.sizes.update(np.abs(residuals), count)
         self.sizes.restart(self.clipper.calmed(np.where(moved, residuals, np.nan)), self.clipper.record)
         # Once the noise has fallen, the slowest mean would stay high for hundreds of steps, so it is tied to the next.
         _, medium, slow = np.moveaxis(self.sizes.means, -1, 0)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ccle_torch.streams.learners import Shape, Stored, filled
+from ccle_torch.streams.learners import Shape, Stored
 
 _OWN = 300  # with this many scores, an entry's own quantile counts as much as that of all entries together
 
@@ -19,25 +19,28 @@ def allowance(horizon: int) -> int:
     return 40 + 4 * horizon
 
 
-def quantiles(scores: np.ndarray, alpha: float, sides: int) -> tuple[np.ndarray, np.ndarray]:
+def quantiles(scores: np.ndarray, alpha: float, sides: int, worth: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     """The conformal quantiles of windows of scores, and their distances from the medians.
 
     Args:
         scores: (..., n), with NaN for none.
         alpha: The share of misses, for all sides together.
         sides: 1 for a quantile of the scores; 2 for one of the scores and one of their negatives.
+        worth: What one score of each window counts as, when that is weighed against all the others.
 
     Returns:
         Both as (sides, ...). The quantile is infinite where there are too few scores.
     """
     ordered, counts = np.sort(scores, -1), (~np.isnan(scores)).sum(-1)
     beyond = np.floor(alpha / sides * (counts + 1) + 1e-9).astype(int)
-    places = np.stack([counts - beyond, beyond - 1, (counts - 1) // 2], -1).clip(0, scores.shape[-1] - 1)
-    upper, lower, median = np.moveaxis(np.take_along_axis(ordered, places, -1), -1, 0).astype(float)
-    own, median = np.stack([upper, -lower])[:sides], np.stack([median, -median])[:sides]
-    if (enough := beyond > 0).any():
-        own += _OWN / (_OWN + counts) * (np.median(own[:, enough]) - own)
-    return np.where(enough, own, np.inf), filled(np.abs(own - median))
+    enough, starts = beyond > 0, np.arange(0, ordered.size, ordered.shape[-1]).reshape(counts.shape)
+    places = np.array([counts - beyond, beyond - 1, (counts - 1) // 2])
+    upper, lower, median = ordered.take(starts + places, mode="clip").astype(float)
+    own, median = np.array([upper, -lower][:sides]), np.array([median, -median][:sides])
+    if (others := np.sort(own[:, enough], None)).size:
+        pooled = (others[others.size // 2] + others[(others.size - 1) // 2]) / 2
+        own += _OWN / (_OWN + worth * counts) * (pooled - own)
+    return np.where(enough, own, np.inf), np.where(enough, np.abs(own - median), 0.0)
 
 
 class Tracker(Stored):
