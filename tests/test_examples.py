@@ -1,4 +1,4 @@
-"""Every example, and the Python in the README and in the page on choosing."""
+"""Every example, and the Python in the README and the manual."""
 
 import re
 import runpy
@@ -68,28 +68,74 @@ def test_example(name):
     globals()[f"check_{name}"](runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__"))
 
 
-def test_the_readmes_code():
+def run_page(path, blocks=None):
+    """Run a page's first so many blocks of Python, or all of them, and return their variables."""
     names = {}
     torch.manual_seed(0)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)), names)
-    assert covers(names["sets"].contains(names["y"]).float().mean(), 2000, 2000)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / path).read_text(), re.DOTALL)[:blocks]), names)
+    return names
 
 
-def test_the_recipes_for_amounts_and_angles():
-    amounts, angles = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "choosing.md").read_text(), re.DOTALL)
-    generator = torch.Generator().manual_seed(0)
-    x, noise = torch.randn(2, 3000, 2, generator=generator)
+def share(hits):
+    return hits.double().mean().item()
 
-    def run(code, prediction, y):
-        names = {"torch": torch, "PredictionEllipsoid": PredictionEllipsoid}
-        for name, values in {"x": x, "prediction": prediction, "y": y}.items():
-            names[f"{name}_held"], names[name] = values[:1000], values[1000:]
-        names["head"] = PredictionEllipsoid().calibrate(x[:1000], prediction[:1000], y[:1000])
-        exec(code, names)
-        return names
 
-    found = run(amounts, x.exp(), (x + noise).exp())
-    assert covers(((found["lower"] <= found["y"]) & (found["y"] <= found["upper"])).all(1).double().mean(), 500, 2000)
-    found = run(angles, 0 * x, torch.remainder(0.2 * noise, 2 * torch.pi))
-    assert covers(found["inside"].double().mean(), 500, 2000)
-    assert found["arcs"].intervals(x, 0 * x).width.max() < 1
+def test_the_readmes_code():
+    names = run_page("README.md")
+    assert covers(share(names["band"].contains(names["y"])), 1000, 2000)
+
+
+@pytest.mark.filterwarnings("error::ccle_torch.CoverageWarning")
+def test_the_tutorial():
+    names = run_page("docs/tutorial.md")
+    parts = [{row["country"] for row in names[part]} for part in ("training", "validation", "test")]
+    assert sum(map(len, parts)) == len(set.union(*parts))
+    by_country, frame = names["by_country"], names["frame"]
+    assert abs(by_country.mean() - 0.9) < 3.5 * by_country.std() * (1 / 48 + 1 / len(by_country)) ** 0.5
+    assert names["trainer"].callback_metrics["ccle/test_interval_coverage"].item() == pytest.approx(by_country.mean())
+    truth = names["table"].stack().loc[list(zip(frame["country"], frame["year"].astype(str), strict=True))].to_numpy()
+    inside = ((frame["lower"] <= truth) & (truth <= frame["upper"])).groupby(frame["row"]).all()
+    assert inside.mean() == pytest.approx(by_country.mean(), abs=1e-3)
+
+
+def test_the_page_on_the_guarantee():
+    names = run_page("docs/guarantee.md")
+    assert covers(share(names["inside"]), 1000, 2000)
+    assert covers(share(names["band"].contains(names["y"])), 100, 2000)
+
+
+def test_the_page_on_intervals():
+    names = run_page("docs/intervals.md")
+    y = names["y"]
+    for hits in (
+        names["band"].contains(y),
+        names["each"].contains_each(y),
+        names["ceiling"].contains(y),
+        names["total"].contains(y.sum(1, keepdim=True)),
+        y <= names["quantiles"][..., 2],
+    ):
+        assert covers(share(hits), 1000, 2000)
+
+    zero = torch.zeros(3000, 2)
+    angles = names["nearest"](torch.remainder(0.2 * torch.randn(3000, 2), 2 * torch.pi), zero)
+    arcs = PredictionEllipsoid().calibrate(None, zero[:1000], angles[:1000]).intervals(None, zero[1000:])
+    assert covers(share(arcs.contains(angles[1000:])), 500, 2000)
+    assert arcs.width.max() < 1
+
+
+def test_the_page_on_choosing():
+    names = run_page("docs/choosing.md")
+    assert covers(share(names["sets"].contains(names["y"])), 150, 300)
+
+
+@pytest.mark.parametrize(("page", "blocks"), [("lightning", None), ("libraries", 1), ("metrics", None)])
+def test_a_page_calibrates_its_model(page, blocks):
+    names = run_page(f"docs/{page}.md", blocks)
+    test = names["data"].test
+    assert covers(share(names["model"].predict_sets(names["data"].test_dataloader()).contains(test[:][1])), 2000, 2000)
+
+
+def test_the_page_on_saving():
+    names = run_page("docs/saving.md")
+    _, lower, upper = names["program"].module()(names["x"][:3])
+    torch.testing.assert_close((lower, upper), names["model"].predict_intervals(names["x"][:3]).bounds())
