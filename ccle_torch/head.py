@@ -65,6 +65,21 @@ class PredictionEllipsoid(packing.PackedModule):
         max_features: The most feature columns accepted.
         seed: Seeds every split and fit. The global generators are never touched.
         progress: Whether the adaptive fit shows a progress bar.
+
+    Note: What the methods accept
+        Tensors, arrays of any byte order, lists, and pandas or polars frames are read as numbers. Masked entries,
+        nulls, None and `pd.NA` are read as NaN, which is refused unless `drop_nonfinite` is set or `mask` is False
+        there. Labels of groups and clusters may be integers, strings, categoricals, `pd.cut` bins, dates or enums, and
+        none may be missing. A bad argument raises `ValueError`.
+
+        A head remembers the column names of frames, also when saved. Features, targets, scales and masks in another
+        order are put in order, and features with other names are refused. So is a prediction in another order, because
+        results follow its columns. Arrays, and frames with default names, go by position. pandas arguments that hold
+        the same rows in different orders are refused, and those with different labels are matched by position, with a
+        warning.
+
+        `state_dict()` holds everything, options included, and `load_state_dict` puts it into any fresh head. Ellipsoids
+        and intervals have gradients if the features or the prediction do.
     """
 
     _kind = "PredictionEllipsoid"

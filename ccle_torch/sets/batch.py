@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 
 class Batch:
-    """A set for each row of `prediction`."""
+    """A set for each row of `prediction`.
+
+    A result has a length and is indexed by row, with positions or booleans in any container. An integer gives a batch
+    of one.
+    """
 
     prediction: Tensor
     center: Any  # a tensor shaped as the prediction, which some kinds compute on demand

@@ -29,6 +29,10 @@ class Ellipsoids(Batch):
     The sets are held and tested in float64. Members come back on the prediction's device, as float64 if the
     prediction is, else as float32.
 
+    `matrix`, `semi_axes`, `principal_axes`, `eccentricity` and `section` need an l x l matrix, and refuse above 4,096
+    outputs. The axes and the eccentricity also refuse masked sets, for whose volumes and sizes l is each row's own
+    number of outputs. A matrix that rounding would make singular is thickened.
+
     Args:
         center: The corrected predictions, (m, ...), with l entries a row.
         matrix: Symmetric positive definite, (m, l, l), or (l, l) when all rows share it.
