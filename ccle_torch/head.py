@@ -161,8 +161,8 @@ class PredictionEllipsoid(packing.PackedModule):
             clusters: As in `calibrate`. Tuning then keeps only what carries over from one cluster to another.
             **row_options: `scale`, `covariance`, `quantiles`, `samples` or `mask`, as in `calibrate`.
         """
-        if "weights" in row_options:
-            raise TypeError("`tune` takes no `weights`. Pass them to `calibrate` and with each query.")
+        if name := next((name for name in ("groups", "weights") if name in row_options), None):
+            raise TypeError(f"`tune` takes no `{name}`. Pass them to `calibrate` and with each query.")
         options, columns = options_of(self), {"features": features, "prediction": prediction, "target": target}
         rows = labelled.read_labelled(options, {**columns, "clusters": clusters, **row_options})
         held = None if holdout is None else labelled.read_holdout(options, holdout, rows)
@@ -270,7 +270,7 @@ class PredictionEllipsoid(packing.PackedModule):
         pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
         alpha, question = self._level(alpha), intervals.read_question(pipeline, simultaneous, side, project)
         found = intervals.intervals(pipeline, rows, alpha, question)
-        notices.of_queries(pipeline, alpha, rows, found)
+        (notices.of_queries if project is None else notices.of_projections)(pipeline, alpha, rows, found)
         return found
 
     @uncompiled
@@ -297,7 +297,7 @@ class PredictionEllipsoid(packing.PackedModule):
         wanted = intervals.read_levels(levels)
         pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
         found = intervals.quantiles(pipeline, rows, wanted)
-        notices.of_quantiles(pipeline, min(intervals.tail_of(level)[1] for level in wanted), rows)
+        notices.of_quantiles(pipeline, min(intervals.tail_of(level)[1] for level in wanted), rows, found)
         return found
 
     @uncompiled
@@ -508,11 +508,18 @@ def calibrate_on(
     return calibrated
 
 
-def read_queries(head: PredictionEllipsoid, *arguments: Any, **keywords: Any) -> tuple[Pipeline, Rows]:
-    """The arguments of `Rows.read` as rows that the head can answer, and its calibration on their device."""
-    if "clusters" in keywords:
-        raise TypeError("Queries take no `clusters`, as the guarantee is for new ones. Pass them to `calibrate`.")
-    rows = Rows.read(*arguments, **keywords, names=head._names())
+def read_queries(
+    head: PredictionEllipsoid, features: Any, prediction: Any, target: Any = None, /, groups: Any = None, **options: Any
+) -> tuple[Pipeline, Rows]:
+    """The arguments of a query as rows that the head can answer, and its calibration on their device."""
+    if name := next((name for name in options if name not in RowOptions.__annotations__), None):
+        why = (
+            "the guarantee is for new ones"
+            if name == "clusters"
+            else f"they take {', '.join(RowOptions.__annotations__)}"
+        )
+        raise TypeError(f"Queries take no `{name}`: {why}.")
+    rows = Rows.read(features, prediction, target, groups, **options, names=head._names())
     pipeline = pipeline_of(head, rows.prediction.device)
     pipeline.fixed.check(rows, "calibrated")
     rows.refuse_bad_values()

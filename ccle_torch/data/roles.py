@@ -20,6 +20,7 @@ Count: TypeAlias = Callable[[int], int]  # from the rows of a group to how many 
 LEAST_TUNING_ROWS = 4  # two to fit on and two to choose by
 _BLOCKS = 8  # of the ordered rows that are learned from: enough for a standard error, and long, as neighbours leak
 _FOLDS, _GAP = 4, 1 / 16  # ordered rows are held out a quarter at a time, and this share beside it is left out too
+_CLUSTER_FOLDS, _MANY_CLUSTERS = 10, 100  # beyond so many, a cluster flatters its own coverage by under 0.01
 _TUNING_ONCE_SHARE = 2 / 3  # of the rows are not ranked, so that tuning still has nearly a third
 
 
@@ -62,6 +63,16 @@ class Roles:
                 yield inside, replace(self, tuning=self.tuning & far, fit=self.fit & far)
             elif not (inside & self.tuning).any():
                 yield inside, replace(self, fit=self.fit & far)
+
+    def cluster_folds(self, needed: int) -> list[Tensor]:
+        """Masks of calibration clusters, each to be measured by the others; none if those would be too few."""
+        assert self.clusters is not None
+        ranked = self.clusters[self.calibration]
+        total, folds = len(ranked.unique()), torch.full_like(self.clusters, -1)
+        if not needed + math.ceil(total / _CLUSTER_FOLDS) <= total <= _MANY_CLUSTERS:
+            return []
+        folds[self.calibration] = ranked.unique(return_inverse=True)[1] % _CLUSTER_FOLDS
+        return [folds == number for number in range(min(_CLUSTER_FOLDS, total))]
 
     def take(self, rows: Tensor | slice) -> Roles:
         taken: dict[str, Any] = {name: mask[rows] for name, mask in vars(self).items() if isinstance(mask, Tensor)}
@@ -110,18 +121,23 @@ class Splitter:
         """A mask of random rows, or clusters, of each group. What a smaller count sets aside, a larger one does too."""
         if self.clusters is None:
             return _first(self.n, self.groups, lambda rows: min(wanted(rows), rows - 2 * self.needed), self.seed)
-        _, clusters, sizes = self.clusters.unique(return_inverse=True, return_counts=True)
-        groups = None if self.groups is None else torch.zeros_like(sizes).scatter_(0, clusters, self.groups)
-        if groups is not None and not torch.equal(groups[clusters], self.groups):  # type: ignore[arg-type]
-            groups = None  # some cluster is in several
+        distinct, clusters = self.clusters.unique(return_inverse=True)
+        total = len(distinct)
 
         def count(available: int) -> int:
             # The mean size only turns a number of rows into a share. Few clusters are worth more ranked than fitted.
-            rows = round(available * self.n / len(sizes))
+            rows = round(available * self.n / total)
             most = max(math.ceil((available - self.needed) / 6), (available - 4 * self.needed) // 2)
             return min(math.ceil(available * wanted(rows) / max(rows, 1)), most)
 
-        return _first(len(sizes), groups, count, self.seed)[clusters]
+        if self.groups is None:
+            return _first(total, None, count, self.seed)[clusters]
+        groups = torch.stack([clusters, self.groups]).unique(dim=1)[1]
+        if len(groups) == total:  # each cluster lies in one group
+            return _first(total, groups, count, self.seed)[clusters]
+        # Otherwise all clusters must have one chance, which is the one that the rarest usable group can afford.
+        rarest = min((size for size in groups.bincount().tolist() if size >= self.needed), default=total)
+        return _first(total, None, lambda _: min(count(total), total * count(rarest) // rarest), self.seed)[clusters]
 
     def _with_blocks(self, roles: Roles, count: int = _BLOCKS) -> Roles:
         """Calibration rows stay random and do not count towards a block's length. So the fit learns nothing of them

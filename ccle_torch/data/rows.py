@@ -54,7 +54,7 @@ class Groups:
             array = array[:, 0]
         if array.dtype == object and array.ndim == 1 and len({type(label) for label in array}) == 1:
             array = np.asarray(array.tolist())
-        whole = array.dtype.kind == "f" and bool((np.isfinite(array) & (array == array.round())).all())
+        whole = array.dtype.kind == "f" and bool(((np.abs(array) < np.float64(2**63)) & (array == array.round())).all())
         if array.ndim != 1 or not (whole or array.dtype.kind in "biuU"):
             raise ValueError(
                 f"`{name}` must hold one integer or string per row, got {array.dtype} values of shape {array.shape}. "

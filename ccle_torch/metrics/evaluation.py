@@ -118,9 +118,9 @@ def cross_evaluate(
 ) -> Evaluation | None:
     """Measure a head on its own calibration rows, each by sets that were not fitted on it; None for a single row.
 
-    The paper's step is taken again without each fold, and ordered rows are measured behind the fit that was made
-    without their stretch. Any other set is fixed but for one threshold, which leaving a row or cluster out would move
-    little, so it is measured as it is on the rows that it ranked. With weights, figures are weighted.
+    The paper's step is taken again without each fold. Ordered rows are measured behind the fit that was made without
+    their stretch, and few clusters by the thresholds of the others. Any other set is fixed but for one threshold, which
+    leaving a row out would move little, so it is measured on the rows that it ranked. Any weights count.
 
     Args:
         head: The head.
@@ -128,36 +128,35 @@ def cross_evaluate(
         calibration: What `calibrate_on` returned for them.
         back: As in `evaluate`.
     """
-    (pipeline, roles, stretches), options = calibration, options_of(head)
+    (pipeline, roles, held_out), options = calibration, options_of(head)
     by_step, width = bool(pipeline.calibrations), rows.features.shape[1] + rows.prediction.shape[1]
     fitted = width if by_step and pipeline.fixed.tuning is None else 0
     enough = len(pipeline.groups) * (_ROWS_TO_REFIT if by_step else _ROWS_TO_MEASURE) * (fitted + options.rows_needed)
     most = max(enough, (_MEASURED_CELLS if width >= _FIELD_OUTPUTS else _MEASURED_ELEMENTS) // width)
-
-    def drawn(usable: Tensor, count: int) -> Tensor:
-        index = usable.nonzero()[:, 0]
-        index = index[sample(len(index), count, head.seed + 1, rows.clusters_of(index))]
-        return index[shuffled(len(index), head.seed + 1)]
-
-    if stretches:
-        tally = _Tally(head, rows, back, weighted=True)
-        for stretch, without in stretches:
-            if len(part := rows.take(drawn(stretch, most // len(stretches)))):
-                tally.add_ellipsoids(without, part)
-                tally.add_others(without, part)
-        return tally.evaluation(None)
-    index = drawn(roles.not_tuning if by_step else roles.calibration, most)
+    usable = (
+        torch.stack([fold for fold, _ in held_out]).any(0)
+        if held_out
+        else roles.not_tuning
+        if by_step
+        else roles.calibration
+    )
+    index = usable.nonzero()[:, 0]
+    index = index[sample(len(index), most, head.seed + 1, rows.clusters_of(index))]
     if len(index) < 2:
         return None
-    rows = rows.take(index)
+    rows = rows.take(index := index[shuffled(len(index), head.seed + 1)])
     tally = _Tally(head, rows, back, weighted=True)
-    halves = len(rows) >= max(enough / 2, 4 * len(pipeline.groups) * (fitted or options.rows_needed))
-    for fold in folds(len(rows), 2 if halves else 5) if by_step else ():
-        others = rows.take(torch.cat([torch.arange(fold.start), torch.arange(fold.stop, len(rows))]))
-        tally.add_ellipsoids(calibrating.with_step_on(options, pipeline, others), rows.take(fold))
-    if not by_step:
-        tally.add_ellipsoids(pipeline, rows)
-    tally.add_others(pipeline, rows, roles.calibration[index])
+    if by_step:
+        halves = len(rows) >= max(enough / 2, 4 * len(pipeline.groups) * (fitted or options.rows_needed))
+        for fold in folds(len(rows), 2 if halves else 5):
+            others = rows.take(torch.cat([torch.arange(fold.start), torch.arange(fold.stop, len(rows))]))
+            tally.add_ellipsoids(calibrating.with_step_on(options, pipeline, others), rows.take(fold))
+        tally.add_others(pipeline, rows, roles.calibration[index])
+        return tally.evaluation(None)
+    for chosen, without in held_out or [(usable, pipeline)]:
+        if len(part := rows.take(chosen[index])):
+            tally.add_ellipsoids(without, part)
+            tally.add_others(without, part)
     return tally.evaluation(None)
 
 

@@ -26,7 +26,7 @@ from ccle_torch.storage.parts import Part
 
 @dataclass(frozen=True, eq=False)
 class Thresholds(Part, stored_as="thresholds"):
-    """The ranks of the scores that judge a whole row.
+    """The ranks of the scores of a whole row.
 
     Args:
         rows: How many rows, or clusters, the band ranked.

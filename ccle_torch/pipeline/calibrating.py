@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from ccle_torch.data.roles import Roles
 from ccle_torch.data.rows import Label, Rows
 from ccle_torch.pipeline import allocation, choosing
 from ccle_torch.pipeline.calibrated import Group, Pipeline
-from ccle_torch.pipeline.correction import Correction, Corrector
+from ccle_torch.pipeline.correction import Corrector
 from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.pipeline.options import Options
 from ccle_torch.pipeline.patterns import Observed
@@ -29,7 +29,7 @@ class Calibrated(NamedTuple):
     Args:
         pipeline: The calibration.
         roles: Those of its rows.
-        held_out: For ordered rows, each held-out stretch, and the pipeline whose fit was made without it.
+        held_out: Stretches of ordered rows, or folds of few clusters, each with a pipeline that was made without it.
     """
 
     pipeline: Pipeline
@@ -47,29 +47,35 @@ def calibrate(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles
         without = fixed if roles.tunes_once else choosing.calibration_map(options, tuned, rows, others)
         folds.append(Fold(stretch, others, _corrector(options, without, rows, others)))
 
-    observed, takes_step = (
-        None if rows.mask is None else Observed.of(rows.mask),
-        _takes_step(options, fixed, rows, roles),
-    )
+    observed = None if rows.mask is None else Observed.of(rows.mask)
+    takes_step, count = _takes_step(options, fixed, rows, roles), len(allocation.group_sizes(rows))
     has_union = all(fold.corrector.fixed.has_components for fold in folds) and rows.mask is None
-    kinds, count = ["band", *["distance"] * (not takes_step), *["union"] * has_union], len(allocation.group_sizes(rows))
-    groups, corrections = {}, []
+    kinds = ["band", *["distance"] * (not takes_step), *["union"] * has_union]
+    measured = (
+        roles.cluster_folds(options.rows_needed * count) if rows.clusters else [fold.scored for fold in folds[1:]]
+    )
+    groups, variants = {}, []
     for label, members in _members(rows):
         own = rows.take(members)
         ranking = Ranking(own, [fold.take(members) for fold in folds], kinds, count)
-        groups[label] = _ranked(ranking, own, observed)
+        group = _ranked(ranking, own, observed)
         if takes_step:
             unseen = own.take(roles.not_tuning[members]) if roles.tuning.any() else own
-            groups[label] = replace(groups[label], step=_step(options, fixed, unseen))
+            group = replace(group, step=_step(options, fixed, unseen))
         elif tuned is None and _keeps_leverage(options, rows):
-            groups[label] = replace(groups[label], leverage=_feature_step(own))
-        corrections.append(ranking.corrections[1:])
+            group = replace(group, leverage=_feature_step(own))
+        groups[label] = group
+        if rows.clusters:
+            variants.append([replace(group, pooled=ranking.thresholds(~fold[members])) for fold in measured])
+        else:
+            variants.append([replace(group, **vars(correction)) for correction in ranking.corrections[1:]])
 
     dependence = "clusters" if rows.clusters else None if roles.place is None else "order"
     labels = None if rows.groups is None else list(groups)
     pipeline = Pipeline(fixed, labels, list(groups.values()), observed, unit, dependence, options.delta)
-    by_fold = zip(folds[1:], zip(*corrections, strict=True), strict=True)
-    return Calibrated(pipeline, roles, [(fold.scored, _behind(pipeline, fold, each)) for fold, each in by_fold])
+    maps = [fold.corrector.fixed for fold in folds[1:]] or [fixed] * len(measured)
+    without = [replace(pipeline, fixed=own, groups=list(each)) for own, *each in zip(maps, *variants, strict=True)]
+    return Calibrated(pipeline, roles, list(zip(measured, without, strict=True)))
 
 
 def with_step_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
@@ -80,11 +86,6 @@ def with_step_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
         for label, own in _members(rows)
     }
     return replace(pipeline, labels=pipeline.labels and list(groups), groups=list(groups.values()))
-
-
-def _behind(pipeline: Pipeline, fold: Fold, corrections: Sequence[Correction]) -> Pipeline:
-    groups = [replace(group, **vars(own)) for group, own in zip(pipeline.groups, corrections, strict=True)]
-    return replace(pipeline, fixed=fold.corrector.fixed, groups=groups)
 
 
 def _corrector(options: Options, fixed: FixedMap, rows: Rows, roles: Roles) -> Corrector:

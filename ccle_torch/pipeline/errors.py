@@ -62,6 +62,7 @@ class Errors(Part, stored_as="errors"):
         mask: Where they were observed, (n, l); None for everywhere.
         sampling: How much each row counts.
         fit: The errors of some fit rows, which put several projections on one scale.
+        slack: For sums of stored errors, the most that storage may have changed each by, (n, l).
     """
 
     z: Tensor
@@ -72,6 +73,12 @@ class Errors(Part, stored_as="errors"):
     mask: Tensor | None
     sampling: Sampling
     fit: Errors | None = None
+    slack: Tensor | None = None
+
+    @cached_property
+    def count(self) -> int:
+        """The number of rows, or clusters, on which it depends whether intervals are bounded."""
+        return self.sampling.count()
 
     def spans(self, rows: slice) -> Spans:
         """What turns the z of these rows into their errors about the centre."""
@@ -98,15 +105,21 @@ class Errors(Part, stored_as="errors"):
         (n, l), mask = self.z.shape, self.mask
         if question.simultaneous is False:
             for block in bounded_chunks(l, n, wanted=2):
-                scores = _scores(self.z[:, block].T, question.side)
+                scores = self._scores((slice(None), block), question.side).T
                 yield self.sampling.ranks(scores, None if mask is None else mask[:, block].T)
             return
         scores = torch.cat([self._row_scores(rows, question) for rows in bounded_chunks(n, l)])
         counted = None if mask is None else mask.sum(1) >= (question.complete or 1)
         yield self.sampling.ranks(scores[None], None if counted is None else counted[None])
 
+    def _scores(self, part: tuple[slice, ...], side: Side) -> Tensor:
+        """How far these errors lie on that side, in float64, and never less than before they were stored."""
+        z = self.z[part].double()
+        slack = (TIES + torch.finfo(self.z.dtype).eps) * z.abs() if self.slack is None else self.slack[part]
+        return ((z.abs() if side == "both" else z if side == "upper" else -z) + slack).nan_to_num(math.inf, math.inf)
+
     def _row_scores(self, rows: slice, question: Question) -> Tensor:
-        scores, mask = _scores(self.z[rows], question.side), None if self.mask is None else self.mask[rows]
+        scores, mask = self._scores((rows,), question.side), None if self.mask is None else self.mask[rows]
         if question.simultaneous is True:
             return (scores if mask is None else scores.masked_fill(~mask, -math.inf)).amax(1)
         counts = torch.full_like(scores[:, :1], scores.shape[1]).long() if mask is None else mask.sum(1, keepdim=True)
@@ -143,10 +156,3 @@ class Errors(Part, stored_as="errors"):
             with torch.inference_mode(False), torch.no_grad():
                 answer = self._answers[key] = compute()
         return answer
-
-
-def _scores(z: Tensor, side: Side) -> Tensor:
-    """How far errors lie on that side, in float64, and never less than before they were stored."""
-    stored, z = torch.finfo(z.dtype), z.double()
-    scores = z.abs() if side == "both" else z if side == "upper" else -z
-    return (scores + (TIES + stored.eps) * scores.abs()).nan_to_num(math.inf, math.inf)

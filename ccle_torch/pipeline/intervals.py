@@ -101,9 +101,7 @@ def limits(group: Group, question: Question, alpha: float, weights: Tensor | Non
     """The least and the greatest standardised error inside a group's intervals, each (m or 1, outputs or 1)."""
     if question.projection is not None:
         assert group.errors is not None
-        projection = Projection.of(group.errors, question.projection)
-        low, high = projection.errors.limits(question, alpha, weights)
-        return low - projection.rounding, high + projection.rounding
+        return Projection.of(group.errors, question.projection).errors.limits(question, alpha, weights)
     if (ranks := kept_ranks(group, question)) is None:
         assert group.errors is not None
         return group.errors.limits(question, alpha, weights)

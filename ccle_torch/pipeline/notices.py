@@ -1,6 +1,7 @@
 """Warnings for sets that are less useful than the user expects, or that answer another question."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -74,20 +75,36 @@ def of_queries(
     boxes = isinstance(sets, Intervals)
     few_rows(pipeline, alpha, queries, boxes)
     _masks(pipeline, alpha, queries, whole_rows=not isinstance(sets, Intervals) or bool(sets.simultaneous))
-    if sets is not None and "unbounded" not in pipeline.said:
-        _unbounded(pipeline, alpha, queries, sets)
+    if sets is not None:
+        _unbounded(pipeline, alpha, queries, _cause(pipeline, alpha, boxes), lambda: sets.is_unbounded)
 
 
-def of_quantiles(pipeline: Pipeline, least_tail: float, queries: Rows) -> None:
+def of_projections(pipeline: Pipeline, alpha: float, queries: Rows, found: Intervals) -> None:
+    few_rows(pipeline, alpha, queries, intervals=True)
+    cause = _cause(pipeline, alpha, intervals=True)
+    if pipeline.observed is not None and pipeline.weight_unit is None:
+        cause = (
+            f"too few calibration rows for alpha={alpha} observed all the outputs that `project` combines. Calibrate "
+            "on rows that have them."
+        )
+    _unbounded(pipeline, alpha, queries, cause, lambda: found.is_unbounded)
+
+
+def of_quantiles(pipeline: Pipeline, least_tail: float, queries: Rows, found: Tensor) -> None:
+    def flags() -> Tensor:
+        infinite, asked = found.isinf().any(-1).reshape(queries.prediction.shape), queries.mask
+        return (infinite if asked is None else infinite & asked.to(found.device)).any(1)
+
     few_rows(pipeline, least_tail, queries, intervals=True)
     _masks(pipeline, least_tail, queries, whole_rows=False)
+    _unbounded(pipeline, least_tail, queries, _cause(pipeline, least_tail, intervals=True), flags)
 
 
 def few_rows(pipeline: Pipeline, alpha: float, queries: Rows | None = None, intervals: bool = False) -> None:
     """Say where too few rows, or clusters, were ranked for sets to be bounded at this alpha."""
     needed, by_step = rows_needed(alpha, pipeline.delta), bool(pipeline.calibrations) and not intervals
     ranked = [group.rows if by_step else _ranked(pipeline, group, intervals) for group in pipeline.groups]
-    unit = {"clusters": "clusters", "order": "effective rows"}.get(pipeline.dependence or "", "rows")
+    unit = "clusters" if pipeline.dependence == "clusters" else "rows"
     level = f"alpha={alpha}" + (f" and delta={pipeline.delta}" if pipeline.delta else "")
     consequence = f"too few for {level}, so sets are unbounded. Give at least {needed} rows, or a larger alpha."
     if not by_step:
@@ -95,9 +112,11 @@ def few_rows(pipeline: Pipeline, alpha: float, queries: Rows | None = None, inte
             f"too few for {level}, so sets are unbounded: {needed} must be left to rank once some have fitted the "
             f"centre and widths. Give more {unit}, calibrate at this alpha, or ask for a larger one."
         )
+    if pipeline.dependence == "order" and pipeline.delta:
+        consequence += " Ordered rows count here only as the independent ones that they are worth."
     if pipeline.labels is None:
         if (n := ranked[0]) < needed:
-            warn(f"{n} calibration {unit} are {consequence}")
+            warn(f"{n} calibration {unit[:-1] + ' is' if n == 1 else unit + ' are'} {consequence}")
         return
     counts = dict(zip(pipeline.labels, ranked, strict=True))
     asked = pipeline.labels if queries is None else queries.groups.labels if queries.groups else []
@@ -146,37 +165,39 @@ def _many_columns(pipeline: Pipeline, alpha: float, ridge: float | str, adaptive
         )
 
 
-def _unbounded(pipeline: Pipeline, alpha: float, queries: Rows, sets: Ellipsoids | Intervals | Unions) -> None:
-    """Say once why some queries' sets are unbounded although their group has the rows. It may read from the device."""
-    if queries.weights is not None:
-        cause = (
+def _cause(pipeline: Pipeline, alpha: float, intervals: bool) -> str | None:
+    """What could make a query's set unbounded although its group has the rows; None if nothing could."""
+    if pipeline.weight_unit is not None:
+        return (
             f"their own `weights` exceed a share alpha={alpha} of the calibration rows' total. Calibrate on more rows "
             "like these queries, or use a larger alpha."
         )
-    elif isinstance(sets, Intervals) and (stored := _too_few_stored(pipeline, alpha)):
-        cause = (
-            f"the head stores the errors of only {stored} rows, to stay small, which are too few for alpha={alpha}. "
-            "Calibrate at this alpha. Two-sided intervals for all outputs at once rank every row."
-        )
-    elif not isinstance(sets, Intervals) and pipeline.calibrations and pipeline.fixed.tuning is None:
-        cause = (
+    if intervals:
+        needed, stored = rows_needed(alpha, pipeline.delta), [g for g in pipeline.groups if g.errors is not None]
+        if any(group.errors and group.errors.count < needed <= group.pooled.rows for group in stored):
+            return (
+                f"to stay small, the head stores the errors of too few rows for alpha={alpha}. Calibrate at this "
+                "alpha. Two-sided intervals for all outputs at once rank more rows."
+            )
+    elif pipeline.calibrations and pipeline.fixed.tuning is None:
+        return (
             "their features are far from the calibration rows', or those rows are few for so many columns. Call `tune` "
             "on other rows first (`tune=True` in the callback), which bounds the features, or pass fewer features or "
             "a positive `ridge`. `intervals` stay bounded."
         )
-    else:
+    return None
+
+
+def _unbounded(pipeline: Pipeline, alpha: float, queries: Rows, cause: str | None, flags: Callable[[], Tensor]) -> None:
+    """Give the cause once, if the `flags` show such sets. Those are read from the device, and so only if need be."""
+    if cause is None or "unbounded" in pipeline.said:
         return
-    enough = [_ranked(pipeline, group, False) >= rows_needed(alpha) for group in pipeline.groups]
-    positions, flags = pipeline.positions(queries), sets.is_unbounded
+    enough = [_ranked(pipeline, group, False) >= rows_needed(alpha, pipeline.delta) for group in pipeline.groups]
+    positions, unbounded = pipeline.positions(queries), flags()
     if positions is not None:
-        flags = flags & torch.tensor([*enough, False], device="cpu")[positions].to(flags.device)
-    if any(enough) and (count := int(flags.sum())):
+        unbounded = unbounded & torch.tensor([*enough, False], device="cpu")[positions].to(unbounded.device)
+    if any(enough) and (count := int(unbounded.sum())):
         _once(pipeline, "unbounded", f"{count} of {len(queries)} sets are unbounded: {cause}")
-
-
-def _too_few_stored(pipeline: Pipeline, alpha: float) -> int | None:
-    stored = [(group.errors.sampling.rows, group.pooled.rows) for group in pipeline.groups if group.errors]
-    return next((kept for kept, ranked in stored if kept < rows_needed(alpha, pipeline.delta) <= ranked), None)
 
 
 def _masks(pipeline: Pipeline, alpha: float, queries: Rows, whole_rows: bool) -> None:

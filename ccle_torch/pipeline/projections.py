@@ -42,13 +42,11 @@ class Projection:
         errors: Each ranked row's, over the width that the combination would have if outputs were uncorrelated, and
             over `unit`.
         unit: What the fit rows say that their correlation multiplies that width by, (1, j).
-        rounding: The most that storage may have changed a standardised error by, (1, j).
     """
 
     matrix: Tensor
     errors: Errors
     unit: Tensor
-    rounding: Tensor
 
     @classmethod
     def of(cls, errors: Errors, matrix: Tensor) -> Projection:
@@ -64,7 +62,9 @@ class Projection:
             sample, _, seen = _combined(errors.fit, matrix)
             unit = (sample.square().sum(0, keepdim=True) / (len(sample) if seen is None else seen.sum(0))).sqrt()
             unit = torch.where((unit > 0) & unit.isfinite(), unit, one)
-        return cls(matrix, Errors(z / unit, one, one, 0 * one, 0 * one, mask, errors.sampling), unit, rounding / unit)
+        return cls(
+            matrix, Errors(z / unit, one, one, 0 * one, 0 * one, mask, errors.sampling, slack=rounding / unit), unit
+        )
 
 
 def combined_spans(spans: Spans, matrix: Tensor, unit: Tensor) -> Spans:
@@ -79,13 +79,13 @@ def combined_mask(mask: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _combined(errors: Errors, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The standardised errors of the combinations, (n, j), a bound on their rounding, (1, j), and their mask."""
-    found, magnitudes = [], [matrix.new_zeros(1, len(matrix))]
+    """The standardised errors of the combinations, (n, j), and likewise a bound on their rounding and their mask."""
+    found, magnitudes = [], []
     for rows in bounded_chunks(*errors.z.shape):
         spans = errors.spans(rows)
         values, width = spans.at(errors.z[rows].double()), combined_spans(spans, matrix, matrix.new_ones(())).width
         found.append(values @ matrix.T / width)
         magnitudes.append((values.abs() @ matrix.abs().T / width).nan_to_num(0.0, 0.0))
-    rounding = (TIES + 4 * torch.finfo(errors.z.dtype).eps) * torch.cat(magnitudes).amax(0, keepdim=True)
+    rounding = (TIES + 4 * torch.finfo(errors.z.dtype).eps) * torch.cat(magnitudes)
     mask = None if errors.mask is None else combined_mask(errors.mask, matrix)
     return torch.cat(found) if mask is None else torch.cat(found).masked_fill(~mask, 0.0), rounding, mask

@@ -174,7 +174,7 @@ class TraceableHead(Part, stored_as="traceable_head"):
         return center.to(dtype), radius.to(dtype), shape.to(dtype).expand(m, *shape.shape[1:])
 
     def _is_thin(self) -> bool:
-        """Judged at one row of each group: an exact relation among outputs, such as a total, holds at all rows."""
+        """Seen at one row of each group: an exact relation among outputs, such as a total, holds at all rows."""
         fixed, labels, device = self.pipeline.fixed, self.pipeline.labels, self.pipeline.device
         groups = None if labels is None else torch.tensor(labels, device=device)
         rows = torch.zeros(len(self.pipeline.groups), fixed.width + math.prod(fixed.shape), device=device)

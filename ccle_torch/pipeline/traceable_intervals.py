@@ -40,15 +40,15 @@ class TraceableLimits(Part, stored_as="traceable_limits"):
             low, high = intervals.limits(group, question, alpha, None)
             return cls(low.clone(), high.clone())
         ranks, errors = intervals.kept_ranks(group, question), group.errors
-        rounding = group.pooled.ball.values.new_zeros(1, 1)
         if question.projection is not None and errors is not None:
-            projection = Projection.of(errors, question.projection)
-            errors, rounding = projection.errors, projection.rounding
+            errors = Projection.of(errors, question.projection).errors
         if ranks is None:
             assert errors is not None
             blocks = list(errors.ranks(question))
             ranks = Ranks(torch.cat([b.values for b in blocks]), torch.cat([b.tails() for b in blocks]))
-        low, high = (rounding + (0 if question.side != side else math.inf) for side in ("upper", "lower"))
+        low, high = (
+            ranks.values.new_full((1, 1), math.inf if question.side == side else 0) for side in ("upper", "lower")
+        )
         return cls(-low, high, ranks, TraceableThreshold.of(ranks, alpha))
 
     def __call__(self, weights: Tensor | None) -> tuple[Tensor, Tensor]:
