@@ -8,6 +8,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import ccle_torch
 from ccle_torch import PredictionEllipsoid
 from tests.processes import ROOT
 from tests.reference import standard_error
@@ -139,3 +140,8 @@ def test_the_page_on_saving():
     names = run_page("docs/saving.md")
     _, lower, upper = names["program"].module()(names["x"][:3])
     torch.testing.assert_close((lower, upper), names["model"].predict_intervals(names["x"][:3]).bounds())
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(path.read_text() for path in (ROOT / "docs" / "reference").glob("*.md"))
+    assert set(ccle_torch.__all__) <= set(re.findall(r"^::: ccle_torch\.(\w+)$", pages, re.MULTILINE))
