@@ -95,6 +95,27 @@ class CCLECallback(Callback, _StandaloneCallback):
             as hold 2^28 values; None keeps all. With `clusters`, each cluster keeps at most an equal part of them.
         seed: Seeds every split and fit.
         progress: Whether the adaptive fit shows a progress bar.
+
+    Note: Unusual loaders
+        Sanity batches never calibrate. With `reload_dataloaders_every_n_epochs`, the rows are those of the latest
+        epoch. A `CombinedLoader` that mixes validation loaders needs an index as `calibration_loader`. A sampler that
+        cannot be copied is not checked for weights or repeats. The draw under `max_rows` ignores groups, so raise it if
+        a rare group would have too few rows. Test rows are capped by the larger of `max_rows` and its default, and
+        those longer than every calibration row are left out with a warning.
+
+        Rows reach the head in the data set's order even from a shuffling sampler, unless the Trainer's own loop reads
+        them with workers or a custom batch sampler. A stream that shards itself over ranks gives a valid head, but its
+        rows are interleaved and drawn differently. Ranks that read the same rows in the same order count them once, and
+        other overlaps warn where rows repeat exactly.
+
+        After `ddp_spawn` and `ddp_notebook` the parent process can predict, except after `validate(ckpt_path=...)`,
+        whose weights it never gets. `ddp_spawn` pickles the callback, so give it no lambdas. With
+        `allow_zero_length_dataloader_with_multiple_devices`, figures are logged only when the run ends and cannot be
+        monitored.
+
+        A pickled callback holds only its options, less any lambdas, and `weights_only=True` reads it once this class is
+        imported, unless an option is a function or a loader. darts' `save` gets an inert callback, as its `load` would
+        refuse this one.
     """
 
     def __init__(

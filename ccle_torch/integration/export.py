@@ -58,6 +58,17 @@ def freeze(
         project: Likewise.
         matrix: If False, the roots of its diagonal take its place, shaped as the centre, and nothing l x l is built.
             `center - radius * deviations` and `center + radius * deviations` are then the set's bounds.
+
+    Note: What a graph cannot do
+        It checks shapes when it is traced, and cannot warn of NaN, of unseen groups, whose sets are unbounded, or of
+        masks unlike calibration's. It refuses string groups, `min_volume` together with a mask, a share together with a
+        mask if calibration had none, and outputs of another length than calibration's. Every group is evaluated for
+        every row, so its time grows with their number. `matrix=False` is required above 4,096 outputs. Intervals are
+        rounded outwards.
+
+        Build distributions with `validate_args=False`, and write `inverse_transform` in torch operations. A model that
+        was calibrated under autocast runs at its weights' own precision, with a `CoverageWarning`, unless those have
+        several dtypes.
     """
     inputs.check_choice("kind", kind, ("ellipsoids", "intervals", "union"))
     changed = {"simultaneous": simultaneous is not True, "side": side != "both", "project": project is not None}

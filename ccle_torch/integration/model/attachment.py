@@ -152,6 +152,15 @@ def predict_sets(
             batches as they were in calibration.
         mask: True for the outputs that are asked for, by row or by element.
         weights: Each row's likelihood ratio, if the callback was given `weights`.
+
+    Note: Frames, loaders and threads
+        A frame's columns go by position, less those that `groups`, `clusters`, `mask` or `weights` name, or by name if
+        calibration passed names to `forward`. A `reader` or an adapter gets the frame as it is. A list or a tuple is
+        taken as the arguments of `forward`, so pass a list of batches as `iter(batches)`. Batches of several lengths
+        are padded to the longest and masked.
+
+        Calls from several threads are safe in either mode, as they take turns. For a model that overrides `train()`,
+        call `model.eval()` first, or each call copies the weights.
     """
     return _predict(model, x, Question("forward", {"alpha": alpha}), groups=groups, mask=mask, weights=weights)
 
