@@ -103,10 +103,11 @@ class CCLECallback(Callback, _StandaloneCallback):
         a rare group would have too few rows. Test rows are capped by the larger of `max_rows` and its default, and
         those longer than every calibration row are left out with a warning.
 
-        Rows reach the head in the data set's order even from a shuffling sampler, unless the Trainer's own loop reads
-        them with workers or a custom batch sampler. A stream that shards itself over ranks gives a valid head, but its
-        rows are interleaved and drawn differently. Ranks that read the same rows in the same order count them once, and
-        other overlaps warn where rows repeat exactly.
+        Rows reach the head in the data set's order even from a shuffling sampler, unless it is a custom batch sampler.
+        A loader that shuffles and has workers is read a second time for that, unless `ordered=False` or `clusters` is
+        given. A stream that shards itself over ranks gives a valid head, but its rows are interleaved and drawn
+        differently. Ranks that read the same rows in the same order count them once, and other overlaps warn where
+        rows repeat exactly.
 
         After `ddp_spawn` and `ddp_notebook` the parent process can predict, except after `validate(ckpt_path=...)`,
         whose weights it never gets. `ddp_spawn` pickles the callback, so give it no lambdas. With

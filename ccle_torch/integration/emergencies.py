@@ -2,8 +2,16 @@
 
 import inspect
 import signal
+import threading
 import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
+
+# Those by which a scheduler or a user asks a job to save and stop. Ctrl-C raises, and so unwinds our work first.
+_STOP_SIGNALS = ("SIGTERM", "SIGUSR1", "SIGUSR2", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGURG", "SIGCONT", "SIGTSTP")
+
+_deferred: list[int] = []
 
 
 def is_under_way(trainer: Any) -> bool:
@@ -13,8 +21,35 @@ def is_under_way(trainer: Any) -> bool:
 
 def check(trainer: Any) -> None:
     """Between the steps of our own work. Lightning only notes a SIGTERM, and saves once that work has returned."""
-    if trainer.received_sigterm:
-        raise ValueError("The run has received SIGTERM, and calibration does not hold it up.")
+    if trainer.received_sigterm or _deferred:
+        raise ValueError("The run has been told to stop by a signal, and calibration does not hold it up.")
+
+
+@contextmanager
+def signals_deferred() -> Iterator[None]:
+    """While the model holds weights that are not its own, which a signal's handler would save as the run's.
+
+    A signal makes the next `check` fail, and is delivered on the way out.
+    """
+    numbers = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():  # no other may set a handler
+            stack.callback(_deliver)
+            for number in numbers:
+                if callable(signal.getsignal(number)):
+                    stack.callback(signal.signal, number, signal.signal(number, _defer))
+        yield
+
+
+def _defer(number: int, _: Any) -> None:
+    _deferred.append(number)
+
+
+def _deliver() -> None:
+    numbers = list(_deferred)
+    _deferred.clear()
+    for number in numbers:
+        signal.raise_signal(number)
 
 
 def _handling_a_signal() -> bool:

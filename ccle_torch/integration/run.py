@@ -155,7 +155,8 @@ class Run:
     def start_validation(self) -> None:
         self._loop_rows = None
         source = self.calibrator.source = self.loader.source_in_validation(self.phase is Phase.TRAINING)
-        apart = self.loader.is_separate or needs_own_pass(self.trainer, self.model, source)
+        collector = self.calibrator.collector(source)
+        apart = self.loader.is_separate or needs_own_pass(self.trainer, self.model, source, collector.needs_order)
         if apart and not source.repeatable and self.phase is not Phase.TRAINING:
             raise ValueError(
                 "A step that takes `dataloader_iter`, a CombinedLoader that mixes loaders, or a sharded model needs a "
@@ -166,9 +167,11 @@ class Run:
             limited = self.calibrator.limit_warning(self.trainer, source)
             self._give([*found, CoverageWarning(limited)] if limited else found, together=self._every_rank_loops)
         collects = self._calibrates_in_loop() and not (apart and self.trainer.sanity_checking)
-        collectors = [self.calibrator.collector(source)] if collects else []
-        if collects and source.indexed:
-            collectors[0].confirmed = self._confirmed
+        collectors = [collector] if collects else []
+        if not collects:
+            collector.close()
+        elif source.indexed:
+            collector.confirmed = self._confirmed
         scout = None if self._trial.has_watched else self._start_trial(source, apart, collectors)
         self._loop_rows = LoopRows(self.trainer, self.model, collectors, self.loader.is_separate, scout)
 

@@ -87,3 +87,30 @@ def test_a_warning_made_an_error_is_raised_once_the_checkpoint_is_written(option
     with pytest.raises(CoverageWarning, match="WeightedRandomSampler"):
         runner.fit(Model(), loader(TRAIN), unfair)
     assert torch.load(checkpoints.best_model_path)["global_step"] == runner.global_step == step
+
+
+def test_a_signal_while_other_weights_are_calibrated_saves_the_runs_own():
+    class Averaging(Model):
+        def on_save_checkpoint(self, checkpoint):
+            if not seen:
+                checkpoint["state_dict"] = checkpoint["state_dict"] | {"net.4.bias": torch.full((2,), 7.0)}
+
+        def forward(self, x):
+            if self.net[4].bias[0] == 7:
+                seen.append(1)
+                signal.raise_signal(signal.SIGUSR2)
+            return self.net(x)
+
+    def save(*_):
+        runner.save_checkpoint("signalled.ckpt")
+
+    seen, model, runner = [], Averaging(), trainer(CCLECallback(), max_epochs=1)
+    runner.fit(model, loader(TRAIN), loader(VAL))
+    before = signal.signal(signal.SIGUSR2, save)
+    try:
+        with pytest.warns(UserWarning, match="told to stop"):
+            runner.save_checkpoint("averaged.ckpt")
+    finally:
+        assert signal.signal(signal.SIGUSR2, before) is save
+    assert len(seen) == 1  # the other batches were not waited for
+    torch.testing.assert_close(torch.load("signalled.ckpt")["state_dict"], model.state_dict(), rtol=0, atol=0)

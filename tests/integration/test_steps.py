@@ -342,3 +342,16 @@ def test_a_model_that_needs_autocast(own):
     with torch.no_grad(), torch.autocast("cpu", torch.bfloat16):
         old, new = torch.cat([model(x) for x, _ in loader(VAL)]).float(), model(TEST[0]).float()
     assert_same_sets(model.predict_sets(TEST[0]), PredictionEllipsoid().calibrate(VAL[0], old, VAL[1])(TEST[0], new))
+
+
+def test_a_step_may_edit_a_distribution_within_another():
+    class Nested(Model):
+        def forward(self, x):
+            return torch.distributions.Independent(torch.distributions.Normal(self.net(x), 1.0), 1)
+
+        def validation_step(self, batch, index):
+            self(batch[0]).mean.add_(index == 10)
+
+    model = Nested()
+    trainer(CCLECallback(quantiles=False)).validate(model, loader(VAL, 5), verbose=False)
+    assert_fresh(model)

@@ -2,7 +2,8 @@
 
 An adapter is a module with `read(model, batch, current) -> Reading`, where `current` is the `Pass` under way. If
 training and validation take different rows from the same batches, it also has `picks_rows(batch) -> bool`. If
-neighbouring rows are windows of the same series, it sets `ORDERED = True`.
+neighbouring rows are windows of the same series, it sets `ORDERED = True`. If the model knows what its outputs
+are called, it has `output_names(model)`.
 """
 
 from __future__ import annotations

@@ -39,6 +39,10 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
     return Reading(prediction, batch.get("target"), samples=samples, features=features)
 
 
+def output_names(model: Any) -> list[str]:
+    return list(model.hparams.get("target") or [])
+
+
 def _predict(model: Any, model_inputs: Any) -> tuple[Tensor, Tensor | None]:
     """The prediction, and the samples of a mixture density network, whose prediction is their mean or median."""
     if not isinstance(model, MDNModel):

@@ -27,7 +27,8 @@ def is_positional(batch: Any, taken: Collection[Any] = ()) -> bool:
 def split_positional(batch: Any, taken: Collection[Any], labelled: bool) -> tuple[Any, Any] | None:
     """The inputs and target of `(x, y)` or `(x, (y, weight))`, less the items that options take."""
     names = getattr(batch, "_fields", ())
-    positions = {key % len(batch) for key in taken if isinstance(key, int) and batch}
+    # A query may lack the last items, such as its clusters.
+    positions = {key % len(batch) for key in taken if isinstance(key, int) and -len(batch) <= key < len(batch)}
     positions |= {names.index(key) for key in taken if key in names}
     items = [item for position, item in enumerate(batch) if position not in positions]
     if not labelled:

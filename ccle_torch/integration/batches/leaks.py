@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ccle_torch.data import inputs
+from ccle_torch.integration import emergencies
 from ccle_torch.integration.batches import structures
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.batches.reading import Columns
@@ -87,7 +88,7 @@ class _Sample(NamedTuple):
 def _awakened(model: nn.Module) -> Iterator[None]:
     """With stand-ins for the parameters that start at zero, which hide what the trained model will depend on."""
     generator = torch.Generator().manual_seed(0)
-    with LOCK, ExitStack() as stack:
+    with LOCK, emergencies.signals_deferred(), ExitStack() as stack:
         for module in model.modules():
             for name, own in list(module._parameters.items()):
                 dense = type(own) is nn.Parameter and is_plain(own.data)

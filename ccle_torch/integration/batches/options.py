@@ -40,6 +40,7 @@ class Choices:
         ordered: Whether an adapter knows that neighbouring rows are dependent.
         watched: The inputs that queries are compared with calibration on, as in `input_range.choose`.
         model_units: Whether `inverse_transform` is elementwise, increasing and not affine.
+        names: Those of the outputs, if the target or an adapter has them.
     """
 
     features: str | None = None
@@ -51,6 +52,7 @@ class Choices:
     ordered: bool = False
     watched: tuple[str, ...] = ()
     model_units: bool = False
+    names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs
+from ccle_torch.data import frames, inputs
 from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.integration.batches import (
     advice,
@@ -51,6 +51,7 @@ class Pass:
         self.chosen = reader.chosen or Choices()
         self._inputs: Any = None  # as the model last saw them
         self._returned: Any = None  # the output, if it was read by convention
+        self._names: Any = None  # of the target's columns, which a conversion drops
         self._own_inputs = False  # whether those are the user's own, which no adapter has rearranged
 
     def columns(self, batch: Any, adapter: Any, **given: Any) -> Columns:
@@ -67,7 +68,7 @@ class Pass:
             if (padding := masks.padding_value(reader.mask, batch)) is not None:
                 unpadded = masks.unpadded(target, padding)
             if reader.chosen is None:
-                self._settle(target, prediction, adapter)
+                self._settle(reading, target, adapter)
         elif reading.mask is not None and reading.mask.ndim == 1:  # it chooses calibration rows
             reading = replace(reading, mask=None)
         if reader.uses_quantiles or reader.samples is not None:
@@ -114,6 +115,7 @@ class Pass:
         reader, self._own_inputs = self.reader, True
         function = self.model if reader.forward is None else lookup.find(self.model, "forward", reader.forward)
         forms, target = self._split(batch, function)
+        self._names = _names_of(target)
         target = inputs.plain(target) if isinstance(target, Tensor) else target
         self._returned = output = self._output(function, forms, batch)
         self._compare_arguments(function)
@@ -146,13 +148,16 @@ class Pass:
             _refuse_overwritten_target(reading, batch, copies[-1])
         return reading
 
-    def _settle(self, target: Tensor, prediction: Tensor, adapter: Any) -> None:
+    def _settle(self, reading: Reading, target: Tensor, adapter: Any) -> None:
+        prediction, names = reading.prediction, self._names or _names_of(reading.target)
+        names = adapter.output_names(self.model) if hasattr(adapter, "output_names") else names
         transform = lookup.function(self.model, "inverse_transform", self.reader.inverse_transform)
         self.chosen = replace(
             self.chosen,
             ordered=getattr(adapter, "ORDERED", False),
             watched=input_range.choose(self._inputs, target) if self._own_inputs else (),
             model_units=transform is not None and transforms.bends_intervals(transform, prediction),
+            names=tuple(map(str, names)) if names and len(set(names)) == prediction.shape[1:].numel() else (),
         )
 
     def _in_both_units(self, values: Columns) -> Columns:
@@ -255,6 +260,14 @@ class Pass:
         if option == "input":
             return features.of_inputs(self._inputs)
         return self._call(lookup.function(self.model, "features", option), self._inputs)
+
+
+def _names_of(target: Any) -> list[str] | None:
+    """A data frame's columns, or the `labels` that a subclass of Tensor gives to its own."""
+    if not isinstance(target, Tensor):
+        return frames.column_names(target)
+    labels = getattr(target, "labels", None)
+    return labels if isinstance(labels, list) and all(isinstance(label, str) for label in labels) else None
 
 
 def _whole(output: Any) -> Any:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ccle_torch.data import inputs
+from ccle_torch.data.frames import ColumnNames
 from ccle_torch.head import PredictionEllipsoid, interval_head_of, pipeline_of
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.batches.reading import Columns, arguments
@@ -55,14 +56,15 @@ def answer(question: Question, head: PredictionEllipsoid, reader: Reader, model:
     # A sum of transformed outputs is no function of their sum, so it is calibrated in original units.
     if other is None or question.projects or (kept := reader.in_model_units(columns)) is None:
         ask = head if question.method == "forward" else getattr(head, question.method)
-        return ask(**arguments(columns), **options)
-    if question.method == "intervals" and options["alpha"] is None:
+        return _named(ask(**arguments(columns), **options), reader, question)
+    if question.method == "intervals" and options.get("alpha") is None:
         options["alpha"] = head.alpha
     found, back = getattr(other, question.method)(**arguments(kept), **options), reader.mapping_back(model)
     if isinstance(found, Tensor):
         return torch.stack([back(level) for level in found.unbind(-1)], -1)
     ends = back(found.lower), back(found.upper), back(found.center)
-    return Intervals(*ends, columns["prediction"], mask=found.mask, simultaneous=found.simultaneous, side=found.side)
+    found = Intervals(*ends, columns["prediction"], mask=found.mask, simultaneous=found.simultaneous, side=found.side)
+    return _named(found, reader, question)
 
 
 def shape_of(columns: Columns) -> Shape:
@@ -75,6 +77,13 @@ def cropped(question: Question, found: Any, shapes: Sequence[Shape]) -> Any:
     if isinstance(found, Tensor):
         return found[(slice(None), *map(slice, shape))]
     return found if question.projects or found.prediction.shape[1:] == shape else batch.cropped(found, shape)
+
+
+def _named(found: Any, reader: Reader, question: Question) -> Any:
+    """The answer with the names of the target's columns, if calibration saw any and the answer is about those."""
+    if reader.chosen is None or not reader.chosen.names or question.projects or isinstance(found, Tensor):
+        return found
+    return batch.named(found, ColumnNames(target=list(reader.chosen.names)))
 
 
 def _padded_weights(project: Any, own: Shape, shape: Shape) -> Tensor:

@@ -74,7 +74,7 @@ class Reader(ReadingOptions):
 
     def query_batch(self, model: nn.Module, batch: Any, **given: Any) -> Columns:
         """The columns for a batch that may have no target."""
-        found = _for_queries(self._picked(batch, labelled=False)) | given
+        found = _for_queries(self._picked(batch, "predict")) | given
         with self._passing(model, "predict") as current:
             return current.columns(batch, adapters.find(self, model, batch), **found)
 
@@ -98,7 +98,7 @@ class Reader(ReadingOptions):
     def picks_rows(self, model: nn.Module, batch: Any) -> bool:
         """Whether only some rows of a batch calibrate, so that training may share its data set."""
         adapter = adapters.find(self, model, batch)
-        mask = self._picked(batch, labelled=False).get("mask")
+        mask = self._picked(batch, "predict").get("mask")
         return getattr(mask, "ndim", 0) == 1 or (hasattr(adapter, "picks_rows") and adapter.picks_rows(batch))
 
     def check_names(self, model: nn.Module) -> None:
@@ -160,7 +160,7 @@ class Reader(ReadingOptions):
         self, model: nn.Module, batch: Any, stage: str, placement: Placement | None, loader: Any
     ) -> tuple[Columns, Reader]:
         with self._passing(model, stage, placement, loader) as current:
-            columns = current.columns(batch, adapters.find(self, model, batch), **self._picked(batch, labelled=True))
+            columns = current.columns(batch, adapters.find(self, model, batch), **self._picked(batch, stage))
         return columns, self if current.chosen == self.chosen else self.choosing(current.chosen)
 
     def _of_frame(self, frame: Any, taken: list[str]) -> tuple[Any, dict[str, Any]]:
@@ -171,11 +171,11 @@ class Reader(ReadingOptions):
         values = inputs.as_tensor("x", rest).contiguous()
         return values.double() if chosen.watched and not values.is_floating_point() else values, named
 
-    def _picked(self, batch: Any, labelled: bool) -> Columns:
-        """What the options pick out of a batch. One with no target needs no clusters, and may have no mask."""
-        picked = {}
+    def _picked(self, batch: Any, stage: str) -> Columns:
+        """What the options pick out of a batch. A test may lack clusters. A query uses none, and may lack a mask."""
+        picked, labelled = {}, stage != "predict"
         for name, picker in self.pickers(batch).items():
-            optional = name == "mask" and not labelled
+            optional = (name, stage) in (("mask", "predict"), ("clusters", "test"))
             with suppress(*(ValueError, LookupError, AttributeError, TypeError) if optional else ()):
                 if labelled or name != "clusters":
                     picked[name] = lookup.pick(name, picker, batch)

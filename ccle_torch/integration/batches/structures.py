@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from torch import Tensor, nn
+from torch.distributions import Distribution
 from torch.nn.utils.rnn import PackedSequence
 
 from ccle_torch.data import inputs
@@ -33,7 +34,8 @@ def members(value: Any) -> dict[Any, Any] | None:
     else:
         names = [*getattr(value, "__dict__", ()), *getattr(type(value), "__slots__", ())]
     found = {name: getattr(value, name) for name in names if not name.startswith("__") and hasattr(value, name)}
-    return found if dataclasses.is_dataclass(value) or any(isinstance(v, Tensor) for v in found.values()) else None
+    holds_tensors = any(isinstance(part, Tensor | Distribution) for part in found.values())
+    return found if holds_tensors or dataclasses.is_dataclass(value) else None
 
 
 def replaced(value: Any, changes: Mapping[Any, Any]) -> Any:

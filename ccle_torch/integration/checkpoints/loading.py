@@ -95,6 +95,7 @@ class CCLEMixin:
         prediction_ellipsoid: PredictionEllipsoid
         predict_sets: Callable[..., Ellipsoids]
         predict_intervals: Callable[..., Intervals]
+        predict_quantiles: Callable[..., Tensor]
         predict_union: Callable[..., Unions]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:

@@ -142,7 +142,7 @@ class Saves:
             wanted = SavedState(checkpoint.pop("state_dict"), self._renamed).as_weights_of(model)
             # The weights go into the model here where that spares a copy of them.
             if shards.is_sharded(model):
-                stack.enter_context(shards.exchanged(model, wanted))
+                stack.enter_context(shards.swapped(model, wanted))
                 wanted = weights.current_weights(model)
             elif hook is not None:
                 weights.load(model, wanted)

@@ -5,8 +5,8 @@ Those and FSDP's modules are known by their methods, since some builds of torch 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -73,17 +73,13 @@ def release(model: nn.Module) -> None:
         group._to_sharded()
 
 
-def swapped(model: nn.Module, weights: Mapping[str, Any]) -> AbstractContextManager[None]:
+@contextmanager
+def swapped(model: nn.Module, weights: dict[str, Any]) -> Iterator[None]:
     """Give a sharded model these entries of a `state_dict` for a while. What they displace waits on the CPU.
 
-    Every rank calls it, and nothing passes between them.
+    Each entry is taken out of `weights`, so that it is freed as another is displaced. Every rank calls it, and nothing
+    passes between them.
     """
-    return exchanged(model, dict(weights))
-
-
-@contextmanager
-def exchanged(model: nn.Module, weights: dict[str, Any]) -> Iterator[None]:
-    """As `swapped`, but each entry is taken out of `weights`, so that it is freed as another is displaced."""
     displaced: dict[str, Any] = {}
 
     def load(name: str, live: Any, value: Any) -> None:

@@ -124,6 +124,11 @@ class Collector:
         return self._watch is not None and self._watch.is_refuted
 
     @property
+    def needs_order(self) -> bool:
+        """Whether the head will look at the order of these rows."""
+        return self.options["ordered"] is not False and self.reader.clusters is None
+
+    @property
     def conditions(self) -> Conditions:
         """Those under which the model has run, with what it was seen to write to."""
         return replace(self.reader.conditions, writes=(self._placement and self._placement.writes) or "weights")

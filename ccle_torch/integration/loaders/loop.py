@@ -6,7 +6,7 @@ from typing import Any
 
 from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.integration.distribution import shards
-from ccle_torch.integration.loaders import sources
+from ccle_torch.integration.loaders import samplers, sources
 from ccle_torch.integration.loaders.collection import Collector
 from ccle_torch.integration.loaders.sources import Source
 
@@ -16,9 +16,10 @@ def can_watch(trainer: Any, model: Any, source: Source) -> bool:
     return not (source.mixed or sources.steps_draw_batches(trainer, model) or shards.is_sharded(model))
 
 
-def needs_own_pass(trainer: Any, model: Any, source: Source) -> bool:
-    """Whether this loader's rows cannot be taken from the loop as they are."""
-    return (sources.rounds_batches(trainer) and source.repeatable) or not can_watch(trainer, model, source)
+def needs_own_pass(trainer: Any, model: Any, source: Source, needs_order: bool) -> bool:
+    """Whether this loader's rows cannot be taken from the loop: unseen, rounded, or in an order that is lost."""
+    rounded = sources.rounds_batches(trainer) and source.repeatable
+    return rounded or not can_watch(trainer, model, source) or (needs_order and samplers.hides_order(source.loader))
 
 
 class LoopRows:
@@ -43,7 +44,7 @@ class LoopRows:
         scout: Collector | None = None,
     ) -> None:
         self.collectors, self._trainer, self._model, self._scout = collectors, trainer, model, scout
-        self._unread = [c for c in collectors if separate or needs_own_pass(trainer, model, c.source)]
+        self._unread = [c for c in collectors if separate or needs_own_pass(trainer, model, c.source, c.needs_order)]
         self._watched = {c.source.index: c for c in (*collectors, scout) if c is not None and c not in self._unread}
         # Such a step may use up its loader, and then no batch ever ends. Such ranks have to start together.
         self._early = sources.steps_draw_batches(trainer, model) or shards.is_sharded(model)

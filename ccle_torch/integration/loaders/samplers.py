@@ -129,6 +129,14 @@ class _Listener:
             self._batcher.sampler = self.sampler
 
 
+def hides_order(loader: Any) -> bool:
+    """Whether it shuffles for workers, which draw their indices before the Trainer's loop lets `Order` listen."""
+    batcher = getattr(loader, "batch_sampler", None)
+    if type(batcher) is not BatchSampler or not getattr(loader, "num_workers", 0):
+        return False
+    return _shuffles(batcher.sampler) and type(batcher.sampler) is not DistributedSampler
+
+
 def limit_warning(loader: Any, batches: float) -> str | None:
     """A warning if only the first `batches` batches of a loader that does not shuffle are read."""
     sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", getattr(loader, "sampler", None))
@@ -174,7 +182,8 @@ def sampler_warning(loader: Any, batches: float) -> str | None:
 
 
 def _unwrapped(sampler: Any) -> Any:
-    """The user's own sampler, where Lightning has wrapped it to share it among ranks."""
+    """The user's own sampler, where Lightning has wrapped it to share it among ranks, or `Order` to listen."""
+    sampler = sampler.sampler if isinstance(sampler, _Listener) else sampler
     wrapped = type(sampler).__name__.endswith("DistributedSamplerWrapper")
     return getattr(getattr(sampler, "dataset", None), "_sampler", sampler) if wrapped else sampler
 

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from ccle_torch.data import inputs
+from ccle_torch.integration import emergencies
 from ccle_torch.integration.batches import structures
 from ccle_torch.integration.distribution import lockstep, shards
 from ccle_torch.integration.model import embeddings, snapshot
@@ -43,7 +44,8 @@ def swapped(model: nn.Module, weights: Mapping[str, Any]) -> Iterator[None]:
     """Load these entries of a `state_dict` into the model, and afterwards put back all that it held."""
     with LOCK, ExitStack() as stack:
         if shards.is_sharded(model):
-            stack.enter_context(shards.swapped(model, weights))
+            stack.enter_context(emergencies.signals_deferred())
+            stack.enter_context(shards.swapped(model, dict(weights)))
         elif others := _differing(model, weights):
             stack.enter_context(preserved(model))
             load(model, others)
@@ -66,7 +68,7 @@ def load(model: nn.Module, weights: Mapping[str, Any]) -> None:
 @contextmanager
 def preserved(model: nn.Module) -> Iterator[None]:
     """Undo anything done to the model, loading included."""
-    with LOCK:
+    with LOCK, emergencies.signals_deferred():
         shards.release(model)
         state = {} if shards.is_sharded(model) else model.state_dict()
         # Such state may live where a snapshot does not reach, and only the model can load it back.

@@ -93,7 +93,7 @@ def _is_among(values: Tensor, others: Iterable[Tensor]) -> bool | None:
     for other in others:
         wanted, held = _alike(flat, other.detach().as_subclass(Tensor).flatten())
         wanted = wanted.sort().values
-        places = torch.searchsorted(wanted, held).clamp_max_(len(wanted) - 1)
+        places = torch.searchsorted(wanted, held.contiguous()).clamp_max_(len(wanted) - 1)
         if 2 * len(places[wanted[places] == held].unique()) >= len(wanted.unique()):
             return True
     return False

@@ -39,6 +39,7 @@ def test_the_manuals_example_ends_with_the_head_of_the_best_weights():
     assert "epoch=0" in tabular.trainer.checkpoint_callback.best_model_path
     assert_predicts(found["sets"], tabular.predict(UNLABELLED))
     assert_covers(found["sets"].contains(TEST[["u", "v"]].to_numpy()), 300)
+    assert found["sets"].to_frame()["output"][:2].tolist() == ["u", "v"]
     tabular.save_model("saved")
     save_head(tabular.model, "head.pt")
     loaded = attach_head(TabularModel.load_model("saved").model, "head.pt")

@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 
-from ccle_torch import CCLECallback, concatenate
+from ccle_torch import CCLECallback, CoverageWarning, attach_head, concatenate, save_head
 from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, batches, validated
 from tests.lightning_tools import TEST, VAL, assert_same_sets, loader, trainer
 
@@ -130,3 +130,45 @@ def test_a_frame_as_the_query(model, frame):
 def test_the_trainer_returns_intervals(model):
     found = trainer(CCLECallback(return_sets="intervals")).predict(copy.deepcopy(model), loader(TEST))
     torch.testing.assert_close(concatenate(found).bounds(), model.predict_intervals(TEST[0]).bounds())
+
+
+def test_queries_and_tests_need_no_clusters():
+    model = validated(Given(), loader((*VAL, torch.arange(101) // 2)), clusters=2)
+    expected = model.predict_sets(TEST[0])
+    assert_same_sets(model.predict_sets(loader(TEST)), expected)
+    (figures,) = trainer(CCLECallback(clusters=2)).test(model, loader(TEST), verbose=False)
+    assert figures["ccle/test_coverage"] == pytest.approx(expected.contains(TEST[1]).float().mean().item())
+
+
+def test_predicted_intervals_are_mapped_back():
+    model = validated(Given(), loader(VAL), inverse_transform=torch.exp)
+    found = concatenate(trainer(CCLECallback(return_sets="intervals")).predict(model, loader(TEST)))
+    torch.testing.assert_close(found.bounds(), model.predict_intervals(TEST[0]).bounds())
+
+
+class Labelled(torch.Tensor):
+    labels = ["u", "v"]  # noqa: RUF012
+
+
+@pytest.mark.parametrize(
+    "named", [lambda y: pd.DataFrame(y.numpy(), columns=["u", "v"]), lambda y: y.as_subclass(Labelled)]
+)
+def test_frames_of_results_have_the_targets_names(named):
+    class Silent(Given):
+        def validation_step(self, batch, index):
+            pass
+
+    model = validated(Silent(), batches(lambda x, y: (x, named(y)), VAL), inverse_transform=torch.exp)
+    save_head(model, "head.pt")
+    loaded = attach_head(Silent(), "head.pt", inverse_transform=torch.exp)
+    for found in (model.predict_sets(TEST[0]), loaded.predict_intervals(loader(TEST))):
+        assert found.to_frame()["output"].tolist() == ["u", "v"] * 203
+    assert model.predict_intervals(TEST[0], project=torch.eye(2)).to_frame()["output"].tolist() == [0, 1] * 203
+
+
+def test_the_order_of_a_loader_that_shuffles_for_workers_is_not_lost():
+    x, y = (column.repeat(3, 1) for column in VAL)
+    rows = x, y + torch.arange(303)[:, None].div(20).sin()
+    with pytest.warns(CoverageWarning, match="order"):
+        shuffled, plain = (validated(Given(), loader(rows, shuffle=own, num_workers=int(own))) for own in (True, False))
+    assert_same_sets(shuffled.predict_sets(TEST[0]), plain.predict_sets(TEST[0]))
