@@ -142,18 +142,12 @@ def steady_spread(self, center, *others, predict=predictor.Spread.predict):
     return predict(self, center, *others)
 
 
-def trusting_centre(self, *arguments, predict=predictor.Centre.predict):
-    self.overfit.coefficients[...] = -1
-    return predict(self, *arguments)
-
-
 def unpooled(products, penalty, prior, ridge=learners._ridge):
     return ridge(products, penalty / learners.Regression._POOLING, 0.0)
 
 
 SWITCHES = {
     "centre": (predictor.Centre, "predict", lambda self, forecast, *_: 0 * forecast),
-    "overfit share": (predictor.Centre, "predict", trusting_centre),
     "spread regression": (predictor.Spread, "predict", steady_spread),
     "periods": (seasons.Seasons, "fit", lambda *_: None),
     "pooled coefficients": (learners, "_ridge", unpooled),

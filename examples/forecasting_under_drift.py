@@ -14,7 +14,7 @@ from vega_datasets import local_data
 
 from ccle_torch import ForecastStream, PredictionEllipsoid
 
-PAST, HORIZON, TRAINED, DEPLOYED, MOVED, END = 24, 6, 1000, 1500, 2300, 3300  # in hours
+PAST, HORIZON, TRAINED, DEPLOYED, MOVED, END = 24, 6, 1000, 1500, 2300, 2900  # in hours
 CITIES = ["Seattle", "San Francisco"]
 
 

@@ -104,14 +104,13 @@ class Regression(Stored):
     Args:
         shape: (m, h, d).
         features: Their number.
-        penalty: How many rows the belief is worth that the pooled coefficients are zero.
     """
 
     _MEMORY = 0.998  # about 500 rows: ten coefficients then add 1% to the variance of pure noise
+    _PENALTY = 30.0  # the rows that the belief in coefficients of zero is worth
     _POOLING = 10  # series are taken to differ from each other a third as much as their coefficients differ from zero
 
-    def __init__(self, shape: Shape, features: int, penalty: float = 30.0) -> None:
-        self.penalty = penalty
+    def __init__(self, shape: Shape, features: int) -> None:
         self.products = np.zeros((*shape, features, features + 1))  # X'X beside X'y
         self.coefficients = np.zeros((*shape, features))
 
@@ -130,12 +129,12 @@ class Regression(Stored):
         # No series counts for more than a typical one, however wild its rows have been.
         sizes = np.log1p(np.einsum("...ii", self.products[..., :-1]))
         shares = np.exp(np.minimum(sizes.mean((0, 2), keepdims=True) - sizes, 0))
-        pooled = _ridge(np.einsum("mhd,mhdij->hij", shares, self.products)[:, None], self.penalty, 0.0)
-        self.coefficients[...] = _ridge(self.products, self._POOLING * self.penalty, pooled)
+        pooled = _ridge(np.einsum("mhd,mhdij->hij", shares, self.products)[:, None], self._PENALTY, 0.0)
+        self.coefficients[...] = _ridge(self.products, self._POOLING * self._PENALTY, pooled)
 
     def fit_together(self) -> None:
         """Give every regression the coefficients of all their rows together."""
-        self.coefficients[...] = _ridge(self.products.sum((0, 1, 2)), self.penalty, 0.0)
+        self.coefficients[...] = _ridge(self.products.sum((0, 1, 2)), self._PENALTY, 0.0)
 
 
 def _ridge(products: np.ndarray, penalty: float, prior: np.ndarray | float) -> np.ndarray:

@@ -42,12 +42,10 @@ class Centre(Stored):
     """Predicts each error by regression on recent errors and on where the forecast stands against past values.
 
     What the errors' slow mean has beyond the usual size of a residual is plain bias, and is taken out first, so that
-    the coefficients still serve after a level shift. A second regression learns from new values what share of the rest
-    was overfitted. Throughout, `unit` is that usual size.
+    the coefficients still serve after a level shift. Throughout, `unit` is that size.
     """
 
     _FEATURES = 9
-    _PRIOR_OVERFIT = 0.3  # that share, before any correction has been tried
     _FARTHEST = 30.0  # units: a feature beyond this is left over from a wild stretch
     _APART = 1.5  # units: noise seldom puts the running means further from each other, so the slower are out of date
 
@@ -55,7 +53,7 @@ class Centre(Stored):
         m, h, d = shape
         self.clipper, self.means, self.errors = Clipper(shape), RunningMeans(shape), History(shape, LONGEST + h)
         self.latest = np.zeros((m, 1, d))
-        self.regression, self.overfit = Regression(shape, self._FEATURES), Regression(shape, 1, penalty=10.0)
+        self.regression = Regression(shape, self._FEATURES)
         self.pending = np.zeros((h, *shape, self._FEATURES + 2))  # the features, the bias and the fitted rest
 
     def predict(self, forecast: np.ndarray, unit: np.ndarray, values: Values, seasons: Seasons, now: int) -> np.ndarray:
@@ -76,8 +74,7 @@ class Centre(Stored):
         features = clipped(features, (self.clipper.limit * (self.clipper.record > 0))[..., None])
         fitted = self.regression(features)
         self.pending[now % h] = np.concatenate([features, bias[..., None], fitted[..., None]], -1)
-        overfit = np.clip(self._PRIOR_OVERFIT + self.overfit.coefficients[..., 0], 0, 1)
-        return bias + fitted - overfit * clipped(fitted, unit)
+        return bias + fitted
 
     def update(self, errors: np.ndarray, unit: np.ndarray, moved: np.ndarray, now: int) -> np.ndarray:
         """Learn from the forecasts' errors, and return them clipped."""
@@ -94,8 +91,6 @@ class Centre(Stored):
         targets, fitted = errors - pending[..., -2], pending[..., -1]
         size = np.fmax(np.maximum(unit, 0.01 * self.clipper.record), np.abs(targets - fitted) / 3)
         self.regression.update(clipped(pending[..., :-2] / size[..., None], self._FARTHEST), targets / size, count)
-        doubtful = clipped(fitted, unit) / size
-        self.overfit.update(doubtful[..., None], (fitted - targets) / size - self._PRIOR_OVERFIT * doubtful)
         return errors
 
 
@@ -193,8 +188,8 @@ class Predictor(Stored):
         self.seasons.history.update(errors[:, :1], now)
         self.values.update(value, centers[:, :1], now)
         if now % _FIT_EVERY == 0:
-            for regression in (self.centre.regression, self.centre.overfit, self.spread.regression):
-                regression.fit()
+            self.centre.regression.fit()
+            self.spread.regression.fit()
         if (now + 1) % _SEARCH_EVERY == 0:
             self.seasons.fit(now)
             self.values.seasons.fit(now)

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error", "ignore:Some sets are unbounded
 @pytest.mark.parametrize(("h", "alpha", "every"), [(1, 0.05, 1), (3, 0.1, 2)])
 def test_hostile_streams(kind, h, alpha, every):
     """Two series dodge every bounded set, one of them after a long calm; one explodes; one has a cliff of noise."""
-    steps, rng = 220 * every, np.random.default_rng(0)
+    steps, rng = 130 * every, np.random.default_rng(0)
     forecast, values, given = np.zeros((4, h, 2)), [], {}
     stream = ForecastStream(alpha).calibrate(noise(50, 4, 2), np.zeros((50, 4, h, 2)))
     for t in range(steps):
@@ -24,8 +24,8 @@ def test_hostile_streams(kind, h, alpha, every):
         value = rng.normal(size=(4, 2))
         value[:2] = ends + 1e-6 * np.abs(ends) + 1e-6
         value[1] = value[1] if t > steps // 3 else 0.01 * rng.normal(size=2)
-        value[2] *= 2.3 ** (t / every)
-        value[3] *= 1e6 ** (t // (40 * every) % 2)
+        value[2] *= 4.0 ** (t / every)
+        value[3] *= 1e6 ** (t // (25 * every) % 2)
         stream.observe(value)
         values.append(value)
     settled = [(sets, np.array(values[t : t + h])) for t, sets in given.items() if t + h <= steps]
