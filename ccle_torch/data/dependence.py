@@ -93,22 +93,22 @@ def _series(rows: Rows, seed: int) -> np.ndarray:
 
 
 def _ranks(series: np.ndarray, order: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    """Ranks within groups, of mean 0 and variance 1. Ties are broken by the random `order`, not by position."""
+    """Ranks within groups, of mean 0 and variance at most 1. The random `order` breaks ties."""
     ascending = order[series[:, order].argsort(1)]
     sizes = np.array([len(order)]) if groups is None else np.bincount(groups)
     if groups is not None:
         ascending = np.take_along_axis(ascending, groups[ascending].argsort(1, kind="stable"), 1)
     levels = np.concatenate([(np.arange(size) + 0.5) / size - 0.5 for size in sizes[sizes > 0]])
     ranks = np.empty(series.shape)
-    np.put_along_axis(ranks, ascending, levels / (levels.std() or 1.0), 1)
+    np.put_along_axis(ranks, ascending, levels * math.sqrt(12), 1)
     return ranks
 
 
 def _by_lags(ranks: np.ndarray, step: int) -> tuple[float, Finding]:
     """A p-value from autocorrelations. Every lag is tried, as panels interleave, but short ones count for most."""
     count, n = ranks.shape
-    lags = np.arange(1, n // 3)
-    spectrum = torch.fft.rfft(torch.from_numpy(ranks), 2 ** (n + n // 3).bit_length())
+    lags = np.arange(1, n // 2 + 1)
+    spectrum = torch.fft.rfft(torch.from_numpy(ranks), 2 ** (n + n // 2).bit_length())
     sums = torch.fft.irfft(spectrum * spectrum.conj()).numpy()[:, lags].max(0)
     p = special.ndtr(-sums / np.sqrt(n - lags)) * count * lags * (1 / lags).sum()
     best = int(p.argmin())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -40,6 +40,13 @@ class ColumnNames(Part, stored_as="column_names"):
             self.target or column_names(target),
         )
 
+    def weights(self, name: str, value: Any) -> Any:
+        """Weights on the outputs, in the outputs' order if they come as a frame or as a pandas series with labels."""
+        if nw.dependencies.is_pandas_like_series(value):
+            value = value.to_frame().T
+        own = set(column_names(value) or [])
+        return aligned(name, value, self.target if own == set(self.target or []) else self.prediction or self.target)
+
     def arranged(self, **arguments: Any) -> dict[str, Any]:
         """The arguments of one call with their columns in the known order, once their indexes are seen to agree.
 
@@ -58,6 +65,9 @@ class ColumnNames(Part, stored_as="column_names"):
                     f"`prediction` has columns {_shown(given)} but the head knows them as {_shown(known)}, the order "
                     "in which its results come. Select the columns in that order."
                 )
+        if isinstance(quantiles := arguments.get("quantiles"), Mapping):
+            order = self.prediction or given or self.target
+            arranged["quantiles"] = {k: aligned("quantiles", v, order, strict=False) for k, v in quantiles.items()}
         outputs = [name for name in ("target", "scale", "mask") if arguments.get(name) is not None]
         order = self.target
         for name in outputs:

@@ -125,10 +125,9 @@ class Splitter:
         total = len(distinct)
 
         def count(available: int) -> int:
-            # The mean size only turns a number of rows into a share. Few clusters are worth more ranked than fitted.
-            rows = round(available * self.n / total)
+            """Clusters count as rows do, whatever their sizes, but few of them are worth more ranked than fitted."""
             most = max(math.ceil((available - self.needed) / 6), (available - 4 * self.needed) // 2)
-            return min(math.ceil(available * wanted(rows) / max(rows, 1)), most)
+            return min(wanted(available), most)
 
         if self.groups is None:
             return _first(total, None, count, self.seed)[clusters]

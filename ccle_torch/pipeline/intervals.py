@@ -25,7 +25,11 @@ from ccle_torch.sets.rounding import round_down, round_up
 
 def read_question(pipeline: Pipeline, simultaneous: Any, side: Any, project: Any) -> Question:
     """The user's arguments, checked."""
-    matrix = None if project is None else read_projection(project, pipeline.fixed.shape)
+    matrix = (
+        None
+        if project is None
+        else read_projection(pipeline.fixed.names.weights("project", project), pipeline.fixed.shape)
+    )
     return Question(check_simultaneous(simultaneous), check_side(side), matrix)
 
 

@@ -235,6 +235,10 @@ def _masks(pipeline: Pipeline, alpha: float, queries: Rows, whole_rows: bool) ->
     allowed = math.sqrt(math.log(2 * l / _FALSE_ALARMS) / 2 * (1 / m + 1 / observed.rows))
     unlike = (shares - observed.shares).abs().max() > allowed
     unlike = unlike if mask is None else unlike | (mask.sum(1).min() > observed.most)
+    if mask is not None and pipeline.labels is not None:  # an output may have been observed in other groups only
+        for group, members in pipeline.by_group(pipeline.positions(queries)):
+            if group.errors is not None and group.errors.mask is not None:
+                unlike = unlike | (mask[members] & ~group.errors.mask.any(0) & (observed.shares > 0)).any()
     lacking, differ = torch.stack([(rare & (shares > 0)).sum(), unlike]).tolist()
     if lacking and ranked >= needed:
         warn(

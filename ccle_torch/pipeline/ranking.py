@@ -23,7 +23,7 @@ from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.pipeline.scoring import Scores, Sizes, ball_scores
 
 _MOST_MISSES = 2000  # intervals rank at most this many over alpha: their miss rate is then within about 2% of it
-_STORED_BYTES = 2**26  # for the errors of all groups, unless that is under four times the rows that alpha needs
+_STORED_BYTES = 2**26  # for the errors of all groups, unless that is under twice the rows that alpha needs
 _FIT_ERRORS_SHARE, _MOST_FIT_ERRORS = 1 / 8, 256  # of the stored errors; these give a projection's size to about 5%
 _LEAST_HIGH_SHARE = 0.2  # rarer misses would say too little of how they gather
 _SIZED_ROWS = 32  # two maps are compared on the same rows, so few are needed
@@ -71,7 +71,7 @@ class Ranking:
 
         usual = self.corrections[0].spans(self._fixed.at(rows.take(torch.zeros(2, dtype=torch.long))).basis())
         count = min(self._budget(usual, groups), most)
-        stored, self._scores = self._stored(count), Scores(rows, kinds, usual)
+        stored, self._scores = self._stored(max(count, 2 * self._options.rows_needed)), Scores(rows, kinds, usual)
         for number, kept in enumerate(stored.split([len(part) for part in parts])):
             fixed, correction, index = folds[number].corrector.fixed, self.corrections[number], parts[number]
             self._scores.add(fixed, correction, index, kept, self._gain(fixed, correction, index) if number else None)
@@ -137,8 +137,7 @@ class Ranking:
     def _budget(self, usual: Spans, groups: int) -> int:
         """How many rows may be stored, at 4 bytes an output, as many for each span that varies, and 1 for a mask."""
         each = 4 * (1 + (len(usual.width) > 1) + (len(usual.skew) > 1)) + (self._rows.mask is not None)
-        count = int(_STORED_BYTES / (groups * each * usual.shift.shape[1] * (1 + _FIT_ERRORS_SHARE)))
-        return max(count, 4 * self._options.rows_needed)
+        return int(_STORED_BYTES / (groups * each * usual.shift.shape[1] * (1 + _FIT_ERRORS_SHARE)))
 
     def _errors(self, stored: Tensor) -> Errors:
         sampling = self._taken(stored)
