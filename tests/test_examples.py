@@ -136,6 +136,13 @@ def test_a_page_calibrates_its_model(page, blocks):
     assert covers(share(names["model"].predict_sets(names["data"].test_dataloader()).contains(test[:][1])), 2000, 2000)
 
 
+def test_the_page_on_streams():
+    names = run_page("docs/streams.md", 1)
+    band, each = names["band"], names["each"]
+    assert band.width.shape == names["forecasts"][0].shape
+    assert each.width.mean() < band.width.mean() < float("inf")
+
+
 def test_the_page_on_saving():
     names = run_page("docs/saving.md")
     _, lower, upper = names["program"].module()(names["x"][:3])
