@@ -72,7 +72,7 @@ class Adjustment(Part, stored_as="adjustment"):
         sample = sample._replace(errors=errors)
         spread, root = _spread(sample, counts, alpha, one_scale), None
         if with_root:
-            units = float(counts.mean()) / max(n, 1) * effective_rows(errors.square(), clusters)
+            units = float(counts.mean()) / max(n, 1) * effective_rows((errors / spread).square(), clusters)
             root = spread[:, None] * _correlation_root(errors / spread, mask, units)
         return cls(feature_mean, slope, mean, spread, root), errors
 

@@ -19,6 +19,14 @@ from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.unions import Unions
 
 _FALSE_ALARMS = 1e-4  # the chance that masks drawn as the calibration rows' are taken for others
+_COMPLETE_ROWS = (
+    "No `mask` was given, which asks for all outputs, so these sets rest on {} calibration rows that observed them "
+    "all. The guarantee needs new rows to be like those. With `mask`, all count."
+)
+_UNLIKE_MASKS = (
+    "`mask` asks for other outputs than the calibration rows' masks did, and the guarantee needs the two to be drawn "
+    "alike. Calibrate with masks like these, or use intervals with `simultaneous=False`."
+)
 
 
 def of_calibration(pipeline: Pipeline, options: Options, rows: Rows) -> None:
@@ -88,6 +96,12 @@ def of_projections(pipeline: Pipeline, alpha: float, queries: Rows, found: Inter
             "on rows that have them."
         )
     _unbounded(pipeline, alpha, queries, cause, lambda: found.is_unbounded)
+    if pipeline.observed is None or not len(queries) or not found.simultaneous or found.center.shape[1] == 1:
+        return
+    if queries.mask is None:
+        _once(pipeline, "complete", _COMPLETE_ROWS.format("those"), CoverageWarning)
+    elif _are_unlike(pipeline, queries):
+        _once(pipeline, "unlike", _UNLIKE_MASKS, CoverageWarning)
 
 
 def of_quantiles(pipeline: Pipeline, least_tail: float, queries: Rows, found: Tensor) -> None:
@@ -208,7 +222,7 @@ def _masks(pipeline: Pipeline, alpha: float, queries: Rows, whole_rows: bool) ->
     """
     if (observed := pipeline.observed) is None or not len(queries):
         return
-    needed, (m, l), mask = rows_needed(alpha, pipeline.delta), queries.prediction.shape, queries.mask
+    needed, l, mask = rows_needed(alpha, pipeline.delta), queries.prediction.shape[1], queries.mask
     if mask is None and observed.ever < l:
         text = f"{l - observed.ever} outputs were never observed in calibration, so they have no bounds."
         _once(pipeline, "unseen", f"{text} Pass `mask` to say which outputs you want.")
@@ -221,36 +235,34 @@ def _masks(pipeline: Pipeline, alpha: float, queries: Rows, whole_rows: bool) ->
                 "or use intervals with `simultaneous=False`."
             )
         elif any(group.thresholds(queries).rows < group.pooled.rows for group in pipeline.groups):
-            text = (
-                f"No `mask` was given, which asks for all outputs, so these sets rest on the {complete} calibration "
-                "rows that observed them all. The guarantee needs new rows to be like those. With `mask`, all count."
-            )
-            _once(pipeline, "complete", text, CoverageWarning)
+            _once(pipeline, "complete", _COMPLETE_ROWS.format(f"the {complete}"), CoverageWarning)
         return
 
-    shares = torch.ones_like(observed.shares) * (observed.shares > 0) if mask is None else mask.sum(0) / m
-    ranked = min(group.pooled.rows for group in pipeline.groups)
+    asked = observed.shares > 0 if mask is None else mask.any(0)
     rare = observed.shares == 0 if whole_rows else _rarely_ranked(pipeline, alpha)
-    # Hoeffding's bound on the gap between two samples' shares, for every output at once.
-    allowed = math.sqrt(math.log(2 * l / _FALSE_ALARMS) / 2 * (1 / m + 1 / observed.rows))
-    unlike = (shares - observed.shares).abs().max() > allowed
-    unlike = unlike if mask is None else unlike | (mask.sum(1).min() > observed.most)
-    if mask is not None and pipeline.labels is not None:  # an output may have been observed in other groups only
-        for group, members in pipeline.by_group(pipeline.positions(queries)):
-            if group.errors is not None and group.errors.mask is not None:
-                unlike = unlike | (mask[members] & ~group.errors.mask.any(0) & (observed.shares > 0)).any()
-    lacking, differ = torch.stack([(rare & (shares > 0)).sum(), unlike]).tolist()
-    if lacking and ranked >= needed:
+    unlike = _are_unlike(pipeline, queries) if whole_rows else rare.new_zeros(())
+    lacking, differ = torch.stack([(rare & asked).sum(), unlike]).tolist()
+    if lacking and min(group.pooled.rows for group in pipeline.groups) >= needed:
         warn(
             f"{lacking} of the outputs asked for were observed in too few calibration rows for alpha={alpha}, so their "
             "sets are unbounded. Leave them out of `mask`, or calibrate on rows that have them."
         )
-    elif differ and whole_rows:
-        text = (
-            "`mask` asks for other outputs than the calibration rows' masks did, and the guarantee needs the two to be "
-            "drawn alike. Calibrate with masks like these, or use intervals with `simultaneous=False`."
-        )
-        _once(pipeline, "unlike", text, CoverageWarning)
+    elif differ:
+        _once(pipeline, "unlike", _UNLIKE_MASKS, CoverageWarning)
+
+
+def _are_unlike(pipeline: Pipeline, queries: Rows) -> Tensor:
+    """Whether the queries' masks were clearly not drawn as the calibration rows' were."""
+    observed, mask = pipeline.observed, queries.mask
+    assert observed is not None
+    assert mask is not None
+    # Hoeffding's bound on the gap between two samples' shares, for every output at once.
+    allowed = math.sqrt(math.log(2 * mask.shape[1] / _FALSE_ALARMS) / 2 * (1 / len(mask) + 1 / observed.rows))
+    unlike = ((mask.sum(0) / len(mask) - observed.shares).abs().max() > allowed) | (mask.sum(1).min() > observed.most)
+    for group, members in pipeline.by_group(pipeline.positions(queries)) if pipeline.labels else ():
+        if group.errors is not None and group.errors.mask is not None:  # other groups alone may have observed an output
+            unlike = unlike | (mask[members] & ~group.errors.mask.any(0) & (observed.shares > 0)).any()
+    return unlike
 
 
 def _rarely_ranked(pipeline: Pipeline, alpha: float) -> Tensor:

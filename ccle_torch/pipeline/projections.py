@@ -85,7 +85,8 @@ def _combined(errors: Errors, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor | 
         spans = errors.spans(rows)
         values, width = spans.at(errors.z[rows].double()), combined_spans(spans, matrix, matrix.new_ones(())).width
         found.append(values @ matrix.T / width)
-        magnitudes.append((values.abs() @ matrix.abs().T / width).nan_to_num(0.0, 0.0))
+        size = spans.width * (spans.shift.abs() + 2 * errors.z[rows].abs())  # which may cancel in `values`
+        magnitudes.append((size @ matrix.abs().T / width).nan_to_num(0.0, 0.0))
     rounding = (TIES + 4 * torch.finfo(errors.z.dtype).eps) * torch.cat(magnitudes)
     mask = None if errors.mask is None else combined_mask(errors.mask, matrix)
     return torch.cat(found) if mask is None else torch.cat(found).masked_fill(~mask, 0.0), rounding, mask
