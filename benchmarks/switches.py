@@ -13,6 +13,7 @@ from ccle_torch.tuning.table import fitting, stack, view
 Uses = list[tuple[str, str]]  # learners and modes
 
 TUNED, ADAPTIVE = [("table", "tuned")], [("table", "adaptive")]
+PLAIN = [("table", "plain")]
 WIDE, WIDE_TUNED, WIDE_ADAPTIVE = [("wide", "plain"), ("wide", "tuned")], [("wide", "tuned")], [("wide", "adaptive")]
 
 
@@ -55,6 +56,10 @@ def view_without_forest(*arguments: Any) -> tuple[view.View, view.Scatter]:
 
 def scale_on_all_rows(sample: Any, linear: Any, centre: Any) -> Any:
     return fitting._local_scale_from(sample, centre, 0)
+
+
+def no_slopes(sample: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    return sample.features.new_zeros(sample.features.shape[1], sample.errors.shape[1]), torch.zeros_like(sample.errors)
 
 
 def one_sweep(sample: Any, structure: Any, settings: Any, fit: Callable = covariance.fit_scale) -> Any:
@@ -105,4 +110,8 @@ SWITCHES = {
     "stretch": structured("fitting.fit_stretch", lambda *_: stretches.Stretch(), WIDE_ADAPTIVE),
     "outer_stretch": structured("stretches._OUTER_POWERS", (0.0,), WIDE_ADAPTIVE),
     "stretch_check": structured("fitting.checked", lambda stretch, *_: stretch, WIDE_ADAPTIVE),
+    "fitted_slope": Switch(PLAIN, {"pipeline.adjustment._slopes": no_slopes}),
+    "fit_after_tuning": Switch(TUNED, {"pipeline.allocation._TUNED_SHARE": 0.0}),
+    "skewed_ends": Switch(PLAIN + TUNED + WIDE, {"pipeline.ends._LEAST_ROWS": math.inf}),
+    "ranks_for_each_end": Switch(PLAIN + TUNED, {"pipeline.errors._MISSES_FOR_TWO_ENDS": math.inf}),
 }

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from ccle_torch.data import roles
 from ccle_torch.sets.scales import Scale
@@ -162,6 +163,16 @@ class Tuning(Part):
     def rows_to_refit(self, calibration_rows: int) -> int:
         """How many of a group's calibration rows are better given to its package's `refit` than ranked."""
         return 0
+
+
+@contextmanager
+def progress(stages: int, shown: bool) -> Iterator[Callable[[], object]]:
+    """A function to call at each stage. The bar is drawn only on a terminal, so that it floods no log."""
+    if shown:
+        with tqdm(total=stages, desc="Tuning the sets", leave=False, disable=None) as bar:
+            yield bar.update
+    else:
+        yield lambda: None
 
 
 @contextmanager

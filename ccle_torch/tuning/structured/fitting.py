@@ -5,16 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
-from tqdm.auto import tqdm
+from torch import Tensor
 
-from ccle_torch.tuning.base import Examples, Report, Settings, Tuning, isolated
+from ccle_torch.sets.structured import StructuredScale
+from ccle_torch.tuning.base import Examples, Report, Settings, Tuning, isolated, progress
 from ccle_torch.tuning.structured import budget
-from ccle_torch.tuning.structured.centres import Centring
+from ccle_torch.tuning.structured.centres import Centring, Term
 from ccle_torch.tuning.structured.constants import find_constants
 from ccle_torch.tuning.structured.covariance import choose_scale
 from ccle_torch.tuning.structured.inputs import Inputs, fit_inputs
 from ccle_torch.tuning.structured.layouts import WHOLE_ROW, shared_layouts
-from ccle_torch.tuning.structured.stretches import Stretch, checked, fit_stretch
+from ccle_torch.tuning.structured.sample import Sample
+from ccle_torch.tuning.structured.stretches import Factors, Stretch, checked, fit_stretch
 from ccle_torch.tuning.structured.tuning import StructuredTuning
 from ccle_torch.tuning.structured.widths import fit_widths, flattening
 
@@ -64,30 +66,14 @@ def _error_ratio(examples: Examples, holdout: Examples) -> float:
 
 def _learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = None) -> StructuredTuning:
     """The tuning for these rows. With a `prior` from other rows, its networks are checked and no new one is trained."""
-    left = budget.sample_of(rows)
+    left, terms, stretch = budget.sample_of(rows), list[Term](), Stretch()
     if constants := find_constants(left, rows.prediction, settings.alpha, prior.constants if prior else None):
         left = constants.hidden(left)
-    can_learn = len(rows) >= _LEAST_LINEAR_ROWS and left.units >= _LEAST_LINEAR_CLUSTERS and bool(left.values.any())
-    if prior is not None and not can_learn and constants is None:
+    if len(rows) >= _LEAST_LINEAR_ROWS and left.units >= _LEAST_LINEAR_CLUSTERS and left.values.any():
+        left, terms, stretch = _centred(Centring(rows, left, settings), prior)
+    elif prior is not None and constants is None:
         return prior
-    terms, stretch = [], Stretch()
-    if can_learn:
-        centring = Centring(rows, left, settings)
-        centring.check(prior.terms if prior else [])
-        centring.add_linear()
-        if prior is not None:
-            stretch = checked(prior.stretch, rows, centring.left, prior.scale, prior.shared_widths, settings.alpha)
-        elif settings.adaptive and len(rows) >= _LEAST_NETWORK_ROWS and left.units >= _LEAST_NETWORK_CLUSTERS:
-            stretch = _adapt(centring, settings)
-        left, terms = centring.left, centring.terms
-        del centring
-    factors = stretch(rows.features, rows.prediction)
-    scale = choose_scale(
-        replace(left, outer=factors.outer, inner=factors.inner), settings, prior.scale if prior else None
-    )
-    steady = left if factors.widths is None else left.holding(left.values / factors.widths)
-    widths = fit_widths(steady, settings.alpha, prior.shared_widths if prior else None)
-    widths = widths * flattening(widths, scale.axes)
+    scale, widths = _spreads(left, stretch(rows.features, rows.prediction), settings, prior)
     if constants is not None:
         scale, widths = constants.placed_in(scale), torch.where(constants.outputs, constants.deviation, widths)
     report: Report = {
@@ -102,6 +88,29 @@ def _learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = 
     return StructuredTuning(terms, scale, widths, stretch, constants, settings.alpha, report)
 
 
+def _centred(centring: Centring, prior: StructuredTuning | None) -> tuple[Sample, list[Term], Stretch]:
+    """What the shift leaves of the residuals, its terms, and the stretch around it."""
+    centring.check(prior.terms if prior else [])
+    centring.add_linear()
+    rows, left, settings, stretch = centring.rows, centring.left, centring.settings, Stretch()
+    if prior is not None:
+        stretch = checked(prior.stretch, rows, left, prior.scale, prior.shared_widths, settings.alpha)
+    elif settings.adaptive and len(rows) >= _LEAST_NETWORK_ROWS and left.units >= _LEAST_NETWORK_CLUSTERS:
+        stretch = _adapt(centring, settings)
+    return centring.left, centring.terms, stretch
+
+
+def _spreads(
+    left: Sample, factors: Factors, settings: Settings, prior: StructuredTuning | None
+) -> tuple[StructuredScale, Tensor]:
+    """The scale and the interval widths that rows share, allowing for each row's own factors."""
+    stretched = replace(left, outer=factors.outer, inner=factors.inner)
+    scale = choose_scale(stretched, settings, prior.scale if prior else None)
+    steady = left if factors.widths is None else left.holding(left.values / factors.widths)
+    widths = fit_widths(steady, settings.alpha, prior.shared_widths if prior else None)
+    return scale, widths * flattening(widths, scale.axes)
+
+
 def _adapt(centring: Centring, settings: Settings) -> Stretch:
     """Add networks to the shift, and learn the stretch around it."""
     rows = centring.rows
@@ -112,8 +121,8 @@ def _adapt(centring: Centring, settings: Settings) -> Stretch:
     if not choices:
         return Stretch()
     first_held = centring.left.folds(_NETWORK_FOLDS)[-1].start
-    with tqdm(total=len(choices) + 1, desc="Tuning the sets", leave=False, disable=not settings.progress) as bar:
+    with progress(len(choices) + 1, settings.progress) as advance:
         for inputs in choices:
             centring.add_network(inputs, first_held)
-            bar.update()
+            advance()
         return fit_stretch(rows, centring.left, choices, first_held, settings)

@@ -7,13 +7,10 @@ in log size.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 
-from tqdm import tqdm
-
-from ccle_torch.tuning.base import Examples, Report, Settings, isolated
+from ccle_torch.tuning.base import Examples, Report, Settings, isolated, progress
 from ccle_torch.tuning.estimates import mean_and_noise, shrunk_mean
 from ccle_torch.tuning.table.assembly import Candidate, assemble, fit_ball
 from ccle_torch.tuning.table.linear import LinearFit, fit_linear
@@ -56,7 +53,7 @@ def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tab
     chosen = plain = _with_features(sample, linear, _with_one_shape(sample, linear_stack(sample, linear)))
 
     adapts, local = _adapts(sample), None
-    with _progress(len(CENTRES) + 1 + (settings.components > 1), adapts and settings.progress) as advance:
+    with progress(len(CENTRES) + 1 + (settings.components > 1), adapts and settings.progress) as advance:
         if adapts:
             learned = _with_learned_centre(sample, linear, advance) or plain
             local = _with_local_scale(sample, linear, learned.centre)
@@ -78,16 +75,6 @@ def _reach(sample: Sample, linear_gain: float) -> float:
     """How many times the range of the inputs seen the map extends to. Beyond that it is held constant."""
     least = _STRONG_BIAS if sample.clusters is None else _STRONG_CLUSTERED_BIAS
     return _FAR if linear_gain > least or sample.is_memorised else 1.0
-
-
-@contextmanager
-def _progress(stages: int, shown: bool) -> Iterator[Callable[[], object]]:
-    """A function to call at each stage. The bar is drawn only on a terminal, so that it floods no log."""
-    if shown:
-        with tqdm(total=stages, desc="Tuning the sets", leave=False, disable=None) as bar:
-            yield bar.update
-    else:
-        yield lambda: None
 
 
 def _with_one_shape(sample: Sample, centre: FittedStack) -> Candidate:
