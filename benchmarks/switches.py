@@ -80,7 +80,6 @@ SWITCHES = {
     "retuning": table("fitting._RETUNING_ROWS", 0),
     "joined_holdout": table("sample._can_join", lambda *_: False),
     "width_gains": table("assembly._WIDTH_UNITS", math.inf),
-    "width_power": table("assembly._WIDTH_POWER", 1.0, ADAPTIVE),
     "kernel_on_target": without_centre("kernel", "target"),
     "kernel_on_residual": without_centre("kernel", "residual"),
     "boosting": without_centre("boosting", "either"),
@@ -108,10 +107,11 @@ SWITCHES = {
     "holdout_apart": structured("fitting._error_ratio", lambda *_: 1.0, WIDE_TUNED),
     "centre_network": structured("centres.Centring.add_network", lambda *_: None, WIDE_ADAPTIVE),
     "stretch": structured("fitting.fit_stretch", lambda *_: stretches.Stretch(), WIDE_ADAPTIVE),
-    "outer_stretch": structured("stretches._OUTER_POWERS", (0.0,), WIDE_ADAPTIVE),
-    "stretch_check": structured("fitting.checked", lambda stretch, *_: stretch, WIDE_ADAPTIVE),
     "fitted_slope": Switch(PLAIN, {"pipeline.adjustment._slopes": no_slopes}),
     "fit_after_tuning": Switch(TUNED, {"pipeline.allocation._TUNED_SHARE": 0.0}),
+    "shrunk_spread": Switch(
+        TUNED, {"tuning.estimates.shrunk_spread": lambda errors, *_: errors.square().mean(0).sqrt()}
+    ),
     "skewed_ends": Switch(PLAIN + TUNED + WIDE, {"pipeline.ends._LEAST_ROWS": math.inf}),
     "ranks_for_each_end": Switch(PLAIN + TUNED, {"pipeline.errors._MISSES_FOR_TWO_ENDS": math.inf}),
 }

@@ -7,7 +7,7 @@ cluster then has the same weight, is held out whole, and counts once towards a s
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -20,7 +20,7 @@ from ccle_torch.data import roles
 PENALTIES = (math.inf, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
 _LEAST_WIDE_PENALTY = 1e-3  # with as many directions as rows, a smaller one leaves held-out errors of 0 / 0
 _CLUSTER_FOLDS = 8  # each fit then lacks only an eighth of the clusters
-_MOST_COMPARED = 2**20  # errors on which penalties are compared, which bounds the time and the memory
+_MOST_COMPARED = 2**18  # errors on which penalties are compared, which bounds the time and the memory
 _MOST_DIRECTIONS = 512  # beyond twice this many, a sketch is much cheaper than the whole decomposition
 _NEGLIGIBLE = 1 / 16  # of the quantile: ties at 0, whose logarithm has no bound, count as this
 _CONFIDENCE = 0.995  # high, as a dozen penalties and every output each get a chance
@@ -128,14 +128,16 @@ class _Ridge:
         self.directions = Directions.of_rows(centred * self.share.sqrt()[:, None])
         self.cross_moments = (centred.T * self.share) @ (targets - self.target_mean)
 
-    def errors(self, inputs: Tensor, targets: Tensor, penalty: float, outputs: slice) -> Tensor:
-        slope = self.directions.slope(self.cross_moments[:, outputs], penalty)
-        return targets[:, outputs] - inputs @ slope - (self.target_mean[outputs] - self.input_mean @ slope)
+    def errors(self, inputs: Tensor, targets: Tensor, penalties: Tensor, outputs: slice) -> Tensor:
+        """(p, m, j) for rows (m, k) and penalties (p,)."""
+        variances, vectors = self.directions
+        slopes = vectors.T @ self.cross_moments[:, outputs] / (variances + penalties[:, None])[..., None]
+        return targets[:, outputs] - self.target_mean[outputs] - (inputs - self.input_mean) @ vectors @ slopes
 
 
 def log_error(errors: Tensor) -> Tensor:
-    """The mean over outputs of the log of the root mean square of errors (n, l)."""
-    return errors.square().mean(0).clamp_min(_TINY).log().mean() / 2
+    """The mean over outputs of the log of the root mean square of errors (..., n, l)."""
+    return errors.square().mean(-2).clamp_min(_TINY).log().mean(-1) / 2
 
 
 def fit_ridge(
@@ -158,7 +160,7 @@ def fit_ridge(
         targets: (n, l).
         clusters: Each row's.
         weights: Each row's precision, (n,).
-        loss: From held-out errors, (m, j), to the log of their size.
+        loss: From each penalty's held-out errors, (p, n, j), to the logs of their sizes, (p,).
         standardise: False if the columns are already on the scale on which they should be penalised alike.
     """
     (n, k), l = inputs.shape, targets.shape[1]
@@ -176,57 +178,54 @@ def fit_ridge(
     else:
         held_out = _by_folds(standard, targets, weights, roles.fold_numbers(n, _CLUSTER_FOLDS, clusters))
     variances = whole.directions.variances
-    penalties = [p for p in PENALTIES if p >= _LEAST_WIDE_PENALTY or len(variances) < n - 2]
-    compared = slice(None, None, math.ceil(n * l / max(_MOST_COMPARED, 8 * n)))
-    penalty = best_penalty(lambda p: held_out(p, compared), penalties, loss, clusters)
-    if clusters is None and loss(held_out(penalty, compared)) > loss(held_out(math.inf, compared)) - selection_bias(n):
-        penalty = math.inf
+    penalties = targets.new_tensor([p for p in PENALTIES if p >= _LEAST_WIDE_PENALTY or len(variances) < n - 2])
+    every = math.ceil(n * l / max(_MOST_COMPARED, 8 * n))  # so that at least eight outputs are compared
+    path = held_out(penalties, slice(None, None, every))
+    losses = loss(path)
+    best = best_penalty(path, losses, clusters)
+    best = 0 if clusters is None and losses[best] > losses[0] - selection_bias(n) else best
+    errors = path[best].clone() if every == 1 else held_out(penalties[best, None], slice(None))[0]
+    penalty = float(penalties[best])
     slope = whole.directions.slope(whole.cross_moments, penalty)
     intercept = whole.target_mean - (whole.input_mean + inputs[0] * gain) @ slope
     freedom = float((variances / (variances + penalty)).sum())
-    return RidgeFit(slope * gain[:, None], intercept, held_out(penalty, slice(None)), penalty, freedom)
+    return RidgeFit(slope * gain[:, None], intercept, errors, penalty, freedom)
 
 
-def _by_rows(whole: _Ridge, inputs: Tensor, targets: Tensor) -> Callable[[float, slice], Tensor]:
-    """From a penalty and outputs to their leave-one-out errors."""
+def _by_rows(whole: _Ridge, inputs: Tensor, targets: Tensor) -> Callable[[Tensor, slice], Tensor]:
+    """From penalties and outputs to their leave-one-out errors, (p, n, j)."""
     squares = ((inputs - whole.input_mean) @ whole.directions.vectors).square()
 
-    def errors(penalty: float, outputs: slice) -> Tensor:
-        leverage = whole.share * (1 + squares @ (1 / (whole.directions.variances + penalty)))
-        return whole.errors(inputs, targets, penalty, outputs) / (1 - leverage).clamp_min(1e-12)[:, None]
+    def errors(penalties: Tensor, outputs: slice) -> Tensor:
+        leverage = whole.share * (1 + (1 / (whole.directions.variances + penalties[:, None])) @ squares.T)
+        return whole.errors(inputs, targets, penalties, outputs) / (1 - leverage).clamp_min(1e-12)[..., None]
 
     return errors
 
 
-def _by_folds(inputs: Tensor, targets: Tensor, weights: Tensor, fold: Tensor) -> Callable[[float, slice], Tensor]:
-    """From a penalty and outputs to their errors under the fit without each row's fold."""
+def _by_folds(inputs: Tensor, targets: Tensor, weights: Tensor, fold: Tensor) -> Callable[[Tensor, slice], Tensor]:
+    """From penalties and outputs to their errors under the fit without each row's fold, (p, n, j)."""
     masks = [(fold == number).to(inputs.device) for number in fold.unique()]
     fits = [(rows, _Ridge(inputs[~rows], targets[~rows], weights[~rows])) for rows in masks]
 
-    def errors(penalty: float, outputs: slice) -> Tensor:
-        found = torch.empty_like(targets[:, outputs])
+    def errors(penalties: Tensor, outputs: slice) -> Tensor:
+        found = targets.new_empty(len(penalties), *targets[:, outputs].shape)
         for rows, fit in fits:
-            found[rows] = fit.errors(inputs[rows], targets[rows], penalty, outputs)
+            found[:, rows] = fit.errors(inputs[rows], targets[rows], penalties, outputs)
         return found
 
     return errors
 
 
-def best_penalty(
-    errors: Callable[[float], Tensor],
-    penalties: Sequence[float],
-    loss: Callable[[Tensor], Tensor],
-    clusters: Tensor | None,
-) -> float:
-    """The penalty whose held-out errors, (n, j), have the least loss; with clusters, the first within noise of it."""
-    losses = [float(loss(errors(penalty)).nan_to_num(math.inf)) for penalty in penalties]
+def best_penalty(errors: Tensor, losses: Tensor, clusters: Tensor | None) -> int:
+    """Which of the penalties' held-out errors, (p, n, j), has the least loss; with clusters, the first within noise."""
+    values = losses.nan_to_num(math.inf).tolist()
     # Among losses equal to rounding the first is taken, so that a change of units cannot change the choice.
-    best = next(position for position, value in enumerate(losses) if value <= min(losses) + 1e-6)
-    if clusters is None:
-        return penalties[best]
-    least, larger = errors(penalties[best]), zip(penalties[:best], losses, strict=False)
-    near = (p for p, value in larger if value <= losses[best] + comparison_error(errors(p), least, clusters))
-    return next(near, penalties[best])
+    best = next(position for position, value in enumerate(values) if value <= min(values) + 1e-6)
+    for position in range(0 if clusters is None else best):
+        if values[position] <= values[best] + comparison_error(errors[position], errors[best], clusters):
+            return position
+    return best
 
 
 def shrunk_mean(errors: Tensor, mask: Tensor | None = None, clusters: Tensor | None = None) -> Tensor:

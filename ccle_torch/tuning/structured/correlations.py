@@ -37,10 +37,10 @@ def fit_axis(sample: Sample, axis: Axis, generator: torch.Generator, prior: Axis
     held, scatter = held / units, scatter / units
     scatter = scatter + (_JITTER + (scatter.diagonal(dim1=1, dim2=2) == 0)).diag_embed()
 
-    simple = [
-        identity.expand_as(scatter),
-        *(_autoregression(scatter, order) for order in _ORDERS if order < axis.block),
-    ]
+    simple = [identity.expand_as(scatter)]
+    for order in (order for order in _ORDERS if order < axis.block):
+        windows = scatter.unfold(1, order + 1, 1).unfold(2, order + 1, 1).diagonal(dim1=1, dim2=2).permute(0, 3, 1, 2)
+        simple += [_autoregression(moments, axis.block) for moments in (windows.mean(1, keepdim=True), windows)]
     covariance = _blend(simple[best([_loss(candidate[:-1], held) for candidate in simple])], scatter, held)
     if prior is not None:
         known = prior.root / torch.linalg.vector_norm(prior.root, dim=1, keepdim=True)
@@ -67,17 +67,18 @@ def _loss(covariances: Tensor, held: Tensor) -> float:
     return float(((torch.cholesky_inverse(roots) * held).sum((1, 2)) @ volumes).log())
 
 
-def _autoregression(scatter: Tensor, order: int) -> Tensor:
-    """The covariance under which a position depends on the `order` before it, by the same slopes everywhere."""
-    size = scatter.shape[1]
-    windows = scatter.unfold(1, order + 1, 1).unfold(2, order + 1, 1).diagonal(dim1=1, dim2=2).permute(0, 3, 1, 2)
-    roots = torch.linalg.cholesky_ex(windows.mean(1, keepdim=True)).L
-    inverses = torch.linalg.solve_triangular(roots, torch.eye(order + 1, dtype=scatter.dtype), upper=False)
-    whitener = torch.zeros_like(scatter)
+def _autoregression(windows: Tensor, size: int) -> Tensor:
+    """The covariance of `size` positions that each depend only on the few before it.
+
+    `windows` holds the covariances of each position with those few, (folds, positions, w, w), or one for all.
+    """
+    order, roots = windows.shape[-1] - 1, torch.linalg.cholesky_ex(windows).L
+    inverses = torch.linalg.solve_triangular(roots, torch.eye(order + 1, dtype=windows.dtype), upper=False)
+    whitener = windows.new_zeros(len(windows), size, size)
     whitener[:, :order, :order] = inverses[:, 0, :order, :order]
     starts = torch.arange(size - order)[:, None]
     whitener[:, starts + order, starts + torch.arange(order + 1)] = inverses[:, :, -1]
-    root = torch.linalg.solve_triangular(whitener, torch.eye(size, dtype=scatter.dtype), upper=False)
+    root = torch.linalg.solve_triangular(whitener, torch.eye(size, dtype=windows.dtype), upper=False)
     return root @ root.mT
 
 

@@ -16,7 +16,7 @@ from ccle_torch.tuning.structured.covariance import choose_scale
 from ccle_torch.tuning.structured.inputs import Inputs, fit_inputs
 from ccle_torch.tuning.structured.layouts import WHOLE_ROW, shared_layouts
 from ccle_torch.tuning.structured.sample import Sample
-from ccle_torch.tuning.structured.stretches import Factors, Stretch, checked, fit_stretch
+from ccle_torch.tuning.structured.stretches import Factors, Stretch, fit_stretch
 from ccle_torch.tuning.structured.tuning import StructuredTuning
 from ccle_torch.tuning.structured.widths import fit_widths, flattening
 
@@ -65,7 +65,7 @@ def _error_ratio(examples: Examples, holdout: Examples) -> float:
 
 
 def _learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = None) -> StructuredTuning:
-    """The tuning for these rows. With a `prior` from other rows, its networks are checked and no new one is trained."""
+    """The tuning for these rows. With a `prior`, its terms are weighed again and no network is trained."""
     left, terms, stretch = budget.sample_of(rows), list[Term](), Stretch()
     if constants := find_constants(left, rows.prediction, settings.alpha, prior.constants if prior else None):
         left = constants.hidden(left)
@@ -94,7 +94,7 @@ def _centred(centring: Centring, prior: StructuredTuning | None) -> tuple[Sample
     centring.add_linear()
     rows, left, settings, stretch = centring.rows, centring.left, centring.settings, Stretch()
     if prior is not None:
-        stretch = checked(prior.stretch, rows, left, prior.scale, prior.shared_widths, settings.alpha)
+        stretch = prior.stretch
     elif settings.adaptive and len(rows) >= _LEAST_NETWORK_ROWS and left.units >= _LEAST_NETWORK_CLUSTERS:
         stretch = _adapt(centring, settings)
     return centring.left, centring.terms, stretch

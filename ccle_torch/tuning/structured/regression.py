@@ -115,7 +115,8 @@ def fit_linear(inputs: Inputs, sites: Sites, rows: Sample) -> list[Regression] |
         errors = [(p.columns @ slopes(fold, penalty, compared)).sub_(p.targets).mul_(p.seen) for fold, p in held]
         return torch.cat([part.square_().sum(1) for part in errors]).view(len(rows), -1).sum(1, keepdim=True).sqrt()
 
-    if (penalty := best_penalty(row_errors, PENALTIES, log_error, rows.clusters)) == math.inf:
+    path = torch.stack([row_errors(penalty) for penalty in PENALTIES])
+    if (penalty := PENALTIES[best_penalty(path, log_error(path), rows.clusters)]) == math.inf:
         return None
     is_ragged, found = bool(((counts[-1] > 0) & (counts[-1] != grams[-1, 0, 0])).any()), []
     for fold in range(len(grams)):

@@ -23,7 +23,6 @@ from ccle_torch.tuning.table.tuning import TableTuning
 from ccle_torch.tuning.table.view import Scatter, View
 
 _MEASURED_ROWS = 2000  # on which the local scale's floor and the widths are measured
-_WIDTH_POWER = 0.8  # widths that vary less than the scale are narrower on average, and cover noisy rows 3 points less
 _WIDTH_UNITS = 30  # with this many rows or clusters, an output's own quantile counts as much as the shape's deviation
 
 
@@ -78,7 +77,7 @@ def assemble(sample: Sample, chosen: Candidate, standardiser: Standardiser, repo
     # No axis may be thinner than the rounding of its own centre.
     floor, z_unit, local = sample.resolution, unit, tuning.at(sample.inputs[:0])
     if chosen.scale:
-        tuning = replace(tuning, view=chosen.view, scale=chosen.scale.model, width_power=unit.new_tensor(_WIDTH_POWER))
+        tuning = replace(tuning, view=chosen.view, scale=chosen.scale.model)
         local, z_unit = tuning.at(sample.inputs[-len(z) :]), torch.ones_like(unit)
         assert local.scale is not None
         floor = local.scale.solve(floor.expand_as(z)).abs().amax(0)
@@ -89,10 +88,8 @@ def assemble(sample: Sample, chosen: Candidate, standardiser: Standardiser, repo
     deviation = log_radius(distances, sample.alpha).exp() / float(chdtri(l, sample.alpha)) ** 0.5
     tuning = replace(tuning, shape_root=_floored(root * deviation, floor / z_unit) * z_unit[:, None])
 
-    widths = tuning.widths(local)
-    usual = (tuning.root(local).deviations() / widths).log().mean(0).exp()
-    gains = _width_gains(scaled(local.scale, z * z_unit) / (usual * widths), sample)
-    tuning = replace(tuning, width_gains=gains * usual)
+    errors = scaled(local.scale, z * z_unit) / tuning.widths(local)
+    tuning = replace(tuning, width_gains=_width_gains(errors, sample))
     if chosen.shape.strength is None:
         return tuning
 

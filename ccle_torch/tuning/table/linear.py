@@ -108,7 +108,7 @@ def _fit_columns(sample: Sample, first_row: int, columns: Tensor, weights: Tenso
     compared = slice(-min(sample.selection_rows, MAX_HOLDOUT_ROWS, 200 + _COMPARED_ERRORS // outputs), None)
 
     def loss(errors: Tensor) -> Tensor:
-        return log_size(errors[compared] - errors[compared].mean(0), sample.alpha)
+        return log_size(errors[..., compared, :] - errors[..., compared, :].mean(-2, keepdim=True), sample.alpha)
 
     inputs, residual = sample.inputs[rows, columns], sample.residual[rows]
     fit = fit_ridge(inputs, residual, clusters=sample.clusters_of(rows), weights=weights, loss=loss, standardise=False)

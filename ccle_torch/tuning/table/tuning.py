@@ -32,7 +32,8 @@ class TableTuning(Tuning, stored_as="table"):
         features: The step's features.
         view: What `scale` and `mixture` see.
         mixture_centre: The centre behind `mixture`, where that is not `centre`.
-        width_gains: Widths are these, (l,), times the deviations under `root` to the `width_power`, ().
+        width_gains: Widths are these, (l,), times the deviations under `root`.
+        width_power: In heads stored in format 2, the power to which those deviations are raised, ().
         correction: (l,).
         trust: The factor on the learned shift; less than 1 where calibration rows showed it to do harm.
         spare_rows: The least and the most calibration rows that `refit` should get.

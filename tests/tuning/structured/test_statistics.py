@@ -58,6 +58,10 @@ def test_a_constant_bias_is_removed_without_features():
     assert error_of(fit(train), test) < 1.03
 
 
+def test_few_rows_pool_the_variances_of_outputs_that_are_alike():
+    assert log_side(fit(noise_rows(normal(0, 8, 300))), noise_rows(normal(1, 50, 300))) < 0.02  # their own give 0.08
+
+
 def test_a_wild_row_does_not_set_the_shape():
     train, test = (correlated(100, (12, 6), 0.9, seed) for seed in range(2))
     train[0] = 30 * normal(2, 12, 6)
