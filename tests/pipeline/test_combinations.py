@@ -44,7 +44,7 @@ def test_every_combination(seed):
     shape = [(), (2,), (5,), (3, 2), (12, 4), (1, 18, 18)][seed % 6]
     k, n, dtype = rng.choice([0, 3, 40]), rng.choice([3, 14, 60, 300, 300]), rng.choice(["float32", "float64"])
     uses = [name for name in OPTIONS if rng.random() < 0.4]
-    dependence = ["auto", "clusters", "ordered", "clusters"][seed // 6]
+    dependence = ["auto", "ordered", "clusters", "clusters"][seed // 6]
     delta = 0.2 if "weights" not in uses and rng.random() < 0.3 else None
     adaptive = bool(rng.random() < 0.15) and len(shape) < 3  # a field's networks take too long here
     head = PredictionEllipsoid(

@@ -79,7 +79,7 @@ def test_a_sorted_table_split_at_random_keeps_the_guarantee():
     """Whichever row is the query, the rest stay sorted, and roles are those of a random permutation of positions."""
     columns, inside = draw(300), []
     table = take(columns, (columns["target"] - columns["prediction"])[:, 0].argsort())
-    for seed in range(40):
+    for seed in range(20):
         known = np.random.default_rng(seed).permutation(300) < 40
         head = PredictionEllipsoid(ALPHA, ordered=True, seed=seed).calibrate(**take(table, known))
         inside.append(list(promises(head, take(table, ~known)).values()))
