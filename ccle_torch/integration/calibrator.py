@@ -72,7 +72,7 @@ class Calibrator:
         fingerprints = collectives.to_rank_zero(trainer, lambda: shard.fingerprint)
         if collectives.on_rank_zero(trainer, lambda: len(set(fingerprints()) - {None}) > 1):
             shard.columns = {}
-            return self.from_replay(trainer, model, weights.current_weights(model), tune, measure)
+            return self.from_replay(trainer, model, fingerprints.current_weights(model), tune, measure)
         return self._calibrate(trainer, model, shard, tune, measure)
 
     @torch.inference_mode(False)
@@ -144,8 +144,8 @@ class Calibrator:
             state, input_range, evaluation = collectives.on_rank_zero(trainer, work)
             head = head_from_state(state)  # a pickled head would be packed, summed and copied on the way
         dtype, datamodule = weights.Placement.of(model).dtype, self.source and self.source.datamodule
-        attachment = Attachment(head, reader, shard.fingerprint, dtype, input_range=input_range, datamodule=datamodule)
-        return attachment, evaluation
+        seen: dict[str, Any] = {"input_range": input_range, "tables": shard.tables, "datamodule": datamodule}
+        return Attachment(head, reader, shard.fingerprint, dtype, **seen), evaluation
 
     def _sampler_warning(self) -> str | None:
         """Every rank looks, in case the sampler itself talks to the others."""

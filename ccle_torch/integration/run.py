@@ -315,7 +315,7 @@ class Run:
 
     def _testers(self, found: list[Source]) -> list[Collector]:
         """Collectors for the head of the weights under test, which a checkpoint may just have replaced."""
-        attachment = self.saves.head_with_all_ranks(weights.current_weights(self.model))
+        attachment = self.saves.head_with_all_ranks(fingerprints.current_weights(self.model))
         if attachment is not None:
             attach(self.model, attachment)
         self._apply_query_options()
@@ -337,7 +337,7 @@ class Run:
             reporting.log_figures(self.trainer, self.model, "test", self.evaluations[index], in_loop, index)
 
     def _calibrate_by_replay(self) -> None:
-        self._calibrate(partial(self._from_replay, wanted=weights.current_weights(self.model)), in_loop=False)
+        self._calibrate(partial(self._from_replay, wanted=fingerprints.current_weights(self.model)), in_loop=False)
 
     def _from_replay(self, trainer: Any, model: Any, wanted: Mapping[str, Any], **options: bool) -> Outcome:
         self._source()

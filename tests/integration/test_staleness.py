@@ -1,5 +1,6 @@
 """A live model's fingerprint is hashed again when its state may have changed, and only then."""
 
+import copy
 import math
 import zlib
 
@@ -7,8 +8,10 @@ import pytest
 import torch
 from torch import nn
 
+from ccle_torch import CCLECallback, CoverageWarning, attach_head
 from ccle_torch.integration.distribution import checksums
 from ccle_torch.integration.model import fingerprints, staleness
+from tests.lightning_tools import VAL, Model, assert_same_sets, loader, trainer
 
 
 @pytest.fixture
@@ -82,3 +85,28 @@ def test_a_checksum_is_extended_as_zlib_would(size):
     data = torch.randint(256, (size,), dtype=torch.uint8).numpy().tobytes()
     linear = zlib.crc32(data) ^ zlib.crc32(bytes(size))
     assert checksums.extended(12345, (size,), linear, size) == zlib.crc32(f"({size},)".encode() + data, 12345)
+
+
+@pytest.mark.filterwarnings("error::ccle_torch.CoverageWarning", "error:.*no head")
+@pytest.mark.parametrize("rows", [500, 9000])
+def test_a_head_outlasts_the_shrinking_of_an_embeddings_rows_but_no_edit(rows):
+    def build():
+        model = Model()
+        model.net = nn.Sequential(nn.Embedding(rows, 3, max_norm=1.0), nn.Linear(3, 2))
+        return model
+
+    model, x = build(), torch.arange(rows)
+    trainer(CCLECallback(features=None)).validate(model, loader((x[:101], VAL[1])), verbose=False)
+    expected, runner = model.predict_sets(x), trainer()
+    model(x)
+    runner.strategy.connect(model)
+    runner.save_checkpoint("a.ckpt")
+    other = build()
+    other.load_state_dict(model.state_dict())
+    for twin in (copy.deepcopy(model), attach_head(other, "a.ckpt")):
+        assert_same_sets(twin.predict_sets(x), expected)
+    for layer in (0, 1):
+        edited = copy.deepcopy(model)
+        edited.net[layer].weight.data[1, 2] += 0.01
+        with pytest.raises(CoverageWarning, match="stale"):
+            edited.predict_sets(x)

@@ -15,14 +15,13 @@ from ccle_torch.integration.checkpoints import rewriting
 from ccle_torch.integration.checkpoints.reading import main_file
 from ccle_torch.integration.distribution import collectives, shards
 from ccle_torch.integration.distribution.meeting import Meetings
-from ccle_torch.integration.model import weights
+from ccle_torch.integration.model import fingerprints, weights
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.attachment import (
     CHECKPOINT_KEY,
     own_load_hook,
     present_attachment,
 )
-from ccle_torch.integration.model.fingerprints import fingerprint
 from ccle_torch.integration.model.saved_state import SavedState
 
 # How many heads of the last validations are kept, for a library that holds its best weights in memory.
@@ -83,7 +82,7 @@ class Saves:
             saved = saved.dealt_out(self._model)
             self._renamed = saved.renamed
             if self._amends and (trainer.is_global_zero or sharded):
-                self._written.add((trainer.global_step, fingerprint(saved.entries)))
+                self._written.add((trainer.global_step, fingerprints.fingerprint(saved.entries)))
             wanted = saved.as_weights_of(self._model)
             attachment = self._known_head(wanted)
         except Exception as error:  # the other ranks must still be told
@@ -143,10 +142,10 @@ class Saves:
             # The weights go into the model here where that spares a copy of them.
             if shards.is_sharded(model):
                 stack.enter_context(shards.swapped(model, wanted))
-                wanted = weights.current_weights(model)
+                wanted = fingerprints.current_weights(model)
             elif hook is not None:
                 weights.load(model, wanted)
-                wanted = weights.current_weights(model)
+                wanted = fingerprints.current_weights(model)
             return self.head_with_all_ranks(wanted)
 
     def _read(self, path: str, whole: bool) -> dict[str, Any]:
@@ -186,7 +185,7 @@ class Saves:
         return rewriting.read(self._trainer, path)
 
     def _check_written(self, checkpoint: Mapping[str, Any]) -> None:
-        if (checkpoint.get("global_step"), fingerprint(checkpoint["state_dict"])) not in self._written:
+        if (checkpoint.get("global_step"), fingerprints.fingerprint(checkpoint["state_dict"])) not in self._written:
             raise ValueError("It does not hold what this run saved.")
 
     def _known_head(self, wanted: Mapping[str, Any]) -> Attachment | None:

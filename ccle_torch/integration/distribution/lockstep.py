@@ -53,7 +53,7 @@ def fingerprint(model: nn.Module) -> int:
     """That of the model's present state. Within `in_step` one rank may ask alone; otherwise every rank must."""
     if model in _open:
         _open[model].wait_for(_Need.FINGERPRINT)
-    return fingerprints.fingerprint(_state(model))
+    return fingerprints.fingerprint(fingerprints.current_weights(model))
 
 
 class _Need(IntEnum):
@@ -69,7 +69,7 @@ class _Lockstep:
     """One rank's side. It intercepts the model's communication until `stack` is closed."""
 
     def __init__(self, model: nn.Module, stack: ExitStack) -> None:
-        self._groups, self._state = shards.fsdp_groups(model), _state(model)
+        self._groups, self._state = shards.fsdp_groups(model), fingerprints.current_weights(model)
         for index, group in enumerate(self._groups):
             # No public hook sees all of forward passes, prefetching and `register_fsdp_forward_method`.
             vars(group)["unshard"] = partial(self._unshard, index)
@@ -136,7 +136,3 @@ class _Lockstep:
                 if shards.is_shard(parameter) and id(parameter) not in gathered:
                     layers[module] = parameter.device_mesh
         return layers
-
-
-def _state(model: nn.Module) -> dict[str, Any]:
-    return {name: value for name, value in model.state_dict().items() if not nn.parameter.is_lazy(value)}

@@ -69,6 +69,7 @@ class Shard:
         limit: What decided which rows to keep.
         share: How its rows relate to other ranks'.
         fingerprint: That of the weights that predicted the rows.
+        tables: What identifies them once embeddings have shrunk more rows, if the model has such.
         chosen: What the reader settled on.
         optional_features: Whether the features were the reader's own idea, to be dropped unless all rows' are alike.
         error: What stopped the collection.
@@ -83,6 +84,7 @@ class Shard:
     limit: RowLimit = field(default_factory=RowLimit)
     share: Share = field(default_factory=Share)
     fingerprint: int | None = None
+    tables: embeddings.Tables | None = None
     chosen: Choices | None = None
     optional_features: bool = False
     error: Exception | None = None
@@ -114,6 +116,7 @@ class Collector:
         self._rows, self._order = Reservoir(limit), Order(source.loader)
         self._pending: tuple[Any] | None = None
         self._fingerprint: int | None = None
+        self._tables: embeddings.Tables | None = None
         self._randomness: PreservedRandomness | None = None
         self._placement: weights.Placement | None = None
         self._watch: Watch | None = None
@@ -188,7 +191,7 @@ class Collector:
 
     def note_renormalised(self, model: Any) -> None:
         """Steps shorten the rows of an embedding with `max_norm`, which changes the fingerprint but no prediction."""
-        if self._fingerprint is not None and any(map(embeddings.renormalises, model.modules())):
+        if self._fingerprint is not None and self._tables is not None:
             with self._keeping_errors():
                 if staleness.present_fingerprint(model) == self._fingerprint:
                     self._fingerprint = staleness.fingerprint_of(model)
@@ -210,6 +213,7 @@ class Collector:
             limit=rows.limit,
             share=self._order.share,
             fingerprint=self._fingerprint,
+            tables=self._tables,
             chosen=self.reader.chosen,
             optional_features=self._optional_features,
             conditions=self.conditions,
@@ -249,7 +253,9 @@ class Collector:
                 self.first.step_warning = self._watch.warning(batch, in_model_units)
         rows = Rows.read(**reading.arguments(columns))
         check_size(rows.feature_shape, rows.shape, self.options["max_features"], self.options["ridge"])
-        self._fingerprint = staleness.fingerprint_of(model) if self.stage == "val" else 0  # other rows make no head
+        self._fingerprint = 0
+        if self.stage == "val":  # other rows make no head
+            self._fingerprint, self._tables = staleness.fingerprint_of(model), embeddings.Tables.of(model)
         return columns
 
     def _read_under_conditions_that_work(self, model: Any, batch: Any) -> Columns:

@@ -15,6 +15,7 @@ from ccle_torch.integration.batches.input_range import InputRange
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.distribution import lockstep
 from ccle_torch.integration.model import fingerprints, staleness, weights
+from ccle_torch.integration.model.embeddings import Tables
 from ccle_torch.storage import packing
 
 Stored = dict[str, Any]  # an attachment as tensors and numbers
@@ -33,6 +34,7 @@ class Attachment:
         evaluated: The fingerprint in evaluation mode, for layers that merge weights on the way there.
         alternatives: The heads of other weights from the same fit, by fingerprint, in case they are loaded back.
         input_range: Where the calibration rows' inputs lay.
+        tables: What identifies the weights once an embedding with `max_norm` has shrunk more of its rows.
         datamodule: The one whose transfer hooks those rows went through. It is never stored.
     """
 
@@ -44,6 +46,7 @@ class Attachment:
     evaluated: int | None = None
     alternatives: dict[int, Attachment] = field(default_factory=dict, repr=False, compare=False)
     input_range: InputRange | None = field(default=None, repr=False, compare=False)
+    tables: Tables | None = field(default=None, repr=False, compare=False)
     datamodule: Any = field(default=None, repr=False, compare=False)
     _verdict: tuple[int, bool] | None = field(default=None, repr=False)
 
@@ -52,15 +55,17 @@ class Attachment:
             return False
         if self.fingerprint_format == 1:
             return self.fingerprint == fingerprints.format_1_fingerprint(state)
-        return fingerprints.fingerprint(state) in (self.fingerprint, self.evaluated)
+        same = fingerprints.fingerprint(state) in (self.fingerprint, self.evaluated)
+        return same or (self.tables is not None and self.tables.match(state))
 
     def is_stale(self, model: nn.Module) -> bool:
         """Whether the model's weights are no longer those calibrated on. They are hashed only when they may differ."""
         present, known = staleness.present_fingerprint(model), {self.fingerprint, self.evaluated} - {None}
         with lockstep.in_step(model):  # ranks whose buffers differ go different ways here
             if self._verdict is None or self._verdict[0] != present:
-                first_format = self.fingerprint_format == 1
-                fresh = self.belongs_to(weights.current_weights(model)) if first_format else present in known
+                fresh = self.fingerprint_format != 1 and present in known
+                if not fresh and (self.fingerprint_format == 1 or self.tables is not None):
+                    fresh = self.belongs_to(fingerprints.current_weights(model))
                 self._verdict = present, not (fresh or weights.evaluated_fingerprint(model) in known)
         return self._verdict[1]
 
@@ -72,6 +77,7 @@ class Attachment:
             "evaluated": self.evaluated,
             "dtype": self.dtype and str(self.dtype).removeprefix("torch."),
             "input_range": self.input_range,
+            "tables": self.tables and vars(self.tables),
         }
         return {
             "format_version": packing.FORMAT_VERSION,
@@ -88,7 +94,8 @@ class Attachment:
         packing.restore(head, stored["head"])
         dtype, reader = model["dtype"] and getattr(torch, model["dtype"]), Reader.from_state(model["reader"], functions)
         versions = model.get("fingerprint_format", 1), model.get("evaluated")
-        return cls(head, reader, model["fingerprint"], dtype, *versions, input_range=model.get("input_range"))
+        seen, tables = model.get("input_range"), Tables(**model["tables"]) if model.get("tables") else None
+        return cls(head, reader, model["fingerprint"], dtype, *versions, input_range=seen, tables=tables)
 
     def copy_with(self, functions: Mapping[str, Any]) -> Attachment:
         """One that shares nothing with this, for a model with these functions among its options."""

@@ -17,7 +17,7 @@ from ccle_torch.data.inputs import Array, NotCalibratedError
 from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.integration.batches.lookup import leaves
 from ccle_torch.integration.batches.queries import Question
-from ccle_torch.integration.model import predictions, staleness, weights
+from ccle_torch.integration.model import fingerprints, predictions, staleness, weights
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.saved_state import SavedState
 from ccle_torch.sets.ellipsoids import Ellipsoids
@@ -66,7 +66,7 @@ def detach(model: nn.Module) -> None:
 
 def attach_if_it_belongs(model: nn.Module, attachment: Attachment) -> bool:
     """Attach a head if it is that of the model's weights. Where it was made in half precision, cast them to that."""
-    state = weights.current_weights(model)
+    state = fingerprints.current_weights(model)
     if not attachment.belongs_to(state):
         if attachment.dtype is None or attachment.dtype.itemsize >= 4:
             return False

@@ -22,6 +22,11 @@ class UnreadableStateError(RuntimeError):
     """A model's state cannot be hashed, so no head can be tied to it."""
 
 
+def current_weights(model: nn.Module) -> dict[str, Any]:
+    """The model's `state_dict`, which may hold more than tensors, less lazy parameters that have no values yet."""
+    return {name: value for name, value in model.state_dict().items() if not nn.parameter.is_lazy(value)}
+
+
 def fingerprint(state: Mapping[str, Any]) -> int:
     """A checksum of a `state_dict`'s values. Stored in checkpoints, so it must never change.
 
@@ -50,7 +55,7 @@ def settings(model: nn.Module) -> list[str]:
     """The numbers that may steer `forward` and that no `state_dict` holds, such as an annealed temperature."""
     found = []
     for module in model.modules():
-        if any(kind.__module__.startswith("torchmetrics") for kind in type(module).__mro__):
+        if is_metric(module):
             continue
         loose = {name: module._buffers.get(name) for name in sorted(module._non_persistent_buffers_set)}
         for name, value in (vars(module) | loose).items():
@@ -59,6 +64,10 @@ def settings(model: nn.Module) -> list[str]:
             elif is_plain(value) and value.numel() <= _SETTING_VALUES:
                 found.append(f"{name}={value.tolist()}")
     return found
+
+
+def is_metric(module: nn.Module) -> bool:
+    return any(kind.__module__.startswith("torchmetrics") for kind in type(module).__mro__)
 
 
 def registered_tensors(modules: Iterable[nn.Module]) -> tuple[list[Tensor], list[Tensor]]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ccle_torch.integration.distribution import collectives, shards
-from ccle_torch.integration.model import fingerprints, weights
+from ccle_torch.integration.model import fingerprints
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class SavedState:
 
     def as_weights_of(self, model: nn.Module) -> dict[str, Any]:
         """The model's `state_dict` as loading this would leave it. Entries that were not saved keep their values."""
-        state, dealt = weights.current_weights(model), self.dealt_out(model)
+        state, dealt = fingerprints.current_weights(model), self.dealt_out(model)
         entries = {dealt.renamed.get(key, key): value for key, value in dealt.entries.items()}
         saved = {_uncompiled(key): value for key, value in fingerprints.unpruned(entries).items()}
         saved = {key: value for key, value in saved.items() if not nn.parameter.is_lazy(value)}

@@ -6,7 +6,7 @@ sharded model every rank makes each call, unless it is within `lockstep.in_step`
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from ccle_torch.data import reads
 from ccle_torch.integration.distribution import collectives, lockstep, shards
 from ccle_torch.integration.model import embeddings, fingerprints
+from ccle_torch.integration.model.embeddings import Limit
 
 Result = TypeVar("Result")
 
@@ -27,8 +28,6 @@ Result = TypeVar("Result")
 _SAMPLED_TENSORS, _SAMPLED_VALUES = 8, 64
 # The first query also looks for smaller edits, in every tensor: about a millisecond's worth, and all of a small model.
 _THOROUGH_VALUES = 2**18
-_ROUNDING = 16  # in units of a table's precision: how far renormalising a row may move its summary
-_RENORM_GUARD = 1e-7  # what torch adds to a row's norm before it divides by it
 
 
 @dataclass
@@ -66,9 +65,8 @@ def fingerprint_of(model: nn.Module) -> int:
     found = lockstep.fingerprint(model)
     with suppress(RuntimeError):  # without a record, a query hashes again
         _records.pop(model, None)
-        _records[model] = _Record(
-            found, _evidence(model, thorough=True), [_summary(table) for table in _tables(model.modules())]
-        )
+        summaries = [Limit.of(table).summary(table.weight) for table in embeddings.tables(model.modules())]
+        _records[model] = _Record(found, _evidence(model, thorough=True), summaries)
     return found
 
 
@@ -123,10 +121,10 @@ def _has_changed(model: nn.Module) -> bool | Tensor:
     if then.marks != now.marks or then.sample.shape != now.sample.shape:
         return True
     changed = (then.sample != now.sample).any()
-    for table, summary in zip(_tables(model.modules()) if now.tables else [], record.summaries, strict=True):
+    for table, summary in zip(embeddings.tables(model.modules()) if now.tables else [], record.summaries, strict=True):
         step = 1 if then.thorough or then.tables != now.tables else len(summary) // _SAMPLED_VALUES + 1
-        tolerance = _ROUNDING * max(torch.finfo(table.weight.dtype).eps, _RENORM_GUARD / table.max_norm)
-        moved = ~((_summary(table, step) - summary[::step]).abs() <= tolerance).all()
+        limit = Limit.of(table)
+        moved = ~((limit.summary(table.weight[::step]) - summary[::step]).abs() <= limit.rounding(table.weight)).all()
         changed = changed.to(moved.device) | moved
     if changed.is_cpu and not changed.numpy():
         record.evidence = now
@@ -136,7 +134,7 @@ def _has_changed(model: nn.Module) -> bool | Tensor:
 
 def _evidence(model: nn.Module, thorough: bool) -> _Evidence:
     modules = list(model.modules())
-    tables = {id(table.weight): _version(table.weight) for table in _tables(modules)}
+    tables = {id(table.weight): _version(table.weight) for table in embeddings.tables(modules)}
     tensors = [t for module in modules for t in _saved_tensors(module) if t is not None and not nn.parameter.is_lazy(t)]
     marks: list[Any] = [
         (id(t), t.dtype, t.device, t.requires_grad, t.shape if id(t) in tables else _version(t)) for t in tensors
@@ -189,18 +187,3 @@ def _other_state(module: nn.Module) -> Iterator[Any]:
 
 def _version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
-
-
-def _tables(modules: Iterable[nn.Module]) -> list[Any]:
-    """The embeddings whose forward pass shortens the rows that it reads, in place, which changes no prediction."""
-    found = [m for m in modules if embeddings.renormalises(m) and isinstance(m, nn.Embedding | nn.EmbeddingBag)]
-    return [table for table in found if type(table._parameters.get("weight")) is nn.Parameter]
-
-
-def _summary(table: Any, step: int = 1) -> Tensor:
-    """One number for each row that renormalising does not change: a fixed projection of the row as it is used."""
-    weight = table.weight.detach()[::step]
-    direction = torch.arange(1, weight.shape[1] + 1, device=weight.device, dtype=torch.float32).square().sin()
-    projection = weight.new_zeros(len(weight))  # filled in place, which autocast leaves alone
-    projection.addmv_(weight, (direction / direction.norm()).to(weight.dtype))
-    return projection / torch.linalg.vector_norm(weight, table.norm_type, dim=1).clamp_min(table.max_norm)

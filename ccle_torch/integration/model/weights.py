@@ -22,7 +22,7 @@ from ccle_torch.integration.batches import structures
 from ccle_torch.integration.distribution import lockstep, shards
 from ccle_torch.integration.model import embeddings, snapshot
 from ccle_torch.integration.model.conditions import Conditions, turn_off_autocast
-from ccle_torch.integration.model.fingerprints import fingerprint, registered_tensors
+from ccle_torch.integration.model.fingerprints import current_weights, fingerprint, registered_tensors
 from ccle_torch.integration.model.snapshot import Snapshot
 
 # One for the process, since the default dtype and the compiler's stance are the process's too.
@@ -32,11 +32,6 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread
 
 _serving = ContextVar("serving", default=False)
 _PLAIN = (Tensor, nn.Parameter)
-
-
-def current_weights(model: nn.Module) -> dict[str, Any]:
-    """The model's `state_dict`, which may hold more than tensors, less lazy parameters that have no values yet."""
-    return {name: value for name, value in model.state_dict().items() if not nn.parameter.is_lazy(value)}
 
 
 @contextmanager

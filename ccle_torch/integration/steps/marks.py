@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ccle_torch.integration.model import interception, snapshot
-from ccle_torch.integration.model.fingerprints import registered_tensors
+from ccle_torch.integration.model.fingerprints import is_metric, registered_tensors
 
 _PROBED_VALUES = 4  # of each tensor: other weights differ nearly everywhere, and `.data` is written without a sign
 _MOST_SETTINGS = 64  # a longer dictionary is a log or data
@@ -85,10 +85,6 @@ def agree(then: Mark, now: Mark, earlier: Mark) -> bool:
                 if value is not older.get(name, _ABSENT) and not _is_equal(value, new.get(name, _ABSENT)):
                     return False
     return True
-
-
-def is_metric(module: nn.Module) -> bool:
-    return any(kind.__module__.startswith("torchmetrics") for kind in type(module).__mro__)
 
 
 def _settings(module: nn.Module) -> Iterator[dict[Any, Any]]:

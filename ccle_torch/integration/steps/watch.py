@@ -19,9 +19,10 @@ from torch import Tensor, nn
 from ccle_torch.integration.batches import structures
 from ccle_torch.integration.model import interception
 from ccle_torch.integration.model.conditions import Conditions
+from ccle_torch.integration.model.fingerprints import is_metric
 from ccle_torch.integration.model.randomness import PreservedRandomness
 from ccle_torch.integration.model.weights import Placement
-from ccle_torch.integration.steps import comparison, marks
+from ccle_torch.integration.steps import comparison
 from ccle_torch.integration.steps.calls import is_same
 from ccle_torch.integration.steps.differences import Differences
 from ccle_torch.integration.steps.marks import Marker
@@ -155,7 +156,7 @@ class Watch:
 def _is_network(module: nn.Module) -> bool:
     """Losses and metrics are modules too, and belong to the step's own arithmetic."""
     has_weights = next(module.parameters(), None) is not None
-    return has_weights and not marks.is_metric(module) and not isinstance(module, nn.ModuleList | nn.ModuleDict)
+    return has_weights and not is_metric(module) and not isinstance(module, nn.ModuleList | nn.ModuleDict)
 
 
 def _size(parameter: Tensor) -> int:
