@@ -10,6 +10,7 @@ from typing import Any
 
 # Those by which a scheduler or a user asks a job to save and stop. Ctrl-C raises, and so unwinds our work first.
 _STOP_SIGNALS = ("SIGTERM", "SIGUSR1", "SIGUSR2", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGURG", "SIGCONT", "SIGTSTP")
+_ALL_SIGNALS = signal.valid_signals()
 
 _deferred: list[int] = []
 
@@ -53,7 +54,7 @@ def _deliver() -> None:
 
 
 def _handling_a_signal() -> bool:
-    handlers = {_code_of(signal.getsignal(number)) for number in signal.valid_signals()}
+    handlers = {_code_of(signal.getsignal(number)) for number in _ALL_SIGNALS}
     return any(frame.f_code in handlers for frame, _ in traceback.walk_stack(inspect.currentframe()))
 
 

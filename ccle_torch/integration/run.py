@@ -209,7 +209,9 @@ class Run:
                 raise ValueError("The validation loader could not be read.")
             if not collectives.is_distributed(trainer):
                 emergencies.check(trainer)
-            if not shards.is_sharded(model):
+            if (
+                self.phase is Phase.TRAINING
+            ):  # these weights may be loaded back, and are then known by their fingerprint
                 rows.collectors[0].note_renormalised(model)
             return self.calibrator.from_shard(trainer, model, rows.collectors[0].shard(), **options)
 
@@ -300,13 +302,17 @@ class Run:
     def _is_validated(self) -> bool:
         """Whether the model is as it was when the last head was made. Settings count if rows can be read again."""
         validated = self._validated
-        present = validated and staleness.fingerprint_of(self.model)
+        present = validated and not validated.tables and staleness.fingerprint_of(self.model)
 
         def holds() -> bool:
-            if validated is None or present not in (validated.fingerprint, validated.evaluated):
+            if validated is None:
                 return False
+            if validated.tables is not None:
+                same = validated.tables.match(fingerprints.current_weights(self.model))
+            else:
+                same = present in (validated.fingerprint, validated.evaluated)
             indexed = self.calibrator.source is not None and self.calibrator.source.indexed
-            return not indexed or self._settings == fingerprints.settings(self.model)
+            return same and (not indexed or self._settings == fingerprints.settings(self.model))
 
         return collectives.on_rank_zero(self.trainer, holds)
 

@@ -355,3 +355,19 @@ def test_a_step_may_edit_a_distribution_within_another():
     model = Nested()
     trainer(CCLECallback(quantiles=False)).validate(model, loader(VAL, 5), verbose=False)
     assert_fresh(model)
+
+
+@pytest.mark.parametrize("how", ["hook", "call"])
+def test_what_surrounds_the_models_own_forward_is_part_of_the_prediction(how):
+    class Shifting(Stepped):
+        def __call__(self, x):
+            return super().__call__(x) + 1
+
+    model = (Shifting if how == "call" else Stepped)(lambda model, x, *_: model(x))
+    if how == "hook":
+        model.register_forward_hook(lambda _, __, output: output + 1)
+    trainer(CCLECallback()).validate(model, loader(VAL, 5), verbose=False)
+    assert model.passes() == BATCHES + 2
+    with torch.no_grad():
+        old, new = model.eval()(VAL[0]), model(TEST[0])
+    assert_same_sets(model.predict_sets(TEST[0]), PredictionEllipsoid().calibrate(VAL[0], old, VAL[1])(TEST[0], new))

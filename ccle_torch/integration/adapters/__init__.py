@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
+from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
@@ -27,10 +28,10 @@ def find(reader: ReadingOptions, model: Any, batch: Any) -> Any:
     """The adapter for this model and batch, unless there is none or the options say how to read them."""
     if reader.format_1 or reader.reader is not None or reader.unpack is not None:
         return None
-    name = None if reader.shorthand() else _library(model, OF_MODELS)
+    name = None if reader.shorthand() else _library(type(model), OF_MODELS)
     if name is None and not isinstance(batch, Tensor):
         tokenised = isinstance(batch, Mapping) and "input_ids" in batch and "transformers" in sys.modules
-        name = "transformers" if tokenised else _library(batch, _OF_BATCHES)
+        name = "transformers" if tokenised else _library(type(batch), _OF_BATCHES)
     try:
         return name and import_module(f"{__name__}.{name}")
     except ImportError as error:
@@ -40,6 +41,7 @@ def find(reader: ReadingOptions, model: Any, batch: Any) -> Any:
         ) from error
 
 
-def _library(value: Any, names: tuple[str, ...]) -> str | None:
-    packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+@lru_cache(64)  # it is asked for every batch
+def _library(kind: Any, names: tuple[str, ...]) -> str | None:
+    packages = (base.__module__.partition(".")[0] for base in kind.__mro__)
     return next((package for package in packages if package in names), None)

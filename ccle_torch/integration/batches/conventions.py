@@ -66,7 +66,7 @@ def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[
         forms["keywords"] = dict(matched)
     free = [key for key in others if key not in taken]
     sole = [key for key in free if is_input(key)] or [key for key in explicit[:1] if key in others]
-    if len(sole := sole or free) == 1 and _accepts(function, *_spread(function, others[sole[0]])):
+    if len(sole := sole or free) == 1 and _accepts(function, *spread(function, others[sole[0]])):
         forms[f"member {sole[0]}"] = others[sole[0]]
     if any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters):
         matched |= {key: others[key] for key in free if isinstance(key, str)}
@@ -80,14 +80,13 @@ def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[
 
 
 def call(function: Function, model_inputs: Any) -> Any:
-    """Call with a tuple or mapping spread over the arguments, if they fit it."""
-    arguments, keywords = _spread(function, model_inputs)
+    arguments, keywords = spread(function, model_inputs)
     return function(*arguments, **keywords)
 
 
 def optional_tensors(function: Function, model_inputs: Any) -> tuple[str, ...]:
     """The arguments to which `call` gives tensors, though they have defaults."""
-    arguments, keywords = _spread(function, model_inputs)
+    arguments, keywords = spread(function, model_inputs)
     if len(arguments) + len(keywords) < 2:
         return ()
     bound = signature(function).bind(*arguments, **keywords)
@@ -118,7 +117,8 @@ def required(function: Function) -> list[str]:
     return [p.name for p in parameters if p.default is p.empty and p.kind not in _VARIADIC]
 
 
-def _spread(function: Function, model_inputs: Any) -> tuple[Any, Any]:
+def spread(function: Function, model_inputs: Any) -> tuple[Any, Any]:
+    """The arguments by position and by name: a tuple or a mapping is spread over them, if it fits."""
     if isinstance(model_inputs, Mapping) and _accepts(function, (), model_inputs):
         return (), model_inputs
     if isinstance(model_inputs, tuple | list) and _accepts(function, model_inputs, {}):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -260,6 +261,22 @@ class Pass:
         if option == "input":
             return features.of_inputs(self._inputs)
         return self._call(lookup.function(self.model, "features", option), self._inputs)
+
+
+class NotRecordedError(Exception):
+    """The step did not call the model as the reading would."""
+
+
+class RecordedPass(Pass):
+    """One that never runs the model. `recorded` gives its output for some arguments, or None if that is not known."""
+
+    recorded: Callable[[Any], Any]
+
+    def _output(self, function: Function, forms: dict[str | None, Any], batch: Any) -> Any:
+        self._inputs = next(iter(forms.values()))
+        if len(forms) > 1 or (output := self.recorded(conventions.spread(function, self._inputs))) is None:
+            raise NotRecordedError
+        return output
 
 
 def _names_of(target: Any) -> list[str] | None:

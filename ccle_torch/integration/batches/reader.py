@@ -6,7 +6,7 @@ import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from ccle_torch.data import frames, inputs
 from ccle_torch.integration import adapters
 from ccle_torch.integration.batches import advice, features, lookup, structures, transforms
 from ccle_torch.integration.batches.options import SHORTHAND, Choices, ReadingOptions
-from ccle_torch.integration.batches.passes import Pass
+from ccle_torch.integration.batches.passes import NotRecordedError, Pass, RecordedPass
 from ccle_torch.integration.batches.reading import IN_MODEL_UNITS, PICKED, Columns, is_by_output
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.integration.model.weights import Placement
@@ -62,6 +62,19 @@ class Reader(ReadingOptions):
 
             raise advice.advised(error, batch, attempt) from error.__cause__
 
+    def read_recorded(
+        self, model: nn.Module, batch: Any, stage: str, placement: Placement, recorded: lookup.Function
+    ) -> Columns | None:
+        """As `read`, once the choices are settled, if that needs only the model's output and `recorded` has it."""
+        if not self._only_calls_the_model or adapters.find(self, model, batch) is not None:
+            return None
+        current = RecordedPass(self, model, stage, placement)
+        current.recorded = recorded
+        try:
+            return current.columns(batch, None, **self._picked(batch, stage))
+        except (NotRecordedError, advice.UnreadableError):
+            return None
+
     def query(self, model: nn.Module, x: Any, **given: Any) -> Columns:
         """The columns for what `predict_sets` was given. Options that name members of `x` are read from it."""
         keys = {name: key for name in PICKED if isinstance(key := getattr(self, name), str)}
@@ -102,21 +115,11 @@ class Reader(ReadingOptions):
         return getattr(mask, "ndim", 0) == 1 or (hasattr(adapter, "picks_rows") and adapter.picks_rows(batch))
 
     def check_names(self, model: nn.Module) -> None:
-        for option in ("features", "unpack", "forward", "inverse_transform", "reader"):
-            name = getattr(self, option)
-            if isinstance(name, str) and not (option == "features" and name in features.BUILT_IN):
-                lookup.find(model, option, name)
-
-    @property
-    def chose_features(self) -> bool:
-        """Whether the features are the reader's own choice, which it may drop."""
-        return self.features == "auto"
-
-    def choosing(self, chosen: Choices | None) -> Reader:
-        return replace(self, chosen=chosen)
+        for option, name in self._names_in_the_model().items():
+            lookup.find(model, option, name)
 
     def without_features(self) -> Reader:
-        return self.choosing(replace(self.chosen or Choices(), features="none"))
+        return replace(self, chosen=replace(self.chosen or Choices(), features="none"))
 
     def reading_batches_as(self, other: Reader) -> Reader:
         """This reader, with whatever `other` says about batches."""
@@ -147,6 +150,16 @@ class Reader(ReadingOptions):
             values["chosen"] = Choices(**chosen | tuples)
         return cls(**values | {name: functions.get(name) or MissingFunction(name) for name in state["functions"]})
 
+    @cached_property
+    def _only_calls_the_model(self) -> bool:
+        return not self._names_in_the_model() and not any(map(callable, self._options().values()))
+
+    def _names_in_the_model(self) -> dict[str, str]:
+        """The options that name one of its methods or submodules."""
+        options = ["unpack", "forward", "inverse_transform", "reader"]
+        options += [] if self.features in features.BUILT_IN else ["features"]
+        return {option: name for option in options if isinstance(name := getattr(self, option), str)}
+
     @contextmanager
     def _passing(
         self, model: nn.Module, stage: str, placement: Placement | None = None, loader: Any = None
@@ -161,7 +174,7 @@ class Reader(ReadingOptions):
     ) -> tuple[Columns, Reader]:
         with self._passing(model, stage, placement, loader) as current:
             columns = current.columns(batch, adapters.find(self, model, batch), **self._picked(batch, stage))
-        return columns, self if current.chosen == self.chosen else self.choosing(current.chosen)
+        return columns, self if current.chosen == self.chosen else replace(self, chosen=current.chosen)
 
     def _of_frame(self, frame: Any, taken: list[str]) -> tuple[Any, dict[str, Any]]:
         """A frame as `forward` takes it, by name if calibration passed names, and the columns that options take."""

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import operator
 from collections.abc import Callable, Collection, Mapping, MutableMapping
 from enum import Enum
 from typing import Any, TypeAlias
@@ -75,6 +76,9 @@ def mapped(value: Any, function: Callable[[Path, Any], Any], kinds: Any = Tensor
         return value
     if isinstance(value, PackedSequence):  # its bookkeeping must stay where it is
         return value._replace(data=function((*path, "data"), value.data))
+    if type(value) in (tuple, list):  # as most batches are, several times in each step
+        items = [mapped(item, function, kinds, (*path, place)) for place, item in enumerate(value)]
+        return value if all(map(operator.is_, items, value)) else type(value)(items)
     named = members(value)
     if named is None and not isinstance(value, tuple | list):
         return value

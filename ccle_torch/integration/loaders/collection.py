@@ -112,7 +112,7 @@ class Collector:
         self.first: FirstBatches | None = None
         self.confirmed = Confirmed()
         self.error: Exception | None = None
-        self._optional_features = reader.chose_features and reader.chosen is None
+        self._optional_features = reader.features == "auto" and reader.chosen is None
         self._rows, self._order = Reservoir(limit), Order(source.loader)
         self._pending: tuple[Any] | None = None
         self._fingerprint: int | None = None
@@ -154,6 +154,9 @@ class Collector:
         if pending is not None and self._watch is not None:
             with self._keeping_errors():
                 self._watch.stop()
+                if (columns := self._read_recorded(model, self._watch, *pending)) is not None:
+                    self._keep(columns)
+                    return
                 self._randomness = self._randomness or PreservedRandomness(model.device)
                 with torch.no_grad(), self._randomness:
                     self._add(model, *pending)
@@ -230,17 +233,26 @@ class Collector:
     def _add(self, model: Any, batch: Any) -> None:
         first = self.first if self.first is not None and self.first.has_room else None
         untouched = None if first is None else structures.cloned(batch)  # `unpack` may take it apart
-        if self._fingerprint is None:
-            columns = self._read_first(model, batch)
-        else:
-            columns = self._read(model, batch)
-            if self._optional_features and shapes_of(columns).get("features") != self._rows.shapes.get("features"):
-                self.reader = self.reader.without_features()
-                self._rows.drop("features")
-                columns.pop("features", None)
+        columns = self._read_first(model, batch) if self._fingerprint is None else self._alike(self._read(model, batch))
         if first is not None:
             first.add(untouched, columns)
         self._keep(columns)
+
+    def _read_recorded(self, model: Any, watch: Watch, batch: Any) -> Columns | None:
+        """A later batch's columns, if the step's own call to the model is all that they take."""
+        if self._fingerprint is None or self._placement is None or (self.first is not None and self.first.has_room):
+            return None
+        recorded = partial(watch.output_for, model, self._placement)
+        columns = self.reader.read_recorded(model, batch, self.stage, self._placement, recorded)
+        return columns and self._alike(columns)
+
+    def _alike(self, columns: Columns) -> Columns:
+        """A later batch's columns. Features that nobody asked for are dropped for good once their shape changes."""
+        if self._optional_features and shapes_of(columns).get("features") != self._rows.shapes.get("features"):
+            self.reader = self.reader.without_features()
+            self._rows.drop("features")
+            columns.pop("features", None)
+        return columns
 
     def _read_first(self, model: Any, batch: Any) -> Columns:
         """It settles the conditions, shows what the step validates, and must meet the head's limits."""
@@ -296,7 +308,8 @@ class Collector:
             if name in reading.LABELS:
                 batch[name] = inputs.as_labels(values, name)
             else:
-                batch[name] = inputs.as_tensor(name, values).detach().to("cpu", copy=True)
+                values = inputs.as_tensor(name, values)
+                batch[name] = (values.detach() if values.requires_grad else values).to("cpu", copy=True)
             inputs.check_rows(name, len(batch[name]), count)
         positions, real = self._order.next_batch(count)
         if "mask" in batch:

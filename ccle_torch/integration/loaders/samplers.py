@@ -29,10 +29,9 @@ from torch.utils.data import (
 
 from ccle_torch.integration.model.randomness import PreservedRandomness
 
-_ROWS_PER_ITEM = (
-    2**28
-)  # a position is an item's index, or its place in the sampler's order, times this, plus the row's in the item
-_INSPECTED_DRAWS = 200_000
+# A position is an item's index, or its place in the sampler's order, times this, plus the row's place in the item.
+_ROWS_PER_ITEM = 2**28
+_INSPECTED_DRAWS = 200_000  # a tenth of a second, in which drawing with replacement repeats one of 10^9 rows
 
 
 @dataclass
@@ -93,11 +92,11 @@ class Order:
         self._batches += 1
         items = min(self._batch_size, self._own_items - first)
         itemised = rows == items or (share.index is None and rows < items)
-        start, counter = (share.index or 0) + first * share.count, np.arange(rows)
+        start = (share.index or 0) + first * share.count
         places = np.arange(start, start + rows * share.count, share.count) if itemised else np.full(rows, start)
         indices = [self._indices.popleft() for _ in range(min(self._batch_size, len(self._indices)))]
-        own = np.array(indices).take(counter * itemised, mode="clip") if indices else places
-        positions = own * _ROWS_PER_ITEM if itemised else own * _ROWS_PER_ITEM + counter
+        own = np.array(indices).take(np.arange(rows) * itemised, mode="clip") if indices else places
+        positions = own * _ROWS_PER_ITEM if itemised else own * _ROWS_PER_ITEM + np.arange(rows)
         if (share.index or 0) + (first + items - 1) * share.count < self._items:
             return positions, None
         share.padding_dropped &= itemised or items == 1  # otherwise there is no telling which item a row came from

@@ -47,6 +47,13 @@ def is_interceptable(model: nn.Module, name: str) -> bool:
     return not any(map(_is_traced, path)) and not any(map(_hides_children, path[:-1]))
 
 
+def is_only_forward(module: nn.Module) -> bool:
+    """Whether calling the module does nothing but call its `forward`."""
+    everywhere = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+    hooked = everywhere or module._forward_hooks or module._forward_pre_hooks
+    return not hooked and type(module).__call__ is nn.Module.__call__
+
+
 def _is_traced(module: nn.Module) -> bool:
     """The compiler would trace a stand-in."""
     return module._compiled_call_impl is not None or _is_compiled(getattr(module, "validation_step", None))

@@ -17,6 +17,7 @@ from ccle_torch.integration.steps.differences import Differences
 from ccle_torch.integration.steps.marks import Mark, Marker
 
 _MOST_CALLS = 32  # a step that makes more is a sampler or a long rollout, and copying them all would fill the memory
+_PLAINEST = Conditions()
 
 
 class Recording:
@@ -154,8 +155,13 @@ class Playback:
         finally:
             self._placement.answered = set()
 
-    def _match(self, module: nn.Module, arguments: Any) -> Call | None:
-        conditions = Conditions.of_call(self._placement.device_type, arguments)
+    def output_for(self, module: nn.Module, arguments: Any) -> Any:
+        """That of the step's call with these arguments, with no autocast or gradients; None if it made none."""
+        call = self._match(module, arguments, _PLAINEST)
+        return call and call.output
+
+    def _match(self, module: nn.Module, arguments: Any, conditions: Conditions | None = None) -> Call | None:
+        conditions = conditions or Conditions.of_call(self._placement.device_type, arguments)
         for call in self._calls:
             if call.module is module and call.conditions == conditions and has_same_arguments(call, arguments):
                 self.latest = self._marker.mark()

@@ -121,6 +121,21 @@ class Watch:
         self._earlier = playback.latest
         return columns
 
+    def output_for(self, model: nn.Module, placement: Placement, arguments: Any) -> Any:
+        """What the reading's call of the whole model would give, if the last step made that very call; else None.
+
+        No code of the user's then runs, so nothing has to be set up for it or put back, which is most of `read`'s work.
+        """
+        if self._recording is None or self._draws is not None or not interception.is_only_forward(model):
+            return None
+        conditions = placement.conditions
+        if conditions.autocast or conditions.gradients != "off" or any(module.training for module in placement.modules):
+            return None
+        playback = Playback(self._recording.calls, self._marker, self._earlier, placement)
+        if (output := playback.output_for(model, arguments)) is not None:
+            self._has_reused, self._earlier = True, playback.latest
+        return output
+
     def warning(self, batch: Any, reading: Callable[[], dict[str, Any] | None]) -> str | None:
         """What the first step does otherwise than the reading, which gives None if it failed."""
         recording, playback = self._recording, self._playback
