@@ -10,10 +10,10 @@ from torch import nn
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, Reading
 from ccle_torch.integration import reporting
-from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.metrics.evaluation import KEYS
 from tests.devices import DEVICE, Accelerator, DeviceOnlyReduction, on_device
+from tests.integration.batches.tools import reviewed
 from tests.lightning_tools import TEST, VAL, Model, fitted, loader, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -139,7 +139,7 @@ def test_the_leak_check_makes_no_float64_on_the_device():
 
     with Accelerator(float64=False) as device:
         batches = [moved({"x": VAL[0], "y": VAL[1]})]
-        messages = review.of_batches(Reader(reader=cheating, features=None), on_device(Deep()), batches)
+        messages = reviewed(Reader(reader=cheating, features=None), on_device(Deep()), batches)
     assert not device.refused
     assert any("depends on the target" in message for message in messages)
 

@@ -15,9 +15,10 @@ from ccle_torch.integration import heads, model_units
 from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.input_range import InputRange
 from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.batches.reading import Columns
 from ccle_torch.integration.distribution import collectives, merging, shards
 from ccle_torch.integration.loaders.collection import Collector, Shard
-from ccle_torch.integration.loaders.columns import Columns, answerable
+from ccle_torch.integration.loaders.columns import answerable
 from ccle_torch.integration.loaders.reservoir import RowLimit, check_max_rows
 from ccle_torch.integration.loaders.samplers import limit_warning, sampler_warning
 from ccle_torch.integration.loaders.sources import Source
@@ -27,8 +28,8 @@ from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.metrics.evaluation import Evaluation
 
 _Tuned = heads.Tuned  # callbacks pickled in format 1 name it here
-_TRAINING_ROWS = 50_000  # the most that tuning reads
-_REVIEWED_VALUES, _REVIEWED_ROWS = 2**18, 128  # the least of each that are kept for `review_rows`
+_TRAINING_ROWS = 50_000  # the most that tuning reads, so that its time does not grow with the training set
+_REVIEWED_VALUES, _REVIEWED_ROWS = 2**18, 128  # the least of each kept for `review_rows`: a few milliseconds of it
 
 
 class Calibrator:
@@ -69,8 +70,8 @@ class Calibrator:
         self, trainer: Any, model: Any, shard: Shard, tune: bool, measure: bool
     ) -> tuple[Attachment, Evaluation | None]:
         """Calibrate on the rows collected during validation."""
-        fingerprints = collectives.to_rank_zero(trainer, lambda: shard.fingerprint)
-        if collectives.on_rank_zero(trainer, lambda: len(set(fingerprints()) - {None}) > 1):
+        of_ranks = collectives.to_rank_zero(trainer, lambda: shard.fingerprint)
+        if collectives.on_rank_zero(trainer, lambda: len(set(of_ranks()) - {None}) > 1):
             shard.columns = {}
             return self.from_replay(trainer, model, fingerprints.current_weights(model), tune, measure)
         return self._calibrate(trainer, model, shard, tune, measure)
@@ -116,7 +117,7 @@ class Calibrator:
     def _calibrate(
         self, trainer: Any, model: Any, shard: Shard, tune: bool, measure: bool
     ) -> tuple[Attachment, Evaluation | None]:
-        shard, unfair = merging.merged(trainer, shard), self._sampler_warning()
+        shard, of_sampler = merging.merged(trainer, shard), self._sampler_warning()
         reader = replace(self.reader, chosen=shard.chosen, conditions=shard.conditions)
         self.conditions, options = shard.conditions, self.options
         if shard.chosen is not None and shard.chosen.ordered and options["ordered"] == "auto":
@@ -127,8 +128,8 @@ class Calibrator:
         training = self._training_rows(trainer, model, reader) if retune else {}
 
         def work() -> tuple[dict[str, Any], InputRange | None, Evaluation | None]:
-            if unfair is not None:
-                warn(unfair, CoverageWarning)
+            if of_sampler is not None:
+                warn(of_sampler, CoverageWarning)
             self._latest = _sample(shard.columns)
             if trainer.state.fn != "fit":  # an early epoch's errors say little
                 self.review_rows()

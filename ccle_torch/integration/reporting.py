@@ -19,7 +19,7 @@ from ccle_torch.integration.checks import is_a
 from ccle_torch.metrics.evaluation import KEYS, Evaluation
 from ccle_torch.metrics.summary import summary
 
-_BINS = 30
+_BINS = 30  # as many as TensorBoard draws
 _LEAST_SPAN = 0.01  # of a histogram, as a share of the largest size: sizes that differ by rounding are one bar
 
 

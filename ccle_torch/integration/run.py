@@ -12,6 +12,7 @@ from typing import Any
 from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.integration import checks, emergencies, reporting
 from ccle_torch.integration.batches import review
+from ccle_torch.integration.batches.units import RecentLosses
 from ccle_torch.integration.calibrator import Calibrator
 from ccle_torch.integration.checkpoints import darts
 from ccle_torch.integration.checkpoints.saves import Saves
@@ -22,7 +23,6 @@ from ccle_torch.integration.loaders.collection import Collector
 from ccle_torch.integration.loaders.loop import LoopRows, can_watch, needs_own_pass
 from ccle_torch.integration.loaders.sources import Source
 from ccle_torch.integration.loaders.trial import Trial
-from ccle_torch.integration.losses import RecentLosses
 from ccle_torch.integration.model import fingerprints, overrides, staleness, weights
 from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of, calibrated_attachment
 from ccle_torch.integration.model.conditions import Conditions
@@ -172,8 +172,8 @@ class Run:
             collector.close()
         elif source.indexed:
             collector.confirmed = self._confirmed
-        scout = None if self._trial.has_watched else self._start_trial(source, apart, collectors)
-        self._loop_rows = LoopRows(self.trainer, self.model, collectors, self.loader.is_separate, scout)
+        preview = None if self._trial.has_watched else self._start_trial(source, apart, collectors)
+        self._loop_rows = LoopRows(self.trainer, self.model, collectors, self.loader.is_separate, preview)
 
     def begin_batch(self, batch: Any, index: int) -> None:
         if self._loop_rows is not None:
@@ -293,8 +293,8 @@ class Run:
         running = sources.running_sources(self.trainer)[0] if self.loader.is_separate else source
         if not can_watch(self.trainer, self.model, running):
             return None
-        self._trial.watch(scout := self._trial.collector(running, review.BATCHES if reviews else 1), reviews)
-        return scout
+        self._trial.watch(preview := self._trial.collector(running, review.BATCHES if reviews else 1), reviews)
+        return preview
 
     def _calibrates_in_loop(self) -> bool:
         return self._every_rank_loops and (self.plan.each_validation or self.phase is Phase.VALIDATING)

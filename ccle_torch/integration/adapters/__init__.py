@@ -28,10 +28,10 @@ def find(reader: ReadingOptions, model: Any, batch: Any) -> Any:
     """The adapter for this model and batch, unless there is none or the options say how to read them."""
     if reader.format_1 or reader.reader is not None or reader.unpack is not None:
         return None
-    name = None if reader.shorthand() else _library(type(model), OF_MODELS)
+    name = None if reader.shorthand() else _library(model, OF_MODELS)
     if name is None and not isinstance(batch, Tensor):
         tokenised = isinstance(batch, Mapping) and "input_ids" in batch and "transformers" in sys.modules
-        name = "transformers" if tokenised else _library(type(batch), _OF_BATCHES)
+        name = "transformers" if tokenised else _library(batch, _OF_BATCHES)
     try:
         return name and import_module(f"{__name__}.{name}")
     except ImportError as error:
@@ -41,7 +41,11 @@ def find(reader: ReadingOptions, model: Any, batch: Any) -> Any:
         ) from error
 
 
+def _library(value: Any, names: tuple[str, ...]) -> str | None:
+    kind: Any = type(value)
+    return next((package for package in _packages(kind) if package in names), None)
+
+
 @lru_cache(64)  # it is asked for every batch
-def _library(kind: Any, names: tuple[str, ...]) -> str | None:
-    packages = (base.__module__.partition(".")[0] for base in kind.__mro__)
-    return next((package for package in packages if package in names), None)
+def _packages(kind: type) -> list[str]:
+    return list(dict.fromkeys(base.__module__.partition(".")[0] for base in kind.__mro__))

@@ -16,7 +16,7 @@ from ccle_torch.integration.batches import conventions, structures
 from ccle_torch.integration.batches.lookup import Function
 
 _TRIES = 48  # each costs a forward pass, but most of those fail at once
-_SHOWN = 3
+_SHOWN = 3  # options in one message; more would not be read
 
 
 class Option(NamedTuple):

@@ -18,12 +18,13 @@ from ccle_torch.integration.batches import conventions, structures
 from ccle_torch.integration.batches.reading import Columns
 from ccle_torch.storage.parts import Part
 
-_WATCHED = 4  # input tensors, at most
-_STATISTICS = 16  # of each, in each row
+# Input tensors, at most, and the numbers taken from each in each row. Calibration keeps 256 bytes a row at most.
+_WATCHED, _STATISTICS = 4, 16
 _BAND = 64  # elements behind the mean and the deviation of one band of an image or a series
 _LEAST_ROWS = 30  # fewer say little about a range
 _QUERY_ROWS = 64  # that are looked at: enough for a majority to be no accident
-_FAR = 2.0  # times the distance of the farthest calibration row
+_FAR = 2.0  # times the distance of the farthest calibration row, which one new row in n + 1 passes by chance
+_MEDIAN_ROWS = 4096  # they place a median within 2% of a deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +47,9 @@ class InputRange(Part, stored_as="input_range"):
         if values is None or len(values) < _LEAST_ROWS:
             return None
         values = values.where(values.isfinite(), torch.nan)
-        median = values[:: len(values) // 4096 + 1].nanmedian(0).values  # medians need no more rows
+        median = values[:: len(values) // _MEDIAN_ROWS + 1].nanmedian(0).values
         distances = (values - median).abs_()
-        typical = distances[:: len(values) // 4096 + 1].nanmedian(0).values
+        typical = distances[:: len(values) // _MEDIAN_ROWS + 1].nanmedian(0).values
         return cls(median.nan_to_num(), typical.nan_to_num(), distances.nan_to_num_().amax(0))
 
     def excludes(self, values: Tensor) -> Tensor:

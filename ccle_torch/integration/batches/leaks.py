@@ -22,16 +22,14 @@ from ccle_torch.integration.model.randomness import PreservedRandomness
 from ccle_torch.integration.model.snapshot import is_plain
 from ccle_torch.integration.model.weights import LOCK, Placement
 
-_ROWS = 64  # compared at most
-_COLUMNS = 64  # of the target, at most
-_ELEMENTS = 2**13  # of a row of any other tensor, about at most: 4 MB in float64
-_CHANNELS = 8  # of a series, at most
-_WINDOW = 8  # time steps compared, at most
+# The most that is compared. A copy shows in any part of it, so these only bound the work: 4 MB a tensor in float64.
+_ROWS, _COLUMNS, _ELEMENTS = 64, 64, 2**13  # rows; columns of the target; elements in a row of any other tensor
+_CHANNELS, _WINDOW = 8, 8  # channels and time steps of a series
 _DISTINCT = 6  # values that a column needs before a match is no accident
 # Bounds on 1 - |correlation| between a rescaled copy and its original. Within them, their rounding decides.
 _LEAST_MISMATCH, _MOST_MISMATCH = 1e-11, 1e-7
 _ROUNDING = 8 * torch.finfo(torch.float32).eps  # relative, after a few operations
-_AWAKE = 0.1  # the spread of a stand-in for a parameter that is all zeros
+_STAND_IN_SPREAD = 0.1  # the spread of a stand-in for a parameter that is all zeros
 _OUTLIER = 5.0  # in median deviations; beyond it, one large row would make any two columns correlate
 
 
@@ -65,7 +63,7 @@ def dependence(
     if not carriers:
         return [], []
     found = {}
-    with _awakened(model):
+    with _without_zero_parameters(model):
         before = read(batches[0])
         if _changed(before, read(batches[0])):  # the model has a state of its own, so nothing can be told
             return [], []
@@ -85,7 +83,7 @@ class _Sample(NamedTuple):
 
 
 @contextmanager
-def _awakened(model: nn.Module) -> Iterator[None]:
+def _without_zero_parameters(model: nn.Module) -> Iterator[None]:
     """With stand-ins for the parameters that start at zero, which hide what the trained model will depend on."""
     generator = torch.Generator().manual_seed(0)
     with LOCK, emergencies.signals_deferred(), ExitStack() as stack:
@@ -93,7 +91,7 @@ def _awakened(model: nn.Module) -> Iterator[None]:
             for name, own in list(module._parameters.items()):
                 dense = type(own) is nn.Parameter and is_plain(own.data)
                 if dense and own is not None and own.requires_grad and not own.any():
-                    values = _AWAKE * torch.randn(own.shape, generator=generator, device="cpu")
+                    values = _STAND_IN_SPREAD * torch.randn(own.shape, generator=generator, device="cpu")
                     stack.callback(setattr, module, name, own)
                     setattr(module, name, nn.Parameter(values.to(own)))
         yield

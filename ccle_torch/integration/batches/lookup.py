@@ -11,7 +11,7 @@ from ccle_torch.integration.batches.structures import describe
 Function: TypeAlias = Callable[..., Any]
 Picker: TypeAlias = int | str | Function | None
 
-_LISTED_LAYERS = 30
+_LISTED_LAYERS = 30  # a few lines of an error message
 
 
 def leaves(values: Any) -> list[Tensor]:

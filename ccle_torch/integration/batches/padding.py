@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-_LEAST_ROWS = 5  # that hold the value
+_LEAST_ROWS = 5  # that hold the value; fewer may be outliers, and shift no set by much
 _LEAST_LEVELS = 4  # of the other values, for one to stand out among them
-_APART = 4.0  # standard deviations of the other values
+_APART = 4.0  # standard deviations of the other values, which is a gap that no ordinary tail leaves
 
 
 def warning(target: Tensor, prediction: Tensor | None = None) -> str | None:

@@ -157,7 +157,7 @@ class Pass:
             self.chosen,
             ordered=getattr(adapter, "ORDERED", False),
             watched=input_range.choose(self._inputs, target) if self._own_inputs else (),
-            model_units=transform is not None and transforms.bends_intervals(transform, prediction),
+            model_units=transform is not None and transforms.is_increasing_but_not_affine(transform, prediction),
             names=tuple(map(str, names)) if names and len(set(names)) == prediction.shape[1:].numel() else (),
         )
 

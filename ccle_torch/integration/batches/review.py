@@ -9,35 +9,24 @@ from torch import Tensor, nn
 from ccle_torch.integration.batches import leaks, padding, structures, units, unused_masks
 from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.batches.reading import Columns
-from ccle_torch.integration.model.weights import Placement
 
-BATCHES = 8  # how many are worth reading before training
+BATCHES = 8  # read before training: even of one row each, they hold the six values that show a copy of the target
 
 _ROW_VALUES = 2**13  # about the most of an image or a field that are looked at, in each row
 _LEAST_BATCH = 8  # a smaller batch size may well be the length of an axis by chance
 
 
-def of_batches(
-    reader: Reader, model: nn.Module, batches: list[Any], loader: Any = None, readings: list[Columns] | None = None
-) -> list[str]:
-    """What can be told from the first batches, whatever the weights. Batches that cannot be read are not its matter.
+def of_batches(reader: Reader, model: nn.Module, batches: list[Any], loader: Any, readings: list[Columns]) -> list[str]:
+    """What can be told from the first batches, whatever the weights.
 
     Args:
         reader: How they are read.
         model: The user's.
         batches: As they were before any step ran.
         loader: Theirs.
-        readings: What `reader.read` gave for them, if it has been called.
+        readings: What `reader.read` gave for them.
     """
     with torch.no_grad():
-        if readings is None:
-            placement, readings = Placement.of(model, reader.conditions), []
-            try:
-                for batch in batches:
-                    columns, reader = reader.read(model, batch, "val", placement, loader)
-                    readings.append(columns)
-            except Exception:
-                return []
         checks = {
             "masks and padding": lambda: unused_masks.warning(reader, batches, readings) or _padding(readings),
             "the axis of rows": lambda: _time_first(readings, loader),

@@ -16,8 +16,8 @@ from ccle_torch.data import inputs
 
 Path: TypeAlias = tuple[Any, ...]
 
-_DESCRIBED_ITEMS = 12
-_DEEPEST = 8  # objects may refer to each other in a circle
+_DESCRIBED_ITEMS = 12  # about two lines of an error message
+DEEPEST = 8  # objects may refer to each other in a circle
 
 
 def members(value: Any) -> dict[Any, Any] | None:
@@ -72,7 +72,7 @@ def mapped(value: Any, function: Callable[[Path, Any], Any], kinds: Any = Tensor
     """The structure with `function(path, leaf)` for each of its tensors. Only containers that change are copied."""
     if isinstance(value, kinds):
         return function(path, value)
-    if len(path) > _DEEPEST or isinstance(value, str | int | float | None):
+    if len(path) > DEEPEST or isinstance(value, str | int | float | None):
         return value
     if isinstance(value, PackedSequence):  # its bookkeeping must stay where it is
         return value._replace(data=function((*path, "data"), value.data))

@@ -23,7 +23,7 @@ def applied_to_ends(transform: Function, values: Tensor) -> Tensor:
     return mapped.where(finite & ~mapped.isnan(), torch.where(values < 0, -torch.inf, torch.inf).to(mapped))
 
 
-def bends_intervals(transform: Function, prediction: Tensor) -> bool:
+def is_increasing_but_not_affine(transform: Function, prediction: Tensor) -> bool:
     """Whether a transform is elementwise and increasing but not affine, as fixed values show, and no data.
 
     Intervals of an affine one are the same in either units. One that fails on the probe is none of these.

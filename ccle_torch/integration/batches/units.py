@@ -1,12 +1,34 @@
 """Noticing predictions and targets in different units, and telling that from a model that is merely poor."""
 
+from collections import deque
+from statistics import median
+from typing import Any
+
 from torch import Tensor
 
-_LEAST_ROWS = 20
+_STEPS = 8  # the last of training: their median ignores a short final batch
+_LEAST_ROWS = 20  # of an output; with fewer, a correlation of 0.3 may be chance
 _APART = 4.0  # standard deviations, or a ratio of them, that no bias of a trained model explains
 _SLIGHT, _CORRELATED, _ALIKE = 0.3, 0.7, 0.95  # correlations of a prediction that has learnt a little, much, nearly all
 _CENTRED, _NEAR = 0.5, 0.3  # how far a standardised prediction's mean may stray, and its spread, relatively
 _LEEWAY = 2.5  # between a loss and the error that it measures: the Huber and pinball losses halve theirs
+
+
+class RecentLosses:
+    """The last training losses. They stay on their device until asked for, so that no training step waits."""
+
+    def __init__(self) -> None:
+        self._losses: deque[Tensor] = deque(maxlen=_STEPS)
+
+    def note(self, outputs: Any) -> None:
+        loss = outputs.get("loss") if isinstance(outputs, dict) else outputs
+        if isinstance(loss, Tensor) and not loss.ndim:
+            self._losses.append(loss.detach() if loss.requires_grad else loss)
+
+    def typical(self, trainer: Any) -> float | None:
+        """As `training_step` returned it, before the Trainer divided it among accumulated batches."""
+        losses = [loss.real.item() for loss in self._losses]
+        return median(losses) * trainer.accumulate_grad_batches if losses else None
 
 
 def warning(prediction: Tensor, target: Tensor, loss: float | None = None) -> str | None:

@@ -72,14 +72,14 @@ class Saves:
     def head_for(self, saved: SavedState) -> Attachment | None:
         """The head for a checkpoint that is being saved. This rank may be the only one that saves."""
         trainer, attachment, wanted, problem = self._trainer, None, None, None
-        hurried, sharded = emergencies.is_under_way(trainer), shards.is_sharded(self._model)
-        if sharded and not self._meetings.all_attend(not hurried, all_will_come=True):
+        stopping, sharded = emergencies.is_under_way(trainer), shards.is_sharded(self._model)
+        if sharded and not self._meetings.all_attend(not stopping, all_will_come=True):
             self._note_best(None)
             if trainer.is_global_zero:
                 raise ValueError("The run is being stopped, and this save does not wait for the other ranks.")
             return None
         try:
-            saved = saved.dealt_out(self._model)
+            saved = saved.in_own_shards(self._model)
             self._renamed = saved.renamed
             if self._amends and (trainer.is_global_zero or sharded):
                 self._written.add((trainer.global_step, fingerprints.fingerprint(saved.entries)))
@@ -90,12 +90,12 @@ class Saves:
         needed = attachment is None and problem is None
         if self._replayer.can_replay():
             # Only rank zero knows whether it needs the others: their buffers may differ from its own.
-            willing = problem is None and not hurried and (needed or not trainer.is_global_zero)
+            willing = problem is None and not stopping and (needed or not trainer.is_global_zero)
             if self._meetings.all_attend(willing, all_will_come=sharded):
                 assert wanted is not None
                 attachment = self._replayed = self._replayer.replay_for(wanted)
             elif needed:
-                reason = "this save must not wait" if hurried else "not every rank is here"
+                reason = "this save must not wait" if stopping else "not every rank is here"
                 problem = ValueError(f"Its weights were never validated, and {reason} to calibrate them.")
         elif needed and (stale := present_attachment(self._model)) and stale.head.is_calibrated:
             problem = ValueError("The model's head is stale, and this run cannot renew it. Call `trainer.validate`.")
@@ -175,7 +175,7 @@ class Saves:
         if is_folder:
             read = partial(folders.read_weights, path, weights_only=False, like=saved.counterparts(self._model))
             collectives.on_every_rank(trainer, lambda: entries.update(read()))
-        checkpoint["state_dict"] = saved.dealt_out(self._model).entries
+        checkpoint["state_dict"] = saved.in_own_shards(self._model).entries
         self._check_written(checkpoint)
         return checkpoint
 

@@ -43,5 +43,5 @@ class Meetings:
         complete = willing and store.add(key + "/count", 1) == trainer.world_size
         while willing and not complete and not store.check([key]) and time.monotonic() < deadline:
             time.sleep(_POLL)
-        verdict = store.compare_set(key, "", "yes" if complete else "no")  # the first to be written stands
-        return bool(verdict == b"yes")
+        answer = store.compare_set(key, "", "yes" if complete else "no")  # the first to be written stands
+        return bool(answer == b"yes")

@@ -18,9 +18,10 @@ from torch import Tensor
 from ccle_torch.data import hashes, inputs
 from ccle_torch.data.chunks import row_chunks
 from ccle_torch.data.warn import CoverageWarning, warn
+from ccle_torch.integration.batches.reading import Columns
 from ccle_torch.integration.distribution import collectives
 from ccle_torch.integration.loaders.collection import Shard
-from ccle_torch.integration.loaders.columns import Columns, joined, largest, resized, take
+from ccle_torch.integration.loaders.columns import joined, largest, resized, take
 
 _STANDARD_ERRORS = 4  # how far beyond chance two ranks' errors must agree for their rows to count as copies
 _MANY_TARGETS = 20  # so many distinct ones all have even counts by a chance of one in a million

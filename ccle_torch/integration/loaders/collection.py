@@ -18,8 +18,9 @@ from ccle_torch.integration import adapters, emergencies
 from ccle_torch.integration.batches import features, reading, review, structures
 from ccle_torch.integration.batches.options import Choices
 from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.batches.reading import Columns
 from ccle_torch.integration.distribution import collectives
-from ccle_torch.integration.loaders.columns import Columns, Shapes, shapes_of, take
+from ccle_torch.integration.loaders.columns import Shapes, shapes_of, take
 from ccle_torch.integration.loaders.reservoir import Reservoir, RowLimit, label_hashes
 from ccle_torch.integration.loaders.samplers import Order, Share
 from ccle_torch.integration.loaders.sources import Source

@@ -13,9 +13,8 @@ from torch import Tensor
 from ccle_torch.data import inputs
 from ccle_torch.data.warn import warn
 from ccle_torch.head import PredictionEllipsoid, pipeline_of
-from ccle_torch.integration.batches.reading import is_by_output
+from ccle_torch.integration.batches.reading import Columns, is_by_output
 
-Columns = dict[str, Any]
 Shapes = dict[str, tuple[int, ...]]  # of one row, for each column
 
 

@@ -32,7 +32,7 @@ class LoopRows:
         model: Its module.
         collectors: One for each loader to read.
         separate: Whether their loaders are none of the loop's.
-        scout: One more, for just the first batches of one of the loop's loaders that no other collector watches.
+        preview: One more, for just the first batches of one of the loop's loaders that no other collector watches.
     """
 
     def __init__(
@@ -41,11 +41,11 @@ class LoopRows:
         model: Any,
         collectors: list[Collector],
         separate: bool = False,
-        scout: Collector | None = None,
+        preview: Collector | None = None,
     ) -> None:
-        self.collectors, self._trainer, self._model, self._scout = collectors, trainer, model, scout
+        self.collectors, self._trainer, self._model, self._preview = collectors, trainer, model, preview
         self._unread = [c for c in collectors if separate or needs_own_pass(trainer, model, c.source, c.needs_order)]
-        self._watched = {c.source.index: c for c in (*collectors, scout) if c is not None and c not in self._unread}
+        self._watched = {c.source.index: c for c in (*collectors, preview) if c is not None and c not in self._unread}
         # Such a step may use up its loader, and then no batch ever ends. Such ranks have to start together.
         self._early = sources.steps_draw_batches(trainer, model) or shards.is_sharded(model)
         self._batches = 0
@@ -63,8 +63,8 @@ class LoopRows:
     def end_batch(self, index: int) -> None:
         if (collector := self._watched.get(index)) is not None:
             collector.finish(self._model)
-            if collector is self._scout:
-                self._follow_scout(collector)
+            if collector is self._preview:
+                self._follow_preview(collector)
             elif collector.is_refuted and collector.source.indexed:
                 self._unread.append(self._watched.pop(index))
         self.read_the_rest()
@@ -91,9 +91,9 @@ class LoopRows:
         for collector in (*self._watched.values(), *self.collectors):
             collector.close()
 
-    def _follow_scout(self, scout: Collector) -> None:
+    def _follow_preview(self, preview: Collector) -> None:
         for collector in self._unread:
-            collector.run_under(scout.reader.conditions)
+            collector.run_under(preview.reader.conditions)
         self._batches += 1
-        if self._batches >= scout.source.batches:
-            del self._watched[scout.source.index]
+        if self._batches >= preview.source.batches:
+            del self._watched[preview.source.index]

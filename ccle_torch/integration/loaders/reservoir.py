@@ -18,11 +18,12 @@ from typing import Any, Literal
 import numpy as np
 
 from ccle_torch.data import inputs
-from ccle_torch.integration.loaders.columns import Columns, Shapes, joined, largest, shapes_of, take
+from ccle_torch.integration.batches.reading import Columns
+from ccle_torch.integration.loaders.columns import Shapes, joined, largest, shapes_of, take
 
 AUTO_ROWS = 250_000  # coverage then varies by 0.0006 from one calibration to the next, at alpha = 0.1
 AUTO_VALUES = 2**28  # 1 GiB of float32
-_SLACK = 1.25  # how far past the limit rows pile up before they are thinned
+_SLACK = 1.25  # how far past the limit rows pile up before they are thinned, since each thinning copies them
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,8 @@ class Reservoir:
             self.capacity = self.limit.rows(self.shapes)
         self.seen += len(positions)
         if self._highest_ticket is not None:
-            hopeful = self.limit.tickets(positions) < self._highest_ticket
-            columns, positions = take(columns, hopeful), positions[hopeful]
+            may_stay = self.limit.tickets(positions) < self._highest_ticket
+            columns, positions = take(columns, may_stay), positions[may_stay]
         if len(positions):
             self._blocks.append(columns)
             self._positions.append(positions)

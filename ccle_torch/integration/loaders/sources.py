@@ -62,25 +62,45 @@ class Source:
         if isinstance(loader, DataLoader) and loader.persistent_workers:
             loader = copy.copy(loader)  # the original has one iterator, which may be in use
             vars(loader).update(persistent_workers=False, _iterator=None)
-        stage = trainer.state.stage
-        with _undisturbed(model.device, [self.datamodule], *generators_in(loader)), in_evaluation_mode(model):
-            # The user's transfer hooks may ask, to decide on augmentation.
-            setattr(trainer, "testing" if self.for_test else "validating", True)
-            try:
-                limit = None if self.batches == math.inf else int(self.batches)
-                yield (self._transferred(trainer, model, batch) for batch in itertools.islice(loader, limit))
-            finally:
-                trainer.state.stage = stage
+        with (
+            _undisturbed(model.device, [self.datamodule], *generators_in(loader)),
+            in_evaluation_mode(model),
+            at_stage(trainer, "testing" if self.for_test else "validating"),
+        ):
+            limit = None if self.batches == math.inf else int(self.batches)
+            yield (self._transferred(trainer, model, batch) for batch in itertools.islice(loader, limit))
 
     def _transferred(self, trainer: Any, model: Any, batch: Any) -> Any:
         if not rounds_batches(trainer):
             batch = trainer.precision_plugin.convert_input(batch)
         if isinstance(self.loader, list | tuple):  # the hooks may write to a batch that the Trainer will use again
             batch = copy.deepcopy(batch, {id(tensor): tensor.clone() for tensor in structures.tensors(batch).values()})
-        owner = type(trainer._data_connector._datahook_selector)(model, self.datamodule).get_instance
-        batch = owner("on_before_batch_transfer").on_before_batch_transfer(batch, self.index)
-        batch = owner("transfer_batch_to_device").transfer_batch_to_device(batch, model.device, self.index)
-        return owner("on_after_batch_transfer").on_after_batch_transfer(batch, self.index)
+        return transferred(model, self.datamodule, batch, model.device, self.index)
+
+
+def transferred(model: Any, datamodule: Any, batch: Any, device: Any, index: int = 0) -> Any:
+    """The batch as a step would get it. As in Lightning, a hook that the data module defines replaces the model's."""
+    steps = {"on_before_batch_transfer": (), "transfer_batch_to_device": (device,), "on_after_batch_transfer": ()}
+    for name, arguments in steps.items():
+        hook = getattr(datamodule, name, None)
+        if hook is None or getattr(hook, "__qualname__", "").startswith("DataHooks."):
+            hook = getattr(model, name, None)  # a plain module has none, and its inputs are moved when it runs
+        batch = batch if hook is None else hook(batch, *arguments, index)
+    return batch
+
+
+@contextmanager
+def at_stage(trainer: Any, flag: str) -> Iterator[None]:
+    """With this flag of the Trainer set, if there is a Trainer. Transfer hooks ask it, to decide on augmentation."""
+    if trainer is None:
+        yield
+        return
+    stage = trainer.state.stage
+    setattr(trainer, flag, True)
+    try:
+        yield
+    finally:
+        trainer.state.stage = stage
 
 
 @contextmanager

@@ -48,7 +48,7 @@ class Attachment:
     input_range: InputRange | None = field(default=None, repr=False, compare=False)
     tables: Tables | None = field(default=None, repr=False, compare=False)
     datamodule: Any = field(default=None, repr=False, compare=False)
-    _verdict: tuple[int, bool] | None = field(default=None, repr=False)
+    _last_check: tuple[int, bool] | None = field(default=None, repr=False)
 
     def belongs_to(self, state: Mapping[str, Any]) -> bool:
         if self.fingerprint is None:
@@ -62,12 +62,12 @@ class Attachment:
         """Whether the model's weights are no longer those calibrated on. They are hashed only when they may differ."""
         present, known = staleness.present_fingerprint(model), {self.fingerprint, self.evaluated} - {None}
         with lockstep.in_step(model):  # ranks whose buffers differ go different ways here
-            if self._verdict is None or self._verdict[0] != present:
+            if self._last_check is None or self._last_check[0] != present:
                 fresh = self.fingerprint_format != 1 and present in known
                 if not fresh and (self.fingerprint_format == 1 or self.tables is not None):
                     fresh = self.belongs_to(fingerprints.current_weights(model))
-                self._verdict = present, not (fresh or weights.evaluated_fingerprint(model) in known)
-        return self._verdict[1]
+                self._last_check = present, not (fresh or weights.evaluated_fingerprint(model) in known)
+        return self._last_check[1]
 
     def stored(self) -> Stored:
         model = {
@@ -102,11 +102,11 @@ class Attachment:
         return replace(Attachment.from_stored(self.stored(), functions), datamodule=self.datamodule)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "alternatives": {}, "datamodule": None, "_verdict": None}
+        return {**vars(self), "alternatives": {}, "datamodule": None, "_last_check": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"fingerprint_format": 1, "alternatives": {}} | state, _verdict=None)
+        vars(self).update({"fingerprint_format": 1, "alternatives": {}} | state, _last_check=None)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Attachment:
         head, reader = copy.deepcopy((self.head, self.reader), memo)
-        return replace(self, head=head, reader=reader, _verdict=None)
+        return replace(self, head=head, reader=reader, _last_check=None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -12,10 +12,12 @@ from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from ccle_torch.data import reads
-from ccle_torch.integration.batches import input_range, queries, transfer
+from ccle_torch.integration.batches import input_range, queries
 from ccle_torch.integration.batches.queries import Question
 from ccle_torch.integration.batches.reading import Columns
 from ccle_torch.integration.distribution import lockstep
+from ccle_torch.integration.loaders import sources
+from ccle_torch.integration.loaders.sources import at_stage
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.sets.joining import concatenate
@@ -78,20 +80,7 @@ def _transferring(model: nn.Module, datamodule: Any) -> Callable[[Any], Any]:
         datamodule = getattr(trainer._data_connector._datahook_selector, "datamodule", None)
 
     def transferred(batch: Any) -> Any:
-        with _predicting(trainer), _predicting(getattr(datamodule, "trainer", None)):
-            return transfer.transferred(model, datamodule, batch, device)
+        with at_stage(trainer, "predicting"), at_stage(getattr(datamodule, "trainer", None), "predicting"):
+            return sources.transferred(model, datamodule, batch, device)
 
     return transferred
-
-
-@contextmanager
-def _predicting(trainer: Any) -> Iterator[None]:
-    """Hooks ask the Trainer for its stage, to decide on augmentation."""
-    if trainer is None:
-        yield
-        return
-    stage, trainer.predicting = trainer.state.stage, True
-    try:
-        yield
-    finally:
-        trainer.state.stage = stage

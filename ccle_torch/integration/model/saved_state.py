@@ -33,7 +33,7 @@ class SavedState:
         moved = [key for key, value in after.items() if before.get(key) is not value and id(value) in names]
         return cls(after, {key: names[id(after[key])] for key in moved if key not in before})
 
-    def dealt_out(self, model: Any) -> SavedState:
+    def in_own_shards(self, model: Any) -> SavedState:
         """For a sharded model, what is saved as each rank's own shards. Every rank calls it; it may be called twice.
 
         A single file's entries are on rank zero alone, and travel one at a time. A folder takes each entry that is not
@@ -63,8 +63,8 @@ class SavedState:
 
     def as_weights_of(self, model: nn.Module) -> dict[str, Any]:
         """The model's `state_dict` as loading this would leave it. Entries that were not saved keep their values."""
-        state, dealt = fingerprints.current_weights(model), self.dealt_out(model)
-        entries = {dealt.renamed.get(key, key): value for key, value in dealt.entries.items()}
+        state, own = fingerprints.current_weights(model), self.in_own_shards(model)
+        entries = {own.renamed.get(key, key): value for key, value in own.entries.items()}
         saved = {_uncompiled(key): value for key, value in fingerprints.unpruned(entries).items()}
         saved = {key: value for key, value in saved.items() if not nn.parameter.is_lazy(value)}
         pruned, plain = fingerprints.pruned_names(state), fingerprints.unpruned(state)

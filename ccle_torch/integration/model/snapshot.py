@@ -239,12 +239,13 @@ def _restore_tensor(tensor: Tensor, kind: type, requires_grad: bool, data: Tenso
         tensor.__class__ = kind
     if tensor.requires_grad != requires_grad:
         tensor.requires_grad = requires_grad
-    written = not _same_values(data.to(values.device), values)
+    written = not same_values(data.to(values.device), values)
     if written:
         with torch.inference_mode(data.is_inference()), torch.no_grad():
             data.copy_(values)
     return rebound or written
 
 
-def _same_values(first: Tensor, second: Tensor) -> bool:
+def same_values(first: Tensor, second: Tensor) -> bool:
+    """For dense tensors of one shape, in which NaN equals NaN."""
     return torch.equal(first, second) or bool(((first == second) | (first.isnan() & second.isnan())).all())

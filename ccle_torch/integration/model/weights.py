@@ -83,9 +83,9 @@ def in_evaluation_mode(model: nn.Module) -> Iterator[None]:
     """Switch once for a whole pass over a loader, and afterwards put back what the switch and the pass changed."""
     with LOCK, lockstep.in_step(model):
         # A batch's own pass copies these only if the first batch's wrote to them.
-        banks = any(snapshot.is_plain(buffer) and buffer.nbytes > snapshot.SMALL for buffer in model.buffers())
+        large = any(snapshot.is_plain(buffer) and buffer.nbytes > snapshot.SMALL for buffer in model.buffers())
         layers = any(module._parameters and not _is_stock(module) for module in model.modules())
-        kept = Snapshot([model], "all" if banks or layers or _mode_matters(model) else "small")
+        kept = Snapshot([model], "all" if large or layers or _mode_matters(model) else "small")
         try:
             if any(module.training for module in model.modules()):
                 model.eval()

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from ccle_torch.integration.batches import structures
 from ccle_torch.integration.model.conditions import Conditions
+from ccle_torch.integration.model.snapshot import same_values
 from ccle_torch.integration.steps.marks import Mark
 
 _ARRAYS = (Tensor, np.ndarray)
-_DEEPEST = 8  # objects may refer to each other in a circle
 
 
 @dataclass
@@ -74,13 +74,13 @@ def is_same(first: Any, second: Any, depth: int = 0) -> bool:
     """Whether two structures certainly hold the same values."""
     if first is second:
         return True
-    if depth > _DEEPEST:
+    if depth > structures.DEEPEST:
         return False
     if isinstance(first, Tensor) and type(first) is type(second):
         dense = first.layout == second.layout == torch.strided and not (first.is_nested or second.is_nested)
         if not dense or (first.dtype, first.device, first.shape) != (second.dtype, second.device, second.shape):
             return False
-        return torch.equal(first, second) or bool(((first == second) | (first.isnan() & second.isnan())).all())
+        return same_values(first, second)
     if isinstance(first, tuple | list) and isinstance(second, tuple | list):
         return len(first) == len(second) and all(is_same(a, b, depth + 1) for a, b in zip(first, second, strict=True))
     if type(first) is not type(second):

@@ -9,7 +9,7 @@ from ccle_torch import CCLECallback, Reading
 from ccle_torch.integration.batches import review
 from ccle_torch.integration.batches.reader import Reader
 from tests.devices import DEVICE, Accelerator, on_device
-from tests.integration.batches.tools import Given, batches, validated
+from tests.integration.batches.tools import Given, batches, reviewed, validated
 from tests.lightning_tools import trainer
 
 _generator = torch.Generator().manual_seed(0)
@@ -28,7 +28,7 @@ CARRIERS = {
 
 def said(model, make, columns=(PAST, FUTURE), size=25, **options):
     reader = Reader(**{"features": "auto", **options})
-    return " ".join(review.of_batches(reader, model, list(batches(make, columns, size))[: review.BATCHES]))
+    return " ".join(reviewed(reader, model, list(batches(make, columns, size))[: review.BATCHES]))
 
 
 def with_carrier(carrier):
@@ -76,7 +76,7 @@ def test_teacher_forcing_behind_a_gate_that_starts_at_zero():
 def test_rows_along_the_second_axis():
     for axis in (0, 1):
         loader = DataLoader(NOISE.view(-1, 6, 2), 16, collate_fn=lambda rows: [torch.stack(rows, axis)] * 2)  # noqa: B023
-        messages = review.of_batches(Reader(), Given(lambda x: x), list(loader)[:3], loader)
+        messages = reviewed(Reader(), Given(lambda x: x), list(loader)[:3], loader)
         assert ["along axis 1" in message for message in messages] == [True] * axis
 
 

@@ -31,7 +31,7 @@ X, Y = data(400, 5)
     ],
 )
 def test_which_transforms_take_the_ends_of_intervals(transform, bends):
-    assert transforms.bends_intervals(transform, Y) == bends
+    assert transforms.is_increasing_but_not_affine(transform, Y) == bends
 
 
 def test_ends_beyond_the_domain_are_no_bounds():
@@ -81,7 +81,7 @@ def test_a_transform_that_falls_between_the_probes_stays_in_original_units():
     def notched(y):
         return y.exp().where((y < 0.98) | (y > 1.0), 0)
 
-    assert transforms.bends_intervals(notched, Y)
+    assert transforms.is_increasing_but_not_affine(notched, Y)
     band = validated(Given(), loader((X, Y), 100), inverse_transform=notched).predict_intervals(TEST[0])
     head = PredictionEllipsoid().calibrate(X, notched(X @ SLOPE), notched(Y))
     torch.testing.assert_close(

@@ -6,6 +6,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, PredictionEllipsoid
+from ccle_torch.integration.batches import review
 from tests.lightning_tools import TEST, VAL, assert_same_sets, trainer
 
 SLOPE = torch.tensor([[0.8, 0.1], [0.0, 0.9], [0.3, 0.2]])
@@ -44,3 +45,13 @@ def assert_by_hand(sets, features):
     """The sets are those for TEST of a head calibrated on VAL, with "input" or "prediction" as features."""
     calibration, query = ((x if features == "input" else x @ SLOPE, x @ SLOPE) for x in (VAL[0], TEST[0]))
     assert_same_sets(sets, PredictionEllipsoid().calibrate(*calibration, VAL[1])(*query))
+
+
+def reviewed(reader, model, first_batches, loader=None):
+    """The warnings that the callback would give of these."""
+    readings = []
+    with torch.no_grad():
+        for batch in first_batches:
+            columns, reader = reader.read(model, batch, loader=loader)
+            readings.append(columns)
+    return review.of_batches(reader, model, first_batches, loader, readings)
