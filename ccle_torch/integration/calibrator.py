@@ -22,7 +22,7 @@ from ccle_torch.integration.loaders.columns import answerable
 from ccle_torch.integration.loaders.reservoir import RowLimit, check_max_rows
 from ccle_torch.integration.loaders.samplers import limit_warning, sampler_warning
 from ccle_torch.integration.loaders.sources import Source
-from ccle_torch.integration.model import weights
+from ccle_torch.integration.model import fingerprints, weights
 from ccle_torch.integration.model.attachment import Attachment
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.metrics.evaluation import Evaluation

@@ -29,6 +29,7 @@ class Stepped(Model):
         super().__init__()
         self.step, self.gain, self.total, passes = step, 1.0, 0.0, []
         self.criterion, self.error = nn.L1Loss(), torchmetrics.MeanSquaredError()
+        self.after = nn.Linear(2, 2)
         self.net[0].register_forward_hook(lambda *_: passes.append(1))
         self.passes = lambda: len(passes)
 
@@ -224,6 +225,8 @@ OTHER_PREDICTORS = {
     "a skip in place": skip_in_place,
     "a skip on the target's side": lambda model, x, y: model.criterion(model(x), y - x[:, :2]),
     "a normalised target": lambda model, x, y: F.huber_loss(model(x), (y - 1) / 2),
+    "a skip whose loss comes later": lambda model, x, y: (model(x) + x[:, :2], y),
+    "a layer after the model": lambda model, x, y: F.mse_loss(model.after(model(x)), y),
     "outputs scaled back": lambda model, x, y: model.error(model(x) * 2 + 1, y),
 }
 
@@ -267,6 +270,9 @@ ORDINARY = [
     lambda model, x, y: F.mse_loss(model(x, y), y),
     lambda model, x, y: torch.distributions.Normal(model(x), 1.0).log_prob(y),
     lambda model, x, y: y * (y / model(x).exp()).log() - y + model(x).exp(),
+    lambda model, x, y: (F.mse_loss(model(x), y), model(x) + x[:, :2], model.after(model(x))),
+    lambda model, x, y: F.mse_loss(model.net[4](model.net[:4](x)), y),
+    lambda model, x, y: (model(x) + y).abs().mean(),
     lambda model, x, y: (F.cosine_similarity(model(x), y), model(x) - y.mean(0)),
 ]
 
@@ -371,3 +377,19 @@ def test_what_surrounds_the_models_own_forward_is_part_of_the_prediction(how):
     with torch.no_grad():
         old, new = model.eval()(VAL[0]), model(TEST[0])
     assert_same_sets(model.predict_sets(TEST[0]), PredictionEllipsoid().calibrate(VAL[0], old, VAL[1])(TEST[0], new))
+
+
+def test_a_cache_that_was_made_in_inference_mode_can_be_written_to():
+    class Caching(Model):
+        def forward(self, x):
+            self.cache = getattr(self, "cache", torch.zeros(3))
+            self.cache.copy_(x[0])
+            return self.net(x)
+
+        def validation_step(self, batch, index):
+            self(batch[0])
+
+    model = Caching()
+    trainer(CCLECallback()).validate(model, loader(VAL), verbose=False)
+    assert model.cache.is_inference()
+    assert_fresh(model)

@@ -170,12 +170,20 @@ class Placement:
             tensor = tensor.detach() if tensor.requires_grad and not wanted else tensor
             return tensor.float() if conditions.autocast and tensor.dtype in (torch.bfloat16, torch.half) else tensor
 
-        with ExitStack() as stack:
-            if torch.is_inference_mode_enabled() and not self._is_made_in_inference_mode:
-                stack.enter_context(torch.inference_mode(False))  # in it, a `forward` cannot enable gradients
-                stack.enter_context(torch.set_grad_enabled(wanted))
-            conditions.enter(stack, self.device_type)
-            output = function(structures.mapped(values, copied))
+        def run(inference: bool) -> Any:
+            with ExitStack() as stack:
+                if inference != torch.is_inference_mode_enabled():
+                    stack.enter_context(torch.inference_mode(inference))
+                    stack.enter_context(torch.set_grad_enabled(wanted and not inference))
+                conditions.enter(stack, self.device_type)
+                return function(structures.mapped(values, copied))
+
+        try:
+            output = run(inference=False)  # in that mode, a `forward` cannot enable gradients
+        except RuntimeError as error:
+            if "inference tensor" not in str(error).lower():
+                raise
+            output = run(inference=True)  # it writes to a cache or a weight that was made in that mode
         return structures.mapped(output, finished)
 
     @contextmanager
@@ -245,12 +253,6 @@ class Placement:
     @cached_property
     def _embeddings(self) -> list[nn.Module]:
         return list(filter(embeddings.renormalises, self.modules))
-
-    @cached_property
-    def _is_made_in_inference_mode(self) -> bool:
-        """Such tensors can be written to in that mode only."""
-        tensors = itertools.chain(*registered_tensors(self.modules))
-        return any(not nn.parameter.is_lazy(tensor) and tensor.is_inference() for tensor in tensors)
 
     @property
     def _own_modules(self) -> list[nn.Module]:

@@ -47,6 +47,8 @@ def inputs_warning(batch: Any, steps: list[Call], own: list[Call]) -> str | None
 def outputs_warning(batch: Any, steps: list[Call], differences: Differences, columns: dict[str, Any]) -> str | None:
     """A warning if the step's errors are never the prediction less the target, and one of the two has been changed."""
     predictions = [torch.as_tensor(columns["prediction"])]
+    # What another layer makes of the prediction is a change to it.
+    steps = [step for step in steps if not _is_among(predictions[0], _numbers(step.arguments))]
     outputs = [*predictions, *(tensor for step in steps for tensor in _numbers(step.output))]
     outputs += [tensor.mean(axis) for tensor in outputs if tensor.ndim > predictions[0].ndim for axis in (0, 1, -1)]
     target = torch.as_tensor(columns["target"])
@@ -61,6 +63,9 @@ def outputs_warning(batch: Any, steps: list[Call], differences: Differences, col
                 changed = "changes the model's output before it compares it with the target"
             elif _is_among(ours.values, predictions) and ours.values.shape == theirs.values.shape:
                 changed = "changes the target before it compares it with the model's output"
+    for ours, theirs in [] if differences.found else differences.sums:  # its errors are formed later, or out of sight
+        if not theirs.origins & paths and ours.values.shape == target.shape and _is_among(ours.values, predictions):
+            changed = "adds one of the batch's inputs to the model's output"
     if changed is None or not differences.is_whole:
         return None
     return f"`validation_step` {changed}, as when it adds a skip connection or normalises. {_CONSEQUENCE}"

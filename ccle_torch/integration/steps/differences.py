@@ -18,6 +18,7 @@ from ccle_torch.integration.batches import structures
 OUTPUT = "output"  # the origin of what the model returned; any other is a path in the batch
 
 _SUBTRACTIONS = {"sub", "sub_", "subtract", "rsub", "__sub__", "__rsub__", "__isub__", "dist", "pairwise_distance"}
+_ADDITIONS = {"add", "add_", "__add__", "__radd__", "__iadd__"}
 _LOSSES = {"mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss", "gaussian_nll_loss"}
 _CONVERSIONS = {"to", "type_as", "view_as", "reshape_as", "expand_as"}  # their second tensor lends no values
 _MOST_KEPT = 16  # each holds two copies of an output
@@ -36,12 +37,14 @@ class Differences(overrides.TorchFunctionMode):
 
     Attributes:
         found: Pairs, with the model's side first.
-        is_whole: Whether those are all.
+        sums: Likewise for those that were added, as a skip connection is.
+        is_whole: Whether the differences are all there.
     """
 
     def __init__(self, batch: Any) -> None:
         super().__init__()
         self.found: list[tuple[Operand, Operand]] = []
+        self.sums: list[tuple[Operand, Operand]] = []
         self.is_whole, self._paused, self._eager = True, False, ExitStack()
         self._origins = WeakIdKeyDictionary({t: frozenset([path]) for path, t in structures.tensors(batch).items()})
 
@@ -78,9 +81,9 @@ class Differences(overrides.TorchFunctionMode):
         name = getattr(function, "__name__", "")
         tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, Tensor)]
         origins = [self._origins.get(t, frozenset()) for t in (tensors[:1] if name in _CONVERSIONS else tensors)]
-        if (name in _SUBTRACTIONS or name in _LOSSES) and len(tensors) > 1:
+        if (name in _SUBTRACTIONS or name in _LOSSES or name in _ADDITIONS) and len(tensors) > 1:
             with suppress(RuntimeError):  # what cannot be copied tells nothing
-                self._keep(tensors[:2], origins[:2])
+                self._keep(self.sums if name in _ADDITIONS else self.found, tensors[:2], origins[:2])
         result = function(*arguments, **keywords)
         if name == "broadcast_tensors":
             self._origins.update(zip(result, origins, strict=True))
@@ -90,10 +93,10 @@ class Differences(overrides.TorchFunctionMode):
                     self._origins[leaf] = joint
         return result
 
-    def _keep(self, tensors: list[Tensor], origins: list[frozenset[Any]]) -> None:
+    def _keep(self, pairs: list[tuple[Operand, Operand]], tensors: list[Tensor], origins: list[frozenset[Any]]) -> None:
         if (OUTPUT in origins[0]) == (OUTPUT in origins[1]) or not all(origins):
             return
-        self.is_whole &= len(self.found) < _MOST_KEPT
-        if self.is_whole:
+        self.is_whole &= pairs is self.sums or len(pairs) < _MOST_KEPT
+        if len(pairs) < _MOST_KEPT:
             first, second = (Operand(t.detach().clone(), own) for t, own in zip(tensors, origins, strict=True))
-            self.found.append((first, second) if OUTPUT in first.origins else (second, first))
+            pairs.append((first, second) if OUTPUT in first.origins else (second, first))

@@ -143,7 +143,8 @@ class Watch:
             return None
         with suppress(RuntimeError, TypeError):  # tensors that cannot be compared
             message = comparison.inputs_warning(batch, recording.calls, playback.own)
-            if message is None and recording.differences.found and (columns := reading()) is not None:
+            computes = recording.differences.found or recording.differences.sums
+            if message is None and computes and (columns := reading()) is not None:
                 message = comparison.outputs_warning(batch, recording.calls, recording.differences, columns)
             return message
         return None
