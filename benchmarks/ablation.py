@@ -106,10 +106,9 @@ def log_figures(split: Split, mode: str) -> NDArray:
         for alpha in ALPHAS:
             band, each = (head.intervals(x, prediction, alpha=alpha, simultaneous=joint) for joint in (True, False))
             score = each.width + 2 / alpha * ((each.lower - y).relu() + (y - each.upper).relu())
-            found.append(
-                [head(x, prediction, alpha=alpha).size().mean(), (band.width / unit).mean(), (score / unit).mean()]
-            )
-    return np.log(found).mean(0)
+            sizes = head(x, prediction, alpha=alpha).size()  # a plain head's may be unbounded
+            found.append([sizes[sizes.isfinite()].mean(), (band.width / unit).mean(), (score / unit).mean()])
+    return np.nanmean(np.log(found), 0)
 
 
 @contextmanager

@@ -130,7 +130,7 @@ def neighbours(split: Split, alpha: float) -> Sets:
 
 def ccle(split: Split, alpha: float, tuned: bool, adaptive: bool, components: int = 1) -> Sets:
     training, holdout, calibration, test = (tuple(map(torch.from_numpy, part)) for part in split)
-    head = PredictionEllipsoid(alpha, adaptive=adaptive, components=components, progress=False)
+    head = PredictionEllipsoid(alpha, adaptive=adaptive, components=components, progress=False, ordered=False)
     if tuned:
         head.tune(training[0], training[1], training[2], holdout)
     head.calibrate(*calibration)

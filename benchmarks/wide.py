@@ -142,7 +142,8 @@ def measure(data: Mapping[str, NDArray], mode: str) -> dict[str, float]:
     else:
         reference = np.min([baselines(residual[fit], residual[rows[2]]) for fit in (rows[1], rows[0] | rows[1])], 0)
     train, holdout, calibration, (*query, truth) = ([torch.tensor(c[i]).double() for c in columns] for i in rows)
-    start, head = time.process_time(), PredictionEllipsoid(ALPHA, adaptive=mode == "adaptive", progress=False)
+    head = PredictionEllipsoid(ALPHA, adaptive=mode == "adaptive", progress=False, ordered=False)
+    start = time.process_time()
     if mode != "plain":
         head.tune(*train, holdout=tuple(holdout))
     sets = head.calibrate(*calibration)(*query)

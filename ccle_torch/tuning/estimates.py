@@ -18,7 +18,9 @@ from ccle_torch.data import roles
 
 # Relative to a column's variance, from no slope at all to least squares. Small ones barely differ, so they are sparser.
 PENALTIES = (math.inf, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
-_LEAST_WIDE_PENALTY = 1e-3  # with as many directions as rows, a smaller one leaves held-out errors of 0 / 0
+# With as many directions as rows, a smaller penalty leaves held-out errors of 0 / 0. With as many as clusters, it
+# magnifies directions in which those clusters hardly vary and the next one may.
+_LEAST_WIDE_PENALTY = 1e-3
 _CLUSTER_FOLDS = 8  # each fit then lacks only an eighth of the clusters
 _MOST_COMPARED = 2**18  # errors on which penalties are compared, which bounds the time and the memory
 _MOST_DIRECTIONS = 512  # beyond twice this many, a sketch is much cheaper than the whole decomposition
@@ -178,7 +180,7 @@ def fit_ridge(
     else:
         held_out = _by_folds(standard, targets, weights, roles.fold_numbers(n, _CLUSTER_FOLDS, clusters))
     variances = whole.directions.variances
-    penalties = targets.new_tensor([p for p in PENALTIES if p >= _LEAST_WIDE_PENALTY or len(variances) < n - 2])
+    penalties = targets.new_tensor([p for p in PENALTIES if p >= _LEAST_WIDE_PENALTY or len(variances) < units - 2])
     every = math.ceil(n * l / max(_MOST_COMPARED, 8 * n))  # so that at least eight outputs are compared
     path = held_out(penalties, slice(None, None, every))
     losses = loss(path)

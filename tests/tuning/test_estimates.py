@@ -54,6 +54,13 @@ def test_what_only_tells_the_clusters_apart_is_not_learned():
     assert with_labels < 1 < 7 < without
 
 
+def test_few_clusters_do_not_magnify_directions_in_which_they_hardly_vary():
+    faint = normal(0, 240, 10)
+    inputs, targets = normal(1, 240, 1) + 1e-4 * faint, faint[:, :1] - faint[:, 1:2]
+    assert estimates.fit_ridge(inputs, targets).slope.norm() > 1e3
+    assert estimates.fit_ridge(inputs, targets, clusters=torch.arange(240) % 8).slope.norm() < 1
+
+
 @pytest.mark.parametrize(("n", "k", "clusters"), [(1, 2, None), (9, 0, None), (9, 2, [0] * 9), (3, 9, [0, 1, 1])])
 def test_too_little_gives_finite_fits(n, k, clusters):
     fit = estimates.fit_ridge(normal(0, n, k), normal(1, n, 2), clusters=clusters and torch.tensor(clusters))

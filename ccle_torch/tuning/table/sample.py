@@ -155,10 +155,8 @@ class Sample:
         """The rows that observe one output, with its residual alone. For fitting a linear centre."""
         assert self.mask is not None
         rows = self.mask[:, output]
-        own = {"inputs": self.inputs[rows], "residual": self.residual[rows, output, None]}
-        return replace(
-            self, **own, mask=None, clusters=self.clusters_of(rows), fit_only=int(rows[: self.fit_only].sum())
-        )  # type: ignore[arg-type]
+        own = replace(self, inputs=self.inputs[rows], residual=self.residual[rows, output, None], mask=None)
+        return replace(own, clusters=self.clusters_of(rows), fit_only=int(rows[: self.fit_only].sum()))
 
     def recording_steps(self) -> Tensor:
         """The step in which each target is recorded, in the residuals' unit; 0 where values seldom repeat, (l,)."""
