@@ -72,4 +72,4 @@ if __name__ == "__main__":
     parent_and_workers()
     the_parent_can_predict("ddp_notebook")
     the_parent_can_predict("ddp_spawn")
-    print("passed")
+    Path("passed").touch()

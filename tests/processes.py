@@ -1,6 +1,8 @@
 """Running Python as a user would, in a process of its own."""
 
+import multiprocessing
 import os
+import runpy
 import socket
 import subprocess
 import sys
@@ -9,6 +11,14 @@ from pathlib import Path
 import torch
 
 ROOT = Path(__file__).parent.parent
+SLOW_IMPORTS = [
+    "ccle_torch.integration.callback",
+    "ccle_torch.integration.checkpoints.folders",
+    "torch._dynamo",
+    "torch.distributed.checkpoint.state_dict",
+    "torch.distributed.fsdp",
+    "torch.distributed.tensor.parallel",
+]
 
 
 def run_python(*arguments, cwd=None, **variables):
@@ -19,6 +29,25 @@ def run_python(*arguments, cwd=None, **variables):
     )
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout
+
+
+def run_module(name, cwd):
+    """As `python -m name`, which must succeed, in a fork of one fresh process that has made the slow imports."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(SLOW_IMPORTS)
+    process = context.Process(target=_as_main, args=(name, cwd))
+    process.start()
+    process.join(400)
+    process.kill()
+    assert process.exitcode == 0
+
+
+def _as_main(name, cwd):
+    os.chdir(cwd)
+    os.environ.update(PYTHONPATH=str(ROOT), MASTER_ADDR="127.0.0.1")
+    multiprocessing.set_start_method("fork", force=True)
+    sys.argv[1:] = []
+    runpy.run_module(name, run_name="__main__", alter_sys=True)
 
 
 def fork_ranks(count, work):

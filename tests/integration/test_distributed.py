@@ -7,13 +7,13 @@ from lightning.pytorch.strategies import FSDPStrategy
 from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
 from tests.ddp_scenarios import BY_ROW, REPEATED, Doubler, by_row, capped, parcel, ragged, shifted, sign
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, loader, predict, trainer
-from tests.processes import run_python
+from tests.processes import run_module
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("ddp")
-    run_python("-m", "tests.ddp_scenarios", cwd=path)
+    run_module("tests.ddp_scenarios", path)
     return path
 
 

@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.io import AsyncCheckpointIO, TorchCheckpointIO
 
 from ccle_torch import CCLECallback, attach_head, load_calibrated, save_head
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, fitted, loader, trainer
-from tests.processes import run_python
+from tests.processes import run_module
 
 pytestmark = pytest.mark.filterwarnings("error:.*(stale|failed|final head)")
 
@@ -218,4 +218,5 @@ def test_weights_that_cannot_be_matched_get_no_head():
 
 
 def test_ranks_that_save_alone_and_forked_workers():
-    assert run_python("-m", "tests.lone_ranks").split()[-1] == "passed"
+    run_module("tests.lone_ranks", Path.cwd())
+    assert Path("passed").exists()

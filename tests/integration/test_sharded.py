@@ -9,7 +9,7 @@ import torch
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, attach_head, load_calibrated
 from tests.lightning_tools import TEST, TRAIN, VAL, assert_fresh, assert_same_sets, loader, predict, trainer
-from tests.processes import run_python
+from tests.processes import run_module
 from tests.sharded_scenarios import MANY, ON_FOUR, ON_TWO, Hooked, Split
 
 pytestmark = pytest.mark.filterwarnings("error:.*stale")
@@ -20,7 +20,7 @@ FITS = [name for name in NAMES if " folder" in name or " file" in name]
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("sharded")
-    run_python("-m", "tests.sharded_scenarios", cwd=path)
+    run_module("tests.sharded_scenarios", path)
     return path
 
 
