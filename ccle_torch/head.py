@@ -169,8 +169,7 @@ class PredictionEllipsoid(packing.PackedModule):
         if len(rows) < LEAST_TUNING_ROWS:
             raise ValueError(f"`tune` needs at least {LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
         sketches = labelled.sketches(rows, held)
-        rows, held = ordering.in_blocks(options, rows, "tuning"), held and ordering.in_blocks(options, held, "holdout")
-        self._tuned = choosing.tuned_map(options, rows, held)
+        self._tuned = choosing.tuned_map(options, *ordering.in_blocks(options, rows, held))
         (self._tuning_sketch, self._cluster_sketch), self._pipeline, self._interval_head = sketches, None, None
         return self
 

@@ -17,6 +17,7 @@ LEVEL = 1e-4  # the chance that independent rows are taken for dependent, which 
 _LEAST_ROWS = 20  # fewer could not reach that level
 _MOST_ROWS = 4096  # enough to find a correlation of 0.07; a weaker one does little harm
 _MOST_SERIES, _MOST_OUTPUTS = 6, 32  # more outputs than the first are tested by the principal components of the second
+_COMPARED_ROWS, _MOST_EXCESS = 256, 0.2  # of pairs in which the one row is farther over the reverse; chance gives 0.05
 _MOST_FEATURES = 64  # regressing on more would cost as much as the calibration
 
 
@@ -66,6 +67,16 @@ def worth(rows: Rows, seed: int) -> float:
     """How many independent rows these ordered ones are worth, by how their errors differ from block to block."""
     rows = rows.take(slice(None, None, math.ceil(len(rows) / _MOST_ROWS)))
     return effective_rows(torch.from_numpy(_series(rows, seed).T), roles.blocks(len(rows)))
+
+
+def lie_among(rows: Rows, others: Rows, seed: int) -> bool:
+    """Whether these rows' inputs are as near to the others' as those are to each other, as after a random split."""
+    others = others.take(roles.shuffled(len(others), seed)[: 2 * _MOST_ROWS])
+    rows, count = rows.take(roles.sample(len(rows), _COMPARED_ROWS, seed)), min(_COMPARED_ROWS, len(others) // 2)
+    own, known = (torch.cat([part.features.double(), part.prediction.double()], 1) for part in (rows, others))
+    unit = known.std(0).clamp_min(1e-300)
+    far, near = (torch.cdist(points / unit, known[count:] / unit).amin(1) for points in (own, known[:count]))
+    return float((far[:, None] - near).sign().mean()) < _MOST_EXCESS
 
 
 def _series(rows: Rows, seed: int) -> np.ndarray:

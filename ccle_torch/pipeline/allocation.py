@@ -13,6 +13,7 @@ _ROWS_A_COLUMN = 2  # with fewer, a covariance needs a ridge
 _ADAPTIVE_SHARE, _RIDGE_SHARE = 1 / 2, 1 / 3  # for tuning when `tune` was not called; a ridge is less to learn
 _UNTUNED_SHARE, _TUNED_SHARE = 1 / 2, 1 / 5  # for fitting; a tuning leaves little to correct
 _ROWS_A_FEATURE, _MOST_FIT_ROWS = 50, 4000  # more would take under 1% off the error of the centre, or of the spreads
+_LEAST_TUNED_FIT_ROWS = 24  # fewer add noise to a tuning, unless groups need their own centres
 _NETWORK_SHARE, _MOST_NETWORK_ROWS = 1 / 4, 1000  # kept from the paper's step for three numbers of `NetworkSpread`
 
 
@@ -35,7 +36,8 @@ def roles_for(options: Options, tuned: FixedMap | None, rows: Rows, ordered: boo
     if wide:  # rows are few for so many outputs, and such a tuning overfits them little
         same: Count = lambda count: tuning(count) or fit(count) * (groups is not None)  # noqa: E731
         return splitter.split(tuning, same, fresh=False, costly=costly)
-    return splitter.split(tuning, fit, fresh=True, costly=costly)
+    useful: Count = lambda count: fit(count) * (groups is not None or fit(count) >= _LEAST_TUNED_FIT_ROWS)  # noqa: E731
+    return splitter.split(tuning, useful, fresh=True, costly=costly)
 
 
 def tuning_share(options: Options, rows: Rows) -> float:

@@ -74,7 +74,7 @@ def calibrate(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles
     labels = None if rows.groups is None else list(groups)
     pipeline = Pipeline(fixed, labels, list(groups.values()), observed, unit, dependence, options.delta)
     maps = [fold.corrector.fixed for fold in folds[1:]] or [fixed] * len(measured)
-    without = [replace(pipeline, fixed=own, groups=list(each)) for own, *each in zip(maps, *variants, strict=True)]
+    without = [replace(pipeline, fixed=own, groups=[each[fold] for each in variants]) for fold, own in enumerate(maps)]
     return Calibrated(pipeline, roles, list(zip(measured, without, strict=True)))
 
 

@@ -33,19 +33,21 @@ def tuned_map(options: Options, rows: Rows, holdout: Rows | None) -> FixedMap:
 def calibration_map(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles) -> FixedMap:
     """The map behind which the calibration rows are ranked: that from `tune`, refitted, or one learned here."""
     index = (roles.tuning & (roles.tuning.sum() >= LEAST_TUNING_ROWS)).nonzero()[:, 0]
-    clusters = None if roles.clusters is None else roles.clusters[index]
+    wide = tuned.tuning.is_structured if tuned and tuned.tuning else allocation.is_wide(options, rows)
+    # A structured tuning's folds are contiguous anyway, and counting a few blocks as its clusters makes it timid.
+    clusters = rows.clusters_of(index) if wide or roles.clusters is None else roles.clusters[index]
     settings = options.settings((len(rows) - len(index)) // len(allocation.group_sizes(rows)))
     if tuned is not None:
         assert tuned.tuning is not None
         fixed = _placed(tuned, rows)
         if not len(index) or roles.tunes_once:  # then `tune` has had those rows
             return fixed
-        learner: Any = structured if tuned.tuning.is_structured else table
+        learner: Any = structured if wide else table
         return _placed(
             replace(fixed, tuning=learner.refit(tuned.tuning, _examples(fixed, rows, clusters, index), settings)), rows
         )
 
-    fixed, wide = FixedMap.identity(rows), allocation.is_wide(options, rows)
+    fixed = FixedMap.identity(rows)
     if rows.members is not None:
         chosen = roles.tuning if len(index) else roles.fit
         fixed = _with_network(

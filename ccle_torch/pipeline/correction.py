@@ -18,7 +18,6 @@ from ccle_torch.pipeline.options import Options
 from ccle_torch.pipeline.patterns import Pooling
 from ccle_torch.sets import masking
 from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed
-from ccle_torch.tuning import estimates
 
 _FIELD_ELEMENTS, _FIELD_ROWS = 2**21, 64  # the skew of a field is mostly shared, so a few of its rows show it
 
@@ -121,8 +120,7 @@ def _helps(left: Tensor, sample: FitRows, skew: Tensor, alpha: float) -> bool:
     if len(left) < 2:
         return True
     after, before = (interval_scores(e, sample.mask, torch.ones_like(e), skew, alpha) for e in (left, sample.errors))
-    gains = ((before - after) / before.mean(0).clamp_min(1e-300)).mean(1)
-    return bool(gains.mean() > estimates.standard_error(gains, sample.clusters))
+    return bool(((before - after) / before.mean(0).clamp_min(1e-300)).mean() > 0)
 
 
 def stacked_roots(roots: list[Tensor], positions: np.ndarray | Tensor | None) -> TriangularScale:

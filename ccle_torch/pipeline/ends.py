@@ -16,7 +16,7 @@ from ccle_torch.storage.parts import Part
 from ccle_torch.tuning.estimates import student_factor
 
 MOST_SKEW = 0.9  # so that neither side of an interval loses all its room
-_LEAST_ROWS = 12  # fewer cannot tell one tail from the other
+_LEAST_ROWS = 60  # three in each 5% tail; with fewer, chance skews make bands wider
 _EVIDENCE = 3.0  # squared standard errors; symmetric errors are then left alone 11 times in 12
 
 

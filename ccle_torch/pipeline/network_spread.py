@@ -14,7 +14,7 @@ from ccle_torch.pipeline.ends import Quantiles, interval_scores
 from ccle_torch.storage.parts import Part
 
 # A floor keeps a zero spread harmless, and a power flattens a noisy spread or steepens a timid one.
-_FLOORS, _POWERS, _SKEW_SHARES = (0.02, 0.2, 1.0), (0.0, 0.5, 0.8, 1.0, 1.2), (0.0, 0.5, 1.0)
+_FLOORS, _POWERS, _SKEW_SHARES = (0.02, 0.2, 1.0, 3.0), (0.0, 0.5, 0.8, 1.0, 1.2), (0.0, 0.5, 1.0)
 _LEAST_POWER = 0.1  # below it, widths would vary too little to matter
 _EVIDENCE = 0.3  # times the rows, turns a relative interval score into a log likelihood: only the tails inform it
 _BANDWIDTH = 0.3  # in normal scores: an end is the mean of the quantiles near its own level, which is less noisy

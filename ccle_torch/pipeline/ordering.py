@@ -47,9 +47,25 @@ def affordable(options: Options, rows: Rows, order: Order) -> Options:
     )
 
 
-def in_blocks(options: Options, rows: Rows, name: str) -> Rows:
-    """Rows for tuning, with their blocks as clusters if they are ordered. The blocks' labels start with `name`."""
-    if not order_of(options, rows).by_blocks:
-        return rows
+def in_blocks(options: Options, rows: Rows, holdout: Rows | None) -> tuple[Rows, Rows | None]:
+    """The rows and the holdout of `tune`, with blocks as their clusters where they are an ordered table.
+
+    A holdout that was drawn at random from among the rows says that new rows will have such neighbours too, so that
+    what is learned from neighbours is worth keeping.
+    """
+    by_blocks = [part is not None and _has_blocks(options, part) for part in (rows, holdout)]
+    if not any(by_blocks) or (
+        options.ordered == "auto" and holdout and dependence.lie_among(holdout, rows, options.seed)
+    ):
+        return rows, holdout
+    rows = _with_blocks(rows, "tuning") if by_blocks[0] else rows
+    return rows, _with_blocks(holdout, "holdout") if holdout and by_blocks[1] else holdout
+
+
+def _has_blocks(options: Options, rows: Rows) -> bool:
+    return not allocation.is_wide(options, rows, len(rows)) and order_of(options, rows).by_blocks
+
+
+def _with_blocks(rows: Rows, name: str) -> Rows:
     numbers = roles.blocks(len(rows))
     return replace(rows, clusters=Groups([f"{name} {number}" for number in range(int(numbers[-1]) + 1)], numbers))
