@@ -1,9 +1,9 @@
 """Readers for other libraries' models and batches, one file a library, each imported only when it is needed.
 
 An adapter is a module with `read(model, batch, current) -> Reading`, where `current` is the `Pass` under way. If
-training and validation take different rows from the same batches, it also has `picks_rows(batch) -> bool`. If
-neighbouring rows are windows of the same series, it sets `ORDERED = True`. If the model knows what its outputs
-are called, it has `output_names(model)`.
+training and validation take different rows from the same batches, it also has `picks_rows(batch) -> bool`. A
+forecasting library's has `is_ordered(model, loader) -> bool`, which is true unless each series gives just one window.
+If the model knows what its outputs are called, it has `output_names(model)`.
 """
 
 from __future__ import annotations

@@ -11,8 +11,12 @@ from ccle_torch.integration.batches import spreads, structures
 from ccle_torch.integration.batches.passes import Pass
 from ccle_torch.integration.batches.reading import Reading
 
-ORDERED = True
 _PAST = ("past_target", "past_covariates", "historic_future_covariates")
+
+
+def is_ordered(model: Any, loader: Any) -> bool:
+    dataset: Any = getattr(loader, "dataset", None)
+    return not hasattr(dataset, "series") or len(dataset) > len(dataset.series)
 
 
 def read(model: Any, batch: Any, current: Pass) -> Reading:

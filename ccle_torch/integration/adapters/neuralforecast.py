@@ -14,8 +14,11 @@ from ccle_torch.integration.batches import spreads
 from ccle_torch.integration.batches.passes import Pass
 from ccle_torch.integration.batches.reading import Reading
 
-ORDERED = True
 _TRAINING_WINDOWS = 64  # tuning reads at most the latest this many of each series
+
+
+def is_ordered(model: Any, loader: Any) -> bool:
+    return bool(model.val_size >= model.h + model.step_size)
 
 
 def picks_rows(batch: Any) -> bool:

@@ -13,8 +13,14 @@ from ccle_torch.integration.batches import spreads, structures
 from ccle_torch.integration.batches.passes import Pass
 from ccle_torch.integration.batches.reading import Reading
 
-ORDERED = True
 _SAMPLED_PATHS = 100  # as in `DeepAR.predict`
+
+
+def is_ordered(model: Any, loader: Any) -> bool:
+    windows: Any = getattr(getattr(loader, "dataset", None), "index", None)
+    if not hasattr(windows, "sequence_id"):
+        return True
+    return bool(windows.loc[:, ~windows.columns.duplicated()]["sequence_id"].duplicated().any())  # it may come twice
 
 
 def read(model: Any, batch: Any, current: Pass) -> Reading:

@@ -155,7 +155,7 @@ class Pass:
         transform = lookup.function(self.model, "inverse_transform", self.reader.inverse_transform)
         self.chosen = replace(
             self.chosen,
-            ordered=getattr(adapter, "ORDERED", False),
+            ordered=hasattr(adapter, "is_ordered") and adapter.is_ordered(self.model, self.loader),
             watched=input_range.choose(self._inputs, target) if self._own_inputs else (),
             model_units=transform is not None and transforms.is_increasing_but_not_affine(transform, prediction),
             names=tuple(map(str, names)) if names and len(set(names)) == prediction.shape[1:].numel() else (),

@@ -65,7 +65,7 @@ def test_models_that_train_on_what_they_will_not_have(kind, options, column):
     level, expected = (0.9, own[..., 2]) if column else (0.95, own[..., 0] + 1.644854 * own[..., 1])
     found = passed_on(model.model, PLModuleInput(HISTORY[:20]), level)
     np.testing.assert_allclose(found[..., 0], expected, rtol=1e-3, atol=1e-3)
-    assert model.model.prediction_ellipsoid.ordered is True
+    assert model.model.prediction_ellipsoid.ordered == "auto"  # each series gives one window
     assert_covers(sets.contains(torch.tensor(TEST[:, PAST:, None])), 300)
 
 
@@ -96,3 +96,9 @@ def test_reloading_the_best_weights_brings_their_head():
     sets = model.model.predict_sets(PLModuleInput(HISTORY))
     assert_predicts(sets[:20], own_prediction(model, HORIZON))
     assert_covers(sets.contains(torch.tensor(TEST[:, PAST:, None])), 300)
+
+
+def test_several_windows_of_one_series_are_ordered():
+    model = NLinearModel(PAST, HORIZON, n_epochs=1, pl_trainer_kwargs={"callbacks": [CCLECallback()], **QUIET})
+    model.fit(TRAINING, val_series=TimeSeries.from_values(TEST[:10].ravel()))
+    assert model.model.prediction_ellipsoid.ordered is True

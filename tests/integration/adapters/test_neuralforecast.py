@@ -36,7 +36,6 @@ def test_the_manuals_example():
     frame = long_form(values[:, :-HORIZON])
     found = library_example("neuralforecast", NeuralForecast=NeuralForecast, MLP=MLP, frame=frame)
     forecaster, sets = found["forecaster"], found["sets"]
-    assert forecaster.models[0].prediction_ellipsoid.ordered is True
     assert_predicts(sets, forecaster.predict().MLP.to_numpy().reshape(500, HORIZON))
     assert_covers_at_every_level(
         sets, values[:, -PAST - HORIZON :], forecaster.models[0].prediction_ellipsoid.calibration_rows
@@ -109,3 +108,10 @@ def test_training_is_unchanged():
         forecaster.fit(long_form(waves(40, 24)), val_size=HORIZON)
         weights.append(forecaster.models[0].state_dict())
     torch.testing.assert_close(*weights, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("windows", "ordered"), [(1, "auto"), (2, True)])
+def test_rows_are_ordered_if_a_series_gives_several(windows, ordered):
+    forecaster = NeuralForecast([MLP(**SMALL, hidden_size=8, callbacks=[CCLECallback()])], freq=1)
+    forecaster.fit(long_form(waves(60, 24)), val_size=HORIZON + windows - 1)
+    assert forecaster.models[0].prediction_ellipsoid.ordered == ordered

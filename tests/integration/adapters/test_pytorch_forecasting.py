@@ -7,6 +7,7 @@ from pytorch_forecasting.data import EncoderNormalizer, MultiNormalizer, NaNLabe
 from pytorch_forecasting.metrics import CrossEntropy
 
 from ccle_torch import CCLECallback, attach_head, save_head
+from ccle_torch.integration.adapters.pytorch_forecasting import is_ordered
 from tests.integration.adapters.tools import (
     HORIZON,
     PAST,
@@ -124,3 +125,10 @@ def test_classes_are_refused():
     model = DecoderMLP.from_dataset(training, loss=CrossEntropy())
     with pytest.raises(ValueError, match=r"DecoderMLP.*classes"):
         validated(model, training, training)
+
+
+@pytest.mark.parametrize("one_each", [False, True])
+def test_rows_are_ordered_if_a_series_gives_several(one_each):
+    frame = pd.DataFrame({"id": np.arange(3).repeat(20), "t": np.tile(np.arange(20), 3), "v": np.arange(60.0)})
+    data = TimeSeriesDataSet(frame, "t", "v", ["id"], max_encoder_length=PAST, predict_mode=one_each)
+    assert is_ordered(None, data.to_dataloader(train=False)) != one_each
