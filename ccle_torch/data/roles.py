@@ -58,11 +58,16 @@ class Roles:
             return
         for start, end in pairwise(number / _FOLDS for number in range(_FOLDS + 1)):
             inside = (start <= self.place) & (self.place < end)
-            far = self.place < start - _GAP if start >= 1 - end else self.place >= end + _GAP
+            first, last = (0.0, start - _GAP) if start >= 1 - end else (end + _GAP, 1.0)
+            far = (first <= self.place) & (self.place < last)
+            # With as many blocks as the final fit has, since with fewer it would trust its rows less.
+            others = replace(
+                self, fit=self.fit & far, clusters=((self.place - first) / (last - first) * _BLOCKS).long()
+            )
             if not self.tunes_once:
-                yield inside, replace(self, tuning=self.tuning & far, fit=self.fit & far)
+                yield inside, replace(others, tuning=self.tuning & far)
             elif not (inside & self.tuning).any():
-                yield inside, replace(self, fit=self.fit & far)
+                yield inside, others
 
     def cluster_folds(self, needed: int) -> list[Tensor]:
         """Masks of calibration clusters, each to be measured by the others; none if those would be too few."""
@@ -202,6 +207,15 @@ def fold_numbers(n: int, count: int, clusters: Tensor | None = None) -> Tensor:
         for number, rows in enumerate(folds(n, count, together)):
             numbers[order[rows]] = number
     return numbers
+
+
+def cross_validation(clusters: Tensor, count: int, *, gap: bool) -> list[tuple[Tensor, Tensor]]:
+    """Masks of the rows that fit and that are held out. With `gap`, the next cluster on each side does neither."""
+    clusters, numbers, found = clusters.cpu(), fold_numbers(len(clusters), count, clusters), []
+    for held in (numbers == number for number in numbers.unique()):
+        beyond = (clusters < clusters[held].min() - 1) | (clusters > clusters[held].max() + 1)
+        found.append((beyond if gap and beyond.any() else ~held, held))
+    return found
 
 
 def _first(n: int, groups: Tensor | None, wanted: Count, seed: int) -> Tensor:

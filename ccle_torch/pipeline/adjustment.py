@@ -24,12 +24,13 @@ _EM_STEPS, _EM_OPERATIONS, _EM_ELEMENTS = 25, 2**30, 2**24  # at most a second, 
 
 
 class FitRows(NamedTuple):
-    """Rows to fit on: features (n, k), errors (n, l) that are 0 where `mask` is False, and each row's cluster."""
+    """Features (n, k), errors (n, l) that are 0 where `mask` is False, and each row's cluster, or block."""
 
     features: Tensor
     errors: Tensor
     mask: Tensor | None
     clusters: Tensor | None
+    ordered: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Adjustment(Part, stored_as="adjustment"):
             one_scale: Whether a tuning has already put the outputs on one scale.
             with_root: Whether to estimate the covariance too.
         """
-        features, errors, mask, clusters = sample
+        features, errors, mask, clusters, _ = sample
         (n, k), l = features.shape, errors.shape[1]
         feature_mean = features[0] + (features - features[0]).mean(0) if n else features.new_zeros(k)
         counts = errors.new_full((l,), n) if mask is None else mask.sum(0).double()
@@ -87,19 +88,19 @@ def _observed(values: Tensor, mask: Tensor | None) -> Tensor:
 
 def _slopes(sample: FitRows) -> tuple[Tensor, Tensor]:
     """Each output's slope, (k, l), on the rows that observe it, and what holding out adds to each error, (n, l)."""
-    features, errors, mask, clusters = sample
+    features, errors, mask, clusters, ordered = sample
     slope, optimism = features.new_zeros(features.shape[1], errors.shape[1]), torch.zeros_like(errors)
     if not features.numel():
         return slope, optimism
-    seen = errors.new_ones(len(errors), 1, dtype=torch.bool) if mask is None else mask
-    patterns, which = (
-        (seen, seen.new_zeros(errors.shape[1]).long()) if mask is None else mask.unique(False, True, dim=1)
-    )
+    patterns, which = errors.new_ones(len(errors), 1).bool(), errors.new_zeros(errors.shape[1]).long()
+    if mask is not None:
+        patterns, which = mask.unique(return_inverse=True, dim=1)
     for index, pattern in enumerate(patterns.T):
         rows, outputs = pattern.nonzero()[:, 0], (which == index).nonzero()[:, 0]
         if len(rows) >= 2 * _LEAST_ROWS:
             inputs, targets = features[rows], errors[rows[:, None], outputs]
-            fit = estimates.fit_ridge(inputs, targets, clusters=None if clusters is None else clusters[rows.cpu()])
+            own = None if clusters is None else clusters[rows.cpu()]
+            fit = estimates.fit_ridge(inputs, targets, clusters=own, ordered=ordered)
             if fit.freedom:
                 slope[:, outputs] = fit.slope
                 optimism[rows[:, None], outputs] = fit.errors - (targets - inputs @ fit.slope - fit.intercept)

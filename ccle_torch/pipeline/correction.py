@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.data import roles
+from ccle_torch.data.roles import Roles
+from ccle_torch.data.roles import sample as sample_rows
 from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline.adjustment import Adjustment, FitRows
 from ccle_torch.pipeline.ends import MOST_SKEW, Ends, Spans, interval_scores
@@ -71,14 +72,14 @@ class Corrector:
     adjusts: bool
     with_root: bool
 
-    def fit(self, rows: Rows, chosen: Tensor, clusters: Tensor | None) -> Correction:
-        """On the `chosen` rows. `clusters` numbers every row's cluster or block."""
-        index, alpha = chosen.nonzero()[:, 0], self.options.alpha
+    def fit(self, rows: Rows, roles: Roles) -> Correction:
+        """On those of these rows whose role is to fit."""
+        index, alpha = roles.fit.nonzero()[:, 0], self.options.alpha
         if not self.adjusts and rows.mask is None:
             most = max(_FIELD_ELEMENTS // rows.prediction.shape[1], _FIELD_ROWS)
-            index = index[roles.sample(len(index), most, self.options.seed)]
+            index = index[sample_rows(len(index), most, self.options.seed)]
         rows = rows.take(index)
-        sample, skew = self._sample(rows, None if clusters is None else clusters[index])
+        sample, skew = self._sample(rows, roles.take(index))
         adjustment, errors, is_corrected = None, sample.errors, True
         if self.adjusts:
             adjustment, left = Adjustment.fit(
@@ -99,7 +100,7 @@ class Corrector:
         ]
         return replace(correction, pooling=Pooling.fit(torch.cat(distances), rows.mask.sum(1).double()))
 
-    def _sample(self, rows: Rows, clusters: Tensor | None) -> tuple[FitRows, Tensor | None]:
+    def _sample(self, rows: Rows, roles: Roles) -> tuple[FitRows, Tensor | None]:
         """The rows' errors behind the map, and any skew that the network gives them."""
         assert rows.target is not None
         blocks, skews = [], []
@@ -109,7 +110,8 @@ class Corrector:
             skews += [] if mapped.skew is None else [mapped.skew]
         features, errors = (torch.cat(column) for column in zip(*blocks, strict=True))
         errors = errors if rows.mask is None else errors.masked_fill_(~rows.mask, 0.0)
-        return FitRows(features, errors, rows.mask, clusters), torch.cat(skews) if skews else None
+        sample = FitRows(features, errors, rows.mask, roles.clusters, ordered=roles.place is not None)
+        return sample, torch.cat(skews) if skews else None
 
 
 def _helps(left: Tensor, sample: FitRows, skew: Tensor, alpha: float) -> bool:

@@ -63,7 +63,7 @@ class Ends(Part, stored_as="ends"):
     @classmethod
     def fit(cls, sample: FitRows, alpha: float) -> Ends | None:
         """From the errors' median and two outer quantiles, as far as they differ from symmetry beyond noise."""
-        _, errors, mask, clusters = sample
+        errors, mask, clusters = sample.errors, sample.mask, sample.clusters
         if len(errors) < _LEAST_ROWS:
             return None
         quantile, tail = Quantiles(errors, mask), min(max(alpha / 2, 1 / len(errors)), 1 / 4)

@@ -58,7 +58,7 @@ class Ranking:
         _, roles, corrector = folds[0]
         self._options, self._fixed, self._rows, self._roles = corrector.options, corrector.fixed, rows, roles
         self._eligible = _eligible(rows, self._options.seed)
-        self.corrections = [fold.corrector.fit(rows, fold.roles.fit, roles.clusters) for fold in folds]
+        self.corrections = [fold.corrector.fit(rows, fold.roles) for fold in folds]
 
         # A score that takes nothing from the fit rows may rank them too.
         self._ranks_fit_rows = {"union", *["distance"] * (not corrector.adjusts and rows.mask is None)} & set(kinds)

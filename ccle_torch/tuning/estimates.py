@@ -150,6 +150,7 @@ def fit_ridge(
     weights: Tensor | None = None,
     loss: Callable[[Tensor], Tensor] = log_error,
     standardise: bool = True,
+    ordered: bool = False,
 ) -> RidgeFit:
     """Ridge regression with one penalty for all outputs, which keeps any exact linear relation among them.
 
@@ -164,6 +165,7 @@ def fit_ridge(
         weights: Each row's precision, (n,).
         loss: From each penalty's held-out errors, (p, n, j), to the logs of their sizes, (p,).
         standardise: False if the columns are already on the scale on which they should be penalised alike.
+        ordered: Whether the clusters are consecutive blocks. A fold's fit then leaves out the blocks beside it too.
     """
     (n, k), l = inputs.shape, targets.shape[1]
     weights = torch.ones_like(targets[:, 0]) if weights is None else weights
@@ -178,7 +180,7 @@ def fit_ridge(
     if clusters is None:
         held_out = _by_rows(whole, standard, targets)
     else:
-        held_out = _by_folds(standard, targets, weights, roles.fold_numbers(n, _CLUSTER_FOLDS, clusters))
+        held_out = _by_folds(standard, targets, weights, roles.cross_validation(clusters, _CLUSTER_FOLDS, gap=ordered))
     variances = whole.directions.variances
     penalties = targets.new_tensor([p for p in PENALTIES if p >= _LEAST_WIDE_PENALTY or len(variances) < units - 2])
     every = math.ceil(n * l / max(_MOST_COMPARED, 8 * n))  # so that at least eight outputs are compared
@@ -205,10 +207,12 @@ def _by_rows(whole: _Ridge, inputs: Tensor, targets: Tensor) -> Callable[[Tensor
     return errors
 
 
-def _by_folds(inputs: Tensor, targets: Tensor, weights: Tensor, fold: Tensor) -> Callable[[Tensor, slice], Tensor]:
+def _by_folds(
+    inputs: Tensor, targets: Tensor, weights: Tensor, folds: list[tuple[Tensor, Tensor]]
+) -> Callable[[Tensor, slice], Tensor]:
     """From penalties and outputs to their errors under the fit without each row's fold, (p, n, j)."""
-    masks = [(fold == number).to(inputs.device) for number in fold.unique()]
-    fits = [(rows, _Ridge(inputs[~rows], targets[~rows], weights[~rows])) for rows in masks]
+    masks = [(fit.to(inputs.device), held.to(inputs.device)) for fit, held in folds]
+    fits = [(held, _Ridge(inputs[fit], targets[fit], weights[fit])) for fit, held in masks]
 
     def errors(penalties: Tensor, outputs: slice) -> Tensor:
         found = targets.new_empty(len(penalties), *targets[:, outputs].shape)
