@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ccle_torch.tuning.structured import centres, covariance, stretches
-from ccle_torch.tuning.table import fitting, stack, view
+from ccle_torch.tuning.table import fitting, shapes, stack, view
 
 Uses = list[tuple[str, str]]  # learners and modes
 
@@ -67,6 +67,7 @@ def one_sweep(sample: Any, structure: Any, settings: Any, fit: Callable = covari
 
 
 SWITCHES = {
+    "shape_blends": table("shapes._candidates", lambda errors, _, alpha: shapes.smallest_shape(errors, alpha)[None]),
     "linear": table("linear._first_rows", lambda _: []),
     "linear_on_holdout": table("linear._first_rows", lambda _: [0]),
     "screening": table("linear._MAX_SCREENED", 0),

@@ -50,7 +50,7 @@ class Shape(NamedTuple):
 def fit_shape(sample: Sample, errors: Tensor, *, for_step: bool) -> Shape:
     """The smallest shape of the selection rows' errors (m, l), with its size on folds that it was not fitted to.
 
-    For the step, the strengths are averaged, each weighted by how small its sets are.
+    Candidate shapes, and for the step its strengths, are averaged, each weighted by how small its sets are.
     """
     outputs, alpha = errors.shape[1], sample.alpha
     errors = errors[-min(max(_MAX_ENTRIES // outputs, 4 * outputs), MAX_HOLDOUT_ROWS) :]
@@ -62,22 +62,34 @@ def fit_shape(sample: Sample, errors: Tensor, *, for_step: bool) -> Shape:
     errors = errors - errors.mean(0) if for_step else errors  # the step finds its own centre
     errors = errors / (size := typical_size(errors))
 
+    ball = (sample.target_spread / size).square()
     fold, by_fold = roles.fold_numbers(len(errors), _FOLDS, clusters), []
     for held in (fold == number for number in fold.unique()):
-        root = torch.linalg.cholesky(smallest_shape(errors[~held], alpha))
+        roots = torch.linalg.cholesky(_candidates(errors[~held], ball, alpha))
         if for_step:
-            by_fold.append(_replay(errors, held, root, sample.calibration_rows))
+            by_fold.append(torch.stack([_replay(errors, held, root, sample.calibration_rows) for root in roots]))
         else:
-            by_fold.append(Shape.given(root, errors[held], alpha).scores[None])
-    scores = torch.cat(by_fold, 1) * (2 * size.log().mean()).exp()
+            by_fold.append(torch.stack([Shape.given(root, errors[held], alpha).scores[None] for root in roots]))
+    scores = torch.cat(by_fold, 2) * (2 * size.log().mean()).exp()
     sizes = log_radius(scores, alpha)
-    weights = torch.softmax(-sizes * min(units, _MAX_EVIDENCE) * outputs**0.5, 0)
+    weights = torch.softmax(-sizes.flatten() * min(units, _MAX_EVIDENCE) * outputs**0.5, 0).view_as(sizes)
+    strengths = errors.new_tensor(_STRENGTHS)
+    # A shape that did well only at a negligible strength has not been tested, and gets a negligible share.
+    shares = weights @ (strengths / (1 + strengths)) if for_step else weights[:, 0]
+    shape = torch.einsum("c,cij->ij", shares / shares.sum(), _candidates(errors, ball, alpha))
     return Shape(
-        root=size[:, None] * torch.linalg.cholesky(smallest_shape(errors, alpha)),
-        strength=(weights @ errors.new_tensor(_STRENGTHS).log()).exp().item() if for_step else None,
-        scores=(weights @ scores.log()).exp(),
-        log_radius=(weights @ sizes).item(),
+        root=size[:, None] * torch.linalg.cholesky(shape),
+        strength=(weights.sum(0) @ strengths.log()).exp().item() if for_step else None,
+        scores=torch.einsum("cs,csm->m", weights, scores.log()).exp(),
+        log_radius=(weights * sizes).sum().item(),
     )
+
+
+def _candidates(errors: Tensor, ball: Tensor, alpha: float) -> Tensor:
+    """The smallest shape, and its blends with its diagonal and with a `ball` (l,), which few rows need; (c, l, l)."""
+    shape = smallest_shape(errors, alpha)
+    diagonal, rounded = shape.diagonal().diag(), torch.diag(ball * (shape.diagonal() / ball).log().mean().exp())
+    return torch.stack([shape, (shape + diagonal) / 2, diagonal, (shape + rounded) / 2, rounded])
 
 
 def smallest_shape(errors: Tensor, alpha: float) -> Tensor:
