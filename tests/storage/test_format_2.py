@@ -1,21 +1,13 @@
-"""Heads, checkpoints and pickles of format 2. The files in fixtures/ must never be regenerated."""
-
-import json
-import lzma
-import pickle
+"""Heads, checkpoints and pickles of format 2."""
 
 import pytest
 import torch
 
 from ccle_torch import OnlineEllipsoid, PredictionEllipsoid, attach_head, load_calibrated
-from ccle_torch.storage import parts
 from tests.lightning_tools import Model
-from tests.processes import ROOT
+from tests.storage.fixtures import ROUNDING, opened, stored
 
-FIXTURES = ROOT / "tests" / "fixtures"
-with lzma.open(FIXTURES / "format_2.pt.xz") as file:
-    STORED = torch.load(file, weights_only=True)
-ROUNDING = {"rtol": 1e-3, "atol": 1e-3}  # the network's float32 rounding varies by processor
+STORED = stored(2)
 
 
 def answers(head, arguments):
@@ -30,10 +22,6 @@ def model_answers(model, x):
     ]
 
 
-def opened(data):
-    return pickle.loads(data.numpy().tobytes())
-
-
 @pytest.mark.parametrize("name", STORED["heads"])
 def test_heads(name):
     case, head = STORED["heads"][name], PredictionEllipsoid()
@@ -41,12 +29,13 @@ def test_heads(name):
     torch.testing.assert_close(answers(head, case["arguments"]), case["answers"], rtol=1e-5, atol=1e-6)
 
 
-def test_every_kind_of_part_is_in_a_fixture():
-    found = set()
-    for case in STORED["heads"].values():
-        json.loads(case["state"]["layout"].numpy().tobytes(), object_hook=lambda node: found.add(node.get("$part")))
-    frozen = b"".join(case["pickle"].numpy().tobytes() for case in STORED["frozen"].values())
-    assert not [kind for kind in set(parts._KINDS) - found if kind.encode() not in frozen]
+def test_what_its_heads_cannot_answer_is_refused_by_name():
+    case, head = next(iter(STORED["heads"].values())), PredictionEllipsoid()
+    head.load_state_dict(case["state"])
+    assert (head.ordered, head.delta) == ("auto", None)
+    for question in ({"side": "upper"}, {"simultaneous": 0.5}):
+        with pytest.raises(ValueError, match=r"format 2.*Calibrate again"):
+            head.intervals(**case["arguments"], **question)
 
 
 def test_an_online_head_with_feedback_in_flight():
