@@ -101,7 +101,7 @@ def _unless_it_fails(message: str) -> Iterator[None]:
     except CoverageWarning:
         raise
     except Exception as error:
-        warn(message.format(error))
+        warn(message.format(error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"))
 
 
 def _for_tuning(columns: Columns) -> dict[str, Any]:

@@ -82,7 +82,7 @@ def test_the_picture_suits_the_output(shape, title, label):
 @pytest.mark.parametrize(("module", "name"), [(pictures, "figure"), (reporting, "_edges"), (heads, "cross_evaluate")])
 def test_a_failure_to_log_costs_neither_the_fit_nor_the_head(module, name, monkeypatch):
     monkeypatch.setattr(module, name, lambda *_: 1 / 0)
-    with pytest.warns(UserWarning, match="the head is not affected.*division by zero"):
+    with pytest.warns(UserWarning, match="the head is not affected. ZeroDivisionError"):
         model, _ = fitted(CCLECallback(), logger=TensorBoardLogger("logs"), max_epochs=1)
     assert_fresh(model)
 
