@@ -61,9 +61,8 @@ class Roles:
             first, last = (0.0, start - _GAP) if start >= 1 - end else (end + _GAP, 1.0)
             far = (first <= self.place) & (self.place < last)
             # With as many blocks as the final fit has, since with fewer it would trust its rows less.
-            others = replace(
-                self, fit=self.fit & far, clusters=((self.place - first) / (last - first) * _BLOCKS).long()
-            )
+            blocks = ((self.place - first) / (last - first) * _BLOCKS).long()
+            others = replace(self, fit=self.fit & far, clusters=blocks)
             if not self.tunes_once:
                 yield inside, replace(others, tuning=self.tuning & far)
             elif not (inside & self.tuning).any():
@@ -144,8 +143,10 @@ class Splitter:
         return _first(total, None, lambda _: min(count(total), total * count(rarest) // rarest), self.seed)[clusters]
 
     def _with_blocks(self, roles: Roles, count: int = _BLOCKS) -> Roles:
-        """Calibration rows stay random and do not count towards a block's length. So the fit learns nothing of them
-        from the order, and a sorted table that was split at random keeps its exact guarantee.
+        """The same roles, with each row's place and block.
+
+        Calibration rows stay random and do not count towards a block's length. So the fit learns nothing of them from
+        the order, and a sorted table that was split at random keeps its exact guarantee.
         """
         place = torch.zeros(self.n, dtype=torch.float64, device="cpu")
         for rows in _by_group(torch.arange(self.n, device="cpu"), self.groups):

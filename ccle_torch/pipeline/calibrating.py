@@ -41,20 +41,17 @@ def calibrate(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles
     """Calibrate checked rows in these roles, behind the map from `tune` if there is one."""
     unit = None if rows.weights is None else float(rows.weights.max()) or 1.0
     rows = rows if rows.weights is None or unit is None else replace(rows, weights=rows.weights / unit)
-    fixed = choosing.calibration_map(options, tuned, rows, roles)
-    folds = [Fold(roles.calibration, roles, _corrector(options, fixed, rows, roles))]
-    for stretch, others in roles.held_out():
-        without = fixed if roles.tunes_once else choosing.calibration_map(options, tuned, rows, others)
-        folds.append(Fold(stretch, others, _corrector(options, without, rows, others)))
-
+    folds = _folds(options, tuned, rows, roles)
+    fixed, count = folds[0].corrector.fixed, len(allocation.group_sizes(rows))
     observed = None if rows.mask is None else Observed.of(rows.mask)
-    takes_step, count = _takes_step(options, fixed, rows, roles), len(allocation.group_sizes(rows))
+    takes_step = _takes_step(options, fixed, rows, roles)
     has_union = all(fold.corrector.fixed.has_components for fold in folds) and rows.mask is None
     kinds = ["band", *["distance"] * (not takes_step), *["union"] * has_union]
-    measured = (
-        roles.cluster_folds(options.rows_needed * count) if rows.clusters else [fold.scored for fold in folds[1:]]
-    )
-    groups, variants = {}, []
+    held_out = [(fold.scored, fold.corrector.fixed) for fold in folds[1:]]
+    if rows.clusters:
+        held_out = [(chosen, fixed) for chosen in roles.cluster_folds(options.rows_needed * count)]
+
+    groups, without = {}, []  # each group, and what it would be without each part that is held out
     for label, members in _members(rows):
         own = rows.take(members)
         ranking = Ranking(own, [fold.take(members) for fold in folds], kinds, count)
@@ -66,16 +63,28 @@ def calibrate(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles
             group = replace(group, leverage=_feature_step(own))
         groups[label] = group
         if rows.clusters:
-            variants.append([replace(group, pooled=ranking.thresholds(~fold[members])) for fold in measured])
+            without.append([replace(group, pooled=ranking.thresholds(~chosen[members])) for chosen, _ in held_out])
         else:
-            variants.append([replace(group, **vars(correction)) for correction in ranking.corrections[1:]])
+            without.append([replace(group, **vars(correction)) for correction in ranking.corrections[1:]])
 
     dependence = "clusters" if rows.clusters else None if roles.place is None else "order"
     labels = None if rows.groups is None else list(groups)
     pipeline = Pipeline(fixed, labels, list(groups.values()), observed, unit, dependence, options.delta)
-    maps = [fold.corrector.fixed for fold in folds[1:]] or [fixed] * len(measured)
-    without = [replace(pipeline, fixed=own, groups=[each[fold] for each in variants]) for fold, own in enumerate(maps)]
-    return Calibrated(pipeline, roles, list(zip(measured, without, strict=True)))
+    others = [
+        (chosen, replace(pipeline, fixed=own_map, groups=[each[part] for each in without]))
+        for part, (chosen, own_map) in enumerate(held_out)
+    ]
+    return Calibrated(pipeline, roles, others)
+
+
+def _folds(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles) -> list[Fold]:
+    """The calibration rows behind the final map, and then each held-out stretch behind the map made without it."""
+    fixed = choosing.calibration_map(options, tuned, rows, roles)
+    folds = [Fold(roles.calibration, roles, _corrector(options, fixed, rows, roles))]
+    for stretch, others in roles.held_out():
+        without = fixed if roles.tunes_once else choosing.calibration_map(options, tuned, rows, others)
+        folds.append(Fold(stretch, others, _corrector(options, without, rows, others)))
+    return folds
 
 
 def with_step_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
