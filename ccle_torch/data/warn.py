@@ -17,9 +17,10 @@ class CoverageWarning(UserWarning):
         other transformations. Long rows are sampled, and with the default features the `x` of a plain `(x, y)` is not
         searched.
 
-        On the first validation batch, it warns if `validation_step` gives the model other inputs than the batch's, or
-        changes only the output or only the target before taking their difference. That misses compiled steps, sharded
-        models, libraries with an adapter, and losses that are formed after the step or without a difference.
+        On the first validation batch, it warns if `validation_step` gives the model other inputs than the batch's, puts
+        the output through a further layer, adds an input to it, or changes only the output or only the target before
+        taking their difference. That misses compiled steps, sharded models, libraries with an adapter, and other
+        changes whose loss is formed after the step or without a difference.
 
         An unused mask is a member of zeros and ones shaped as the target or its rows, or of integers named as lengths.
         Rows are taken to lie along axis 1 if that has the loader's `batch_size`. A padding value repeats in five rows

@@ -1,6 +1,7 @@
 """Warnings for sets that are less useful than the user expects, or that answer another question."""
 
 import math
+import statistics
 from collections.abc import Callable
 
 import torch
@@ -60,7 +61,7 @@ def _order(pipeline: Pipeline, options: Options, finding: Finding | None) -> str
         )
     if finding is None:
         return None
-    widening = max(group.widening or 1.0 for group in pipeline.groups)
+    widening = statistics.median(group.widening or 1.0 for group in pipeline.groups)
     cost = f"widened intervals by {widening - 1:.0%}" if math.isfinite(widening) else "left some sets unbounded"
     return (
         f"{found} So the correction was kept only as far as it carries over to held-out blocks of rows, and covering "
