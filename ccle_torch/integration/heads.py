@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ccle_torch.data import hashes
 from ccle_torch.data.roles import Roles
+from ccle_torch.data.rows import Rows
 from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, mark_checked, roles_before_tuning
 from ccle_torch.integration.batches.reading import arguments
@@ -30,12 +31,14 @@ class Tuned:
 
     Args:
         head: Tuned, not calibrated.
-        roles: Those of the calibration loader's rows, some of which tuning used.
+        finite: Which of the calibration loader's rows were not dropped for NaN or inf.
+        roles: Those of these rows, some of which tuning used.
         targets: Hashes of that loader's targets in order; `roles` mean nothing if they come in another.
         fingerprint: That of the weights at the time.
     """
 
     head: PredictionEllipsoid
+    finite: Tensor
     roles: Roles
     targets: Tensor
     fingerprint: int | None
@@ -60,13 +63,14 @@ def tuned(
         roles = roles_before_tuning(head, rows, _HOLDOUT_SHARE if usable else _TUNING_SHARE)
         if not usable and not roles.tuning.any():
             raise ValueError("There are no training rows, and no calibration rows can be set aside.")
-        held = _for_tuning(take(columns, roles.tuning)) if roles.tuning.any() else {}
+        finite = _finite(columns, rows)
+        held = _for_tuning(take(columns, finite.nonzero()[roles.tuning, 0])) if roles.tuning.any() else {}
         if held and roles.clusters is not None:
             held.setdefault("clusters", roles.clusters[roles.tuning])
         head.tune(**(usable or held), holdout=held if usable and held else None)
         if held:
             mark_checked(head)
-        return Tuned(head, roles, merging.target_hashes(columns), fingerprint)
+        return Tuned(head, finite, roles, merging.target_hashes(columns), fingerprint)
     return None
 
 
@@ -84,10 +88,12 @@ def calibrated(
     `said` is as in `calibrate_on`, and `back` as in `evaluate`.
     """
     head = copy.deepcopy(tuning.head) if tuning else head_with({**options, "adaptive": False, "components": 1})
-    roles = tuning.roles if tuning else None
-    if roles is not None and roles.place is None:  # only ordered rows need to know where the tuning rows lay
-        columns, roles = take(columns, ~roles.tuning), None
+    roles = None
+    if tuning is not None:  # only ordered rows need to know where the tuning rows lay
+        roles, kept = None if tuning.roles.place is None else tuning.roles, tuning.finite.nonzero()[:, 0]
+        columns = take(columns, kept if roles else kept[~tuning.roles.tuning])
     rows = check_columns(head, arguments(columns))
+    roles = roles and roles.take(_finite(columns, rows))  # other weights may give NaN in other rows
     calibration = calibrate_on(head, rows, roles, said)
     with _unless_it_fails("The validation figures could not be computed; the head is not affected. {}"):
         return head, cross_evaluate(head, rows, calibration, back) if measure else None
@@ -102,6 +108,13 @@ def _unless_it_fails(message: str) -> Iterator[None]:
         raise
     except Exception as error:
         warn(message.format(error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"))
+
+
+def _finite(columns: Columns, checked: Rows) -> Tensor:
+    """Which rows of the columns are among the `checked` ones, to which roles refer."""
+    count = len(columns["target"])
+    found = Rows.read(**arguments(columns)).nonfinite() if len(checked) < count else None
+    return torch.ones(count, dtype=torch.bool, device="cpu") if found is None else ~found[0].cpu()
 
 
 def _for_tuning(columns: Columns) -> dict[str, Any]:

@@ -420,3 +420,15 @@ def test_adaptive_validate_splits_its_rows():
     head = validated(Model(), loader(data(300, 5)), adaptive=True, progress=False).prediction_ellipsoid
     assert head.calibration_rows == 150
     assert head.tuning_report
+
+
+@pytest.mark.filterwarnings("ignore:Dropped", "error:Tuning failed")
+@pytest.mark.parametrize("options", [{}, {"clusters": 2}, {"ordered": True}])
+def test_dropped_rows_leave_the_tuned_head_of_the_others(options):
+    x, y = data(400, 5)
+    finite = torch.arange(400) % 7 > 0
+    columns = (x, y.where(finite[:, None], torch.nan), *[torch.arange(400) // 5] * ("clusters" in options))
+    dropping = validated(Model(), loader(columns), tune=True, drop_nonfinite=True, **options)
+    without = validated(Model(), loader([column[finite] for column in columns]), tune=True, **options)
+    assert dropping.prediction_ellipsoid.tuning_report
+    assert_same_sets(dropping.predict_sets(TEST[0]), without.predict_sets(TEST[0]))
