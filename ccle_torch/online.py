@@ -15,6 +15,7 @@ from ccle_torch.data.rows import RowOptions, Rows
 from ccle_torch.head import PredictionEllipsoid, head_from_state, read_queries, state_of
 from ccle_torch.pipeline import ellipsoids, intervals, notices
 from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.pipeline.errors import Question
 from ccle_torch.pipeline.tracking import Tracker
 from ccle_torch.sets.batch import named
 from ccle_torch.sets.ellipsoids import Ellipsoids, Geometry, from_parts, parts_of
@@ -176,7 +177,9 @@ class OnlineEllipsoid(packing.PackedModule):
     def _intervals(
         self, pipeline: Pipeline, rows: Rows, simultaneous: bool, factors: Tensor, offsets: Tensor
     ) -> Intervals:
-        found = intervals.intervals(pipeline, rows, self.head.alpha, simultaneous, factors.to(pipeline.device))
+        found = intervals.intervals(
+            pipeline, rows, self.head.alpha, Question(simultaneous), factors.to(pipeline.device)
+        )
         if not offsets.any():
             return found
         shift = offsets.reshape(-1, *found.center.shape[1:]).to(pipeline.device)

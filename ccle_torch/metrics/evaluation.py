@@ -22,6 +22,7 @@ from ccle_torch.metrics.functional import VOLUME_STATISTICS, interval_score, vol
 from ccle_torch.pipeline import calibrating, ellipsoids, intervals, notices, ordering, unions
 from ccle_torch.pipeline.calibrated import Pipeline
 from ccle_torch.pipeline.calibrating import Calibrated
+from ccle_torch.pipeline.errors import Question
 from ccle_torch.sets.ellipsoids import Ellipsoids, parts_of
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.unions import Unions
@@ -209,7 +210,7 @@ class _Tally:
 
     def _add_intervals(self, pipeline: Pipeline, rows: Rows, counted: Tensor) -> Intervals:
         alpha, target = self.head.alpha, _target(rows)
-        band, each = (intervals.intervals(pipeline, rows, alpha, simultaneous) for simultaneous in (True, False))
+        band, each = (intervals.intervals(pipeline, rows, alpha, Question(at_once)) for at_once in (True, False))
         self._add("interval_coverage", rows, band.contains(target).to(target) * counted, counted)
         if self.back is not None:
             band, each, target = _mapped(band, self.back), _mapped(each, self.back), self.back(target).double()

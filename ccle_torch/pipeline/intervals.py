@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +16,7 @@ from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline.calibrated import Group, Pipeline
 from ccle_torch.pipeline.ends import Spans
 from ccle_torch.pipeline.errors import Question
+from ccle_torch.pipeline.fixed_map import Basis
 from ccle_torch.pipeline.projections import Projection, combined_mask, combined_spans, read_projection
 from ccle_torch.sets.batch import named
 from ccle_torch.sets.intervals import Intervals, check_side, check_simultaneous
@@ -45,10 +45,9 @@ def read_levels(levels: Any) -> list[float]:
 
 
 def intervals(
-    pipeline: Pipeline, rows: Rows, alpha: float, question: Question | bool, growth: Tensor | None = None
+    pipeline: Pipeline, rows: Rows, alpha: float, question: Question, growth: Tensor | None = None
 ) -> Intervals:
     """The queries' intervals, widened about their middle by `growth`, (m, l or 1), if that is given."""
-    question = question if isinstance(question, Question) else Question(question)
     question = posed(pipeline, question, masked=rows.mask is not None)
     _refuse_share_of_part(pipeline, question, rows)
     prediction, mask = rows.as_given(), pipeline.asked(rows.mask, rows.prediction)
@@ -128,16 +127,21 @@ def _bounds(
     shape = len(rows), rows.prediction.shape[1] if matrix is None else len(matrix)
     center = rows.prediction.new_empty(shape, dtype=dtype)
     ends = [(torch.full_like(center, -math.inf), torch.full_like(center, math.inf)) for _ in asks]
-    for chunk, members, group, spans, rounding in _spans(pipeline, rows, matrix):
-        center[chunk][members] = spans.center.to(dtype)
-        for (question, alpha), (lower, upper) in zip(asks, ends, strict=True) if group else ():
-            assert group is not None
-            low, high = limits(group, question, alpha, None if weights is None else weights[chunk][members])
-            if growth is not None:
-                extra = ((growth[chunk][members] - 1) * (high - low) / 2).nan_to_num(0.0, 0.0, 0.0)
-                low, high = low - extra, high + extra
-            lower[chunk][members] = round_down(spans.at(low) - rounding, dtype)
-            upper[chunk][members] = round_up(spans.at(high) + rounding, dtype)
+    positions = pipeline.positions(rows)
+    for chunk, mapped in pipeline.fixed.chunks(rows):
+        basis = mapped.basis()
+        if positions is not None:  # the rows of unseen groups keep this centre, and no bounds
+            center[chunk] = basis.anchor if matrix is None else basis.anchor @ matrix.to(basis.anchor.device).T
+        for group, members in pipeline.by_group(positions, chunk):
+            spans, rounding = _spans(group, basis.take(members), matrix, dtype)
+            center[chunk][members] = spans.center.to(dtype)
+            for (question, alpha), (lower, upper) in zip(asks, ends, strict=True):
+                low, high = limits(group, question, alpha, None if weights is None else weights[chunk][members])
+                if growth is not None:
+                    extra = ((growth[chunk][members] - 1) * (high - low) / 2).nan_to_num(0.0, 0.0, 0.0)
+                    low, high = low - extra, high + extra
+                lower[chunk][members] = round_down(spans.at(low) - rounding, dtype)
+                upper[chunk][members] = round_up(spans.at(high) + rounding, dtype)
     if pipeline.observed is not None:
         ever = pipeline.observed.shares[None] > 0
         ever = ever if matrix is None else combined_mask(ever, matrix.to(ever.device))
@@ -145,28 +149,15 @@ def _bounds(
     return center, ends
 
 
-def _spans(
-    pipeline: Pipeline, rows: Rows, matrix: Tensor | None
-) -> Iterator[tuple[slice, Tensor | slice, Group | None, Spans, Tensor]]:
-    """A chunk, some of its rows, their group, their spans and the allowance for rounding.
-
-    With groups, each chunk first comes whole and with no group, which gives the rows of unseen ones a centre.
-    """
-    positions, precision = pipeline.positions(rows), torch.finfo(inputs.result_dtype(rows.original)).eps
-    for chunk, mapped in pipeline.fixed.chunks(rows):
-        basis = mapped.basis()
-        if positions is not None:
-            anchor = basis.anchor if matrix is None else basis.anchor @ matrix.to(basis.anchor.device).T
-            yield chunk, slice(None), None, Spans(anchor, anchor, anchor, anchor), anchor
-        for group, members in pipeline.by_group(positions, chunk):
-            spans = group.correction.spans(basis.take(members))
-            if matrix is None:
-                yield chunk, members, group, spans, spans.rounding()
-                continue
-            assert group.errors is not None
-            projection = Projection.of(group.errors, matrix)
-            rounding = precision * spans.center.detach().abs() @ projection.matrix.abs().T  # of the user's own sum
-            yield chunk, members, group, combined_spans(spans, projection.matrix, projection.unit), rounding
+def _spans(group: Group, basis: Basis, matrix: Tensor | None, dtype: torch.dtype) -> tuple[Spans, Tensor]:
+    """The spans of a group's rows, for the outputs or their combinations, and the allowance for rounding."""
+    spans = group.correction.spans(basis)
+    if matrix is None:
+        return spans, spans.rounding()
+    assert group.errors is not None
+    projection = Projection.of(group.errors, matrix)
+    rounding = torch.finfo(dtype).eps * spans.center.detach().abs() @ projection.matrix.abs().T  # of the user's own sum
+    return combined_spans(spans, projection.matrix, projection.unit), rounding
 
 
 def _refuse_share_of_part(pipeline: Pipeline, question: Question, rows: Rows) -> None:

@@ -10,8 +10,8 @@ from ccle_torch.data.dependence import Finding
 from ccle_torch.data.rows import Groups, Rows
 from ccle_torch.pipeline import allocation
 from ccle_torch.pipeline.options import Options
+from ccle_torch.tuning import table
 
-_LEAST_ADAPTIVE_CLUSTERS = 8  # the learners stop by held-out clusters, and need this many
 _LEAST_ADAPTIVE_WORTH = 200  # independent rows; with fewer it memorises subjects, and a linear correction does better
 
 
@@ -41,7 +41,7 @@ def affordable(options: Options, rows: Rows, order: Order) -> Options:
         return options
     aside = ~allocation.roles_for(plain, None, rows, order.by_blocks).calibration
     if rows.clusters is not None:
-        return options if len(rows.clusters.codes[aside].unique()) >= _LEAST_ADAPTIVE_CLUSTERS else plain
+        return options if len(rows.clusters.codes[aside].unique()) >= table.LEAST_ADAPTIVE_CLUSTERS else plain
     return (
         options if aside.any() and dependence.worth(rows.take(aside), options.seed) >= _LEAST_ADAPTIVE_WORTH else plain
     )

@@ -24,7 +24,7 @@ from ccle_torch.tuning.table.stack import CENTRES, FittedStack, fit_stack, linea
 from ccle_torch.tuning.table.tuning import TableTuning
 from ccle_torch.tuning.table.view import fit_view
 
-_LEAST_ADAPTIVE_ROWS, _LEAST_ADAPTIVE_CLUSTERS = 20, 8  # five and two for each member of an ensemble to stop by
+_LEAST_ADAPTIVE_ROWS, LEAST_ADAPTIVE_CLUSTERS = 20, 8  # five and two for each member of an ensemble to stop by
 _ROWS_A_COMPONENT = 10  # for each output and one more; with fewer, a component's shape is noise
 _HEAVY_TAIL = 2.0  # mean squared distance over its upper decile; about 0.4 for Gaussian errors
 _STRONG_BIAS = 0.3  # a linear fit that gains this much is extrapolated
@@ -67,7 +67,7 @@ def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tab
 
 
 def _adapts(sample: Sample) -> bool:
-    enough = sample.selection_rows >= _LEAST_ADAPTIVE_ROWS and sample.selection_units >= _LEAST_ADAPTIVE_CLUSTERS
+    enough = sample.selection_rows >= _LEAST_ADAPTIVE_ROWS and sample.selection_units >= LEAST_ADAPTIVE_CLUSTERS
     return sample.settings.adaptive and enough and not sample.is_memorised
 
 
