@@ -29,8 +29,8 @@ from numpy.typing import NDArray
 from benchmarks import awkward, wide
 from benchmarks.switches import SWITCHES
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.tuning.structured import network
-from ccle_torch.tuning.table import members, stack, trees
+from ccle_torch.fit.structured import network
+from ccle_torch.fit.table import members, stack, trees
 
 ALPHAS = (0.07, 0.1, 0.13)
 FIGURES = ("size", "band", "score")
@@ -139,7 +139,7 @@ def cached_learners(folder: Path) -> Iterator[None]:
     with ExitStack() as patches:
         for kind in {trees.Forest, *(kind for kind, _ in stack.CENTRES)}:
             patches.enter_context(patch.object(kind, "fit", partial(centre, kind.fit)))
-        patches.enter_context(patch("ccle_torch.tuning.table.scale.train_members", ensemble))
+        patches.enter_context(patch("ccle_torch.fit.table.scale.train_members", ensemble))
         patches.enter_context(patch.object(network, "fit_network", by_site))
         yield
 

@@ -24,7 +24,7 @@ from speed import rows
 
 from ccle_torch import CCLECallback, PredictionEllipsoid
 from ccle_torch.demo import DemoData, DemoModel
-from ccle_torch.integration.loaders.reservoir import AUTO_ROWS
+from ccle_torch.integration.rows.reservoir import AUTO_ROWS
 
 K, OUTPUTS = 64, 8
 BATCH = 1000

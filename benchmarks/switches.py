@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ccle_torch.tuning.structured import centres, covariance, stretches
-from ccle_torch.tuning.table import fitting, shapes, stack, view
+from ccle_torch.fit.structured import centres, covariance, stretches
+from ccle_torch.fit.table import fitting, shapes, stack, view
 
 Uses = list[tuple[str, str]]  # learners and modes
 

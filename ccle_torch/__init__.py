@@ -3,11 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ccle_torch.data.forecasting import residual_windows
-from ccle_torch.data.warn import CoverageWarning
+from ccle_torch.conformal.exact import exact_p_value
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.online import OnlineEllipsoid
-from ccle_torch.pipeline.exact import exact_p_value
+from ccle_torch.rows.forecasting import residual_windows
+from ccle_torch.rows.warn import CoverageWarning
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.joining import concatenate
@@ -16,11 +16,11 @@ from ccle_torch.storage import old_paths
 from ccle_torch.streams.stream import ForecastStream
 
 if TYPE_CHECKING:
-    from ccle_torch.integration.batches.reading import Reading
     from ccle_torch.integration.callback import CCLECallback
     from ccle_torch.integration.checkpoints.heads import attach_head, save_head
     from ccle_torch.integration.checkpoints.loading import CCLEMixin, load_calibrated
     from ccle_torch.integration.export import freeze
+    from ccle_torch.integration.reading.reading import Reading
 
 __version__ = "0.3.0"
 
@@ -48,7 +48,7 @@ __all__ = [
 _INTEGRATION = {
     "CCLECallback": "callback",
     "CCLEMixin": "checkpoints.loading",
-    "Reading": "batches.reading",
+    "Reading": "reading.reading",
     "attach_head": "checkpoints.heads",
     "freeze": "export",
     "load_calibrated": "checkpoints.loading",

@@ -23,7 +23,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from ccle_torch.demo.main import run_demo
 from ccle_torch.integration.callback import CCLECallback
 from ccle_torch.integration.checkpoints import reading
-from ccle_torch.integration.distribution import collectives
+from ccle_torch.integration.distributed import collectives
 from ccle_torch.paper.experiments import EXPERIMENTS
 from ccle_torch.paper.report import reproduce
 

@@ -10,27 +10,19 @@ import torch
 from torch import Tensor
 from typing_extensions import Self, Unpack
 
-from ccle_torch.data import inputs
-from ccle_torch.data.frames import ColumnNames
-from ccle_torch.data.inputs import Array, NotCalibratedError
-from ccle_torch.data.roles import LEAST_TUNING_ROWS, Roles
-from ccle_torch.data.rows import RowOptions, Rows
-from ccle_torch.pipeline import (
-    allocation,
-    calibrating,
-    choosing,
-    ellipsoids,
-    intervals,
-    labelled,
-    notices,
-    ordering,
-    unions,
-)
-from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch import notices
+from ccle_torch.conformal import ellipsoids, intervals, unions
+from ccle_torch.conformal.calibration import Calibration
+from ccle_torch.conformal.options import Options, check_delta
+from ccle_torch.conformal.split import LEAST_TUNING_ROWS, Split
+from ccle_torch.pipeline import allocation, calibrating, choosing, labelled, ordering
 from ccle_torch.pipeline.calibrating import Calibrated
 from ccle_torch.pipeline.eager import uncompiled
 from ccle_torch.pipeline.fixed_map import FixedMap
-from ccle_torch.pipeline.options import Options, check_delta
+from ccle_torch.rows import inputs
+from ccle_torch.rows.frames import ColumnNames
+from ccle_torch.rows.inputs import Array, NotCalibratedError
+from ccle_torch.rows.rows import RowOptions, Rows
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.intervals import Intervals, Side
 from ccle_torch.sets.rounding import round_down
@@ -117,7 +109,7 @@ class PredictionEllipsoid(packing.PackedModule):
         self._tuned: FixedMap | None = None
         self._tuning_sketch: Tensor | None = None
         self._cluster_sketch: Tensor | None = None
-        self._pipeline: Pipeline | None = None
+        self._pipeline: Calibration | None = None
         self._interval_head: PredictionEllipsoid | None = None
         notices.of_alpha(self.alpha)
 
@@ -340,7 +332,7 @@ class PredictionEllipsoid(packing.PackedModule):
         It averages about k, and far larger values mark outliers. Only an untuned head has it.
         """
         given = inputs.as_tensor("features", features)
-        pipeline = pipeline_of(self, inputs.compute_device(given.device))
+        pipeline = calibration_of(self, inputs.compute_device(given.device))
         fixed = pipeline.fixed
         if pipeline.groups[0].leverage is None and (fixed.tuning is not None or not fixed.use_features):
             raise ValueError(
@@ -365,7 +357,7 @@ class PredictionEllipsoid(packing.PackedModule):
         """The baseline: split conformal balls on the residual's norm, from the same calibration rows."""
         alpha = self._level(alpha)
         rows = Rows.read(None, prediction, groups=groups, mask=mask, weights=weights, names=self._names())
-        pipeline = pipeline_of(self, rows.prediction.device)
+        pipeline = calibration_of(self, rows.prediction.device)
         pipeline.fixed.check_outputs(rows, "calibrated")
         rows.refuse_bad_values()
         balls = ellipsoids.balls(pipeline, rows, alpha)
@@ -444,7 +436,7 @@ def layout_of(head: PredictionEllipsoid) -> FixedMap | None:
     return head._pipeline.fixed if head._pipeline else head._tuned
 
 
-def pipeline_of(head: PredictionEllipsoid, device: torch.device | None = None) -> Pipeline:
+def calibration_of(head: PredictionEllipsoid, device: torch.device | None = None) -> Calibration:
     """The calibration, moved to `device` if one is given."""
     if head._pipeline is None:
         raise NotCalibratedError(
@@ -472,7 +464,7 @@ def read_labelled(head: PredictionEllipsoid, columns: Mapping[str, Any]) -> Rows
     return labelled.read_labelled(options_of(head), columns, head._tuned.names if head._tuned else None)
 
 
-def roles_before_tuning(head: PredictionEllipsoid, rows: Rows, share: float) -> Roles:
+def split_before_tuning(head: PredictionEllipsoid, rows: Rows, share: float) -> Split:
     """The roles of calibration rows of which `tune` is first to be given about this share."""
     options = options_of(head)
     return allocation.roles_for(options, None, rows, ordering.order_of(options, rows).by_blocks, share)
@@ -481,14 +473,14 @@ def roles_before_tuning(head: PredictionEllipsoid, rows: Rows, share: float) -> 
 @torch.inference_mode(False)
 @torch.no_grad()
 def calibrate_on(
-    head: PredictionEllipsoid, rows: Rows, roles: Roles | None = None, said: set[str] | None = None
+    head: PredictionEllipsoid, rows: Rows, roles: Split | None = None, said: set[str] | None = None
 ) -> Calibrated:
     """Calibrate on checked rows.
 
     Args:
         head: The head.
         rows: The rows.
-        roles: What `roles_before_tuning` gave, if they are ordered and `tune` was given their tuning rows.
+        roles: What `split_before_tuning` gave, if they are ordered and `tune` was given their tuning rows.
         said: The subjects of warnings that an earlier calibration of the same run gave, which is added to.
     """
     options, tuned, said = options_of(head), head._tuned, set() if said is None else said
@@ -509,7 +501,7 @@ def calibrate_on(
 
 def read_queries(
     head: PredictionEllipsoid, features: Any, prediction: Any, target: Any = None, /, groups: Any = None, **options: Any
-) -> tuple[Pipeline, Rows]:
+) -> tuple[Calibration, Rows]:
     """The arguments of a query as rows that the head can answer, and its calibration on their device."""
     if name := next((name for name in options if name not in RowOptions.__annotations__), None):
         why = (
@@ -519,7 +511,7 @@ def read_queries(
         )
         raise TypeError(f"Queries take no `{name}`: {why}.")
     rows = Rows.read(features, prediction, target, groups, **options, names=head._names())
-    pipeline = pipeline_of(head, rows.prediction.device)
+    pipeline = calibration_of(head, rows.prediction.device)
     pipeline.fixed.check(rows, "calibrated")
     rows.refuse_bad_values()
     return pipeline, rows

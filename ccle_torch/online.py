@@ -9,19 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.data import hashes, inputs
-from ccle_torch.data.inputs import Array
-from ccle_torch.data.rows import RowOptions, Rows
+from ccle_torch import notices
+from ccle_torch.conformal import ellipsoids, intervals
+from ccle_torch.conformal.calibration import Calibration
+from ccle_torch.conformal.errors import Question
 from ccle_torch.head import PredictionEllipsoid, head_from_state, read_queries, state_of
-from ccle_torch.pipeline import ellipsoids, intervals, notices
-from ccle_torch.pipeline.calibrated import Pipeline
-from ccle_torch.pipeline.errors import Question
-from ccle_torch.pipeline.tracking import Tracker
+from ccle_torch.rows import hashes, inputs
+from ccle_torch.rows.inputs import Array
+from ccle_torch.rows.rows import RowOptions, Rows
 from ccle_torch.sets.batch import named
 from ccle_torch.sets.ellipsoids import Ellipsoids, Geometry, from_parts, parts_of
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.storage import packing
 from ccle_torch.streams.offsets import Offset
+from ccle_torch.streams.tracking import Tracker
 
 _ROW_OPTIONS = ("groups", *RowOptions.__annotations__)
 
@@ -137,7 +138,7 @@ class OnlineEllipsoid(packing.PackedModule):
             self._trackers[name] = Tracker(torch.zeros(factors, dtype=torch.float64, device="cpu"))
         return self._trackers[name]
 
-    def _read(self, features: Any, prediction: Any, target: Any, options: dict[str, Any]) -> tuple[Pipeline, Rows]:
+    def _read(self, features: Any, prediction: Any, target: Any, options: dict[str, Any]) -> tuple[Calibration, Rows]:
         if unknown := set(options) - set(_ROW_OPTIONS):
             raise ValueError(
                 f"OnlineEllipsoid takes {', '.join(f'`{name}`' for name in _ROW_OPTIONS)}, got {sorted(unknown)}. "
@@ -163,19 +164,23 @@ class OnlineEllipsoid(packing.PackedModule):
         return log_factors.exp(), torch.from_numpy(offsets)
 
     def _ellipsoids(
-        self, pipeline: Pipeline, rows: Rows, fixed: Geometry, factors: Tensor, offsets: Tensor
+        self, pipeline: Calibration, rows: Rows, fixed: Geometry, factors: Tensor, offsets: Tensor
     ) -> Ellipsoids:
         center, root, squared_radius, mask = fixed
         growth = factors[:, 0].square().to(center.device)
         squared_radius = growth * squared_radius
-        if self.head.score == "joint" and pipeline.calibrations:  # rho + h is what scales, so that empty sets can fill
+        if self.head.score == "joint" and pipeline.steps:  # rho + h is what scales, so that empty sets can fill
             leverage = ellipsoids.leverage(pipeline, rows)
             squared_radius = squared_radius + torch.where(leverage.isfinite(), (growth - 1) * leverage, 0.0)
         center = center + offsets.to(center.device)
-        return named(from_parts(center, root, squared_radius, rows.as_given(), self.head.min_volume, mask), rows.names)
+        return named(
+            from_parts(center, root, squared_radius, rows.as_given(), self.head.min_volume, mask),
+            rows.names,
+            rows.index,
+        )
 
     def _intervals(
-        self, pipeline: Pipeline, rows: Rows, simultaneous: bool, factors: Tensor, offsets: Tensor
+        self, pipeline: Calibration, rows: Rows, simultaneous: bool, factors: Tensor, offsets: Tensor
     ) -> Intervals:
         found = intervals.intervals(
             pipeline, rows, self.head.alpha, Question(simultaneous), factors.to(pipeline.device)
@@ -185,7 +190,7 @@ class OnlineEllipsoid(packing.PackedModule):
         shift = offsets.reshape(-1, *found.center.shape[1:]).to(pipeline.device)
         lower, upper, center = (values.to(pipeline.device) + shift for values in (*found.bounds(), found.center))
         moved = Intervals(lower, upper, center, found.prediction, mask=found.mask, simultaneous=simultaneous)
-        return named(moved.to(found.prediction.device), rows.names)
+        return named(moved.to(found.prediction.device), rows.names, rows.index)
 
     def _state(self) -> dict[str, Any]:
         return {

@@ -11,9 +11,9 @@ import torch
 from scipy import stats
 
 from ccle_torch.conformal.ranks import conformal_rank
-from ccle_torch.data import inputs
-from ccle_torch.data.inputs import Array
 from ccle_torch.metrics.functional import widths
+from ccle_torch.rows import inputs
+from ccle_torch.rows.inputs import Array
 from ccle_torch.sets.batch import read_points
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.intervals import Intervals

@@ -14,8 +14,8 @@ from scipy import integrate, optimize, special, stats
 from torch import Tensor
 
 from ccle_torch.conformal.ranks import conformal_rank
-from ccle_torch.data import inputs
-from ccle_torch.data.inputs import Array
+from ccle_torch.rows import inputs
+from ccle_torch.rows.inputs import Array
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.volumes import log_unit_ball
 

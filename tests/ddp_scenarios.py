@@ -22,7 +22,7 @@ from torch.utils.data import (
 )
 
 from ccle_torch import CCLECallback, CoverageWarning, Reading
-from ccle_torch.integration.distribution import collectives
+from ccle_torch.integration.distributed import collectives
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, data, loader, trainer
 from tests.processes import fork_ranks
 

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.trainer.call import _interrupt
 
 from ccle_torch import CCLECallback, load_calibrated
-from ccle_torch.integration.distribution import meeting
+from ccle_torch.integration.distributed import meeting
 from tests.lightning_tools import VAL, Model, assert_fresh, fitted, loader, trainer
 
 FORKED = {"strategy": "ddp_fork", "devices": 2}

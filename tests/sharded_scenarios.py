@@ -21,7 +21,7 @@ from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, 
 from torch.utils.data import DataLoader, IterableDataset
 
 from ccle_torch import CCLECallback, attach_head, save_head
-from ccle_torch.integration.distribution import shards
+from ccle_torch.integration.distributed import shards
 from ccle_torch.integration.model import fingerprints
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, data, loader, trainer
 from tests.processes import fork_ranks

@@ -10,7 +10,7 @@ from torch import nn
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, Reading
 from ccle_torch.integration import reporting
-from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.metrics.evaluation import KEYS
 from tests.devices import DEVICE, Accelerator, DeviceOnlyReduction, on_device
 from tests.integration.batches.tools import reviewed

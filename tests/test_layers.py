@@ -52,7 +52,7 @@ def test_no_imports_form_a_circle():
         return next((tuple(names[:end]) for end in range(len(names), 0, -1) if tuple(names[:end]) in modules), None)
 
     graph = {module: {home(names) for names in imported(path)} - {None, module} for module, path in modules.items()}
-    assert ("ccle_torch", "pipeline", "calibrated") in graph["ccle_torch", "head"]
+    assert ("ccle_torch", "conformal", "calibration") in graph["ccle_torch", "head"]
     graphlib.TopologicalSorter(graph).prepare()  # raises, and names the modules, if there is one
 
 

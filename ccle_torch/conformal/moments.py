@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ccle_torch.data.chunks import row_chunks
+from ccle_torch.rows.chunks import row_chunks
 
 # Each is a share of a column's variance left unexplained by the columns before it.
 _ILL_CONDITIONED = 1e-6  # below this a Gram matrix has lost too many digits, and QR takes over

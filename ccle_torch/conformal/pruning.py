@@ -18,7 +18,7 @@ from torch import Tensor
 from ccle_torch.conformal.radii import adjusted_scores
 from ccle_torch.conformal.ranks import kth_largest_of_few, kth_smallest
 from ccle_torch.conformal.shortlists import Selector, Shortlist
-from ccle_torch.data.chunks import row_chunks
+from ccle_torch.rows.chunks import row_chunks
 
 _LEVELS_PER_DOUBLING = 4  # of leverage, so that rounding it up to a level lengthens a shortlist by under a fifth
 # Amounts of work, in multiply-adds, near where the two ways took equally long on one CPU thread.

@@ -16,14 +16,14 @@ from ccle_torch.conformal import radii
 from ccle_torch.conformal.moments import ridge_moments
 from ccle_torch.conformal.pruning import AdjustedQuantiles
 from ccle_torch.conformal.ranks import conformal_rank, sort_values
-from ccle_torch.data.chunks import row_chunks
+from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.storage.parts import Part
 
 _FEW_COLUMNS = 16  # up to about this many, products and sums are faster with each column contiguous
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration(Part, stored_as="calibration"):
+class Step(Part, stored_as="calibration"):
     """All that prediction needs from n calibration rows, L being the Cholesky factor of their ridge covariance.
 
     Args:
@@ -47,7 +47,7 @@ class Calibration(Part, stored_as="calibration"):
     @classmethod
     def fit(
         cls, features: Tensor, residual: Tensor, score: str, penalty: Tensor, resolution: Tensor | None = None
-    ) -> Calibration:
+    ) -> Step:
         """Calibrate on features (n, k) and residuals (n, l); the other arguments are those of `ridge_moments`."""
         (n, k), l = features.shape, residual.shape[1]
         mean, factor = ridge_moments(features, residual, penalty, resolution)
@@ -115,7 +115,7 @@ class Calibration(Part, stored_as="calibration"):
         return (count + 1).to(distance.dtype) / (self.n + 1)
 
 
-def squared_radii(asked: Sequence[tuple[Calibration, Tensor, Tensor]], alpha: float) -> list[Tensor]:
+def squared_radii(asked: Sequence[tuple[Step, Tensor, Tensor]], alpha: float) -> list[Tensor]:
     """rho for each (calibration, whitened queries, leverages), with at most one read from the device in all."""
     ranks = [conformal_rank(step.n, alpha) for step, _, _ in asked]
     found = [step.unpruned_radius(h, rank) if len(h) else h for (step, _, h), rank in zip(asked, ranks, strict=True)]

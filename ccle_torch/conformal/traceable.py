@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ccle_torch.conformal import radii
 from ccle_torch.conformal.ranks import conformal_rank
-from ccle_torch.conformal.step import Calibration
+from ccle_torch.conformal.step import Step
 from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.storage.parts import Part
 
@@ -40,11 +40,11 @@ class TraceableRadius(Part, stored_as="traceable_radius"):
     spans: Tensor | None = None
 
     @classmethod
-    def of(cls, step: Calibration, alpha: float) -> TraceableRadius:
+    def of(cls, step: Step, alpha: float) -> TraceableRadius:
         return cls.at_rank(step, conformal_rank(step.n, alpha))
 
     @classmethod
-    def at_rank(cls, step: Calibration, rank: int) -> TraceableRadius:
+    def at_rank(cls, step: Step, rank: int) -> TraceableRadius:
         if step.unpruned_radius(step.scores[:0], rank) is not None:
             return cls(rank)
         selector, n = step.quantiles.selector, step.n
@@ -60,7 +60,7 @@ class TraceableRadius(Part, stored_as="traceable_radius"):
         short = selector.gathered(below, rank, above)
         return cls(rank, short.scores, short.rows, above + 1, *(selector.sent(np.array(v)) for v in (caps, spans)))
 
-    def __call__(self, step: Calibration, whitened: Tensor, leverage: Tensor) -> Tensor:
+    def __call__(self, step: Step, whitened: Tensor, leverage: Tensor) -> Tensor:
         """rho, (m,), for queries whitened by the calibration that this was made from."""
         if (radius := step.unpruned_radius(leverage, self.rank)) is not None:
             return radius

@@ -9,23 +9,23 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ccle_torch.data.warn import CoverageWarning, warn
 from ccle_torch.head import head_from_state, state_of
 from ccle_torch.integration import heads, model_units
-from ccle_torch.integration.batches import review
-from ccle_torch.integration.batches.input_range import InputRange
-from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.batches.reading import Columns
-from ccle_torch.integration.distribution import collectives, merging, shards
-from ccle_torch.integration.loaders.collection import Collector, Shard
-from ccle_torch.integration.loaders.columns import answerable
-from ccle_torch.integration.loaders.reservoir import RowLimit, check_max_rows
-from ccle_torch.integration.loaders.samplers import limit_warning, sampler_warning
-from ccle_torch.integration.loaders.sources import Source
+from ccle_torch.integration.checks import review
+from ccle_torch.integration.checks.input_range import InputRange
+from ccle_torch.integration.distributed import collectives, merging, shards
 from ccle_torch.integration.model import fingerprints, weights
 from ccle_torch.integration.model.attachment import Attachment
 from ccle_torch.integration.model.conditions import Conditions
+from ccle_torch.integration.reading.reader import Reader
+from ccle_torch.integration.reading.reading import Columns
+from ccle_torch.integration.rows.collection import Collector, Shard
+from ccle_torch.integration.rows.columns import answerable
+from ccle_torch.integration.rows.reservoir import RowLimit, check_max_rows
+from ccle_torch.integration.rows.samplers import limit_warning, sampler_warning
+from ccle_torch.integration.rows.sources import Source
 from ccle_torch.metrics.evaluation import Evaluation
+from ccle_torch.rows.warn import CoverageWarning, warn
 
 _Tuned = heads.Tuned  # callbacks pickled in format 1 name it here
 _TRAINING_ROWS = 50_000  # the most that tuning reads, so that its time does not grow with the training set

@@ -13,18 +13,19 @@ from lightning.pytorch import Callback
 from lightning_utilities.core import rank_zero
 from typing_extensions import override
 
-from ccle_torch.data import inputs
+from ccle_torch.conformal.options import Options
 from ccle_torch.head import PredictionEllipsoid, head_with, options_of
-from ccle_torch.integration import checks, reporting
-from ccle_torch.integration.batches.reader import MissingFunction, Reader
+from ccle_torch.integration import reporting
 from ccle_torch.integration.calibrator import Calibrator
 from ccle_torch.integration.checkpoints import darts
-from ccle_torch.integration.distribution import spawn
-from ccle_torch.integration.loaders.choice import check_choice
+from ccle_torch.integration.checks import setup as checks
+from ccle_torch.integration.distributed import spawn
 from ccle_torch.integration.model import predict_step
 from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of
+from ccle_torch.integration.reading.reader import MissingFunction, Reader
+from ccle_torch.integration.rows.choice import check_choice
 from ccle_torch.integration.run import Plan, Run
-from ccle_torch.pipeline.options import Options
+from ccle_torch.rows import inputs
 
 if TYPE_CHECKING:
     _StandaloneCallback = object

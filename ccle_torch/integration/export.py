@@ -11,21 +11,22 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.conformal.step import Calibration
+from ccle_torch import notices
+from ccle_torch.conformal import intervals
+from ccle_torch.conformal.calibration import Calibration
+from ccle_torch.conformal.errors import Question
+from ccle_torch.conformal.step import Step
 from ccle_torch.conformal.traceable import TraceableRadius
-from ccle_torch.data import inputs
-from ccle_torch.data.inputs import Array
-from ccle_torch.data.rows import Rows
-from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.head import PredictionEllipsoid, interval_head_of, pipeline_of
-from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.head import PredictionEllipsoid, calibration_of, interval_head_of
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import calibrated_attachment, detach
-from ccle_torch.pipeline import intervals, notices
-from ccle_torch.pipeline.calibrated import Pipeline
-from ccle_torch.pipeline.errors import Question
+from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.pipeline.traceable import Outputs, Queries, TraceableHead
 from ccle_torch.pipeline.traceable_intervals import TraceableIntervals
+from ccle_torch.rows import inputs
+from ccle_torch.rows.inputs import Array
+from ccle_torch.rows.rows import Rows
+from ccle_torch.rows.warn import CoverageWarning, warn
 from ccle_torch.sets.ellipsoids import MATRIX_OUTPUTS
 from ccle_torch.sets.intervals import Side
 
@@ -82,7 +83,7 @@ def freeze(
         reader = Reader()
     alpha, placement = inputs.check_alpha(head.alpha if alpha is None else alpha), weights.Placement.of(model)
     other = interval_head_of(head) if kind == "intervals" and project is None and reader.inverse_transform else None
-    pipeline = pipeline_of(other or head, inputs.compute_device(placement.device or torch.device("cpu")))
+    pipeline = calibration_of(other or head, inputs.compute_device(placement.device or torch.device("cpu")))
     if reader.conditions.autocast is not None and placement.dtype is not None:  # weights of several dtypes need it
         reader = _without_autocast(reader)
     _check(pipeline, reader, kind, matrix)
@@ -102,7 +103,7 @@ def freeze(
     return _Frozen(network, reader, traceable, kind, maps_back=other is not None).eval().requires_grad_(False)
 
 
-def _check(pipeline: Pipeline, reader: Reader, kind: str, matrix: bool) -> None:
+def _check(pipeline: Calibration, reader: Reader, kind: str, matrix: bool) -> None:
     if any(isinstance(label, str) for label in pipeline.labels or ()):
         raise ValueError("`groups` were strings, which an exported graph cannot take. Calibrate with integer groups.")
     if pipeline.fixed.spread and reader == Reader():
@@ -127,7 +128,7 @@ def _without_autocast(reader: Reader) -> Reader:
     return replace(reader, conditions=replace(reader.conditions, autocast=None))
 
 
-def _warn_of_incomplete_rows(pipeline: Pipeline) -> None:
+def _warn_of_incomplete_rows(pipeline: Calibration) -> None:
     complete = [group.complete.rows for group in pipeline.groups if group.complete is not None]
     if complete and sum(complete) < sum(group.pooled.rows for group in pipeline.groups):
         warn(
@@ -240,7 +241,7 @@ class _Frozen(nn.Module):
 class _Radius:
     """What pickles of format 1 hold in place of a `TraceableRadius`."""
 
-    calibration: Calibration
+    calibration: Step
     rank: int
 
 

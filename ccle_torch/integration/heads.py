@@ -11,15 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccle_torch.data import hashes
-from ccle_torch.data.roles import Roles
-from ccle_torch.data.rows import Rows
-from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, mark_checked, roles_before_tuning
-from ccle_torch.integration.batches.reading import arguments
-from ccle_torch.integration.distribution import merging
-from ccle_torch.integration.loaders.columns import Columns, resized, shapes_of, take
+from ccle_torch.conformal.split import Split
+from ccle_torch.head import PredictionEllipsoid, calibrate_on, head_with, mark_checked, split_before_tuning
+from ccle_torch.integration.distributed import merging
+from ccle_torch.integration.reading.reading import arguments
+from ccle_torch.integration.rows.columns import Columns, resized, shapes_of, take
 from ccle_torch.metrics.evaluation import Evaluation, check_columns, cross_evaluate
+from ccle_torch.rows import hashes
+from ccle_torch.rows.rows import Rows
+from ccle_torch.rows.warn import CoverageWarning, warn
 
 _HOLDOUT_SHARE, _TUNING_SHARE = 1 / 3, 1 / 2  # of the calibration rows: beside training rows, or in their place
 UNUSABLE = "Training rows cannot be used for tuning, so half of the calibration rows are: {}"
@@ -39,7 +39,7 @@ class Tuned:
 
     head: PredictionEllipsoid
     finite: Tensor
-    roles: Roles
+    roles: Split
     targets: Tensor
     fingerprint: int | None
 
@@ -60,7 +60,7 @@ def tuned(
             check_columns(head, arguments(training))
             usable = _for_tuning(training)
     with _unless_it_fails("Tuning failed, so the sets are valid but untuned: {}"):
-        roles = roles_before_tuning(head, rows, _HOLDOUT_SHARE if usable else _TUNING_SHARE)
+        roles = split_before_tuning(head, rows, _HOLDOUT_SHARE if usable else _TUNING_SHARE)
         if not usable and not roles.tuning.any():
             raise ValueError("There are no training rows, and no calibration rows can be set aside.")
         finite = _finite(columns, rows)

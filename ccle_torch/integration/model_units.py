@@ -13,13 +13,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from ccle_torch.data import inputs
 from ccle_torch.head import PredictionEllipsoid, interval_head_of, set_interval_head
 from ccle_torch.integration import heads
-from ccle_torch.integration.batches import transforms
-from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.batches.reading import Columns, arguments
+from ccle_torch.integration.reading import transforms
+from ccle_torch.integration.reading.reader import Reader
+from ccle_torch.integration.reading.reading import Columns, arguments
 from ccle_torch.metrics.evaluation import INTERVAL_KEYS, Evaluation, evaluate
+from ccle_torch.rows import inputs
 
 _CHECKED_TARGETS = 2**20  # about at most, which sort in a tenth of a second
 

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.head import PredictionEllipsoid, pipeline_of
-from ccle_torch.integration.checks import is_a
+from ccle_torch.head import PredictionEllipsoid, calibration_of
+from ccle_torch.integration.checks.setup import is_a
 from ccle_torch.metrics.evaluation import KEYS, Evaluation
 from ccle_torch.metrics.summary import summary
+from ccle_torch.rows.warn import CoverageWarning, warn
 
 _BINS = 30  # as many as TensorBoard draws
 _LEAST_SPAN = 0.01  # of a histogram, as a share of the largest size: sizes that differ by rounding are one bar
@@ -96,7 +96,7 @@ def log_pictures(trainer: Any, stage: str, evaluation: Evaluation) -> None:
 
 def _effective_rows(head: PredictionEllipsoid) -> int:
     """Unequal weights make coverage vary as it would with fewer rows."""
-    return round(sum(group.effective_rows or group.rows for group in pipeline_of(head).groups))
+    return round(sum(group.effective_rows or group.rows for group in calibration_of(head).groups))
 
 
 def _edges(sizes: Tensor) -> np.ndarray:

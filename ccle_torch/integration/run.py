@@ -9,25 +9,26 @@ from enum import Enum, auto
 from functools import partial
 from typing import Any
 
-from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.integration import checks, emergencies, reporting
-from ccle_torch.integration.batches import review
-from ccle_torch.integration.batches.units import RecentLosses
+from ccle_torch.integration import emergencies, reporting
 from ccle_torch.integration.calibrator import Calibrator
 from ccle_torch.integration.checkpoints import darts
 from ccle_torch.integration.checkpoints.saves import Saves
-from ccle_torch.integration.distribution import collectives, lockstep, shards
-from ccle_torch.integration.loaders import sources
-from ccle_torch.integration.loaders.choice import ChosenLoader
-from ccle_torch.integration.loaders.collection import Collector
-from ccle_torch.integration.loaders.loop import LoopRows, can_watch, needs_own_pass
-from ccle_torch.integration.loaders.sources import Source
-from ccle_torch.integration.loaders.trial import Trial
+from ccle_torch.integration.checks import review
+from ccle_torch.integration.checks import setup as checks
+from ccle_torch.integration.checks.units import RecentLosses
+from ccle_torch.integration.distributed import collectives, lockstep, shards
 from ccle_torch.integration.model import fingerprints, overrides, staleness, weights
 from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of, calibrated_attachment
 from ccle_torch.integration.model.conditions import Conditions
+from ccle_torch.integration.rows import sources
+from ccle_torch.integration.rows.choice import ChosenLoader
+from ccle_torch.integration.rows.collection import Collector
+from ccle_torch.integration.rows.loop import LoopRows, can_watch, needs_own_pass
+from ccle_torch.integration.rows.sources import Source
+from ccle_torch.integration.rows.trial import Trial
 from ccle_torch.integration.steps.watch import Confirmed
 from ccle_torch.metrics.evaluation import Evaluation
+from ccle_torch.rows.warn import CoverageWarning, warn
 
 Outcome = tuple[Attachment, Evaluation | None]
 

@@ -7,10 +7,10 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from ccle_torch.data import inputs
-from ccle_torch.data.rows import Groups
 from ccle_torch.metrics import functional
 from ccle_torch.metrics.functional import Sets
+from ccle_torch.rows import inputs
+from ccle_torch.rows.rows import Groups
 
 
 class CoverageByGroup(Metric):

@@ -12,17 +12,18 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from ccle_torch import notices
+from ccle_torch.conformal import ellipsoids, intervals, unions
+from ccle_torch.conformal.calibration import Calibration
+from ccle_torch.conformal.errors import Question
 from ccle_torch.conformal.ranks import conformal_rank
-from ccle_torch.data.chunks import bounded_chunks
-from ccle_torch.data.dependence import effective_rows
-from ccle_torch.data.roles import blocks, folds, sample, shuffled
-from ccle_torch.data.rows import Rows
-from ccle_torch.head import PredictionEllipsoid, options_of, pipeline_of, read_labelled
+from ccle_torch.head import PredictionEllipsoid, calibration_of, options_of, read_labelled
 from ccle_torch.metrics.functional import VOLUME_STATISTICS, interval_score, volume_statistics, volume_sums
-from ccle_torch.pipeline import calibrating, ellipsoids, intervals, notices, ordering, unions
-from ccle_torch.pipeline.calibrated import Pipeline
+from ccle_torch.pipeline import calibrating, ordering
 from ccle_torch.pipeline.calibrating import Calibrated
-from ccle_torch.pipeline.errors import Question
+from ccle_torch.rows.chunks import bounded_chunks
+from ccle_torch.rows.folds import blocks, effective_rows, folds, sample, shuffled
+from ccle_torch.rows.rows import Rows
 from ccle_torch.sets.ellipsoids import Ellipsoids, parts_of
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.unions import Unions
@@ -99,7 +100,7 @@ def evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows, back:
         back: An increasing elementwise map into the units in which intervals are measured.
     """
     rows = check_columns(head, columns)
-    pipeline = pipeline_of(head, rows.prediction.device)
+    pipeline = calibration_of(head, rows.prediction.device)
     pipeline.fixed.check(rows, "calibrated")
     notices.few_rows(pipeline, head.alpha, rows)
     tally = _Tally(head, rows, back, weighted=False)
@@ -130,7 +131,7 @@ def cross_evaluate(
         back: As in `evaluate`.
     """
     (pipeline, roles, held_out), options = calibration, options_of(head)
-    by_step, width = bool(pipeline.calibrations), rows.features.shape[1] + rows.prediction.shape[1]
+    by_step, width = bool(pipeline.steps), rows.features.shape[1] + rows.prediction.shape[1]
     fitted = width if by_step and pipeline.fixed.tuning is None else 0
     enough = len(pipeline.groups) * (_ROWS_TO_REFIT if by_step else _ROWS_TO_MEASURE) * (fitted + options.rows_needed)
     most = max(enough, (_MEASURED_CELLS if width >= _FIELD_OUTPUTS else _MEASURED_ELEMENTS) // width)
@@ -139,7 +140,7 @@ def cross_evaluate(
         if held_out
         else roles.not_tuning
         if by_step
-        else roles.calibration
+        else roles.ranked
     )
     index = usable.nonzero()[:, 0]
     index = index[sample(len(index), most, head.seed + 1, rows.clusters_of(index))]
@@ -152,7 +153,7 @@ def cross_evaluate(
         for fold in folds(len(rows), 2 if halves else 5):
             others = rows.take(torch.cat([torch.arange(fold.start), torch.arange(fold.stop, len(rows))]))
             tally.add_ellipsoids(calibrating.with_step_on(options, pipeline, others), rows.take(fold))
-        tally.add_others(pipeline, rows, roles.calibration[index])
+        tally.add_others(pipeline, rows, roles.ranked[index])
         return tally.evaluation(None)
     for chosen, without in held_out or [(usable, pipeline)]:
         if len(part := rows.take(chosen[index])):
@@ -179,7 +180,7 @@ class _Tally:
         self.hits: list[Tensor] = []
         self.first: dict[str, Any] = {}
 
-    def add_ellipsoids(self, pipeline: Pipeline, rows: Rows) -> None:
+    def add_ellipsoids(self, pipeline: Calibration, rows: Rows) -> None:
         assert rows.target is not None
         sets = ellipsoids.ellipsoids(pipeline, rows, self.head.alpha, self.head.min_volume)
         self.hits.append(sets.contains(_target(rows)))
@@ -190,7 +191,7 @@ class _Tally:
         self.sizes.append(sets.size())
         self._show(sets=sets)
 
-    def add_others(self, pipeline: Pipeline, rows: Rows, ranked: Tensor | None = None) -> None:
+    def add_others(self, pipeline: Calibration, rows: Rows, ranked: Tensor | None = None) -> None:
         """The baseline, the intervals and any union. Intervals count only the `ranked` rows."""
         head, target, band, union = self.head, _target(rows), None, None
         balls = ellipsoids.balls(pipeline, rows, head.alpha)
@@ -208,7 +209,7 @@ class _Tally:
             self._add("union_size_vs_ellipsoid", few, sizes[1].where(both, 0.0), both)
         self._show(balls=balls, intervals=band, union=union, target=target)
 
-    def _add_intervals(self, pipeline: Pipeline, rows: Rows, counted: Tensor) -> Intervals:
+    def _add_intervals(self, pipeline: Calibration, rows: Rows, counted: Tensor) -> Intervals:
         alpha, target = self.head.alpha, _target(rows)
         band, each = (intervals.intervals(pipeline, rows, alpha, Question(at_once)) for at_once in (True, False))
         self._add("interval_coverage", rows, band.contains(target).to(target) * counted, counted)

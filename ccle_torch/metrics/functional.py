@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs
-from ccle_torch.data.rows import Rows
+from ccle_torch.rows import inputs
+from ccle_torch.rows.rows import Rows
 from ccle_torch.sets import masking
 from ccle_torch.sets.batch import read_points
 from ccle_torch.sets.ellipsoids import Ellipsoids, from_parts, parts_of

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ccle_torch.data import inputs
 from ccle_torch.metrics import functional, totals
+from ccle_torch.rows import inputs
 from ccle_torch.sets.intervals import Intervals
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ccle_torch.data import inputs
 from ccle_torch.metrics import functional, totals
 from ccle_torch.metrics.functional import Sets
+from ccle_torch.rows import inputs
 
 
 class Coverage(Metric):

@@ -7,7 +7,7 @@ import textwrap
 
 from scipy import stats
 
-from ccle_torch.head import PredictionEllipsoid, pipeline_of
+from ccle_torch.head import PredictionEllipsoid, calibration_of
 from ccle_torch.metrics.evaluation import Evaluation
 
 _NOTICEABLE = 1.01  # times the ball's size or the raw error; a smaller loss is not worth a remedy
@@ -51,7 +51,7 @@ def _advice(figures: dict[str, float], head: PredictionEllipsoid) -> list[str]:
             "Every set is unbounded. Try more calibration rows, a larger `alpha`, or fewer groups or features."
         )
     elif figures["size_vs_ball"] > _NOTICEABLE:
-        if head.is_calibrated and pipeline_of(head).dependence:
+        if head.is_calibrated and calibration_of(head).dependence:
             remedy = "calibrating on more subjects or periods, as dependent rows teach a correction little"
         elif head.adaptive:
             remedy = "more calibration rows, or `tune=True` in place of `adaptive=True`"

@@ -7,7 +7,7 @@ precision and can live on a device with no float64; they are added on the CPU.
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs
+from ccle_torch.rows import inputs
 
 
 def zeros(count: int) -> Tensor:

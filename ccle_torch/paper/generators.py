@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs
-from ccle_torch.data.inputs import Array
+from ccle_torch.rows import inputs
+from ccle_torch.rows.inputs import Array
 
 Seed: TypeAlias = int | np.random.Generator | None
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ccle_torch.data.dependence import effective_rows
+from ccle_torch.fit import estimates
+from ccle_torch.rows.folds import effective_rows
 from ccle_torch.sets.masking import EXACT_OUTPUTS
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning import estimates
 
 _LEAST_ROWS = 4  # fewer say nothing of an output's mean or spread
 _ROUNDING = 1e-12  # an output that varies by less than this share of its mean is constant

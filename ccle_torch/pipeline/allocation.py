@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
+from ccle_torch.conformal.options import Options
 from ccle_torch.conformal.ranks import rows_needed, rows_to_set_aside
-from ccle_torch.data.roles import Count, Roles, Splitter
-from ccle_torch.data.rows import Rows
+from ccle_torch.conformal.split import Count, Split, Splitter
 from ccle_torch.pipeline.fixed_map import FixedMap
-from ccle_torch.pipeline.options import Options
-from ccle_torch.tuning import structured
+from ccle_torch.rows.rows import Rows
 
 _ROWS_A_COLUMN = 2  # with fewer, a covariance needs a ridge
 _ADAPTIVE_SHARE, _RIDGE_SHARE = 1 / 2, 1 / 3  # for tuning when `tune` was not called; a ridge is less to learn
@@ -15,9 +16,27 @@ _UNTUNED_SHARE, _TUNED_SHARE = 1 / 2, 1 / 5  # for fitting; a tuning leaves litt
 _ROWS_A_FEATURE, _MOST_FIT_ROWS = 50, 4000  # more would take under 1% off the error of the centre, or of the spreads
 _LEAST_TUNED_FIT_ROWS = 24  # fewer add noise to a tuning, unless groups need their own centres
 _NETWORK_SHARE, _MOST_NETWORK_ROWS = 1 / 4, 1000  # kept from the paper's step for three numbers of `NetworkSpread`
+# Up to this many outputs are a table, whatever the rows: a list of them, or a grid, whose axes tell more.
+_TABLE_OUTPUTS, _TABLE_GRID_OUTPUTS = 32, 16
+# With this many rows an output, a dense covariance costs about 1% in size.
+_DENSE_ROWS_PER_OUTPUT = 50
+# Past this many outputs the dense methods are slow, however many rows there are.
+_MOST_DENSE_OUTPUTS = 128
+# Only the tuning for tables fits unions, which it does up to this many outputs.
+_MOST_UNION_OUTPUTS = 64
 
 
-def roles_for(options: Options, tuned: FixedMap | None, rows: Rows, ordered: bool, share: float | None = None) -> Roles:
+def applies(shape: tuple[int, ...], rows: int, settings: Options) -> bool:
+    """Whether outputs of this shape are too many, for this many rows, to be treated as a table."""
+    outputs, is_grid = math.prod(shape), sum(length > 1 for length in shape) > 1
+    if outputs <= (_TABLE_GRID_OUTPUTS if is_grid else _TABLE_OUTPUTS):
+        return False
+    if settings.components > 1 and outputs <= _MOST_UNION_OUTPUTS:
+        return False
+    return outputs > _MOST_DENSE_OUTPUTS or rows < _DENSE_ROWS_PER_OUTPUT * outputs
+
+
+def roles_for(options: Options, tuned: FixedMap | None, rows: Rows, ordered: bool, share: float | None = None) -> Split:
     """The roles of calibration rows behind the map from `tune`, if any; or with this `share` for a tuning to come."""
     groups, clusters = (None if labels is None else labels.codes for labels in (rows.groups, rows.clusters))
     splitter = Splitter(len(rows), options.rows_needed, options.seed, groups, clusters, ordered)
@@ -43,7 +62,9 @@ def roles_for(options: Options, tuned: FixedMap | None, rows: Rows, ordered: boo
 def tuning_share(options: Options, rows: Rows) -> float:
     """The share of its calibration rows on which a head tunes itself, if `tune` was not called."""
     if is_wide(options, rows):
-        return structured.tuning_share(count := _fewest_usable(options, rows), options.settings(count))
+        return (rows_to_set_aside(count := _fewest_usable(options, rows), count // 2, options.alpha) + 0.5) / max(
+            count, 1
+        )
     return _ADAPTIVE_SHARE if options.adaptive else _RIDGE_SHARE if needs_ridge(options, rows) else 0.0
 
 
@@ -58,7 +79,7 @@ def is_wide(options: Options, rows: Rows, count: int | None = None) -> bool:
         return False
     count = _fewest_usable(options, rows) if count is None else count
     on_grid = rows.features.shape[1] > options.max_features
-    return on_grid or structured.applies(rows.shape, rows.feature_shape, count, options.settings())
+    return on_grid or applies(rows.shape, count, options)
 
 
 def needs_ridge(options: Options, rows: Rows) -> bool:

@@ -1,4 +1,4 @@
-"""From calibration rows and their roles to a `Pipeline`: each group's correction, then the ranks of its scores."""
+"""From calibration rows and their roles to a `Calibration`: each group's correction, then the ranks of its scores."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal.step import Calibration
-from ccle_torch.data.roles import Roles
-from ccle_torch.data.rows import Label, Rows
+from ccle_torch.conformal.calibration import Calibration, Group
+from ccle_torch.conformal.options import Options
+from ccle_torch.conformal.split import Split
+from ccle_torch.conformal.step import Step
 from ccle_torch.pipeline import allocation, choosing
-from ccle_torch.pipeline.calibrated import Group, Pipeline
 from ccle_torch.pipeline.correction import Corrector
 from ccle_torch.pipeline.fixed_map import FixedMap
-from ccle_torch.pipeline.options import Options
 from ccle_torch.pipeline.patterns import Observed
 from ccle_torch.pipeline.ranking import Fold, Ranking
+from ccle_torch.rows.rows import Label, Rows
 from ccle_torch.storage.parts import compact
 
 
@@ -32,12 +32,12 @@ class Calibrated(NamedTuple):
         held_out: Stretches of ordered rows, or folds of few clusters, each with a pipeline that was made without it.
     """
 
-    pipeline: Pipeline
-    roles: Roles
-    held_out: list[tuple[Tensor, Pipeline]]
+    pipeline: Calibration
+    roles: Split
+    held_out: list[tuple[Tensor, Calibration]]
 
 
-def calibrate(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles) -> Calibrated:
+def calibrate(options: Options, tuned: FixedMap | None, rows: Rows, roles: Split) -> Calibrated:
     """Calibrate checked rows in these roles, behind the map from `tune` if there is one."""
     unit = None if rows.weights is None else float(rows.weights.max()) or 1.0
     rows = rows if rows.weights is None or unit is None else replace(rows, weights=rows.weights / unit)
@@ -69,7 +69,7 @@ def calibrate(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles
 
     dependence = "clusters" if rows.clusters else None if roles.place is None else "order"
     labels = None if rows.groups is None else list(groups)
-    pipeline = Pipeline(fixed, labels, list(groups.values()), observed, unit, dependence, options.delta)
+    pipeline = Calibration(fixed, labels, list(groups.values()), observed, unit, dependence, options.delta)
     others = [
         (chosen, replace(pipeline, fixed=own_map, groups=[each[part] for each in without]))
         for part, (chosen, own_map) in enumerate(held_out)
@@ -77,17 +77,17 @@ def calibrate(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles
     return Calibrated(pipeline, roles, others)
 
 
-def _folds(options: Options, tuned: FixedMap | None, rows: Rows, roles: Roles) -> list[Fold]:
+def _folds(options: Options, tuned: FixedMap | None, rows: Rows, roles: Split) -> list[Fold]:
     """The calibration rows behind the final map, and then each held-out stretch behind the map made without it."""
     fixed = choosing.calibration_map(options, tuned, rows, roles)
-    folds = [Fold(roles.calibration, roles, _corrector(options, fixed, rows, roles))]
+    folds = [Fold(roles.ranked, roles, _corrector(options, fixed, rows, roles))]
     for stretch, others in roles.held_out():
         without = fixed if roles.tunes_once else choosing.calibration_map(options, tuned, rows, others)
         folds.append(Fold(stretch, others, _corrector(options, without, rows, others)))
     return folds
 
 
-def with_step_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
+def with_step_on(options: Options, pipeline: Calibration, rows: Rows) -> Calibration:
     """The same ellipsoids but for the paper's step, which is taken on these rows alone."""
     known = dict(zip(pipeline.labels or [0], pipeline.groups, strict=True))
     groups = {
@@ -97,14 +97,14 @@ def with_step_on(options: Options, pipeline: Pipeline, rows: Rows) -> Pipeline:
     return replace(pipeline, labels=pipeline.labels and list(groups), groups=list(groups.values()))
 
 
-def _corrector(options: Options, fixed: FixedMap, rows: Rows, roles: Roles) -> Corrector:
+def _corrector(options: Options, fixed: FixedMap, rows: Rows, roles: Split) -> Corrector:
     """A map that the paper's step does not follow is complete, and can only miss how groups differ."""
     adjusts = not fixed.is_wide and (rows.groups is not None or not fixed.skips_step(len(rows)))
     with_root = not _takes_step(options, fixed, rows, roles) and fixed.tuning is None and fixed.spread != "covariance"
     return Corrector(options, fixed, adjusts, with_root)
 
 
-def _step(options: Options, fixed: FixedMap, rows: Rows) -> Calibration:
+def _step(options: Options, fixed: FixedMap, rows: Rows) -> Step:
     """The paper's step on these rows."""
     features, residual = fixed.standardise(rows)
     penalty = fixed.tuning.penalty_for(len(rows)) if fixed.tuning else None
@@ -115,7 +115,7 @@ def _step(options: Options, fixed: FixedMap, rows: Rows) -> Calibration:
     if fixed.tuning is None and fixed.spread not in ("scale", "covariance"):
         # No axis may be thinner than the rounding of its own centre, or membership would be decided by that rounding.
         resolution = 1e-14 * (torch.linalg.vector_norm(rows.prediction.double(), dim=0) / math.sqrt(len(rows)))
-    return Calibration.fit(features, residual, options.score, penalty, resolution)
+    return Step.fit(features, residual, options.score, penalty, resolution)
 
 
 def _members(rows: Rows) -> Iterator[tuple[Label, Tensor | slice]]:
@@ -128,7 +128,7 @@ def _members(rows: Rows) -> Iterator[tuple[Label, Tensor | slice]]:
     yield from ((label, own) for label, own in zip(rows.groups.labels, members, strict=False) if len(own))
 
 
-def _takes_step(options: Options, fixed: FixedMap, rows: Rows, roles: Roles) -> bool:
+def _takes_step(options: Options, fixed: FixedMap, rows: Rows, roles: Split) -> bool:
     return roles.place is None and allocation.allows_step(options, rows) and not fixed.skips_step(len(rows))
 
 
@@ -153,6 +153,6 @@ def _keeps_leverage(options: Options, rows: Rows) -> bool:
     return few and not options.adaptive and not allocation.needs_ridge(options, rows)
 
 
-def _feature_step(rows: Rows) -> Calibration:
+def _feature_step(rows: Rows) -> Step:
     nothing = rows.prediction.new_zeros(len(rows), 1, dtype=torch.float64)
-    return Calibration.fit(rows.features, nothing, "joint", nothing.new_zeros(rows.features.shape[1] + 1).diag())
+    return Step.fit(rows.features, nothing, "joint", nothing.new_zeros(rows.features.shape[1] + 1).diag())

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.data.roles import Roles
-from ccle_torch.data.roles import sample as sample_rows
-from ccle_torch.data.rows import Rows
+from ccle_torch.conformal.errors import TIES
+from ccle_torch.conformal.options import Options
+from ccle_torch.conformal.split import Split
 from ccle_torch.pipeline.adjustment import Adjustment, FitRows
 from ccle_torch.pipeline.ends import MOST_SKEW, Ends, Spans, interval_scores
-from ccle_torch.pipeline.errors import TIES
 from ccle_torch.pipeline.fixed_map import Basis, FixedMap, Mapped
-from ccle_torch.pipeline.options import Options
 from ccle_torch.pipeline.patterns import Pooling
+from ccle_torch.rows.folds import sample as sample_rows
+from ccle_torch.rows.rows import Rows
 from ccle_torch.sets import masking
 from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed
 
@@ -72,7 +72,7 @@ class Corrector:
     adjusts: bool
     with_root: bool
 
-    def fit(self, rows: Rows, roles: Roles) -> Correction:
+    def fit(self, rows: Rows, roles: Split) -> Correction:
         """On those of these rows whose role is to fit."""
         index, alpha = roles.fit.nonzero()[:, 0], self.options.alpha
         if not self.adjusts and rows.mask is None:
@@ -100,7 +100,7 @@ class Corrector:
         ]
         return replace(correction, pooling=Pooling.fit(torch.cat(distances), rows.mask.sum(1).double()))
 
-    def _sample(self, rows: Rows, roles: Roles) -> tuple[FitRows, Tensor | None]:
+    def _sample(self, rows: Rows, roles: Split) -> tuple[FitRows, Tensor | None]:
         """The rows' errors behind the map, and any skew that the network gives them."""
         assert rows.target is not None
         blocks, skews = [], []

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ccle_torch.conformal.thresholds import Ranks
-from ccle_torch.data.dependence import effective_rows
+from ccle_torch.fit.estimates import student_factor
 from ccle_torch.pipeline.adjustment import FitRows
+from ccle_torch.rows.folds import effective_rows
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.estimates import student_factor
 
 MOST_SKEW = 0.9  # so that neither side of an interval loses all its room
 _LEAST_ROWS = 60  # three in each 5% tail; with fewer, chance skews make bands wider

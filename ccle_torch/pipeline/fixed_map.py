@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs
-from ccle_torch.data.chunks import bounded_chunks
-from ccle_torch.data.frames import ColumnNames
-from ccle_torch.data.rows import Rows
+from ccle_torch.models.tuning import Component, Local, Tuning
 from ccle_torch.pipeline.network_spread import NetworkSpread
+from ccle_torch.rows import inputs
+from ccle_torch.rows.chunks import bounded_chunks
+from ccle_torch.rows.frames import ColumnNames
+from ccle_torch.rows.rows import Rows
 from ccle_torch.sets.scales import LowRankScale, Scale, TriangularScale, composed, exportable_cholesky, scaled
 from ccle_torch.storage import format_1
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.base import Component, Local, Tuning
 
 _TAKEN_AS_GIVEN = ("scale", "covariance")  # either may stand for the other
 

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccle_torch.data import hashes, inputs
-from ccle_torch.data.frames import ColumnNames
-from ccle_torch.data.rows import SPREADS, Rows
-from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.pipeline import limits
+from ccle_torch.conformal.options import Options
+from ccle_torch.fit import limits
 from ccle_torch.pipeline.fixed_map import FixedMap
-from ccle_torch.pipeline.options import Options
+from ccle_torch.rows import hashes, inputs
+from ccle_torch.rows.frames import ColumnNames
+from ccle_torch.rows.rows import SPREADS, Rows
+from ccle_torch.rows.warn import CoverageWarning, warn
 
 
 def read_labelled(options: Options, columns: Mapping[str, Any], names: ColumnNames | None = None) -> Rows:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ccle_torch.data import roles
-from ccle_torch.data.dependence import effective_rows
-from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline.ends import Quantiles, interval_scores
+from ccle_torch.rows import folds as roles
+from ccle_torch.rows.folds import effective_rows
+from ccle_torch.rows.rows import Rows
 from ccle_torch.storage.parts import Part
 
 # A floor keeps a zero spread harmless, and a power flattens a noisy spread or steepens a timid one.

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-from ccle_torch.data import dependence, roles
-from ccle_torch.data.dependence import Finding
-from ccle_torch.data.rows import Groups, Rows
+from ccle_torch.conformal import order as dependence
+from ccle_torch.conformal.options import Options
+from ccle_torch.conformal.order import Finding
 from ccle_torch.pipeline import allocation
-from ccle_torch.pipeline.options import Options
-from ccle_torch.tuning import table
+from ccle_torch.rows import folds as roles
+from ccle_torch.rows.rows import Groups, Rows
 
 _LEAST_ADAPTIVE_WORTH = 200  # independent rows; with fewer it memorises subjects, and a linear correction does better
 
@@ -39,9 +39,9 @@ def affordable(options: Options, rows: Rows, order: Order) -> Options:
     plain = replace(options, adaptive=False, components=1)
     if not options.adaptive or not (order.by_blocks or rows.clusters):
         return options
-    aside = ~allocation.roles_for(plain, None, rows, order.by_blocks).calibration
+    aside = ~allocation.roles_for(plain, None, rows, order.by_blocks).ranked
     if rows.clusters is not None:
-        return options if len(rows.clusters.codes[aside].unique()) >= table.LEAST_ADAPTIVE_CLUSTERS else plain
+        return options if len(rows.clusters.codes[aside].unique()) >= 8 else plain
     return (
         options if aside.any() and dependence.worth(rows.take(aside), options.seed) >= _LEAST_ADAPTIVE_WORTH else plain
     )

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs
-from ccle_torch.data.chunks import bounded_chunks
+from ccle_torch.conformal.errors import TIES, Errors
 from ccle_torch.pipeline.ends import Spans
-from ccle_torch.pipeline.errors import TIES, Errors
+from ccle_torch.rows import inputs
+from ccle_torch.rows.chunks import bounded_chunks
 
 
 def read_projection(values: Any, shape: list[int]) -> Tensor:

@@ -10,17 +10,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ccle_torch.conformal import order as dependence
+from ccle_torch.conformal.calibration import Thresholds
+from ccle_torch.conformal.errors import Errors
 from ccle_torch.conformal.sampling import Sampling
+from ccle_torch.conformal.split import Split
 from ccle_torch.conformal.thresholds import Ranks
-from ccle_torch.data import dependence
-from ccle_torch.data.roles import Roles, sample
-from ccle_torch.data.rows import Rows
-from ccle_torch.pipeline.calibrated import Thresholds
 from ccle_torch.pipeline.correction import Correction, Corrector
 from ccle_torch.pipeline.ends import Spans
-from ccle_torch.pipeline.errors import Errors
 from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.pipeline.scoring import Scores, Sizes, ball_scores
+from ccle_torch.rows.folds import sample
+from ccle_torch.rows.rows import Rows
 
 _MOST_MISSES = 2000  # intervals rank at most this many over alpha: their miss rate is then within about 2% of it
 _STORED_BYTES = 2**26  # for the errors of all groups, unless that is under twice the rows that alpha needs
@@ -33,7 +34,7 @@ class Fold(NamedTuple):
     """Rows that are scored, the roles under which their fit is made, and what makes it."""
 
     scored: Tensor
-    roles: Roles
+    roles: Split
     corrector: Corrector
 
     def take(self, rows: Tensor | slice) -> Fold:
@@ -63,7 +64,7 @@ class Ranking:
         # A score that takes nothing from the fit rows may rank them too.
         self._ranks_fit_rows = {"union", *["distance"] * (not corrector.adjusts and rows.mask is None)} & set(kinds)
         most = math.ceil(_MOST_MISSES / self._options.alpha) - 1
-        ranked = roles.not_tuning if self._ranks_fit_rows else roles.calibration
+        ranked = roles.not_tuning if self._ranks_fit_rows else roles.ranked
         parts = [self._positions(ranked, most if kinds == ["band"] else len(rows))]
         parts += [self._positions(fold.scored, most // len(folds[1:])) for fold in folds[1:]]
         self._index = torch.cat(parts)
@@ -113,7 +114,7 @@ class Ranking:
 
     def _among(self, kind: str) -> Tensor:
         """Which of the scored rows this score ranks."""
-        return self._held_out | self._roles.calibration[self._index] | (kind in self._ranks_fit_rows)
+        return self._held_out | self._roles.ranked[self._index] | (kind in self._ranks_fit_rows)
 
     def _ranks(self, kind: str, among: Tensor) -> Ranks:
         return self._taken(among).ranks(self._scores.of(kind)[among][None])

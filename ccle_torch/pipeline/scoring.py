@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ccle_torch.conformal.errors import TIES, Errors
 from ccle_torch.conformal.sampling import Sampling
-from ccle_torch.data.rows import Rows
 from ccle_torch.pipeline.correction import Correction, ranked_root
 from ccle_torch.pipeline.ends import Spans
-from ccle_torch.pipeline.errors import TIES, Errors
 from ccle_torch.pipeline.fixed_map import FixedMap
+from ccle_torch.rows.rows import Rows
 from ccle_torch.storage.parts import compact
 
 _DOUBLE_ELEMENTS = 2**16  # more errors than these are stored in float32, and rounded outwards when used

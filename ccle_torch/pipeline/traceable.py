@@ -10,17 +10,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ccle_torch.conformal.calibration import Calibration, Group
 from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.conformal.traceable import TraceableRadius, TraceableThreshold
-from ccle_torch.data.rows import Rows
-from ccle_torch.pipeline.calibrated import Group, Pipeline
+from ccle_torch.models.tuning import Component
 from ccle_torch.pipeline.correction import ranked_root, stacked_roots
 from ccle_torch.pipeline.fixed_map import Mapped
+from ccle_torch.rows.rows import Rows
 from ccle_torch.sets import masking, volumes
 from ccle_torch.sets.rounding import definite
 from ccle_torch.sets.scales import Scale, composed, scaled
 from ccle_torch.storage.parts import Part
-from ccle_torch.tuning.base import Component
 
 Outputs = tuple[Tensor, Tensor, Tensor]
 
@@ -32,7 +32,7 @@ class Queries(NamedTuple):
     groups: Tensor | None
     dtype: torch.dtype
 
-    def weights(self, pipeline: Pipeline) -> Tensor | None:
+    def weights(self, pipeline: Calibration) -> Tensor | None:
         """In the unit of the calibration rows', which is a tensor since exporters round Python's numbers."""
         weights = self.rows.weights
         return None if weights is None else weights / weights.new_tensor([pipeline.weight_unit])
@@ -50,7 +50,7 @@ class TraceableHead(Part, stored_as="traceable_head"):
         thin: Whether rounding to float32 could make that matrix singular.
     """
 
-    pipeline: Pipeline
+    pipeline: Calibration
     score: str
     radii: list[TraceableRadius]
     thresholds: list[list[TraceableThreshold]]
@@ -59,11 +59,11 @@ class TraceableHead(Part, stored_as="traceable_head"):
     thin: bool = False
 
     @classmethod
-    def of(cls, pipeline: Pipeline, score: str, alpha: float, min_volume: float, matrix: bool) -> TraceableHead:
+    def of(cls, pipeline: Calibration, score: str, alpha: float, min_volume: float, matrix: bool) -> TraceableHead:
         """`score` is as in the class, where "distance" gives way to the paper's step if that was taken."""
         pipeline = without_errors(pipeline)
-        if score == "distance" and pipeline.calibrations:
-            radii = [TraceableRadius.of(step, alpha) for step in pipeline.calibrations]
+        if score == "distance" and pipeline.steps:
+            radii = [TraceableRadius.of(step, alpha) for step in pipeline.steps]
             head = cls(pipeline, "step", radii, [], min_volume, matrix)
         else:
             thresholds = [
@@ -144,7 +144,7 @@ class TraceableHead(Part, stored_as="traceable_head"):
             for position, _, members in members_of(self.pipeline, queries):
                 positions = positions if members is None else torch.where(members[:, 0], position, positions)
         if self.score == "step":
-            return composed(mapped.scale, stacked_roots([s.root for s in self.pipeline.calibrations], positions))
+            return composed(mapped.scale, stacked_roots([s.root for s in self.pipeline.steps], positions))
         return ranked_root(mapped.root(), [g.adjustment for g in self.pipeline.groups], positions, mapped.anchor)
 
     def _modes(self, queries: Queries) -> list[Component]:
@@ -188,7 +188,7 @@ class TraceableHead(Part, stored_as="traceable_head"):
         return not torch.equal(definite(matrices, torch.float32), matrices.float())
 
 
-def members_of(pipeline: Pipeline, queries: Queries) -> Iterator[tuple[int, Group, Tensor | None]]:
+def members_of(pipeline: Calibration, queries: Queries) -> Iterator[tuple[int, Group, Tensor | None]]:
     """Each group's position, the group, and which rows belong to it, (m, 1), or None when all do."""
     for position, group in enumerate(pipeline.groups):
         if pipeline.labels is None or queries.groups is None:
@@ -202,7 +202,7 @@ def own(members: Tensor | None, found: Tensor, others: Tensor) -> Tensor:
     return found if members is None else torch.where(members, found, others)
 
 
-def without_errors(pipeline: Pipeline) -> Pipeline:
+def without_errors(pipeline: Calibration) -> Calibration:
     """Less the stored errors, which answer other questions than the one that is exported."""
     return replace(pipeline, groups=[replace(group, errors=None) for group in pipeline.groups])
 

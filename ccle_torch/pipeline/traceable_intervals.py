@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ccle_torch.conformal import intervals
+from ccle_torch.conformal.calibration import Calibration, Group
+from ccle_torch.conformal.errors import Question
 from ccle_torch.conformal.thresholds import Ranks
 from ccle_torch.conformal.traceable import TraceableThreshold
-from ccle_torch.pipeline import intervals
-from ccle_torch.pipeline.calibrated import Group, Pipeline
-from ccle_torch.pipeline.errors import Question
 from ccle_torch.pipeline.projections import Projection, combined_mask, combined_spans
 from ccle_torch.pipeline.traceable import Outputs, Queries, members_of, own, without_errors
 from ccle_torch.storage.parts import Part
@@ -70,14 +70,14 @@ class TraceableIntervals(Part, stored_as="traceable_intervals"):
         holds_share: Whether the question is for a share of the outputs.
     """
 
-    pipeline: Pipeline
+    pipeline: Calibration
     limits: list[list[TraceableLimits]]
     matrix: Tensor | None = None
     units: list[Tensor] | None = None
     holds_share: bool = False
 
     @classmethod
-    def of(cls, pipeline: Pipeline, question: Question, alpha: float) -> TraceableIntervals:
+    def of(cls, pipeline: Calibration, question: Question, alpha: float) -> TraceableIntervals:
         questions = [intervals.posed(pipeline, question, masked) for masked in (False, True)]
         weighted, matrix = pipeline.weight_unit is not None, question.projection
         limits = [

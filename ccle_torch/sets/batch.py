@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor
 from typing_extensions import Self
 
-from ccle_torch.data import inputs
-from ccle_torch.data.frames import ColumnNames
-from ccle_torch.data.inputs import Array
+from ccle_torch.rows import inputs
+from ccle_torch.rows.frames import ColumnNames
+from ccle_torch.rows.inputs import Array
 
 if TYPE_CHECKING:
     import pandas
@@ -81,7 +81,7 @@ class Batch:
 Sets = TypeVar("Sets", bound=Batch)
 
 
-def named(sets: Sets, names: ColumnNames) -> Sets:
+def named(sets: Sets, names: ColumnNames, index: Any = None) -> Sets:
     """The same sets, which now put the columns of a data frame of targets in the head's order."""
     sets._names = names
     return sets

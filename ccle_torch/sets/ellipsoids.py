@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs
-from ccle_torch.data.chunks import row_chunks
-from ccle_torch.data.inputs import Array
+from ccle_torch.rows import inputs
+from ccle_torch.rows.chunks import row_chunks
+from ccle_torch.rows.inputs import Array
 from ccle_torch.sets import volumes
 from ccle_torch.sets.batch import Batch, read_points
 from ccle_torch.sets.geometry import Geometry, draw

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ccle_torch.data.chunks import row_chunks
+from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.sets import volumes
 from ccle_torch.sets.scales import Scale
 

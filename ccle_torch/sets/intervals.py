@@ -9,8 +9,8 @@ from typing import Any, Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from ccle_torch.data import inputs
-from ccle_torch.data.inputs import Array
+from ccle_torch.rows import inputs
+from ccle_torch.rows.inputs import Array
 from ccle_torch.sets.batch import Batch, read_points
 from ccle_torch.sets.rounding import round_down, round_up
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ccle_torch.data.chunks import row_chunks
+from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.sets.scales import ComposedScale, LowRankScale, Scale, TriangularScale
 
 # An exact marginal costs l^3 a row. This limit decides which score a stored head ranked, so it is part of the format.

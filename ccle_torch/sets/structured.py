@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ccle_torch.data.chunks import row_chunks
+from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.sets.axes import AxisRoot
 from ccle_torch.sets.scales import exportable_cholesky
 from ccle_torch.storage.parts import Part

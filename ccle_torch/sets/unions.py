@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccle_torch.data.chunks import row_chunks
-from ccle_torch.data.inputs import Array
+from ccle_torch.rows.chunks import row_chunks
+from ccle_torch.rows.inputs import Array
 from ccle_torch.sets.batch import Batch
 from ccle_torch.sets.ellipsoids import Ellipsoids, parts_of
 from ccle_torch.sets.geometry import uniform_in_ball

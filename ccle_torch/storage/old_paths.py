@@ -10,6 +10,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+from ccle_torch.storage import old_callback_paths
+
 _PACKAGE = "ccle_torch."
 
 # For each former module, the present modules in which its names are looked up, in order.
@@ -17,22 +19,25 @@ _MOVED = {
     "adaptive": (),
     "adaptive.tuning": ("storage.format_1_tuning",),
     "calibration": ("conformal.step",),
-    "data.splits": ("data.hashes", "data.roles"),
+    "data": (),
+    "data.forecasting": ("rows.forecasting",),
+    "data.inputs": ("rows.inputs",),
+    "data.warn": ("rows.warn",),
+    "data.splits": ("rows.hashes", "rows.folds"),
     "ellipsoids": ("sets.ellipsoids",),
-    "exact": ("pipeline.exact",),
-    "forecasting": ("data.forecasting",),
+    "exact": ("conformal.exact",),
+    "forecasting": ("rows.forecasting",),
     "functional": (),
     "functional.moments": ("conformal.moments",),
     "functional.radii": ("conformal.radii",),
     "functional.ranks": ("conformal.ranks",),
     "functional.windows": ("conformal.pruning",),
-    "inputs": ("data.inputs",),
-    "integration.attachment": ("integration.model.attachment",),
-    "integration.loading": ("integration.checkpoints.loading",),
-    "integration.reader": ("integration.batches.reader",),
+    "inputs": ("rows.inputs",),
+    "pipeline.exact": ("conformal.exact",),
     "scales": ("sets.scales",),
+    **old_callback_paths.MOVED,
 }
-_RENAMED = {"Window": "Shortlist"}
+_RENAMED = {"Window": "Shortlist", "Calibration": "Step", "Pipeline": "Calibration", **old_callback_paths.RENAMED}
 
 
 def find(homes: tuple[str, ...], name: str) -> Any:
@@ -59,5 +64,5 @@ def install() -> None:
     sys.meta_path.append(_Finder())
     # This former module is now a package.
     vars(import_module(_PACKAGE + "pipeline"))["__getattr__"] = lambda name: find(
-        ("pipeline.calibrated",) if name in ("FixedMap", "Pipeline") else (), name
+        ("conformal.calibration",) if name in ("FixedMap", "Pipeline") else (), name
     )

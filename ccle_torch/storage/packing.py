@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ccle_torch.storage import format_1, parts
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def checksum(tensors: Iterable[Tensor], start: int = 0) -> int:

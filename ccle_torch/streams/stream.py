@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ccle_torch.data import inputs
-from ccle_torch.data.inputs import Array
-from ccle_torch.data.warn import warn
+from ccle_torch.rows import inputs
+from ccle_torch.rows.inputs import Array
+from ccle_torch.rows.warn import warn
 from ccle_torch.sets.ellipsoids import Ellipsoids, from_parts
 from ccle_torch.sets.intervals import Intervals, check_simultaneous
 from ccle_torch.storage import packing

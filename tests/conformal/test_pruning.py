@@ -6,7 +6,7 @@ import torch
 
 from ccle_torch import PredictionEllipsoid
 from ccle_torch.conformal import pruning
-from ccle_torch.conformal.step import Calibration
+from ccle_torch.conformal.step import Step
 from tests import reference
 from tests.reference import split, table
 
@@ -71,7 +71,7 @@ def test_work_per_query_does_not_grow_with_n(monkeypatch):
 
 def fitted(x, residual):
     columns = x.shape[1] + residual.shape[1]
-    return Calibration.fit(torch.tensor(x), torch.tensor(residual), "adjusted", torch.zeros(columns, columns))
+    return Step.fit(torch.tensor(x), torch.tensor(residual), "adjusted", torch.zeros(columns, columns))
 
 
 @pytest.mark.parametrize("coarse", [False, True])

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from ccle_torch.conformal.step import Calibration, squared_radii
+from ccle_torch.conformal.step import Step, squared_radii
 from ccle_torch.storage import format_1_step, packing
 from tests.devices import DEVICE, Accelerator
 
@@ -19,7 +19,7 @@ def heavy(n, k, seed):
 
 def fitted(n, k, score="adjusted", device="cpu"):
     features, residual = (part.to(device) for part in heavy(n, k, n))
-    return Calibration.fit(features, residual, score, residual.new_zeros(k + 2, k + 2))
+    return Step.fit(features, residual, score, residual.new_zeros(k + 2, k + 2))
 
 
 def test_the_stand_in_device_sees_mixing_and_reading():

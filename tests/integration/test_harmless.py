@@ -17,9 +17,9 @@ from torch.utils.data import DataLoader, Dataset, Subset
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
 from ccle_torch.integration import reporting
-from ccle_torch.integration.loaders.collection import Collector
 from ccle_torch.integration.model import fingerprints
 from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.rows.collection import Collector
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, fitted, loader, trainer
 from tests.odd_models import LAYERS, Odd
 

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from ccle_torch import CCLECallback, CoverageWarning, attach_head
-from ccle_torch.integration.distribution import checksums
+from ccle_torch.integration.distributed import checksums
 from ccle_torch.integration.model import fingerprints, staleness
 from tests.lightning_tools import VAL, Model, assert_same_sets, loader, trainer
 

@@ -92,7 +92,7 @@ def turns(columns, size, ranked):
 def coverage_over_turns(head, columns, size=1):
     """The mean coverage of each promise, the number of turns, and the roles of the rows."""
     roles = roles_of(head, take(columns, slice(-size)))
-    ranked = roles.calibration.numpy()
+    ranked = roles.ranked.numpy()
     if "groups" in columns:
         ranked = ranked & (columns["groups"][:-size] == columns["groups"][-1])
     found, weights = [], []

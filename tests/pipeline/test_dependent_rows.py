@@ -11,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal, stats
 
 from ccle_torch import CoverageWarning, PredictionEllipsoid
-from ccle_torch.data import dependence
-from ccle_torch.data.rows import Rows
+from ccle_torch.conformal import order as dependence
+from ccle_torch.rows.rows import Rows
 from tests.pipeline.rotations import draw, roles_of, take
 from tests.reference import ellipsoid, split, table
 
@@ -161,7 +161,7 @@ def test_the_size_of_a_ranked_cluster_changes_no_role():
         clusters = np.arange(200).repeat(sizes)
         target = np.random.default_rng(0).normal(size=len(clusters))
         roles = roles_of(PredictionEllipsoid(), {"prediction": 0 * target, "target": target, "clusters": clusters})
-        assert not set(clusters[roles.fit.numpy()]) & set(clusters[roles.calibration.numpy()])
+        assert not set(clusters[roles.fit.numpy()]) & set(clusters[roles.ranked.numpy()])
         return set(clusters[roles.fit.numpy()])
 
     before = fitted(2)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.head import pipeline_of
+from ccle_torch.head import calibration_of
 from ccle_torch.storage import parts
 from tests.pipeline.rotations import coverage_over_turns, draw, promises, roles_of, take, turns
 from tests.reference import rank
@@ -24,7 +24,7 @@ def assert_promises_hold(coverage):
 def test_independent_rows_are_covered_at_exactly_the_conformal_rank(uses, k):
     head = PredictionEllipsoid(ALPHA, ordered=False)
     coverage, count, _ = coverage_over_turns(head, draw(50 if uses else 30, uses=uses, k=k))
-    assert (pipeline_of(head).fixed.network is not None) == bool(uses)
+    assert (calibration_of(head).fixed.network is not None) == bool(uses)
     del coverage["ellipsoid 0"]  # the paper's step ranks the fit rows too
     assert coverage == pytest.approx(dict.fromkeys(coverage, rank(count - 1, ALPHA) / count))
 
@@ -32,7 +32,7 @@ def test_independent_rows_are_covered_at_exactly_the_conformal_rank(uses, k):
 def test_the_papers_step_ranks_no_row_that_chose_the_networks_spread():
     head, columns = PredictionEllipsoid(ALPHA, ordered=False), draw(52, uses=["quantiles"])
     roles, inside = roles_of(head, take(columns, slice(-1))), []
-    assert pipeline_of(head).fixed.network is not None
+    assert calibration_of(head).fixed.network is not None
     assert head.calibration_rows == (~roles.tuning).sum() < 51
     for known, query in turns(columns, 1, ~roles.tuning.numpy()):
         target = query.pop("target")
@@ -65,7 +65,7 @@ def test_a_new_cluster_is_covered_behind_a_mixture_that_was_tuned():
     for rows in (tuning, columns):
         rows["target"] = rows["prediction"] + rng.normal(rng.choice([-9, 9], (len(rows["target"]), 1)) * np.ones(3))
     coverage, _, _ = coverage_over_turns(head.tune(**tuning), columns, 3)
-    assert pipeline_of(head).groups[0].pooled.union is not None
+    assert calibration_of(head).groups[0].pooled.union is not None
     assert_promises_hold(coverage)
 
 
@@ -100,23 +100,21 @@ def test_a_sorted_table_split_at_random_keeps_the_guarantee():
 def test_no_value_of_a_ranked_row_changes_a_role_or_anything_fitted(options, uses, k):
     def fitted(columns):
         head = PredictionEllipsoid(ALPHA, progress=False, **options)
-        roles, pipeline = roles_of(head, columns), pipeline_of(head)
+        roles, pipeline = roles_of(head, columns), calibration_of(head)
         own = [[group.adjustment, group.ends, group.pooling] for group in pipeline.groups]
         return roles, [pipeline.fixed, own], pipeline.groups[0].pooled.band
 
     columns, others = (draw(40, 3, uses, k, seed) for seed in (0, 1))
     roles, before, ranks = fitted(columns)
-    assert not (roles.calibration & (roles.fit | roles.tuning)).any()
+    assert not (roles.ranked & (roles.fit | roles.tuning)).any()
     both = {
         name: {level: np.r_[ends, others[name][level]] for level, ends in values.items()}
         if name == "quantiles"
         else np.r_[values, values if name == "weights" else others[name]]
         for name, values in columns.items()
     }
-    same_roles, after, other_ranks = fitted(take(both, np.arange(120) + 120 * roles.calibration.numpy()))
-    assert all(
-        torch.equal(getattr(roles, name), getattr(same_roles, name)) for name in ("tuning", "fit", "calibration")
-    )
+    same_roles, after, other_ranks = fitted(take(both, np.arange(120) + 120 * roles.ranked.numpy()))
+    assert all(torch.equal(getattr(roles, name), getattr(same_roles, name)) for name in ("tuning", "fit", "ranked"))
     assert parts.equal(before, after)
     assert not parts.equal(ranks, other_ranks)
 
@@ -125,7 +123,7 @@ def test_weights_that_differ_within_a_cluster_rank_one_of_its_rows():
     columns = draw(30, 5, ["clusters"])
     head = PredictionEllipsoid(ALPHA)
     roles = roles_of(head, columns | {"weights": np.exp(columns["features"][:, 0] / 4)})
-    assert head.calibration_rows == roles.calibration.sum() / 5
+    assert head.calibration_rows == roles.ranked.sum() / 5
 
 
 def test_a_large_cluster_counts_no_more_than_a_small_one():

@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 from ccle_torch import CoverageWarning, PredictionEllipsoid
-from ccle_torch.head import pipeline_of
+from ccle_torch.head import calibration_of
 from ccle_torch.pipeline import ranking
 from tests.pipeline.rotations import draw, promises, roles_of, take
 from tests.reference import rank, standard_error
@@ -22,7 +22,7 @@ def calibrated(errors, alpha=0.1, **row_options):
     """A head for a prediction of 0, and the errors that it ranked."""
     head = PredictionEllipsoid(alpha, ordered=False)
     roles = roles_of(head, {"prediction": 0 * errors, "target": errors, **row_options})
-    return head, errors[roles.calibration.numpy()]
+    return head, errors[roles.ranked.numpy()]
 
 
 def test_bounds_and_quantiles_are_order_statistics_of_the_ranked_errors():
@@ -72,7 +72,7 @@ def test_a_total_is_as_wide_as_its_normal_quantiles(outlier):
 def test_rounding_never_loses_a_tie(l):
     rng = np.random.default_rng(0)
     head, ranked = calibrated(1e3 + 0.7 * rng.integers(0, 2, (400, 1)) * rng.uniform(1, 2, l))
-    assert pipeline_of(head).groups[0].errors.z.dtype == (torch.float64 if l == 3 else torch.float32)
+    assert calibration_of(head).groups[0].errors.z.dtype == (torch.float64 if l == 3 else torch.float32)
     for side in ("both", "lower", "upper"):
         for simultaneous in (True, False, 0.5):
             assert head.intervals(None, 0 * ranked, None, simultaneous, side=side).contains(ranked).all()
@@ -106,7 +106,7 @@ def test_stored_errors_keep_to_their_budget_and_the_guarantee(uses, monkeypatch)
     monkeypatch.setattr(ranking, "_STORED_BYTES", 12_000)
     columns = draw(5000, uses=uses)
     head = PredictionEllipsoid().calibrate(**take(columns, slice(3000)))
-    errors = pipeline_of(head).groups[0].errors
+    errors = calibration_of(head).groups[0].errors
     arrays = [array for part in (errors, errors.fit) for array in (part.z, part.width, part.skew) if len(array) > 1]
     assert 9000 < 4 * sum(array.numel() for array in arrays) <= 12_000  # so few are kept in float64, but count as 4
     assert min(promises(head, take(columns, slice(3000, None))).values()) > 0.9 - 3.5 * standard_error(

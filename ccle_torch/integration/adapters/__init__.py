@@ -16,7 +16,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ccle_torch.integration.batches.options import ReadingOptions
+from ccle_torch.integration.reading.options import ReadingOptions
 
 # These libraries bring their own LightningModules, and their adapters replace the shorthand options.
 OF_MODELS = ("pytorch_forecasting", "darts", "neuralforecast", "chemprop", "pytorch_tabular")

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from ccle_torch.integration.adapters.common import refusal
-from ccle_torch.integration.batches.passes import Pass
-from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.reading.passes import Pass
+from ccle_torch.integration.reading.reading import Reading
 
 _COMPARED_ROWS = 32  # enough to see whether a data set was scaled
 

@@ -7,9 +7,9 @@ from darts.utils.likelihood_models.torch import QuantileRegression
 from torch import Tensor
 
 from ccle_torch.integration.adapters.common import refusal, series_scale
-from ccle_torch.integration.batches import spreads, structures
-from ccle_torch.integration.batches.passes import Pass
-from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.reading import spreads, structures
+from ccle_torch.integration.reading.passes import Pass
+from ccle_torch.integration.reading.reading import Reading
 
 _PAST = ("past_target", "past_covariates", "historic_future_covariates")
 

@@ -10,9 +10,9 @@ from neuralforecast.tsdataset import TimeSeriesDataset, TimeSeriesLoader
 from torch import Tensor, nn
 
 from ccle_torch.integration.adapters.common import caller, refusal, series_scale
-from ccle_torch.integration.batches import spreads
-from ccle_torch.integration.batches.passes import Pass
-from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.reading import spreads
+from ccle_torch.integration.reading.passes import Pass
+from ccle_torch.integration.reading.reading import Reading
 
 _TRAINING_WINDOWS = 64  # tuning reads at most the latest this many of each series
 

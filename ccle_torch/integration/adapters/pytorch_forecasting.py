@@ -9,9 +9,9 @@ from pytorch_forecasting.models import BaseModel, DeepAR
 from torch import Tensor
 
 from ccle_torch.integration.adapters.common import refusal, series_scale
-from ccle_torch.integration.batches import spreads, structures
-from ccle_torch.integration.batches.passes import Pass
-from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.reading import spreads, structures
+from ccle_torch.integration.reading.passes import Pass
+from ccle_torch.integration.reading.reading import Reading
 
 _SAMPLED_PATHS = 100  # as in `DeepAR.predict`
 

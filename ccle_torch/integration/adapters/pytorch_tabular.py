@@ -10,9 +10,9 @@ from pytorch_tabular.models import MDNModel
 from torch import Tensor
 
 from ccle_torch.integration.adapters.common import caller, refusal
-from ccle_torch.integration.batches import structures
-from ccle_torch.integration.batches.passes import Pass
-from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.reading import structures
+from ccle_torch.integration.reading.passes import Pass
+from ccle_torch.integration.reading.reading import Reading
 
 _INVERSE = (
     "inverse_transform=lambda y: np.hstack([t.inverse_transform(y[:, [i]].cpu().numpy()) "

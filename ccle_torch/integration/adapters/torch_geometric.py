@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ccle_torch.integration.adapters.common import refusal
-from ccle_torch.integration.batches import structures
-from ccle_torch.integration.batches.passes import Pass
-from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.reading import structures
+from ccle_torch.integration.reading.passes import Pass
+from ccle_torch.integration.reading.reading import Reading
 
 _STAGES = ("train", "val", "test")
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ccle_torch.integration.batches import masks
-from ccle_torch.integration.batches.passes import Pass
-from ccle_torch.integration.batches.reading import Reading
+from ccle_torch.integration.reading import masks
+from ccle_torch.integration.reading.passes import Pass
+from ccle_torch.integration.reading.reading import Reading
 
 _IGNORED_LABEL = -100
 

@@ -13,7 +13,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint._nested_dict import unflatten_state_dict
 
-from ccle_torch.integration.distribution import shards
+from ccle_torch.integration.distributed import shards
 
 # What the folder's index is built from, besides dtypes.
 _INDEX_CLASSES = {

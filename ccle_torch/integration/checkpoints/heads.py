@@ -14,9 +14,8 @@ import fsspec
 import torch
 from torch import nn
 
-from ccle_torch.integration.batches.reader import BATCH_OPTIONS
 from ccle_torch.integration.checkpoints.reading import check_path, read_tensors
-from ccle_torch.integration.distribution import shards
+from ccle_torch.integration.distributed import shards
 from ccle_torch.integration.model.attachment import (
     CHECKPOINT_KEY,
     Attachment,
@@ -24,6 +23,7 @@ from ccle_torch.integration.model.attachment import (
     attachment_of,
     calibrated_attachment,
 )
+from ccle_torch.integration.reading.reader import BATCH_OPTIONS
 
 Model = TypeVar("Model", bound=nn.Module)
 

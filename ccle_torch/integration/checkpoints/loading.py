@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.checkpoints.heads import attachment_in
 from ccle_torch.integration.checkpoints.reading import check_path, main_file, read_checkpoint, read_tensors
 from ccle_torch.integration.model.attachment import Attachment, attach, match_precision
+from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.unions import Unions

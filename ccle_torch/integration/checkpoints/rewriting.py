@@ -17,7 +17,7 @@ import torch
 from fsspec.implementations.local import LocalFileSystem
 
 from ccle_torch.integration.checkpoints.reading import can_be_mapped, main_file
-from ccle_torch.integration.checks import is_a
+from ccle_torch.integration.checks.setup import is_a
 
 
 def read(trainer: Any, path: str) -> dict[str, Any]:

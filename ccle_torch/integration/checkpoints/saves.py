@@ -9,12 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
-from ccle_torch.data.warn import warn
-from ccle_torch.integration import checks, emergencies
+from ccle_torch.integration import emergencies
 from ccle_torch.integration.checkpoints import rewriting
 from ccle_torch.integration.checkpoints.reading import main_file
-from ccle_torch.integration.distribution import collectives, shards
-from ccle_torch.integration.distribution.meeting import Meetings
+from ccle_torch.integration.checks import setup as checks
+from ccle_torch.integration.distributed import collectives, shards
+from ccle_torch.integration.distributed.meeting import Meetings
 from ccle_torch.integration.model import fingerprints, weights
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.attachment import (
@@ -23,6 +23,7 @@ from ccle_torch.integration.model.attachment import (
     present_attachment,
 )
 from ccle_torch.integration.model.saved_state import SavedState
+from ccle_torch.rows.warn import warn
 
 # How many heads of the last validations are kept, for a library that holds its best weights in memory.
 _RECENT_HEADS, _RECENT_BYTES = 64, 32 << 20

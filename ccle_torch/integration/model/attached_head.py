@@ -11,11 +11,11 @@ import torch
 from torch import nn
 
 from ccle_torch.head import PredictionEllipsoid
-from ccle_torch.integration.batches.input_range import InputRange
-from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.distribution import lockstep
+from ccle_torch.integration.checks.input_range import InputRange
+from ccle_torch.integration.distributed import lockstep
 from ccle_torch.integration.model import fingerprints, staleness, weights
 from ccle_torch.integration.model.embeddings import Tables
+from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.storage import packing
 
 Stored = dict[str, Any]  # an attachment as tensors and numbers

@@ -13,13 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.data.inputs import Array, NotCalibratedError
-from ccle_torch.data.warn import CoverageWarning, warn
-from ccle_torch.integration.batches.lookup import leaves
-from ccle_torch.integration.batches.queries import Question
 from ccle_torch.integration.model import fingerprints, predictions, staleness, weights
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.saved_state import SavedState
+from ccle_torch.integration.reading.lookup import leaves
+from ccle_torch.integration.reading.queries import Question
+from ccle_torch.rows.inputs import Array, NotCalibratedError
+from ccle_torch.rows.warn import CoverageWarning, warn
 from ccle_torch.sets.ellipsoids import Ellipsoids
 from ccle_torch.sets.intervals import Intervals, Side
 from ccle_torch.sets.unions import Unions

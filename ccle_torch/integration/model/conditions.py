@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from ccle_torch.integration.batches import structures
+from ccle_torch.integration.reading import structures
 
 _GRADIENTS = ("off", "on", "inputs")  # each allows a model more than the one before
 _MIXED_PRECISIONS = {"bf16-mixed": "bfloat16", "16-mixed": "float16"}

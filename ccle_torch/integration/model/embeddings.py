@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.integration.distribution import shards
+from ccle_torch.integration.distributed import shards
 from ccle_torch.integration.model import fingerprints, interception, snapshot
 from ccle_torch.integration.model.snapshot import Snapshot
 

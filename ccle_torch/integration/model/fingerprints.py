@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.integration.distribution import checksums, shards
+from ccle_torch.integration.distributed import checksums, shards
 from ccle_torch.integration.model.snapshot import is_plain
 from ccle_torch.storage.packing import checksum
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from ccle_torch.integration.batches.queries import Question
-from ccle_torch.integration.batches.reader import Reader
 from ccle_torch.integration.model import predictions, staleness, weights
 from ccle_torch.integration.model.attachment import calibrated_attachment
+from ccle_torch.integration.reading.queries import Question
+from ccle_torch.integration.reading.reader import Reader
 
 
 def install(model: Any, reader: Reader, kind: bool | str = True) -> None:

@@ -11,15 +11,16 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
-from ccle_torch.data import reads
-from ccle_torch.integration.batches import input_range, queries
-from ccle_torch.integration.batches.queries import Question
-from ccle_torch.integration.batches.reading import Columns
-from ccle_torch.integration.distribution import lockstep
-from ccle_torch.integration.loaders import sources
-from ccle_torch.integration.loaders.sources import at_stage
+from ccle_torch.integration.checks import input_range
+from ccle_torch.integration.distributed import lockstep
 from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attached_head import Attachment
+from ccle_torch.integration.reading import queries
+from ccle_torch.integration.reading.queries import Question
+from ccle_torch.integration.reading.reading import Columns
+from ccle_torch.integration.rows import sources
+from ccle_torch.integration.rows.sources import at_stage
+from ccle_torch.rows import reads
 from ccle_torch.sets.joining import concatenate
 
 _KEPT = ("prediction", "scale", "mask")

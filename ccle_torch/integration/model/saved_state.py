@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.integration.distribution import collectives, shards
+from ccle_torch.integration.distributed import collectives, shards
 from ccle_torch.integration.model import fingerprints
 
 

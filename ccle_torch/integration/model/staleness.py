@@ -16,10 +16,10 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.data import reads
-from ccle_torch.integration.distribution import collectives, lockstep, shards
+from ccle_torch.integration.distributed import collectives, lockstep, shards
 from ccle_torch.integration.model import embeddings, fingerprints
 from ccle_torch.integration.model.embeddings import Limit
+from ccle_torch.rows import reads
 
 Result = TypeVar("Result")
 

@@ -16,14 +16,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.data import inputs
 from ccle_torch.integration import emergencies
-from ccle_torch.integration.batches import structures
-from ccle_torch.integration.distribution import lockstep, shards
+from ccle_torch.integration.distributed import lockstep, shards
 from ccle_torch.integration.model import embeddings, snapshot
 from ccle_torch.integration.model.conditions import Conditions, turn_off_autocast
 from ccle_torch.integration.model.fingerprints import current_weights, fingerprint, registered_tensors
 from ccle_torch.integration.model.snapshot import Snapshot
+from ccle_torch.integration.reading import structures
+from ccle_torch.rows import inputs
 
 # One for the process, since the default dtype and the compiler's stance are the process's too.
 LOCK = threading.RLock()

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.integration.batches import structures
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.integration.model.snapshot import same_values
+from ccle_torch.integration.reading import structures
 from ccle_torch.integration.steps.marks import Mark
 
 _ARRAYS = (Tensor, np.ndarray)

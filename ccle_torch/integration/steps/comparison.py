@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccle_torch.integration.batches import structures
+from ccle_torch.integration.reading import structures
 from ccle_torch.integration.steps.calls import Call, is_same
 from ccle_torch.integration.steps.differences import Differences
 

@@ -13,7 +13,7 @@ from torch import Tensor, overrides
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ccle_torch.integration.batches import structures
+from ccle_torch.integration.reading import structures
 
 OUTPUT = "output"  # the origin of what the model returned; any other is a path in the batch
 

@@ -16,12 +16,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.integration.batches import structures
 from ccle_torch.integration.model import interception
 from ccle_torch.integration.model.conditions import Conditions
 from ccle_torch.integration.model.fingerprints import is_metric
 from ccle_torch.integration.model.randomness import PreservedRandomness
 from ccle_torch.integration.model.weights import Placement
+from ccle_torch.integration.reading import structures
 from ccle_torch.integration.steps import comparison
 from ccle_torch.integration.steps.calls import is_same
 from ccle_torch.integration.steps.differences import Differences

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from ccle_torch import CCLECallback, CoverageWarning, Reading, load_calibrated
-from ccle_torch.integration.batches import input_range
+from ccle_torch.integration.checks import input_range
 from tests.devices import DEVICE, Accelerator, on_device
 from tests.integration.batches.tools import SLOPE, Given, batches, validated
 from tests.lightning_tools import TEST, VAL, Model, loader, trainer

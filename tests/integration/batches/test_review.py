@@ -6,8 +6,8 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, Reading
-from ccle_torch.integration.batches import review
-from ccle_torch.integration.batches.reader import Reader
+from ccle_torch.integration.checks import review
+from ccle_torch.integration.reading.reader import Reader
 from tests.devices import DEVICE, Accelerator, on_device
 from tests.integration.batches.tools import Given, batches, reviewed, validated
 from tests.lightning_tools import trainer

@@ -6,9 +6,9 @@ from scipy import stats
 from torch import distributions
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, Reading, load_calibrated
-from ccle_torch.integration.batches import spreads
-from ccle_torch.integration.batches.reader import Reader
-from ccle_torch.integration.batches.reading import arguments
+from ccle_torch.integration.reading import spreads
+from ccle_torch.integration.reading.reader import Reader
+from ccle_torch.integration.reading.reading import arguments
 from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, validated
 from tests.lightning_tools import TEST, VAL, data, loader, trainer
 

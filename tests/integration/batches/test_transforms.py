@@ -6,7 +6,7 @@ import torch
 from scipy import special
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
-from ccle_torch.integration.batches import transforms
+from ccle_torch.integration.reading import transforms
 from tests.integration.batches.tools import SLOPE, Given, validated
 from tests.lightning_tools import TEST, assert_same_sets, data, loader, trainer
 

@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, PredictionEllipsoid
-from ccle_torch.integration.batches import review
+from ccle_torch.integration.checks import review
 from tests.lightning_tools import TEST, VAL, assert_same_sets, trainer
 
 SLOPE = torch.tensor([[0.8, 0.1], [0.0, 0.9], [0.3, 0.2]])

@@ -6,7 +6,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, Reading
-from ccle_torch.integration.loaders.reservoir import RowLimit
+from ccle_torch.integration.rows.reservoir import RowLimit
 from tests.ddp_scenarios import Doubler, ragged
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_same_sets, data, loader, predict, trainer
 

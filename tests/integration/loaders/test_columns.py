@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from ccle_torch.integration.loaders.columns import joined, resized
+from ccle_torch.integration.rows.columns import joined, resized
 
 
 def block(rows, *shape, **others):

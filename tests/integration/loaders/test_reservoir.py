@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ccle_torch.integration.loaders.reservoir import AUTO_ROWS, Reservoir, RowLimit, check_max_rows, label_hashes
+from ccle_torch.integration.rows.reservoir import AUTO_ROWS, Reservoir, RowLimit, check_max_rows, label_hashes
 
 
 def streamed(limit, positions, batch_size):

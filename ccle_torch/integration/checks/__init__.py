@@ -1,0 +1,1 @@
+"""Detectors of the mistakes that give wrong sets without an error."""

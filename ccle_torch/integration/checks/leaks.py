@@ -1,0 +1,219 @@
+"""Finding out whether what a set is built from depends on the target that it is for.
+
+First find the elements of a batch that carry the target: copies of it, rescaled by column or by row, or shifted in
+time. Then give them other rows' values, read the batch again, and see what changed.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ccle_torch.integration import emergencies
+from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.model.snapshot import is_plain
+from ccle_torch.integration.model.weights import LOCK, Placement
+from ccle_torch.integration.reading import structures
+from ccle_torch.integration.reading.reader import Reader
+from ccle_torch.integration.reading.reading import Columns
+from ccle_torch.integration.reading.structures import Path
+from ccle_torch.rows import inputs
+
+# The most that is compared. A copy shows in any part of it, so these only bound the work: 4 MB a tensor in float64.
+_ROWS, _COLUMNS, _ELEMENTS = 64, 64, 2**13  # rows; columns of the target; elements in a row of any other tensor
+_CHANNELS, _WINDOW = 8, 8  # channels and time steps of a series
+_DISTINCT = 6  # values that a column needs before a match is no accident
+# Bounds on 1 - |correlation| between a rescaled copy and its original. Within them, their rounding decides.
+_LEAST_MISMATCH, _MOST_MISMATCH = 1e-11, 1e-7
+_ROUNDING = 8 * torch.finfo(torch.float32).eps  # relative, after a few operations
+_STAND_IN_SPREAD = 0.1  # the spread of a stand-in for a parameter that is all zeros
+_OUTLIER = 5.0  # in median deviations; beyond it, one large row would make any two columns correlate
+
+
+class RefusedError(Exception):
+    """The model or the reader failed on a batch, as either may on a scrambled one."""
+
+
+def dependence(
+    reader: Reader, model: nn.Module, batches: list[Any], readings: list[Columns], loader: Any
+) -> tuple[list[str], list[Path]]:
+    """Which of the head's arguments change with the target, and where in the batch it enters them."""
+    randomness = PreservedRandomness(next(iter(structures.tensors(batches[0]).values())).device)
+    placement, transformed = Placement.of(model, reader.conditions), reader.inverse_transform is not None
+    if transformed:  # compare the target as the batch holds it
+        reader = replace(reader, inverse_transform=torch.clone)
+
+    def read(batch: Any) -> Columns:
+        try:
+            with randomness:
+                return reader.read(model, batch, "val", placement, loader)[0]
+        except Exception as error:
+            raise RefusedError from error
+
+    samples: list[_Sample] = []
+    for batch, columns in zip(batches, readings, strict=True):
+        columns = read(batch) if transformed else columns
+        room = _ROWS - sum(len(sample.rows) for sample in samples)
+        if room and columns["target"].shape[1:] == readings[0]["target"].shape[1:]:
+            samples.append(_Sample(structures.tensors(batch), columns["target"], _observed(columns)[:room]))
+    carriers = {path: scrambled for path in samples[0].leaves if (scrambled := _scrambled(path, samples)) is not None}
+    if not carriers:
+        return [], []
+    found = {}
+    with _without_zero_parameters(model):
+        before = read(batches[0])
+        if _changed(before, read(batches[0])):  # the model has a state of its own, so nothing can be told
+            return [], []
+        for path, scrambled in carriers.items():
+            batch = structures.mapped(batches[0], lambda at, values: scrambled if at == path else values)  # noqa: B023
+            if changed := _changed(before, read(batch)):
+                found[path] = changed
+    return list(dict.fromkeys(name for names in found.values() for name in names)), list(found)
+
+
+class _Sample(NamedTuple):
+    """A batch's tensors, its target, and the rows of it that are compared."""
+
+    leaves: dict[Path, Tensor]
+    target: Tensor
+    rows: Tensor
+
+
+@contextmanager
+def _without_zero_parameters(model: nn.Module) -> Iterator[None]:
+    """With stand-ins for the parameters that start at zero, which hide what the trained model will depend on."""
+    generator = torch.Generator().manual_seed(0)
+    with LOCK, emergencies.signals_deferred(), ExitStack() as stack:
+        for module in model.modules():
+            for name, own in list(module._parameters.items()):
+                dense = type(own) is nn.Parameter and is_plain(own.data)
+                if dense and own is not None and own.requires_grad and not own.any():
+                    values = _STAND_IN_SPREAD * torch.randn(own.shape, generator=generator, device="cpu")
+                    stack.callback(setattr, module, name, own)
+                    setattr(module, name, nn.Parameter(values.to(own)))
+        yield
+
+
+def _scrambled(path: Path, samples: list[_Sample]) -> Tensor | None:
+    """One of the first batch's tensors with the elements that carry the target taken from other rows, if any do."""
+    original, target = samples[0].leaves[path], samples[0].target
+    first = inputs.plain(original)
+    if first.layout != torch.strided or first.is_complex() or not first.numel() or first.shape[:1] != target.shape[:1]:
+        return None
+    alike = [s for s in samples if getattr(s.leaves.get(path), "shape", None) == (len(s.target), *first.shape[1:])]
+    if not sum(len(sample.rows) for sample in alike):
+        return None
+
+    def pooled(places: Tensor, of_target: bool = False) -> Tensor:
+        """The compared rows' elements at these flat positions, on the CPU. Nothing else leaves the device."""
+        tensors = (inputs.flatten_rows(s.target if of_target else inputs.plain(s.leaves[path])) for s in alike)
+        parts = [values[s.rows[:, None], places.flatten()].cpu() for values, s in zip(tensors, alike, strict=True)]
+        return torch.cat(parts).reshape(-1, *places.shape)
+
+    def numbers(places: Tensor, of_target: bool = False) -> Tensor:
+        return pooled(places, of_target).double().nan_to_num_(0, 0, 0)
+
+    width, l = first.shape[1:].numel(), target.shape[1:].numel()
+    outputs = torch.arange(0, l, l // _COLUMNS + 1, device="cpu")
+    places = _places_for_columns(width, l, outputs)
+    values = numbers(places)
+    if width != l or not torch.equal(values, numbers(places, True)):
+        places = places[_by_column(values, numbers(outputs, True))]
+    if first.ndim in (2, 3) and target.ndim in (2, 3):
+        series = _places_for_series(first.shape[1:], _ELEMENTS)
+        wanted = _places_for_series(target.shape[1:], target.shape[1] * _CHANNELS)
+        places = torch.cat([places, series[_by_row(numbers(series), numbers(wanted, True))]]).unique()
+    if not len(places):
+        return None
+    rows, others = samples[0].rows, pooled(places)
+    flat = inputs.flatten_rows(first).clone()
+    flat[rows[:, None], places] = others.roll(-1, 0)[: len(rows)].to(flat.device)
+    scrambled = original.clone()  # of the user's own class
+    inputs.plain(scrambled).copy_(flat.reshape(first.shape))
+    return scrambled
+
+
+def _places_for_columns(width: int, l: int, outputs: Tensor) -> Tensor:
+    """All positions in a row; or of many, a sample, and where these outputs would be at its end or as a channel."""
+    if width <= _ELEMENTS:
+        return torch.arange(width, device="cpu")
+    channels = torch.arange(min(width // l, 4 * _CHANNELS), device="cpu")[:, None]
+    sample = torch.arange(0, width, 4 * width // _ELEMENTS, device="cpu")
+    layouts = [sample, outputs + width - l, outputs + l * channels, outputs * (width // l) + channels]
+    return torch.cat([layout.flatten() for layout in layouts]).clamp(0, width - 1).unique()
+
+
+def _places_for_series(shape: torch.Size, most: int) -> Tensor:
+    """The flat positions, (steps, channels), of the last steps and the first channels that make so many elements."""
+    steps, channels = shape[0], shape[1:].numel()
+    kept = torch.arange(max(0, steps - most), steps, device="cpu")
+    return kept[:, None] * channels + torch.arange(min(channels, most // len(kept)), device="cpu")
+
+
+def _by_column(values: Tensor, outputs: Tensor) -> Tensor:
+    """Which columns are, over all rows, one affine function of an output, its logarithm or root."""
+    outputs = outputs[:, (outputs.sort(0).values.diff(dim=0) != 0).sum(0) >= _DISTINCT - 1]
+    outputs = torch.cat([outputs, outputs.log(), outputs.log1p(), outputs.sqrt()], 1)
+    outputs = outputs[:, outputs.isfinite().all(0)]
+    if not outputs.numel():
+        return torch.zeros(values.shape[1], dtype=torch.bool, device="cpu")
+    (first, blur), (second, other_blur) = (_unit(_clipped(columns), 0) for columns in (values, outputs))
+    return _is_copy(first.T @ second, blur[:, None] + other_blur).any(1)
+
+
+def _by_row(values: Tensor, target: Tensor) -> Tensor:
+    """Which of (n, steps, channels) values lie in a stretch that is the target's series, in each row's own scaling."""
+    carrying = torch.zeros(values.shape[1:], dtype=torch.bool, device="cpu")
+    steps = min(max(target.shape[1] - 1, 3), _WINDOW)  # a decoder's input lacks the last step
+    if min(values.shape[1], target.shape[1]) < steps:
+        return carrying
+    windows, blur = _unit(values.unfold(1, steps, 1), -1)
+    for series in target[:, :steps].unbind(2):
+        varying = (series.sort(1).values.diff(dim=1) != 0).sum(1) >= 2
+        if varying.sum() >= _DISTINCT:
+            direction, other_blur = _unit(series[varying], 1)
+            correlation = torch.einsum("nocs,ns->noc", windows[varying], direction)
+            copies = _is_copy(correlation, blur[varying] + other_blur[:, None, None])
+            # Half of the rows, because padding spoils the shorter ones.
+            for offset, channel in (copies.double().mean(0) > 0.5).nonzero().tolist():
+                carrying[offset : offset + target.shape[1], channel] = True
+    return carrying
+
+
+def _clipped(columns: Tensor) -> Tensor:
+    ordered = columns.sort(0).values
+    middle = (ordered[len(columns) // 2] + ordered[(len(columns) - 1) // 2]) / 2
+    deviation = (columns - middle).abs().median(0).values
+    bound = torch.where(deviation > 0, _OUTLIER * deviation, torch.inf)
+    return columns.clamp(middle - bound, middle + bound)
+
+
+def _unit(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The values centred and of length one along an axis, and the angle by which rounding may have turned them."""
+    centred = values - values.mean(dim, keepdim=True)
+    length = centred.norm(dim=dim).clamp_min(torch.finfo(values.dtype).tiny)
+    return centred / length.unsqueeze(dim), _ROUNDING * values.norm(dim=dim) / length
+
+
+def _is_copy(correlation: Tensor, angle: Tensor) -> Tensor:
+    """A series' past may correlate with its future to seven digits, but not to the last one."""
+    return 1 - correlation.abs() < (angle.square() / 2).clamp(_LEAST_MISMATCH, _MOST_MISMATCH)
+
+
+def _observed(columns: Columns) -> Tensor:
+    rows, mask = torch.arange(len(columns["target"]), device="cpu"), columns.get("mask")
+    return rows if mask is None else rows[inputs.flatten_rows(mask).any(1).cpu()]
+
+
+def _changed(before: Columns, after: Columns) -> list[str]:
+    def differs(name: str) -> bool:
+        first, second = (inputs.as_tensor(name, columns[name]).detach().cpu() for columns in (before, after))
+        dtype = inputs.result_dtype(first)
+        return not torch.allclose(first.to(dtype), second.to(dtype), rtol=1e-6, atol=0, equal_nan=True)
+
+    kinds = {name: name.partition(" ")[0] for name in before}
+    wanted = ("prediction", "features", "scale", "covariance", "quantiles", "samples")
+    return [kind for kind in wanted if any(differs(name) for name in before if kinds[name] == kind)]

@@ -1,0 +1,169 @@
+"""Finding the prediction, and any quantiles or samples, in what a model returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Any
+
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from ccle_torch.integration.reading import advice, lookup, spreads, structures
+from ccle_torch.integration.reading.options import OF_OUTPUT, Choices, ReadingOptions
+from ccle_torch.integration.reading.reading import Reading
+from ccle_torch.rows import inputs
+
+_PREDICTION_KEYS = ("prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "forecast")
+_RARER_PREDICTION_KEYS = ("logits", "prediction_outputs", "regression_outputs")
+_SAMPLE_KEYS = ("samples", "draws", "members", "ensemble")
+_QUANTILE_NAMES = ("quantiles", "quantile_levels", "taus")
+_QUANTILE_OWNERS = ("loss", "loss_fn", "criterion", "likelihood", "hparams")  # beside the model itself
+
+
+def read(
+    options: ReadingOptions, chosen: Choices, model: nn.Module, output: Any, target: Any, one_row: bool
+) -> tuple[Reading, Choices]:
+    """The reading of a model's output, and the choices with the axis of any quantiles settled.
+
+    Args:
+        options: The reader's.
+        chosen: Its choices so far.
+        model: May list the levels of its quantiles.
+        output: What it returned.
+        target: None for a query.
+        one_row: Whether the batch has one row, whose axis a bare `squeeze()` may have taken from the output.
+    """
+    given = {name: _picked(options, name, output) for name in options.shorthand() if name in (*OF_OUTPUT, "quantiles")}
+    picked = given.pop("prediction", None)
+    if picked is None:
+        picked = _by_convention(output, given.get("quantiles"), given.get("samples"))
+    prediction = _as_prediction(picked, output, target)
+    if one_row and prediction.shape[:1] != (1,):
+        prediction = prediction[None]
+    if options.chosen is None and isinstance(target, Tensor):
+        chosen = _with_quantile_axis(chosen, _levels(options, model), prediction, target)
+    if chosen.median is not None:
+        axis, index = chosen.median
+        slices = prediction.split(1, axis) if chosen.keeps_axis else prediction.unbind(axis)
+        prediction, picked = slices[index], dict(zip(chosen.levels, slices, strict=False))
+    if isinstance(given.get("quantiles"), Tensor):
+        given["quantiles"] = _by_level(given["quantiles"], _levels(options, model), prediction) or given["quantiles"]
+    if options.uses_quantiles and all(value is None for value in given.values()):
+        # A function may have changed the prediction's units, and the output's other parts would be in the old ones.
+        others = {} if callable(options.prediction) else parts(output)
+        given |= _own_spread({"": picked, **others}, prediction, options, model)
+    return Reading(prediction, target, **given), chosen
+
+
+def parts(output: Any) -> dict[Any, Any]:
+    """The members or items of an output, less losses and other scalars."""
+    if isinstance(output, Tensor | Distribution):
+        return {}
+    found = structures.members(output) or (dict(enumerate(output)) if isinstance(output, tuple | list) else {})
+    return {key: part for key, part in found.items() if part is not None and getattr(part, "ndim", None) != 0}
+
+
+def _picked(options: ReadingOptions, name: str, output: Any) -> Any:
+    picker = getattr(options, name)
+    if isinstance(picker, list | tuple):
+        return None
+    try:
+        return lookup.pick(name, picker, output)
+    except ValueError as error:
+        if name != "prediction" or callable(picker):
+            raise
+        raise advice.UnreadableError(str(error), advice.predictions(output)) from error
+
+
+def _by_convention(output: Any, quantiles: Any, samples: Any) -> Any:
+    """The part that is named as a prediction; or else the middle of the quantiles or samples; or the only part."""
+    if isinstance(output, Tensor) and quantiles is None and samples is None:
+        return output
+    found = parts(output)
+    named = ([key for key in found if str(key).lower() in keys] for keys in (_PREDICTION_KEYS, _RARER_PREDICTION_KEYS))
+    candidates = next(filter(None, named), [])
+    if samples is not None:
+        samples = inputs.as_tensor("samples", samples)
+        if len(candidates) != 1 or getattr(found[candidates[0]], "ndim", 0) >= samples.ndim:
+            return samples.to(inputs.result_dtype(samples)).mean(min(1, samples.ndim - 1))
+    if quantiles is not None and not candidates:
+        return quantiles
+    candidates = candidates or list(found)
+    return found[candidates[0]] if len(candidates) == 1 else output
+
+
+def _as_prediction(value: Any, output: Any, target: Any) -> Tensor:
+    if spreads.are_quantiles(value):
+        value = value[_middle(list(value))]
+    if isinstance(value, Distribution):
+        value = spreads.centre(value)
+    if isinstance(value, Tensor):
+        return inputs.plain(value)
+    problem, found, wanted = f"The model's prediction is {structures.describe(value)}", parts(value), parts(target)
+    if len(found) > 1 and found.keys() == wanted.keys() and all(_are_columns(found[k], wanted[k]) for k in found):
+        joined = "torch.column_stack([" + ", ".join(f"{{0}}[{key!r}]" for key in found) + "])"
+        raise ValueError(
+            f"{problem}, and the target has the same parts. Join them: pass `prediction=lambda output: "
+            f"{joined.format('output')}`, and an `unpack` that returns the inputs and `{joined.format('target')}`."
+        )
+    raise advice.UnreadableError(
+        f"{problem}, not a tensor. Pick it out with `prediction=`.", advice.predictions(output, target)
+    )
+
+
+def _are_columns(first: Any, second: Any) -> bool:
+    return all(isinstance(part, Tensor) and part.ndim <= 2 for part in (first, second)) and _fits(first, second)
+
+
+def _fits(first: Tensor, second: Tensor) -> bool:
+    shape, other = first.shape, second.shape
+    return shape == other or (shape[:1] == other[:1] and inputs.same_layout(shape[1:], other[1:]))
+
+
+def _with_quantile_axis(chosen: Choices, levels: list[float], prediction: Tensor, target: Tensor) -> Choices:
+    """The choices with the axis that the target lacks, if the prediction has one of as many entries as levels."""
+    if _fits(prediction, target) or (axis := _axis_of_levels(prediction, levels, target)) is None:
+        return chosen
+    keeps_axis = prediction.narrow(axis, 0, 1).shape == target.shape
+    return replace(chosen, median=(axis, levels.index(_middle(levels))), levels=tuple(levels), keeps_axis=keeps_axis)
+
+
+def _axis_of_levels(values: Tensor, levels: list[float], like: Tensor) -> int | None:
+    axes = [axis for axis in structures.extra_axes(values, like) if values.shape[axis] == len(levels)]
+    return axes[0] if len(axes) == 1 else None
+
+
+def _by_level(values: Tensor, levels: list[float], prediction: Tensor) -> dict[float, Tensor]:
+    axis = _axis_of_levels(values, levels, prediction)
+    return {} if axis is None else dict(zip(levels, values.unbind(axis), strict=True))
+
+
+def _own_spread(found: dict[Any, Any], prediction: Tensor, options: ReadingOptions, model: nn.Module) -> dict[str, Any]:
+    """The first of these parts that is a distribution of the prediction, its quantiles, or named as its samples."""
+    for key, part in found.items():
+        if isinstance(part, Distribution) and prod((*part.batch_shape, *part.event_shape)) == prediction.numel():
+            return {"quantiles": part}
+        if str(key).lower() == "quantiles" and isinstance(part, Tensor):
+            part = _by_level(part, _levels(options, model), prediction)
+        if spreads.are_quantiles(part) and all(isinstance(q, Tensor) and _fits(q, prediction) for q in part.values()):
+            return {"quantiles": part}
+        if str(key).lower() in _SAMPLE_KEYS and spreads.are_samples(part, prediction) and part.shape[1] > 1:
+            return {"samples": part}
+    return {}
+
+
+def _levels(options: ReadingOptions, model: nn.Module) -> list[float]:
+    if isinstance(options.quantiles, list | tuple):
+        return list(options.quantiles)
+    owners = (model, *(getattr(model, name, None) for name in _QUANTILE_OWNERS))
+    for owner, name in product(owners, _QUANTILE_NAMES):
+        levels: Any = owner.get(name) if isinstance(owner, Mapping) else getattr(owner, name, None)
+        levels = levels.reshape(-1).tolist() if hasattr(levels, "reshape") else levels
+        if isinstance(levels, Sequence) and levels and all(isinstance(q, float) and 0 < q < 1 for q in levels):
+            return spreads.rounded(levels)
+    return []
+
+
+def _middle(levels: list[float]) -> float:
+    return min(levels, key=lambda level: abs(level - 0.5))
