@@ -3,10 +3,13 @@
 `python -m tests.ddp_scenarios [name ...]` writes each rank's results to a file.
 """
 
+import itertools
 import math
 import sys
 import warnings
+from contextlib import suppress
 from functools import partial
+from unittest import mock
 
 import lightning as L
 import torch
@@ -193,13 +196,39 @@ def parcel(rank):
 def transport():
     runner, rank = two_ranks(), dist.get_rank()
     runner.validate(Quiet(), loader(VAL), verbose=False)
-    gathered = collectives.to_rank_zero(runner, lambda: parcel(rank))
-    results = {"parcels": collectives.on_rank_zero(runner, gathered)}
+    with mock.patch.object(collectives, "_PIECE_BYTES", 100_000):
+        results = {"parcels": collectives.from_rank_zero(runner, collectives.gathered(runner, parcel(rank)))}
     try:
         collectives.from_rank_zero(runner, lambda: "does not pickle")
     except ValueError as error:
         results["error"] = str(error)
     return results
+
+
+def failures_in_blocks():
+    """Each rank fails in turn before each step of two nested blocks, and a careless handler lies between those."""
+    runner, errors = two_ranks(), []
+    runner.validate(Quiet(), loader(VAL), verbose=False)
+    for rank, place in itertools.product(range(2), range(5)):
+
+        def step(here, failing=(rank, place)):
+            if (dist.get_rank(), here) == failing:
+                raise OSError(f"step {here}")
+
+        try:
+            with collectives.together(runner):
+                step(0)
+                with suppress(ValueError), collectives.together(runner):
+                    step(1)
+                    collectives.gathered(runner, 1)
+                    step(2)
+                step(3)
+                collectives.from_rank_zero(runner, 1)
+                step(4)
+            errors.append(None)
+        except ValueError as error:
+            errors.append(str(error))
+    return {"errors": errors, "afterwards": collectives.from_every_rank(dist.get_rank())}
 
 
 SCENARIOS = {
@@ -224,6 +253,7 @@ SCENARIOS = {
     "ragged": lambda: validate(ragged([2, 4, 2, 3, 2])[0], Doubler),
     "weights": lambda: validate(loader(shifted()), callback=CCLECallback(mask=2, weights=3)),
     "transport": transport,
+    "blocks": failures_in_blocks,
     "warning made an error": warning_made_an_error,
     **{name: partial(by_row, name) for name in BY_ROW},
 }

@@ -132,6 +132,14 @@ def test_values_arrive_as_they_left(folder):
             torch.testing.assert_close(arrived, sent, rtol=0, atol=0)
 
 
+def test_an_error_anywhere_in_a_block_ends_that_block_on_both_ranks(folder):
+    on_rank_zero = ["step 0", None, None, "step 3", "step 4"]
+    on_rank_one = [message and f"On rank 1: {message}" for message in on_rank_zero]
+    for results in results_of(folder, "blocks"):
+        assert results["errors"] == on_rank_zero + on_rank_one
+        assert results["afterwards"] == [0, 1]
+
+
 def test_other_sharded_strategies_are_refused_and_pointed_to_the_one_that_works():
     runner = trainer(CCLECallback())
     runner._accelerator_connector.strategy = FSDPStrategy()  # Lightning itself builds no FSDP Trainer on the CPU

@@ -1,178 +1,186 @@
-"""Passing values between ranks. Every rank makes each call, in step.
+"""Keeping the ranks together: passing values between them, and making one rank's error that of all.
 
-A value is pickled without the contents of its large tensors and arrays, which travel as they are. They arrive on the
-CPU.
+Every rank makes each call here, in the same order. In one process they all do the obvious, and cost nothing.
+
+Each call starts with the same small exchange, `from_every_rank`, in which a rank gives either a value or the news that
+it has failed. So it does not matter where in a `together` block a rank fails: its news meets whichever call the others
+make next, and nobody is left waiting.
+
+The calls leave inference mode, since the backend's own threads write to the tensors that carry a value.
 """
 
 from __future__ import annotations
 
 import io
-import pickle
-from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
 
 from ccle_torch.rows.warn import CoverageWarning
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
-_INLINE_BYTES = 2**14  # a smaller tensor is cheaper to copy into the pickle than to send by itself
-_PIECE_BYTES = 2**26  # the most that is staged on an accelerator at once
+# NCCL stages an object on the GPU, so a large one travels in pieces, of this many bytes for all ranks together.
+_PIECE_BYTES = 2**26
 
 
 class PeerError(RuntimeError):
     """This rank stopped because another did, whose own error says more."""
 
 
+@dataclass(order=True)
+class _Failure:
+    """The news of an error, which itself may not pickle. Of several, the least is the one that all ranks raise.
+
+    Args:
+        depth: How many `together` blocks were open where it was caught.
+        is_echo: Whether it is a `PeerError`.
+        rank: Where it happened.
+        message: Its text.
+        kind: What every rank raises.
+    """
+
+    depth: int
+    is_echo: bool
+    rank: int
+    message: str
+    kind: type[Exception] = field(compare=False)
+
+
+class _Blocks:
+    """How many `together` blocks are open in this process, and the failure that is ending some of them."""
+
+    depth = 0
+    failure: _Failure | None = None
+
+
 def is_distributed(trainer: Any) -> bool:
-    """False also in the parent of spawned processes, which works alone."""
+    """Whether there are other ranks. The parent of spawned processes has none, whatever its Trainer says."""
     return trainer.world_size > 1 and dist.is_available() and dist.is_initialized()
+
+
+def data_ranks(trainer: Any) -> int:
+    """Into how many shares the rows are dealt. Ranks that split layers between them get the same share."""
+    kwargs = trainer.distributed_sampler_kwargs if is_distributed(trainer) else None
+    return int(kwargs["num_replicas"]) if kwargs else 1
 
 
 def tensor_ranks(trainer: Any) -> int:
     """How many ranks in a row are dealt the same batches, because they split layers between them."""
-    mesh = getattr(trainer.strategy, "_device_mesh", None) if is_distributed(trainer) else None
-    return int(mesh["tensor_parallel"].size()) if mesh and "tensor_parallel" in (mesh.mesh_dim_names or ()) else 1
+    return int(trainer.world_size) // data_ranks(trainer) if is_distributed(trainer) else 1
 
 
-def data_ranks(trainer: Any) -> int:
-    """Into how many shares the rows are dealt."""
-    return int(trainer.world_size) // tensor_ranks(trainer)
+@contextmanager
+def together(trainer: Any) -> Iterator[None]:
+    """Do some work on every rank, and raise on all of them if it fails on any.
+
+    The work may make any of this module's calls, and open further blocks. An error may be swallowed only just outside
+    a block, where all ranks have it. In one process it is the original. With several it is a `ValueError` with the
+    first failing rank's message, or a `CoverageWarning` that the user has made an error. An interrupt waits for nobody.
+    """
+    if not is_distributed(trainer):
+        yield
+        return
+    _Blocks.depth += 1
+    try:
+        yield
+    except Exception as error:
+        from_every_rank(None, error)
+    else:
+        from_every_rank(None)
+    finally:
+        _Blocks.depth -= 1
+        if _Blocks.failure is not None and _Blocks.failure.depth > _Blocks.depth:
+            _Blocks.failure = None
 
 
 @torch.inference_mode(False)
-def from_every_rank(value: Result) -> list[Result]:
-    """Each rank's small value, on all of them. It needs no Trainer."""
-    values: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(values, value)
-    return values
+def from_every_rank(value: Value, error: Exception | None = None) -> list[Value]:
+    """Give every rank each one's small value, or raise on all of them if any comes with an error.
 
-
-def from_rank_zero(trainer: Any, value: Result) -> Result:
-    return on_rank_zero(trainer, lambda: value)
-
-
-def on_rank_zero(trainer: Any, work: Callable[[], Result]) -> Result:
-    """Do the work once, and return its result or raise its error on every rank."""
-    if not is_distributed(trainer):
-        return work()
-    broadcast = partial(dist.broadcast, src=0)
-    if trainer.is_global_zero:
-        outcome, parts = _attempted(work)
-        _send(trainer, parts, broadcast)
-    else:
-        outcome = _receive(trainer, broadcast)
-    if isinstance(outcome, _Failure):
-        raise outcome.kind(str(outcome)) from outcome.__cause__
-    return cast(Result, outcome)
-
-
-def to_rank_zero(trainer: Any, work: Callable[[], Result]) -> Callable[[], list[Result]]:
-    """Do the work on every rank and send rank zero the results.
-
-    Returns:
-        A function that gives the results there, or raises the first error. Call it within `on_rank_zero`.
+    Once a rank has failed it has left its block, so the others raise at each call until they have left that block too.
     """
+    if _Blocks.failure is None:
+        news: list[Any] = [None] * dist.get_world_size()
+        dist.all_gather_object(news, (value, None if error is None else _news_of(error)))
+        failures = [failure for _, failure in news if failure is not None]
+        if not failures:
+            return [own for own, _ in news]
+        _Blocks.failure = min(failures)
+    raise _Blocks.failure.kind(_Blocks.failure.message) from error
+
+
+def on_rank_zero(trainer: Any, work: Callable[[], Value]) -> Value:
+    """Do the work once, and return its result or raise its error on every rank."""
+    with together(trainer):
+        return from_rank_zero(trainer, work() if trainer.is_global_zero or not is_distributed(trainer) else None)
+
+
+@torch.inference_mode(False)
+def from_rank_zero(trainer: Any, value: Any) -> Any:
+    """Give every rank the value that rank zero has. Its tensors arrive on the CPU."""
     if not is_distributed(trainer):
-        result = work()
-        return lambda: [result]
-    outcome, parts = _attempted(work, f"On rank {trainer.global_rank}: ")
-    outcomes = [outcome]
-    if trainer.is_global_zero:
-        outcomes += [_receive(trainer, partial(dist.recv, src=rank)) for rank in range(1, trainer.world_size)]
-    else:
-        _send(trainer, parts, partial(dist.send, dst=0))
+        return value
+    with together(trainer):
+        received = io.BytesIO()
+        for piece in _pieces(value if trainer.is_global_zero else None):
+            box = [piece]
+            dist.broadcast_object_list(box)
+            if not trainer.is_global_zero:
+                received.write(box[0])
+        return value if trainer.is_global_zero else _loaded(received)
 
-    def results() -> list[Result]:
-        if failures := [outcome for outcome in outcomes if isinstance(outcome, _Failure)]:
-            first = min(failures, key=lambda failure: failure.follows_another)
-            raise first.kind(str(first)) from first.__cause__
-        return outcomes
 
-    return results
+@torch.inference_mode(False)
+def gathered(trainer: Any, value: Value) -> list[Value]:
+    """Give rank zero each rank's value. Tensors that travel arrive on the CPU. The other ranks get an empty list."""
+    if not is_distributed(trainer):
+        return [value]
+    with together(trainer):
+        files = [io.BytesIO() for _ in range(trainer.world_size)] if trainer.is_global_zero else []
+        for piece in _pieces(None if trainer.is_global_zero else value):
+            received = [b""] * len(files)
+            dist.gather_object(piece, received or None)
+            for file, part in zip(files, received, strict=True):
+                file.write(part)
+        return [value, *map(_loaded, files[1:])] if trainer.is_global_zero else []
+
+
+def _news_of(error: Exception) -> _Failure:
+    rank = dist.get_rank()
+    message = f"On rank {rank}: {error}" if rank else str(error)
+    kind = CoverageWarning if isinstance(error, CoverageWarning) else ValueError
+    return _Failure(_Blocks.depth, isinstance(error, PeerError), rank, message, kind)
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    """Cut this rank's value into as many pieces as the largest rank's needs; the last ones may be empty."""
+    file = io.BytesIO()
+    torch.save(value, file, pickle_protocol=5)
+    longest = max(from_every_rank(file.tell()))
+    size = _PIECE_BYTES // dist.get_world_size()
+    file.seek(0)
+    for _ in range(0, longest, size):
+        yield file.read(size)
+
+
+def _loaded(file: io.BytesIO) -> Any:
+    """Read a value that one of this run's own ranks wrote, and free its bytes."""
+    with file:
+        file.seek(0)
+        return torch.load(file, map_location="cpu", weights_only=False)
+
+
+def to_rank_zero(trainer: Any, work: Callable[[], Value]) -> Callable[[], list[Value]]:
+    with together(trainer):
+        results = gathered(trainer, work())
+    return lambda: results
 
 
 def on_every_rank(trainer: Any, work: Callable[[], object]) -> None:
-    """Do the work on every rank, and raise on all of them if it fails on any."""
-    results = to_rank_zero(trainer, lambda: (work(), None)[1])
-    on_rank_zero(trainer, results)
-
-
-class _Failure(ValueError):
-    """An error's message; the error itself may not pickle."""
-
-    kind: type[Exception] = ValueError  # what every rank raises
-    follows_another = False
-
-
-def _attempted(work: Callable[[], Any], prefix: str = "") -> tuple[Any, list[Tensor]]:
-    """The result and its bytes. Whatever fails, there is something to send, so no rank is left waiting."""
-    try:
-        result = work()
-        return result, _serialised(result)
-    except Exception as error:
-        failure = _Failure(f"{prefix}{error}")
-        failure.__cause__, failure.follows_another = error, isinstance(error, PeerError)
-        if isinstance(error, CoverageWarning):  # the user made it an error, and may be waiting for it
-            failure.kind = CoverageWarning
-        return failure, _serialised(failure)
-
-
-class _Pickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        if not isinstance(value, Tensor) or value.layout != torch.strided or value.is_quantized:
-            return NotImplemented
-        flat = value.detach().cpu().resolve_conj().reshape(-1)
-        flat = flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
-        return _tensor, (pickle.PickleBuffer(flat.view(torch.uint8).numpy().data), value.dtype, tuple(value.shape))
-
-
-def _tensor(data: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
-    if 0 in shape:
-        return torch.empty(shape, dtype=dtype, device="cpu")
-    return torch.frombuffer(data, dtype=dtype).reshape(shape)
-
-
-def _serialised(value: Any) -> list[Tensor]:
-    """The pickle, then the buffers left out of it, as bytes that share memory with the value's."""
-    file, buffers = io.BytesIO(), []
-
-    def inline(buffer: pickle.PickleBuffer) -> bool:
-        if (raw := buffer.raw()).nbytes < _INLINE_BYTES or raw.readonly:
-            return True
-        buffers.append(raw)
-        return False
-
-    _Pickler(file, protocol=5, buffer_callback=inline).dump(value)
-    return [torch.frombuffer(buffer, dtype=torch.uint8) for buffer in (file.getbuffer(), *buffers)]
-
-
-def _send(trainer: Any, parts: list[Tensor], move: Callable[[Tensor], Any]) -> None:
-    sizes = torch.tensor([len(part) for part in parts], device="cpu")
-    for part in (torch.tensor([len(parts)], device="cpu"), sizes, *parts):
-        for piece in part.split(_PIECE_BYTES):
-            move(piece.to(_device(trainer)))
-
-
-@torch.inference_mode(False)
-def _receive(trainer: Any, move: Callable[[Tensor], Any]) -> Any:
-    def received(size: int, dtype: torch.dtype) -> Tensor:
-        whole = torch.empty(size, dtype=dtype, device="cpu")
-        for piece in whole.split(_PIECE_BYTES):
-            staged = piece.to(_device(trainer))
-            move(staged)
-            piece.copy_(staged)
-        return whole
-
-    sizes = received(int(received(1, torch.int64)), torch.int64).tolist()
-    pickled, *buffers = [received(size, torch.uint8).numpy().data for size in sizes]
-    return pickle.loads(pickled, buffers=buffers)
-
-
-def _device(trainer: Any) -> torch.device:
-    """Where the backend takes tensors: NCCL only on the GPU, and gloo's `send` only on the CPU."""
-    return torch.device("cpu") if "gloo" in dist.get_backend() else trainer.strategy.root_device
+    with together(trainer):
+        work()

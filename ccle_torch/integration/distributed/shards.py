@@ -45,9 +45,9 @@ def sharded_as(shard: Any, values: Any) -> Tensor:
 
 
 def whole(output: Any) -> Any:
-    """A tensor-parallel layer's output as an ordinary tensor. Anything else is returned as it is."""
-    if is_shard(output):
-        output = output.full_tensor()
+    """Gather a sharded weight or output into an ordinary tensor, with every rank. Anything else is left as it is."""
+    if is_shard(output):  # an offloaded shard must first go where its backend can send it from
+        output = output.to(output.device_mesh.device_type).full_tensor()
     return output.wait() if hasattr(type(output), "trigger_wait") else output
 
 
