@@ -11,20 +11,26 @@ from narwhals.dependencies import get_pandas
 from ccle_torch.rows.frames import column_names
 
 _UNREADABLE = (TypeError, ValueError, RuntimeError, OverflowError)
-# The methods that turn lazy and sparse containers into something that numpy reads.
-_MATERIALISERS = ("collect", "toarray")
+# The methods that turn lazy frames, sparse matrices and xarray's datasets into something that numpy reads.
+_MATERIALISERS = ("collect", "toarray", "to_dataarray")
 
 
 def read_numbers(name: str, value: Any) -> np.ndarray:
     """An array that torch can share, with NaN for each masked entry, null, None and `pd.NA`."""
     array, masked = _unmasked(name, value)
-    if array.dtype.kind not in "biufc":
-        array = _parsed(name, value, array if masked is None else np.where(masked, np.nan, array.astype(object)))
-    elif masked is not None:
-        array = np.where(masked, np.nan, array)
+    is_numeric = array.dtype.kind in "biufc"
+    if masked is not None:
+        array = np.where(masked, np.nan, array if is_numeric else array.astype(object))
+    if not is_numeric:
+        array = _parsed(name, value, array)
+
+    # torch has no long doubles, no foreign byte order and no read-only memory, and steps only forwards and by whole
+    # entries, which a reversed view or a record array's field does not.
     dtype = np.dtype(np.float64) if array.dtype.type is np.longdouble else array.dtype.newbyteorder("=")
-    awkward = any(stride < 0 or stride % array.itemsize for stride in array.strides)  # as in a record array's fields
-    return np.array(array, dtype) if awkward or dtype != array.dtype or not array.flags.writeable else array
+    has_odd_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    if has_odd_strides or dtype != array.dtype or not array.flags.writeable:
+        return np.array(array, dtype)
+    return array
 
 
 def read_labels(name: str, value: Any) -> np.ndarray:
@@ -38,6 +44,7 @@ def read_labels(name: str, value: Any) -> np.ndarray:
         )
     categories = getattr(getattr(value, "dtype", None), "categories", None)
     if array.dtype.kind == "f" and categories is not None and (np.asarray(categories) % 1).any():
+        # Fractions are refused as labels, unless the user has declared them to be categories.
         return array.astype(str)
     if array.dtype.kind == "M":  # the same instant must print alike in any unit
         return np.datetime_as_string(array, unit="auto")
@@ -48,9 +55,9 @@ def read_labels(name: str, value: Any) -> np.ndarray:
         if all(isinstance(label, numbers.Real | np.bool_) for label in labels):
             return np.array(labels).reshape(array.shape)
         if all(isinstance(label, str) for label in labels) or _print_their_values(labels):
-            return np.array([label[:] if isinstance(label, str) else str(label) for label in labels]).reshape(
-                array.shape
-            )
+            # Slicing gives the text of a string enum, where `str` would give its name.
+            texts = [label[:] if isinstance(label, str) else str(label) for label in labels]
+            return np.array(texts).reshape(array.shape)
     return np.array(array, array.dtype.newbyteorder("="))
 
 
@@ -60,9 +67,8 @@ def is_missing(array: np.ndarray) -> np.ndarray:
         return np.asarray(array != array)
     if (pandas := get_pandas()) is not None:  # `pd.NA` can only be there once its owner has imported pandas
         return np.asarray(pandas.isna(array))
-    return np.array(
-        [entry is None or (isinstance(entry, float) and entry != entry) for entry in array.flat], bool
-    ).reshape(array.shape)
+    missing = [entry is None or (isinstance(entry, float) and entry != entry) for entry in array.flat]
+    return np.array(missing, bool).reshape(array.shape)
 
 
 def _print_their_values(labels: list[Any]) -> bool:
@@ -76,25 +82,30 @@ def _unmasked(name: str, value: Any) -> tuple[np.ndarray, np.ndarray | None]:
     try:
         if isinstance(value, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in value):
             value = np.ma.stack(value)
-        masked = isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
-        return np.asarray(value), np.ma.getmaskarray(value) if masked else None
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            return np.asarray(value), np.ma.getmaskarray(value)
+        return np.asarray(value), None
     except _UNREADABLE as error:
         raise _not_an_array(name, value) from error
 
 
 def _parsed(name: str, value: Any, array: np.ndarray) -> np.ndarray:
     """Float64 from an array of objects, or an error that names the first column of something else."""
-    if not array.ndim or not array.size:
-        if array.ndim:
-            return np.empty(array.shape)
+    if array.ndim == 0:
         raise _not_an_array(name, value)
+    if array.size == 0:
+        return np.empty(array.shape)
     if (parsed := _as_floats(array)) is not None:
         return parsed
     columns = array.reshape(len(array), -1).T
     place, column = next((place, column) for place, column in enumerate(columns) if _as_floats(column) is None)
     row = next(row for row in range(len(column)) if _as_floats(column[row : row + 1]) is None)
-    names = column_names(value)
-    where = f"column {names[place]!r}" if names else f"column {place}" if array.ndim > 1 else "it"
+    if names := column_names(value):
+        where = f"column {names[place]!r}"
+    elif array.ndim > 1:
+        where = f"column {place}"
+    else:
+        where = "it"
     entry = column[row].item() if column.dtype.kind in "US" else column[row]
     raise ValueError(
         f"`{name}` must be a tensor or numeric array, but {where} holds {entry!r} in row {row}. Encode it as numbers "

@@ -1,5 +1,7 @@
 """The paper's time-series setting: past residuals as features, the next steps as the target."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -27,11 +29,17 @@ def residual_windows(
     Returns:
         Features (m, past, d), prediction (m, horizon, d) and target (m, horizon, d), without d if `series` has none.
     """
+    forecast = frames.with_rows_first(forecast, like=series)
+    has_horizon_axis = getattr(forecast, "ndim", 0) > getattr(series, "ndim", math.inf)
+    leading = 2 if has_horizon_axis else 1
+    forecast = frames.aligned("forecast", forecast, frames.axes_of(series), strict=False, leading=leading)
     frames.check_indexes(series=series, forecast=forecast)
-    forecast = frames.aligned("forecast", forecast, frames.column_names(series), strict=False)
+
     series = inputs.subtractable(inputs.as_tensor("series", series))
     forecast = inputs.subtractable(inputs.as_tensor("forecast", forecast))
-    past, horizon = inputs.check_count("past", past, least=0), inputs.check_count("horizon", horizon)
+    past = inputs.check_count("past", past, least=0)
+    horizon = inputs.check_count("horizon", horizon)
+    stride = inputs.check_count("stride", stride)
     by_origin = (len(series), horizon, *series.shape[1:])
     if forecast.shape not in (series.shape, by_origin):
         raise ValueError(
@@ -39,8 +47,10 @@ def residual_windows(
         )
     if len(series) < past + horizon:
         raise ValueError(f"`series` has {len(series)} steps but one window needs past + horizon = {past + horizon}.")
-    origins = torch.arange(past, len(series) - horizon + 1, inputs.check_count("stride", stride))
-    before, after = origins[:, None] + torch.arange(-past, 0), origins[:, None] + torch.arange(horizon)
+
+    origins = torch.arange(past, len(series) - horizon + 1, stride)
+    before = origins[:, None] + torch.arange(-past, 0)
+    after = origins[:, None] + torch.arange(horizon)
     if forecast.shape == series.shape:
         return (series - forecast)[before], forecast[after], series[after]
     return (series - forecast[:, 0])[before], forecast[origins], series[after]

@@ -1,11 +1,17 @@
-"""What data frames know beyond their numbers: the names of columns and the labels of rows."""
+"""What data frames and xarray's arrays know beyond their numbers: the labels of their columns and of their rows.
+
+Both are seen as a row axis followed by labelled axes. A frame has one such axis, which has no name. A `DataArray` has
+any number, each with a name and perhaps with coordinates for labels. One rule, `_order`, matches names and labels
+alike. Neither pandas nor xarray is imported: their objects can only come once the user has done that.
+"""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -19,75 +25,191 @@ _MOST_NAMES_SHOWN = 8
 
 
 @dataclass(frozen=True)
-class ColumnNames(Part, stored_as="column_names"):
-    """The names under which a head first saw its columns; None for what was not a data frame.
+class Axis(Part, stored_as="labelled_axis"):
+    """One axis of a row.
 
     Args:
-        features: The names of the features.
-        prediction: The names of the outputs in the prediction.
-        target: The names of the same outputs in the target, in the prediction's order.
+        name: What xarray calls it; None for the columns of a frame.
+        labels: The columns' names or the coordinates, as text; None if there are none, or if some repeat.
+        kind: Whether the labels are "names", "numbers" or "dates".
     """
 
-    features: list[str] | None = None
-    prediction: list[str] | None = None
-    target: list[str] | None = None
+    name: str | None
+    labels: list[str] | None
+    kind: str = "names"
+
+    @property
+    def is_labelled(self) -> bool:
+        """Whether somebody chose the labels. A frame that is made from an array has some that nobody did."""
+        return self.labels is not None and (self.name is not None or not _are_placeholders(self.labels))
+
+
+Axes: TypeAlias = list[Axis]
+
+
+@dataclass(frozen=True)
+class ColumnNames(Part, stored_as="column_names"):
+    """The axes of a row as a head first saw them; None for what came without labels.
+
+    Args:
+        features: Those of the features.
+        prediction: Those of the outputs in the prediction.
+        target: Those of the same outputs in the target, in the prediction's order.
+    """
+
+    features: Axes | None = None
+    prediction: Axes | None = None
+    target: Axes | None = None
+
+    def __post_init__(self) -> None:
+        # Formats 2 and 3 knew only frames, and hold a plain list of the columns' names.
+        for field, axes in self.members().items():
+            if axes and isinstance(axes[0], str):
+                object.__setattr__(self, field, [Axis(None, axes)])
+
+    @property
+    def outputs(self) -> list[str] | None:
+        """The label of each output, if the outputs lie along one axis."""
+        axes = self.target or self.prediction
+        return axes[0].labels if axes and len(axes) == 1 else None
 
     def learned(self, features: Any = None, prediction: Any = None, target: Any = None, **_: Any) -> ColumnNames:
         """These names, with the unknown ones taken from arguments that `arranged` has returned."""
         return ColumnNames(
-            self.features or column_names(features),
-            self.prediction or column_names(prediction),
-            self.target or column_names(target),
+            self.features or axes_of(features),
+            self.prediction or axes_of(prediction),
+            self.target or axes_of(target),
         )
 
     def weights(self, name: str, value: Any) -> Any:
-        """Weights on the outputs, in the outputs' order if they come as a frame or as a pandas series with labels."""
-        if nw.dependencies.is_pandas_like_series(value):
-            value = value.to_frame().T
-        own = set(column_names(value) or [])
-        return aligned(name, value, self.target if own == set(self.target or []) else self.prediction or self.target)
+        """Weights on the outputs, in the outputs' order if they come with labels."""
+        if _is_plain(value):
+            return value
+        if getattr(value, "ndim", None) == 1:
+            value = as_one_row(value)
+        known = self.prediction or self.target
+        if _label_sets(axes_of(value)) == _label_sets(self.target):
+            known = self.target or known
+        # A frame's columns must be the outputs. An array may also hold them flattened along an axis of its own.
+        return aligned(name, value, _moved_on(known, value), strict=is_frame(value))
 
     def arranged(self, **arguments: Any) -> dict[str, Any]:
-        """The arguments of one call with their columns in the known order, once their indexes are seen to agree.
+        """The arguments of one call with their axes and labels in the known order, once their rows are seen to agree.
 
-        Results follow the prediction's columns and carry no names, so a prediction in another order is refused.
+        What is not known yet follows the call's own prediction.
         """
         if all(_is_plain(value) for value in arguments.values()):
             return arguments
-        check_indexes(**arguments)
-        arranged = dict(arguments)
-        if "features" in arguments:
-            arranged["features"] = aligned("features", arguments["features"], self.features)
-        given = column_names(arguments.get("prediction"))
-        for known in (self.prediction, self.target):
-            if _order("prediction", given, known, strict=False) is not None:
-                raise ValueError(
-                    f"`prediction` has columns {_shown(given)} but the head knows them as {_shown(known)}, the order "
-                    "in which its results come. Select the columns in that order."
-                )
-        if isinstance(quantiles := arguments.get("quantiles"), Mapping):
-            order = self.prediction or given or self.target
-            arranged["quantiles"] = {k: aligned("quantiles", v, order, strict=False) for k, v in quantiles.items()}
-        outputs = [name for name in ("target", "scale", "mask") if arguments.get(name) is not None]
-        order = self.target
-        for name in outputs:
-            arranged[name] = aligned(name, arranged[name], self.prediction or given, strict=False)
-            arranged[name] = aligned(name, arranged[name], order, strict=False)
-            if name == "target":
-                order = order or column_names(arranged[name])
-            elif arranged.get("target") is not arguments.get("target") and _lacks_names(arranged[name]):
-                raise ValueError(
-                    f"`target` has its columns in another order than the prediction, and `{name}` has no column "
-                    f"names to tell which it follows. Put both in the order {_shown(order)}."
-                )
+        prediction = arguments.get("prediction")
+        self._check_prediction(prediction)
+        arranged = {name: with_rows_first(value, like=prediction) for name, value in arguments.items()}
+
+        if (features := arranged.get("features")) is not None:
+            arranged["features"] = aligned("features", features, _moved_on(self.features, features))
+        dated = prediction if _is_labelled_array(prediction) else arguments.get("target")
+        predicted = _moved_on(self.prediction, dated) or axes_of(prediction)
+        observed = _moved_on(self.target, dated)
+        arranged |= _arranged_spreads(arranged, predicted or observed)
+        arranged |= _arranged_observations(arranged, predicted, observed)
+        if arranged.get("target") is not arguments.get("target"):
+            _refuse_unlabelled_companions(arguments, arranged["target"])
+
+        by_row = dict(arranged)
+        if isinstance(quantiles := arranged.get("quantiles"), Mapping):
+            by_row |= {f"quantiles[{level}]": values for level, values in quantiles.items()}
+        check_indexes(**by_row)
         return arranged
+
+    def _check_prediction(self, prediction: Any) -> None:
+        """Results follow the prediction and carry no labels, so a prediction in another order is refused."""
+        for known in (self.prediction, self.target):
+            in_order = aligned("prediction", prediction, _moved_on(known, prediction), strict=False)
+            if in_order is not prediction:
+                raise ValueError(
+                    f"`prediction` has {_described(prediction)} but the head knows {_described(in_order)}, the order "
+                    "in which its results come. Select them in that order."
+                )
+
+
+def _arranged_spreads(arguments: Mapping[str, Any], outputs: Axes | None) -> dict[str, Any]:
+    """Those of the arguments that come from the network, and so follow the axes of its outputs."""
+    arranged: dict[str, Any] = {}
+    if isinstance(quantiles := arguments.get("quantiles"), Mapping):
+        arranged["quantiles"] = {
+            level: aligned("quantiles", values, outputs, strict=False) for level, values in quantiles.items()
+        }
+    if (samples := arguments.get("samples")) is not None:
+        arranged["samples"] = aligned("samples", samples, outputs, strict=False, leading=2)
+    if (covariance := arguments.get("covariance")) is not None and outputs and len(outputs) == 1:
+        side = replace(outputs[0], name="")  # either axis of a symmetric matrix will do, whatever it is called
+        arranged["covariance"] = aligned("covariance", covariance, [side, side], strict=False)
+    return arranged
+
+
+def _arranged_observations(
+    arguments: Mapping[str, Any], predicted: Axes | None, observed: Axes | None
+) -> dict[str, Any]:
+    """The target, scale and mask, each of which may be labelled as the prediction is or as the target is."""
+    arranged = {}
+    for name in ("target", "scale", "mask"):
+        if (value := arguments.get(name)) is not None:
+            value = aligned(name, value, predicted, strict=False)
+            arranged[name] = aligned(name, value, observed, strict=False)
+            if name == "target":
+                observed = observed or axes_of(arranged[name])
+    return arranged
+
+
+def _refuse_unlabelled_companions(arguments: Mapping[str, Any], target: Any) -> None:
+    """Once the target has been put in order, nothing says whether a mask or a scale without labels must move too."""
+    before, after = axes_of(arguments["target"]) or [], axes_of(target) or []
+    reordered = {axis.name for axis in before if axis not in after}
+    for name in ("scale", "mask"):
+        value = arguments.get(name)
+        if value is None or np.ndim(value) < 2:
+            continue
+        axes = axes_of(value)
+        if axes is None or any(not axis.is_labelled and axis.name in (None, *reordered) for axis in axes):
+            raise ValueError(
+                f"`target` has its columns in another order than the prediction, and `{name}` has no column names or "
+                f"coordinates to tell which it follows. Give both {_described(target)}."
+            )
+
+
+# Reading labels
+
+
+def axes_of(value: Any) -> Axes | None:
+    """The axes after the rows of a frame or a `DataArray`; None for anything else."""
+    if _is_labelled_array(value):
+        return [_axis(value, dim) for dim in value.dims[1:]] or None
+    names = column_names(value)
+    return [Axis(None, names)] if names else None
 
 
 def column_names(value: Any) -> list[str] | None:
     """The names of a data frame's columns, as strings; None for anything else, and where names repeat."""
     frame = _as_frame(value)
-    names = [] if frame is None else [str(name) for name in frame.columns]
-    return names if names and len(set(names)) == len(names) else None
+    return None if frame is None else _if_distinct([str(name) for name in frame.columns])
+
+
+def index_along(value: Any, axis: int = 0) -> Any:
+    """The `pandas.Index` that labels an axis of a pandas object or a `DataArray`; None if there is none."""
+    if _is_plain(value):
+        return None
+    if nw.dependencies.is_pandas_like_dataframe(value) or nw.dependencies.is_pandas_like_series(value):
+        return value.axes[axis]
+    if _is_labelled_array(value) and value.ndim:
+        return value.indexes.get(value.dims[axis])
+    return None
+
+
+def index_of_rows(features: Any, prediction: Any) -> Any:
+    """The labels of a call's rows: the prediction's, unless it only counts them and the features have some."""
+    of_features, of_prediction = index_along(features), index_along(prediction)
+    if of_features is not None and (of_prediction is None or _counts_rows(of_prediction)):
+        return of_features
+    return of_prediction
 
 
 def is_frame(value: Any) -> bool:
@@ -96,6 +218,7 @@ def is_frame(value: Any) -> bool:
 
 
 def columns_of(value: Any) -> dict[str, np.ndarray]:
+    """The columns of a data frame, by name."""
     frame = nw.from_native(value, eager_only=True)
     return {name: frame.get_column(name).to_numpy() for name in frame.columns}
 
@@ -103,33 +226,172 @@ def columns_of(value: Any) -> dict[str, np.ndarray]:
 def without(value: Any, names: Sequence[str]) -> tuple[Any, dict[str, np.ndarray]]:
     """A data frame less those of these columns that it has, and their values."""
     frame = _as_frame(value)
-    if frame is None or not (present := [name for name in dict.fromkeys(names) if name in frame.columns]):
+    if frame is None:
+        return value, {}
+    present = [name for name in dict.fromkeys(names) if name in frame.columns]
+    if not present:
         return value, {}
     return frame.drop(present).to_native(), columns_of(frame.select(present).to_native())
 
 
-def aligned(name: str, value: Any, known: Sequence[str] | None, strict: bool = True) -> Any:
-    """`value` with its columns in the known order. Without names on both sides, columns go by position.
+def as_one_row(value: Any) -> Any:
+    """A pandas series or a `DataArray` that holds a single row, with a row axis in front and its labels kept."""
+    if nw.dependencies.is_pandas_like_series(value):
+        return value.to_frame().T.reset_index(drop=True)
+    return value.expand_dims("the row") if _is_labelled_array(value) else value
+
+
+def _axis(array: Any, dim: Any) -> Axis:
+    """An axis of a `DataArray`. A coordinate gets the same text whatever its precision or its unit of time."""
+    if dim not in array.coords:
+        return Axis(str(dim), None)
+    values = array.coords[dim].values
+    if values.dtype.kind == "M":
+        return Axis(str(dim), _if_distinct(np.datetime_as_string(values, unit="auto").tolist()), "dates")
+    if values.dtype.kind not in "iuf":
+        return Axis(str(dim), _if_distinct([str(value) for value in values]))
+    if values.dtype.kind == "f" and len(np.unique(values.astype(np.float32))) == len(values):
+        values = values.astype(np.float32)
+    labels = [np.format_float_positional(value + 0.0, trim="-") for value in values]  # adding 0 turns -0 into 0
+    return Axis(str(dim), _if_distinct(labels), "numbers")
+
+
+def _moved_on(known: Axes | None, value: Any) -> Axes | None:
+    """Remembered axes with the dates that `value` has, since a window of time moves on from one call to the next."""
+    if known is None or not _is_labelled_array(value):
+        return known
+    axes = []
+    for axis in known:
+        if axis.kind == "dates" and axis.labels and axis.name in value.dims:
+            dates = _axis(value, axis.name).labels or []
+            if len(dates) == len(axis.labels):
+                now = dict(zip(sorted(axis.labels), sorted(dates), strict=True))
+                axis = replace(axis, labels=[now[date] for date in axis.labels])
+        axes.append(axis)
+    return axes
+
+
+# Matching the columns
+
+
+def aligned(name: str, value: Any, known: Axes | None, strict: bool = True, leading: int = 1) -> Any:
+    """`value` with its axes and their labels in the known order; the same object if they already are.
+
+    What is not labelled on both sides goes by position.
 
     Args:
         name: The argument's name, for errors.
-        value: Anything; only a data frame is ever changed.
-        known: What `column_names` gave earlier.
-        strict: Whether other names are refused. If not, they go by position unless a known name has moved.
+        value: Anything; only a data frame or a `DataArray` is ever changed.
+        known: What `axes_of` gave earlier.
+        strict: Whether other labels are refused. If not, they go by position unless a known one has moved.
+        leading: How many axes stand before the known ones: that of the rows, and any of draws.
     """
-    order = _order(name, column_names(value), known, strict)
-    return value if order is None else nw.from_native(value, eager_only=True)[:, order].to_native()
+    if known is None or _is_plain(value):
+        return value
+    if not _is_labelled_array(value):
+        if len(known) != 1 or leading != 1:
+            return value
+        order = _label_order(name, Axis(None, column_names(value)), known[0], strict)
+        return value if order is None else nw.from_native(value, eager_only=True)[:, order].to_native()
+
+    value = _transposed(name, value, known, strict, leading)
+    if value.ndim != leading + len(known):
+        return value
+    for dim, axis in zip(value.dims[leading:], known, strict=True):
+        # An axis of size one has no order, and in a mask it stands for all labels.
+        if value.sizes[dim] > 1 and (order := _label_order(name, _axis(value, dim), axis, strict)) is not None:
+            value = value.isel({dim: order})
+    return value
+
+
+def with_rows_first(value: Any, like: Any) -> Any:
+    """A `DataArray`, or a dict of several, with the axis in front that is the first of `like`."""
+    if isinstance(value, dict):
+        return {key: with_rows_first(member, like) for key, member in value.items()}
+    if _is_labelled_array(value) and _is_labelled_array(like) and like.ndim and like.dims[0] in value.dims[1:]:
+        return value.transpose(like.dims[0], ...)
+    return value
+
+
+def _transposed(name: str, array: Any, known: Axes, strict: bool, leading: int) -> Any:
+    """A `DataArray` with the known axes last and in order. An axis that it lacks, as a mask may, gets size one."""
+    wanted = [axis.name for axis in known if axis.name]
+    dims = [str(dim) for dim in array.dims]
+    if not wanted or _are_placeholders(dims):
+        return array
+    others = [dim for dim in dims if dim not in wanted]
+    if len(others) > leading or len(others) == len(dims):
+        # Its axes have other names. They go by position, unless that is refused.
+        if len(dims) == leading + len(wanted):
+            _order(name, "axes", dims[leading:], wanted, strict and not _are_placeholders(wanted))
+        return array
+    if not others:
+        array = as_one_row(array)
+        others = [array.dims[0]]
+    order = [*others, *wanted]
+    if dims == order:
+        return array
+    return array.expand_dims([dim for dim in wanted if dim not in dims]).transpose(*order)
+
+
+def _label_order(name: str, given: Axis, known: Axis, strict: bool) -> list[int] | None:
+    """Where each known label is on the given axis; None when the axis is to be taken as it comes."""
+    if given.labels is None or known.labels is None or given.labels == known.labels or not given.is_labelled:
+        return None
+    if not known.is_labelled:
+        if set(given.labels) == set(known.labels):
+            raise ValueError(
+                f"`{name}` has columns {_shown(given.labels)} where {_shown(known.labels)} are expected, and such "
+                "numbers may not be names. Put the columns in that order, or pass `.to_numpy()` to take them as they "
+                "are."
+            )
+        return None
+    what = "columns" if given.name is None else f"{given.name!r} coordinates"
+    order = _order(name, what, given.labels, known.labels, strict)
+    # A prediction and a target often call the same outputs by other names, but other numbers are another grid.
+    if order is None and "names" not in (given.kind, known.kind) and len(given.labels) == len(known.labels):
+        warn(
+            f"`{name}` has the {what} {_shown(given.labels)} where {_shown(known.labels)} are expected. They are "
+            "matched by position; if that is meant, drop the coordinates or pass `.to_numpy()`.",
+            CoverageWarning,
+        )
+    return order
+
+
+def _order(name: str, what: str, given: list[str], known: list[str], strict: bool) -> list[int] | None:
+    """Where each known label is among the given ones; None when they are others, which go by position."""
+    places = {label: place for place, label in enumerate(given)}
+    expected = set(known)
+    if places.keys() == expected:
+        return [places[label] for label in known]
+    some_moved = any(places.get(label, place) != place for place, label in enumerate(known))
+    if not strict and not some_moved:
+        return None
+    missing = [label for label in known if label not in places]
+    added = [label for label in given if label not in expected]
+    raise ValueError(
+        f"`{name}` must have the {what} {_shown(known)}, but lacks {_shown(missing)} and adds {_shown(added)}. "
+        "Select or rename them, or pass `.to_numpy()` to take them by position."
+    )
+
+
+# Matching the rows
 
 
 def check_indexes(**arguments: Any) -> None:
-    """Refuse pandas arguments that hold the same rows in different orders, and warn of those that hold other rows.
+    """Refuse arguments that hold the same rows in different orders, and warn of those that hold other rows."""
+    indexes = {name: index for name, value in arguments.items() if (index := index_along(value)) is not None}
+    if "features" in indexes and "prediction" in indexes and _counts_rows(indexes["prediction"]):
+        del indexes["prediction"]  # it was computed from the features, row for row
+    compare_indexes(indexes)
+
+
+def compare_indexes(indexes: Mapping[str, Any]) -> None:
+    """As `check_indexes`, for the indexes themselves.
 
     An index 0, 1, 2, ... is what any array gets on becoming a frame, so it disagrees only with a shuffle of itself.
     """
-    indexes = {name: value.index for name, value in arguments.items() if _has_index(value)}
-    if "features" in indexes and "prediction" in indexes and _counts_rows(indexes["prediction"]):
-        del indexes["prediction"]  # it was computed from the features, row for row
-    unrelated = None
+    differences = []
     for (name, index), (other_name, other) in combinations(indexes.items(), 2):
         if len(index) != len(other) or index.equals(other):
             continue
@@ -137,52 +399,37 @@ def check_indexes(**arguments: Any) -> None:
         row = next((row for row, label in enumerate(labels) if label != other_labels[row]), None)
         if row is None:
             continue
-        found = f"row {row} is labelled {labels[row]!r} in `{name}` and {other_labels[row]!r} in `{other_name}`"
+        difference = f"row {row} is labelled {labels[row]!r} in `{name}` and {other_labels[row]!r} in `{other_name}`"
         if set(labels) == set(other_labels):
+            title = "index" if other.name is None else f"index {other.name!r}"
             raise ValueError(
-                f"The index of `{other_name}` has the rows of `{name}` in another order: {found}. Reorder it with "
-                f"`{other_name}.loc[{name}.index]`, or pass `.to_numpy()` if the rows do match by position."
+                f"The {title} of `{other_name}` has the rows of `{name}` in another order: {difference}. Reorder it "
+                "with `.loc`, or pass `.to_numpy()` if the rows do match by position."
             )
         if not _counts_rows(index) and not _counts_rows(other):
-            unrelated = unrelated or found
-    if unrelated:
+            differences.append(difference)
+    if differences:
         warn(
-            f"The arguments differ in their index: {unrelated}. Rows are matched by position; if that is meant, pass "
-            "`.to_numpy()`, and otherwise select the same rows from each.",
+            f"The arguments differ in their index: {differences[0]}. Rows are matched by position; if that is meant, "
+            "pass `.to_numpy()`, and otherwise select the same rows from each.",
             CoverageWarning,
         )
 
 
-def _order(name: str, given: Sequence[str] | None, known: Sequence[str] | None, strict: bool) -> list[int] | None:
-    """Where each known column is among the given ones; None when they are to be taken as they come."""
-    if not given or not known or list(given) == list(known) or _are_placeholders(given):
-        return None
-    places = {column: place for place, column in enumerate(given)}
-    same = places.keys() == set(known)
-    if same and not _are_placeholders(known):
-        return [places[column] for column in known]
-    if same:
-        raise ValueError(
-            f"`{name}` has columns {_shown(given)} where {_shown(known)} are expected, and such numbers may not be "
-            "names. Put the columns in that order, or pass `.to_numpy()` to take them as they are."
-        )
-    moved = any(places.get(column, place) != place for place, column in enumerate(known))
-    if _are_placeholders(known) or not (strict or moved):
-        return None
-    missing, unseen = [c for c in known if c not in places], [c for c in given if c not in set(known)]
-    raise ValueError(
-        f"`{name}` must have the columns {_shown(known)}, but lacks {_shown(missing)} and adds {_shown(unseen)}. "
-        "Select or rename its columns, or pass `.to_numpy()` to take them by position."
-    )
+def _counts_rows(index: Any) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+# Telling containers apart, and showing them
 
 
 def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, Tensor | np.ndarray)
 
 
-def _lacks_names(value: Any) -> bool:
-    """Whether a value has columns, but no names for them."""
-    return np.ndim(value) > 1 and _are_placeholders(column_names(value) or [])
+def _is_labelled_array(value: Any) -> bool:
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(value, xarray.DataArray)
 
 
 def _as_frame(value: Any) -> nw.DataFrame[Any] | None:
@@ -195,19 +442,28 @@ def _as_frame(value: Any) -> nw.DataFrame[Any] | None:
     return frame if isinstance(frame, nw.DataFrame) else None
 
 
-def _has_index(value: Any) -> bool:
-    return nw.dependencies.is_pandas_like_dataframe(value) or nw.dependencies.is_pandas_like_series(value)
+def _if_distinct(labels: list[str]) -> list[str] | None:
+    return labels if labels and len(set(labels)) == len(labels) else None
 
 
-def _counts_rows(index: Any) -> bool:
-    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+def _label_sets(axes: Axes | None) -> list[set[str]]:
+    return [set(axis.labels or []) for axis in axes or []]
 
 
 def _are_placeholders(names: Sequence[str]) -> bool:
-    """Whether these are the names that pandas or polars gives to the columns of an array."""
-    return all(name in (str(place), f"column_{place}") for place, name in enumerate(names))
+    """Whether these are the names that pandas or polars gives to the columns of an array, or xarray to its axes."""
+    numbered = all(name in (str(place), f"column_{place}") for place, name in enumerate(names))
+    return numbered or (all(name.startswith("dim_") for name in names) and list(names) == sorted(names))
+
+
+def _described(value: Any) -> str:
+    if not _is_labelled_array(value):
+        return f"columns {_shown(column_names(value))}"
+    labelled = [f", {axis.name} = {_shown(axis.labels)}" for axis in axes_of(value) or [] if axis.labels]
+    return f"axes {value.dims}{''.join(labelled)}"
 
 
 def _shown(names: Sequence[str] | None) -> str:
-    listed = ", ".join(map(repr, (names or [])[:_MOST_NAMES_SHOWN]))
-    return f"[{listed}, ...]" if len(names or []) > _MOST_NAMES_SHOWN else f"[{listed}]"
+    names = names or []
+    listed = ", ".join(map(repr, names[:_MOST_NAMES_SHOWN]))
+    return f"[{listed}, ...]" if len(names) > _MOST_NAMES_SHOWN else f"[{listed}]"

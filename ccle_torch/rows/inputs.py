@@ -67,6 +67,7 @@ def compute_device(device: torch.device) -> torch.device:
 
 
 def result_dtype(like: Tensor) -> torch.dtype:
+    """The precision of results for such a prediction. Half precision would round a set's ends too far."""
     return torch.float64 if like.dtype == torch.float64 else torch.float32
 
 
@@ -99,7 +100,9 @@ def as_labels(labels: Any, name: str = "groups") -> np.ndarray:
     """A copy of the labels of groups or clusters, whether they came as a tensor, an array, a series or a list."""
     if isinstance(labels, Tensor):
         labels = plain(labels).detach().cpu()
-        labels = (labels.double() if labels.is_floating_point() else labels).numpy()
+        if labels.is_floating_point():
+            labels = labels.double()  # numpy has no bfloat16
+        labels = labels.numpy()
     return arrays.read_labels(name, labels)
 
 
@@ -123,21 +126,32 @@ def as_selector(index: Any, length: int) -> slice | Tensor:
     Positions and booleans may come in any container. A missing boolean selects nothing, as in pandas and polars.
     """
     if isinstance(index, slice):
-        return index if (index.step or 1) > 0 else torch.tensor(range(length)[index], dtype=torch.int64, device="cpu")
-    chosen = np.atleast_1d(plain(index).detach().cpu().numpy() if isinstance(index, Tensor) else index)
+        if index.step is not None and index.step < 0:  # torch has no slices that step backwards
+            return torch.tensor(range(length)[index], dtype=torch.int64, device="cpu")
+        return index
+    if isinstance(index, Tensor):
+        index = plain(index).detach().cpu().numpy()
+    chosen = np.atleast_1d(index)
     if isinstance(index, tuple) or chosen.ndim != 1:
         raise IndexError("Sets are indexed by row only. Use `project` or `bounds` to choose outputs.")
     if chosen.dtype == object or np.ma.is_masked(chosen):
-        known = ~(np.ma.getmaskarray(chosen) | arrays.is_missing(np.asarray(chosen)))
-        entries = np.array(np.asarray(chosen)[known].tolist())
-        if entries.dtype == bool or not len(entries):
-            known[known] = entries
-            chosen = known
-        else:
-            chosen = entries if known.all() else np.full(len(chosen), np.nan)
+        chosen = _without_missing_choices(chosen)
     if chosen.dtype.kind not in "biu" and len(chosen):
         raise IndexError(f"Rows are chosen by integer positions, none missing, or by booleans, got {chosen.dtype}.")
     return torch.from_numpy(np.array(chosen, bool if chosen.dtype == bool else np.int64))
+
+
+def _without_missing_choices(chosen: np.ndarray) -> np.ndarray:
+    """A selector of objects or with a mask as a plain one, in which a missing boolean is False."""
+    present = ~(np.ma.getmaskarray(chosen) | arrays.is_missing(np.asarray(chosen)))
+    entries = np.array(np.asarray(chosen)[present].tolist())
+    if entries.dtype == bool or not len(entries):
+        selected = np.zeros(len(chosen), bool)
+        selected[present] = entries
+        return selected
+    if not present.all():
+        raise IndexError("Rows are chosen by integer positions, none missing, or by booleans, got a missing position.")
+    return entries
 
 
 def subtractable(values: Tensor) -> Tensor:
@@ -148,6 +162,7 @@ def subtractable(values: Tensor) -> Tensor:
 
 
 def flatten_rows(values: Tensor) -> Tensor:
+    """(m, ...) as (m, l), also when there are no rows or no columns."""
     return values.reshape(values.shape[0], math.prod(values.shape[1:]))
 
 
@@ -173,6 +188,7 @@ def check_rows(name: str, count: int, expected: int, other: str = "prediction") 
 
 def nonfinite_rows(values: Tensor) -> Tensor | None:
     """Which rows hold NaN or inf, (m,), or None when none does."""
+    # A sum is finite only if all its terms are, and it takes no memory.
     if not values.is_floating_point() or math.isfinite(values.detach().sum()):
         return None
     bad = ~flatten_rows(values).isfinite().all(1)

@@ -13,14 +13,19 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from ccle_torch.rows import inputs, reads
+from ccle_torch.rows import frames, inputs, reads
 from ccle_torch.rows.frames import ColumnNames
 from ccle_torch.rows.inputs import Array
 
 Label: TypeAlias = int | str
 
 SPREADS = ("scale", "covariance", "quantiles", "samples")  # the ways in which a network tells its own uncertainty
-_ALTERNATIVES = [("quantiles", "samples"), *((name, "covariance") for name in ("scale", "quantiles", "samples"))]
+_ALTERNATIVES = [
+    ("quantiles", "samples"),
+    ("scale", "covariance"),
+    ("quantiles", "covariance"),
+    ("samples", "covariance"),
+]
 _NUMBERS = ("features", "prediction", "target", *SPREADS)
 
 
@@ -49,18 +54,20 @@ class Groups:
 
     @classmethod
     def read(cls, groups: Any, name: str = "groups") -> Groups:
+        """The labels that a user gave, which must be one integer or string for each row."""
         array = inputs.as_labels(groups, name)
         if array.ndim == 2 and array.shape[1] == 1:
             array = array[:, 0]
         if array.dtype == object and array.ndim == 1 and len({type(label) for label in array}) == 1:
             array = np.asarray(array.tolist())
-        whole = array.dtype.kind == "f" and bool(((np.abs(array) < np.float64(2**63)) & (array == array.round())).all())
-        if array.ndim != 1 or not (whole or array.dtype.kind in "biuU"):
+        if array.ndim != 1 or not (array.dtype.kind in "biuU" or _are_whole_numbers(array)):
             raise ValueError(
                 f"`{name}` must hold one integer or string per row, got {array.dtype} values of shape {array.shape}. "
                 "Bin a continuous quantity first, and give missing labels a value."
             )
-        labels, codes = np.unique(array if array.dtype.kind == "U" else array.astype(np.int64), return_inverse=True)
+        if array.dtype.kind != "U":
+            array = array.astype(np.int64)
+        labels, codes = np.unique(array, return_inverse=True)
         return cls(labels.tolist(), torch.from_numpy(codes))
 
     def take(self, rows: Tensor | slice) -> Groups:
@@ -86,8 +93,9 @@ class Rows:
         weights: Likelihood ratios, (m,), in float64.
         original: The prediction's template: no rows, and its shape of a row, dtype and device.
         feature_shape: The shape of one row's features.
-        names: The names of the columns, where they came as data frames.
+        names: The labels of the columns, where they came as data frames or xarray's arrays.
         sound: Whether every value is known to be finite and of an allowed sign, and every covariance definite.
+        index: The labels of the rows, as a `pandas.Index`, where they came with any.
     """
 
     features: Tensor
@@ -120,46 +128,48 @@ class Rows:
         names: ColumnNames | None = None,
         **options: Unpack[RowOptions],
     ) -> Rows:
-        """Convert the arguments and check their shapes against each other. Data frames are put in `names`' order."""
-        if unknown := [name for name in options if name not in _READERS]:
-            raise TypeError(f"Got the unexpected keyword `{unknown[0]}`. Options by row are {', '.join(_READERS)}.")
-        for first, second in _ALTERNATIVES:
-            if options.get(first) is not None and options.get(second) is not None:
-                raise ValueError(f"Both `{first}` and `{second}` were given. Pass one of them.")
+        """Convert the arguments and check their shapes against each other. Labelled ones are put in `names`' order."""
+        _check_options(options)
         names = names or ColumnNames()
         given = names.arranged(
             features=features, prediction=prediction, target=target, groups=groups, clusters=clusters, **options
         )
+
         prediction = inputs.as_tensor("prediction", prediction)
-        flat, device = inputs.flatten_rows(prediction), inputs.compute_device(prediction.device)
+        shape = prediction.shape
+        device = inputs.compute_device(prediction.device)
+        flat = inputs.flatten_rows(prediction)
         if flat.shape[1] == 0:
-            raise ValueError(
-                f"`prediction` must have at least one output per row, got shape {tuple(prediction.shape)}."
-            )
+            raise ValueError(f"`prediction` must have at least one output per row, got shape {tuple(shape)}.")
         features = flat[:, :0].detach() if features is None else inputs.as_tensor("features", given["features"])
         inputs.check_rows("features", len(features), len(flat))
-        used = [name for name in options if given[name] is not None]
-        read: dict[str, Any] = {name: _READERS[name](given[name], prediction.shape).to(device) for name in used}
+
+        columns: dict[str, Any] = {}
+        for name in options:
+            if given[name] is not None:
+                columns[name] = _READERS[name](given[name], shape).to(device)
         if target is not None:
-            target = inputs.match_shape("target", inputs.as_tensor("target", given["target"]), prediction.shape)
-            read["target"] = _arithmetic(target).to(device)
-        if "weights" in read:
-            read["weights"] = read["weights"].double()
-        if "quantiles" in read:
-            read["levels"] = sorted(map(float, given["quantiles"]))
-        if "samples" in read:  # Blom's plotting positions
-            draws = read["samples"].shape[1]
-            read["levels"] = [(rank + 5 / 8) / (draws + 1 / 4) for rank in range(draws)]
+            target = inputs.match_shape("target", inputs.as_tensor("target", given["target"]), shape)
+            columns["target"] = _arithmetic(target).to(device)
+        if "weights" in columns:
+            columns["weights"] = columns["weights"].double()  # only now, as the device they came on may lack float64
+        if "quantiles" in columns:
+            columns["levels"] = sorted(map(float, given["quantiles"]))
+        if "samples" in columns:  # Blom's plotting positions
+            draws = columns["samples"].shape[1]
+            columns["levels"] = [(rank + 5 / 8) / (draws + 1 / 4) for rank in range(draws)]
         if clusters is not None:
-            read["clusters"] = Groups.read(clusters, "clusters")
-            inputs.check_rows("clusters", len(read["clusters"].codes), len(flat))
+            columns["clusters"] = Groups.read(clusters, "clusters")
+            inputs.check_rows("clusters", len(columns["clusters"].codes), len(flat))
+
         rows = cls(
             features=_arithmetic(inputs.flatten_rows(features)).to(device),
             prediction=_arithmetic(flat).to(device),
-            original=prediction.new_empty(0, *prediction.shape[1:]),
+            original=prediction.new_empty(0, *shape[1:]),
             feature_shape=tuple(features.shape[1:]),
             names=names.learned(**given),
-            **read,
+            index=frames.index_of_rows(given["features"], given["prediction"]),
+            **columns,
         )
         return rows._without_masked_values()._examined(groups)
 
@@ -195,26 +205,30 @@ class Rows:
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
         if isinstance(rows, Tensor):
-            rows = (rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows).to(self.prediction.device)
-        changed: dict[str, Any] = {
-            name: values[rows] if isinstance(rows, slice) else values.index_select(0, rows)
-            for name, values in self._columns("mask", "weights").items()
-        }
-        groups, clusters = (labels and labels.take(rows) for labels in (self.groups, self.clusters))
-        return replace(self, **changed, groups=groups, clusters=clusters)
+            positions = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
+            rows = positions.to(self.prediction.device)
+        taken: dict[str, Any] = {}
+        for name, values in self._columns("mask", "weights").items():
+            taken[name] = values[rows] if isinstance(rows, slice) else values.index_select(0, rows)
+        if self.groups is not None:
+            taken["groups"] = self.groups.take(rows)
+        if self.clusters is not None:
+            taken["clusters"] = self.clusters.take(rows)
+        return replace(self, **taken, index=take_index(self.index, rows))
 
     def nonfinite(self) -> tuple[Tensor, str] | None:
         """The rows with NaN or inf anywhere and a sentence on them, or None when there are none."""
-        found = {
-            name: bad for name, values in self._columns().items() if (bad := inputs.nonfinite_rows(values)) is not None
-        }
-        if not found:
+        bad_rows, sentences = [], []
+        for name, values in self._columns().items():
+            if (bad := inputs.nonfinite_rows(values)) is not None:
+                bad_rows.append(bad)
+                sentences.append(inputs.describe_nonfinite(name, bad))
+        if not bad_rows:
             return None
-        return torch.stack(list(found.values())).any(0), "; ".join(
-            map(inputs.describe_nonfinite, found, found.values())
-        )
+        return torch.stack(bad_rows).any(0), "; ".join(sentences)
 
     def refuse_bad_values(self) -> None:
+        """Raise an error that names the first column and row with a value that is not allowed, if there is one."""
         if self.sound:
             return
         if found := self.nonfinite():
@@ -239,13 +253,19 @@ class Rows:
     def _examined(self, groups: Any) -> Rows:
         """With `sound` and the groups, which come back from the device in one read."""
         checks = [values.detach().sum().isfinite() for values in self._columns("weights").values()]
-        checks += [] if self.scale is None else [(self.scale > 0).all()]
-        checks += [] if self.weights is None else [(self.weights >= 0).all()]
-        checks += [] if self.covariance is None else [~inputs.indefinite(self.covariance.detach().double())[0].any()]
+        if self.scale is not None:
+            checks.append((self.scale > 0).all())
+        if self.weights is not None:
+            checks.append((self.weights >= 0).all())
+        if self.covariance is not None:
+            is_indefinite, _ = inputs.indefinite(self.covariance.detach().double())
+            checks.append(~is_indefinite.any())
         sound = torch.stack(checks).all()
+
         if isinstance(groups, Tensor) and not groups.is_cpu and groups.device == sound.device:
             both = reads.to_host(torch.cat([groups.detach().flatten(), sound[None]]))
-            groups, sound = both[:-1].reshape(groups.shape), both[-1]
+            groups = both[:-1].reshape(groups.shape)
+            sound = both[-1]
         if groups is not None:
             groups = Groups.read(groups)
             inputs.check_rows("groups", len(groups.codes), len(self))
@@ -255,7 +275,8 @@ class Rows:
         """Harmless values where the mask allows any, NaN included."""
         if (mask := self.mask) is None:
             return self
-        used, changed = mask.any(1, keepdim=True), dict[str, Any]()
+        used = mask.any(1, keepdim=True)
+        changed: dict[str, Any] = {}
         changed["features"] = self.features.where(used | self.features.isfinite(), 0)
         changed["prediction"] = self.prediction.where(mask | self.prediction.isfinite(), 0)
         if self.target is not None:
@@ -265,16 +286,37 @@ class Rows:
         if self.covariance is not None:
             identity = torch.eye(mask.shape[1], dtype=self.covariance.dtype, device=mask.device)
             changed["covariance"] = self.covariance.where(used[..., None], identity)
-        if (members := self.members) is not None:
-            changed["samples" if self.quantiles is None else "quantiles"] = members.where(
-                mask[:, None] | members.isfinite(), 0
-            )
+        for name in ("quantiles", "samples"):
+            if (members := getattr(self, name)) is not None:
+                changed[name] = members.where(mask[:, None] | members.isfinite(), 0)
         if self.weights is not None:
             changed["weights"] = self.weights.where(used[:, 0], 0.0)
         return replace(self, **changed)
 
 
+def take_index(index: Any, rows: Tensor | slice) -> Any:
+    """The labels of the chosen rows, or None for rows that have none."""
+    if index is None:
+        return None
+    return index[rows if isinstance(rows, slice) else rows.cpu().numpy()]
+
+
+def _are_whole_numbers(array: np.ndarray) -> bool:
+    """Whether these are floats that int64 holds exactly."""
+    return array.dtype.kind == "f" and bool(((np.abs(array) < np.float64(2**63)) & (array == array.round())).all())
+
+
+def _check_options(options: Mapping[str, Any]) -> None:
+    for name in options:
+        if name not in _READERS:
+            raise TypeError(f"Got the unexpected keyword `{name}`. Options by row are {', '.join(_READERS)}.")
+    for first, second in _ALTERNATIVES:
+        if options.get(first) is not None and options.get(second) is not None:
+            raise ValueError(f"Both `{first}` and `{second}` were given. Pass one of them.")
+
+
 def _by_row_or_output(name: str, values: Tensor, shape: torch.Size) -> Tensor:
+    """(m, l) from a value for each output, or from one for each row."""
     if len(values) == shape[0] and inputs.same_layout(values.shape[1:], ()):
         return values.reshape(shape[0], 1).expand(-1, math.prod(shape[1:]))
     return inputs.match_shape(name, values, shape)
@@ -298,7 +340,8 @@ def _read_scale(values: Any, shape: torch.Size) -> Tensor:
 
 
 def _read_covariance(values: Any, shape: torch.Size) -> Tensor:
-    covariance, l = inputs.as_tensor("covariance", values), math.prod(shape[1:])
+    covariance = inputs.as_tensor("covariance", values)
+    l = math.prod(shape[1:])
     if covariance.shape != (shape[0], l, l):
         raise ValueError(f"`covariance` must have shape {(shape[0], l, l)}, got {tuple(covariance.shape)}.")
     return covariance
@@ -312,8 +355,12 @@ def _read_quantiles(values: Any, shape: torch.Size) -> Tensor:
             "`quantiles` must map levels strictly between 0 and 1 to arrays shaped as the prediction, as in "
             f"{{0.1: low, 0.9: high}}; got {came}."
         )
-    named = {f"quantiles[{level}]": values[level] for level in sorted(levels)}
-    return torch.stack([inputs.match_shape(k, _arithmetic(inputs.as_tensor(k, v)), shape) for k, v in named.items()], 1)
+    quantiles = []
+    for level in sorted(levels):
+        name = f"quantiles[{level}]"
+        quantile = _arithmetic(inputs.as_tensor(name, values[level]))
+        quantiles.append(inputs.match_shape(name, quantile, shape))
+    return torch.stack(quantiles, 1)
 
 
 def _read_samples(values: Any, shape: torch.Size) -> Tensor:
@@ -328,7 +375,8 @@ def _read_samples(values: Any, shape: torch.Size) -> Tensor:
 
 
 def _read_weights(values: Any, shape: torch.Size) -> Tensor:
-    weights, m = inputs.as_tensor("weights", values).detach(), shape[0]
+    weights = inputs.as_tensor("weights", values).detach()
+    m = shape[0]
     if not inputs.same_layout(weights.shape[1:], ()):
         raise ValueError(f"`weights` must have one value a row, shape {(m,)}, got {tuple(weights.shape)}.")
     inputs.check_rows("weights", len(weights), m)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ccle_torch.rows.frames import ColumnNames
 from ccle_torch.sets.batch import Batch, named
 from ccle_torch.sets.ellipsoids import Ellipsoids, from_parts, parts_of
 from ccle_torch.sets.intervals import Intervals
@@ -22,7 +23,7 @@ def concatenate(results: Iterable[Result]) -> Result:
     """Join results of one kind, one after another, as if their rows had been asked for at once.
 
     Each row keeps its own set, so the results may come from different heads or values of alpha. What their matrices
-    share is held once, and no matrix is multiplied out.
+    share is held once, and no matrix is multiplied out. The rows keep their labels if all results have some.
 
     Args:
         results: `Ellipsoids`, `Intervals`, `Unions` or tensors of quantiles, with the same outputs and on one device,
@@ -43,10 +44,7 @@ def concatenate(results: Iterable[Result]) -> Result:
         raise ValueError("`results` is empty, so there is nothing to join. Pass at least one result.")
     if isinstance(parts[0], Tensor):
         return torch.cat(parts)  # type: ignore[return-value]
-    names = [part._names for part in parts if part._names.prediction or part._names.target]
-    if any((own.prediction, own.target) != (names[0].prediction, names[0].target) for own in names):
-        raise ValueError("`results` have outputs with different column names. Join only those with the same outputs.")
-    return _joined(parts, names[0] if names else parts[0]._names)
+    return _joined(parts)
 
 
 @dataclass(frozen=True)
@@ -102,13 +100,19 @@ class JoinedScale:
         """The maps and the rows of each batch that has any, and the order that undoes this grouping."""
         ordered, rows = self.part.sort(stable=True)
         present, counts = ordered.unique_consecutive(return_counts=True)
-        groups = list(zip(present.tolist(), rows.split(counts.tolist()), strict=True)) if len(rows) else [(0, rows)]
+        groups = [(0, rows)]  # without rows, any one batch gives results of the right shape
+        if len(rows):
+            groups = list(zip(present.tolist(), rows.split(counts.tolist()), strict=True))
         return [(self.parts[part].take(self.place[own]), own) for part, own in groups], rows.argsort()
 
     def _each(self, function: Callable[[Scale, Tensor], Tensor], operand: Tensor) -> Tensor:
+        """`function` of each batch's maps and its rows of `operand`, which may also be one row for all."""
         groups, order = self._groups()
-        results = [(function(scale, operand if len(operand) == 1 else operand[rows]), rows) for scale, rows in groups]
-        return torch.cat([values.expand(len(rows), *values.shape[1:]) for values, rows in results])[order]
+        results = []
+        for scale, rows in groups:
+            values = function(scale, operand if len(operand) == 1 else operand[rows])
+            results.append(values.expand(len(rows), *values.shape[1:]))
+        return torch.cat(results)[order]
 
 
 def _described(result: Any) -> str:
@@ -122,17 +126,21 @@ def _described(result: Any) -> str:
     text = f"{type(result).__name__} with outputs {tuple(values.shape[1:])} in {values.dtype} on {values.device}"
     if isinstance(result, Intervals):
         return f"{text} (simultaneous={result.simultaneous}, side={result.side!r})"
-    return f"{text} ({len(result.components)} components)" if isinstance(result, Unions) else text
+    if isinstance(result, Unions):
+        return f"{text} ({len(result.components)} components)"
+    return text
 
 
 def _sharing_roots(result: Any, first: Any) -> Any:
+    """The same result, holding the first one's own tensors wherever their matrices agree."""
     if isinstance(result, Unions):
-        return named(Unions(list(map(_sharing_roots, result.components, first.components))), result._names)
+        components = list(map(_sharing_roots, result.components, first.components))
+        return named(Unions(components), result._names, result._index)
     if not isinstance(result, Ellipsoids):
         return result
     center, root, squared_radius, mask = parts_of(result)
     root = _sharing(root, parts_of(first).root)
-    return named(from_parts(center, root, squared_radius, result.prediction, mask=mask), result._names)
+    return named(from_parts(center, root, squared_radius, result.prediction, mask=mask), result._names, result._index)
 
 
 def _sharing(own: Any, first: Any) -> Any:
@@ -152,25 +160,65 @@ def _sharing(own: Any, first: Any) -> Any:
     return first if isinstance(own, int) and own == first else own
 
 
-def _joined(parts: list[Any], names: Any) -> Any:
-    first = parts[0]
-    if isinstance(first, Unions):
+def _joined(parts: list[Any]) -> Any:
+    """One batch from several of one kind, with their labels."""
+    names = _common_names(parts)
+    joined: Batch
+    if isinstance(parts[0], Unions):
         components = zip(*(part.components for part in parts), strict=True)
-        return named(Unions([_joined(list(component), names) for component in components]), names)
-    prediction, mask = torch.cat([part.prediction for part in parts]), None
-    if any(part.mask is not None for part in parts):
-        masks = [torch.ones_like(p.prediction, dtype=torch.bool) if p.mask is None else p.mask for p in parts]
-        mask = torch.cat(masks)
-    if isinstance(first, Intervals):
-        lower, upper, center = (torch.cat([getattr(p, name) for p in parts]) for name in ("lower", "upper", "center"))
-        band = Intervals(lower, upper, center, prediction, mask=mask, simultaneous=first.simultaneous, side=first.side)
-        return named(band, names)
-    centers, roots, squared_radii, _ = zip(*map(parts_of, parts), strict=True)
-    center, root = torch.cat(centers), roots[0]
-    if len(parts) > 1 and not (root.shared and all(other is root for other in roots)):
-        root = _in_sequence(list(roots), list(map(len, parts)))
-    mask = None if mask is None else mask.reshape(center.shape).to(center.device)
-    return named(from_parts(center, root, torch.cat(squared_radii), prediction, mask=mask), names)
+        joined = Unions([named(_joined(list(component)), names) for component in components])
+    elif isinstance(parts[0], Intervals):
+        joined = _joined_intervals(parts)
+    else:
+        joined = _joined_ellipsoids(parts)
+    indexes = [part._index for part in parts]
+    if any(index is None for index in indexes):
+        return named(joined, names)
+    return named(joined, names, indexes[0].append(indexes[1:]))
+
+
+def _common_names(parts: list[Batch]) -> ColumnNames:
+    """The labels of the outputs, on which all the results that have any must agree."""
+    known = [part._names for part in parts if part._names.prediction or part._names.target]
+    if not known:
+        return parts[0]._names
+    if any(names.prediction != known[0].prediction or names.target != known[0].target for names in known):
+        raise ValueError("`results` have outputs with different column names. Join only those with the same outputs.")
+    return known[0]
+
+
+def _joined_intervals(parts: list[Intervals]) -> Intervals:
+    return Intervals(
+        torch.cat([part.lower for part in parts]),
+        torch.cat([part.upper for part in parts]),
+        torch.cat([part.center for part in parts]),
+        torch.cat([part.prediction for part in parts]),
+        mask=_joined_mask(parts),
+        simultaneous=parts[0].simultaneous,
+        side=parts[0].side,
+    )
+
+
+def _joined_ellipsoids(parts: list[Ellipsoids]) -> Ellipsoids:
+    geometries = [parts_of(part) for part in parts]
+    center = torch.cat([geometry.center for geometry in geometries])
+    squared_radius = torch.cat([geometry.squared_radius for geometry in geometries])
+    roots = [geometry.root for geometry in geometries]
+    root = roots[0]
+    one_root_serves = len(parts) == 1 or (root.shared and all(other is root for other in roots))
+    if not one_root_serves:
+        root = _in_sequence(roots, [len(part) for part in parts])
+    mask = _joined_mask(parts)
+    if mask is not None:
+        mask = mask.reshape(center.shape).to(center.device)
+    return from_parts(center, root, squared_radius, torch.cat([part.prediction for part in parts]), mask=mask)
+
+
+def _joined_mask(parts: list[Any]) -> Tensor | None:
+    if all(part.mask is None for part in parts):
+        return None
+    masks = [torch.ones_like(part.prediction, dtype=torch.bool) if part.mask is None else part.mask for part in parts]
+    return torch.cat(masks)
 
 
 def _in_sequence(scales: list[Scale], counts: list[int]) -> JoinedScale:

@@ -200,7 +200,7 @@ def test_columns_that_cannot_be_matched_are_refused(library):
 
 def test_numbered_columns_in_another_order_are_refused():
     with pytest.raises(ValueError, match="may not be names"):
-        frames.aligned("features", pd.DataFrame(VALUES)[[2, 1, 0]], frames.column_names(pd.DataFrame(VALUES)))
+        frames.aligned("features", pd.DataFrame(VALUES)[[2, 1, 0]], frames.axes_of(pd.DataFrame(VALUES)))
 
 
 def test_indexes():
