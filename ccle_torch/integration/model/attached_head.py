@@ -48,9 +48,10 @@ class Attachment:
     input_range: InputRange | None = field(default=None, repr=False, compare=False)
     tables: Tables | None = field(default=None, repr=False, compare=False)
     datamodule: Any = field(default=None, repr=False, compare=False)
+    transfer_hooks: tuple[str, ...] = ()
     _last_check: tuple[int, bool] | None = field(default=None, repr=False)
 
-    def belongs_to(self, state: Mapping[str, Any]) -> bool:
+    def belongs_to(self, state: Mapping[str, Any], model: nn.Module | None = None) -> bool:
         if self.fingerprint is None:
             return False
         if self.fingerprint_format == 1:

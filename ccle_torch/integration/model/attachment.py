@@ -233,15 +233,20 @@ def predict_union(
 def _predict(model: nn.Module, x: Any, question: Question, **by_row: Any) -> Any:
     given = {name: values for name, values in by_row.items() if values is not None}
 
-    def answer() -> Any:
-        attachment = calibrated_attachment(model)
+    def answer(attachment: Attachment) -> Any:
         return predictions.of_columns(question, attachment, model, attachment.reader.query(model, x, **given))
 
     with weights.serving():
         if predictions.is_loader(x):
             return predictions.of_loader(question, calibrated_attachment(model), model, x, given)
         with torch.set_grad_enabled(torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(x))):
-            return staleness.watched(model, answer)
+            return answered(model, answer)
+
+
+def answered(model: nn.Module, answer: Callable[[Attachment], Any]) -> Any:
+    """Answer a query on one batch with the model's attachment, after a warning if that is stale."""
+    with weights.serving():
+        return staleness.watched(model, lambda: answer(calibrated_attachment(model)))
 
 
 _METHODS = (predict_sets, predict_intervals, predict_quantiles, predict_union)

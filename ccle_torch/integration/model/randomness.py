@@ -83,3 +83,6 @@ def _members(owner: Any) -> Iterator[Any]:
             yield from owner.values() if isinstance(owner, dict) else owner
     elif not isinstance(owner, type | type(random)) and type(owner).__name__ != "Trainer":
         yield from getattr(owner, "__dict__", {}).values()
+
+
+preserved_randomness = PreservedRandomness
