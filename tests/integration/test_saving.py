@@ -2,17 +2,21 @@
 
 import copy
 import hashlib
+import io
+import itertools
 import pickle
+import threading
 from fractions import Fraction
 from pathlib import Path
 
 import fsspec
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from lightning.pytorch.plugins.io import AsyncCheckpointIO, TorchCheckpointIO
 
 from ccle_torch import CCLECallback, attach_head, load_calibrated, save_head
+from ccle_torch.integration.checkpoints import replacing
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, fitted, loader, trainer
 from tests.processes import run_module
 
@@ -163,12 +167,97 @@ def test_files_are_rewritten_through_the_plugin(wrap):
     assert_fresh(load_calibrated(Model, path))
 
 
-@pytest.mark.parametrize("plugin", [FillingUp, SignedWithItsPath])
-def test_a_failed_rewrite_leaves_the_file_as_it_was(plugin):
+def test_a_plugin_that_ties_a_file_to_its_path():
+    assert "ccle_torch" in SignedWithItsPath().load_checkpoint(late(plugins=[SignedWithItsPath()]))
+
+
+def test_a_failed_rewrite_leaves_the_file_as_it_was():
     with pytest.warns(UserWarning, match="left as it was"):
-        path = late(plugins=[plugin()])
-    assert "ccle_torch" not in plugin().load_checkpoint(path)
+        path = late(plugins=[FillingUp()])
+    assert "ccle_torch" not in FillingUp().load_checkpoint(path)
     assert len(list(Path("run").iterdir())) == 2
+
+
+def test_a_plugin_that_maps_the_file_that_it_overwrites():
+    class Mapping(TorchCheckpointIO):
+        def save_checkpoint(self, checkpoint, path, storage_options=None):
+            torch.save(checkpoint, path)
+
+        def load_checkpoint(self, path):
+            return torch.load(path, mmap=True)
+
+    Path("run").mkdir()
+    assert_fresh(load_calibrated(Model, late(plugins=[Mapping()])))
+
+
+def test_a_checkpoint_that_a_thread_writes_late_holds_the_weights_of_its_head():
+    trained = threading.Event()
+
+    class Slow(TorchCheckpointIO):
+        def save_checkpoint(self, checkpoint, path, storage_options=None):
+            assert trained.wait(60)
+            super().save_checkpoint(checkpoint, path)
+
+    callbacks = ModelCheckpoint("run", save_top_k=-1), LambdaCallback(on_train_end=lambda *_: trained.set())
+    fitted(CCLECallback(), *callbacks, plugins=[AsyncCheckpointIO(Slow())])
+    assert_fresh(load_calibrated(Model, "run/epoch=0-step=4.ckpt"))
+
+
+class Flaky(TorchCheckpointIO):
+    """Each write in turn succeeds ("."), is cut short ("c"), is refused ("r") or is interrupted half way ("i")."""
+
+    def __init__(self, outcomes):
+        self.outcomes = iter(outcomes)
+
+    def save_checkpoint(self, checkpoint, path, storage_options=None):
+        outcome = next(self.outcomes)
+        if outcome == ".":
+            return super().save_checkpoint(checkpoint, path)
+        if outcome != "r":
+            with fsspec.open(path, "wb") as file:
+                file.write(b"half")
+        raise KeyboardInterrupt if outcome == "i" else OSError("No space left on device")
+
+
+@pytest.mark.parametrize("protocol", ["file://", "memory://"])
+def test_whichever_writes_fail_a_good_copy_remains(protocol, tmp_path):
+    for outcomes in map("".join, itertools.product(".cri", repeat=3)):
+        path = f"{protocol}{tmp_path}/run{outcomes}/model.ckpt"
+        replacing.replace(path, {"version": "old"})
+        error = None
+        try:
+            replacing.replace(path, {"version": "new"}, Flaky(outcomes))
+        except (OSError, KeyboardInterrupt) as raised:
+            error = raised
+        system, inner = fsspec.core.url_to_fs(path)
+        files = {name: system.cat_file(name) for name in system.find(inner.removesuffix("model.ckpt"))}
+        good = {name: torch.load(io.BytesIO(data))["version"] for name, data in files.items() if data != b"half"}
+        if inner in good:
+            assert (good[inner], len(files)) == ("old" if error else "new", 1) or isinstance(error, KeyboardInterrupt)
+        else:
+            ((spare, version),) = good.items()
+            assert version == "new"
+            assert isinstance(error, KeyboardInterrupt) or spare in str(error)
+
+
+@pytest.mark.parametrize("spelling", [str, Path.as_uri])
+def test_a_head_is_replaced_through_a_link_whole_or_not_at_all(spelling, monkeypatch):
+    def fill_up(_, file):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    (model, _), target, link = fitted(max_epochs=1), Path("target.pt"), Path("link.pt").absolute()
+    target.write_text("old")
+    target.chmod(0o600)
+    link.symlink_to(target)
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "save", fill_up)
+        with pytest.raises(OSError, match="No space"):
+            save_head(model, spelling(link))
+    assert target.read_text() == "old"
+    save_head(model, spelling(link))
+    assert (link.is_symlink(), target.stat().st_mode & 0o777, len(list(Path().iterdir()))) == (True, 0o600, 2)
+    assert_fresh(attach_head(twin_of(model), target))
 
 
 def test_a_file_system_that_is_not_local(tmp_path):
@@ -184,6 +273,30 @@ def test_another_runs_file_is_left_alone():
     with pytest.warns(UserWarning, match="Another run wrote it"):
         runner.fit(Model(), loader(TRAIN), loader(VAL), ckpt_path=path)
     assert Path(path).read_bytes() == before
+
+
+@pytest.mark.parametrize("options", [{"calibrate_on": "fit_end"}, {"tune": True}])
+@pytest.mark.parametrize("folder", ["run", "run2"])
+def test_files_from_before_a_restart_get_the_final_head_if_they_are_in_the_runs_folder(options, folder):
+    def fit(folder, *callbacks, **arguments):
+        saving = ModelCheckpoint(folder, "best", monitor="epoch", save_last=True, save_top_k=int(folder == "run"))
+        runner = trainer(CCLECallback(**options), saving, *callbacks, max_epochs=3 if folder == "run" else 2)
+        runner.fit(Model(), loader(TRAIN), loader(VAL), **arguments)
+
+    with pytest.raises(ZeroDivisionError):
+        fit("run", LambdaCallback(on_train_epoch_start=lambda runner, _: 1 / (runner.current_epoch - 2)))
+    before = Path("run/best.ckpt").read_bytes()
+    if folder == "run2":
+        with pytest.warns(UserWarning, match="Another run wrote it"):
+            fit(folder, ckpt_path="run/last.ckpt")
+        assert Path("run/best.ckpt").read_bytes() == before
+        return
+    fit(folder, ckpt_path="run/last.ckpt")
+    assert torch.load("run/best.ckpt")["epoch"] == 0
+    for name in ("best", "last"):
+        loaded = load_calibrated(Model, f"run/{name}.ckpt")
+        loaded.predict_sets(TEST[0])  # a stale head's warning is an error here
+        assert (loaded.prediction_ellipsoid.tuning_report is not None) == ("tune" in options)
 
 
 def test_state_that_the_models_own_hooks_carry():

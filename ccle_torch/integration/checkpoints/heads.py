@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import io
+import copy
 import pickle
-import uuid
 from collections.abc import Callable, Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any, TypeVar
 
-import fsspec
-import torch
 from torch import nn
 
+from ccle_torch.integration.checkpoints import replacing
 from ccle_torch.integration.checkpoints.reading import check_path, read_tensors
 from ccle_torch.integration.distributed import shards
 from ccle_torch.integration.model.attachment import (
@@ -36,23 +33,11 @@ def save_head(model: nn.Module, path: str | PathLike[str]) -> None:
             alone, so its weights are not looked at now; `attach_head` still refuses any others than the head's.
         path: A local path or an fsspec URL. A file already there is replaced whole or not at all.
     """
-    path, contents = check_path(path, "the file to write"), io.BytesIO()
-    attachment = attachment_of(module := _module(model))
+    module, path = _module(model), check_path(path, "the file to write")
+    attachment = attachment_of(module)
     if attachment is None or not (attachment.head.is_calibrated and shards.is_sharded(module)):
         attachment = calibrated_attachment(module, stale_is_error=True)
-    torch.save({CHECKPOINT_KEY: attachment.stored()}, contents)
-    if "://" in path:
-        with fsspec.open(path, "wb") as file:
-            file.write(contents.getvalue())
-        return
-    target = Path(path).expanduser().resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    beside = target.with_name(f".ccle-{uuid.uuid4().hex[:8]}")
-    try:
-        beside.write_bytes(contents.getvalue())
-        beside.replace(target)
-    finally:
-        beside.unlink(missing_ok=True)
+    replacing.replace(path, {CHECKPOINT_KEY: attachment.stored()})
 
 
 def attach_head(model: Model, path: str | PathLike[str], **functions: Callable[..., Any]) -> Model:
@@ -88,7 +73,8 @@ def attachment_in(contents: Any, path: str, functions: Mapping[str, Any], call: 
             f"The file {path!r} holds no calibrated head: it was written without `CCLECallback`, or when calibration "
             "was not possible. Load the model as usual, then call `trainer.validate` with the callback."
         )
-    attachment = Attachment.from_stored(contents[CHECKPOINT_KEY], functions)
+    # Its tensors may be mapped from the file, which someone may overwrite while the head is in use.
+    attachment = Attachment.from_stored(copy.deepcopy(contents[CHECKPOINT_KEY]), functions)
     needed = attachment.reader.state()["functions"]
     if missing := [name for name in needed if name not in functions and name not in BATCH_OPTIONS]:
         raise ValueError(

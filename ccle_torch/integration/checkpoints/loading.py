@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
@@ -39,33 +37,26 @@ def load_calibrated(model_class: type[Model], path: str | PathLike[str], **kwarg
         raise ValueError(f"`model_class` must be a subclass of LightningModule, got {model_class!r:.60}.")
     path = check_path(path, "a checkpoint that was saved")
     owner = next(base for base in model_class.__mro__ if "load_from_checkpoint" in vars(base))
-    overridden = owner.__name__ != "LightningModule"
     safely = kwargs.get("weights_only") is not False
-    checkpoint = read_tensors(path) if overridden else read_checkpoint(path, safely)
+    checkpoint = read_checkpoint(path, safely) if owner.__name__ == "LightningModule" else read_tensors(path)
     attachment = attachment_in(checkpoint, path, kwargs, f"load_calibrated({model_class.__name__}, path, {{}})")
     functions = attachment.reader.state()["functions"]
-    with _as_one_file(path, safely) as file:
-        model = _load(model_class, file, {name: value for name, value in kwargs.items() if name not in functions})
-        if match_precision(model, attachment):
-            _undo_rounding(model, (checkpoint if file == path else read_tensors(file)).get("state_dict", {}))
+    options = {name: value for name, value in kwargs.items() if name not in functions}
+
+    if main_file(path) == path:
+        model = _load(model_class, path, options)
+    else:  # `load_from_checkpoint` takes no folder
+        from ccle_torch.integration.checkpoints import folders
+
+        checkpoint["state_dict"] = folders.read_weights(path, weights_only=safely)
+        with tempfile.TemporaryDirectory() as temporary:
+            whole = f"{temporary}/whole.ckpt"
+            torch.save(read_checkpoint(path, safely) | {"state_dict": checkpoint["state_dict"]}, whole)
+            model = _load(model_class, whole, options)
+    if match_precision(model, attachment):
+        _undo_rounding(model, checkpoint.get("state_dict", {}))
     attach(model, attachment)
     return cast(Model, model)
-
-
-@contextmanager
-def _as_one_file(path: str, weights_only: bool) -> Iterator[str]:
-    """The path, or for a folder of shards that of a file with the same model: `load_from_checkpoint` takes no other."""
-    if main_file(path) == path:
-        yield path
-        return
-    from ccle_torch.integration.checkpoints import folders  # slow to import, and absent from some builds of torch
-
-    with tempfile.TemporaryDirectory() as temporary:
-        file, folder = str(Path(temporary) / "whole.ckpt"), str(Path(path).expanduser())
-        state = {"state_dict": folders.read_weights(folder, weights_only=weights_only)}
-        torch.save(read_checkpoint(path, weights_only) | state, file)
-        del state
-        yield file
 
 
 def _load(model_class: Any, path: str, options: dict[str, Any]) -> nn.Module:

@@ -1,4 +1,4 @@
-"""Reading a checkpoint or a saved head without running any code that the file names."""
+"""Finding and reading a checkpoint or a saved head, if need be without running any code that the file names."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import os
 import pickle
 import zipfile
 from collections import OrderedDict
-from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,6 +13,7 @@ from typing import Any
 
 import fsspec
 import torch
+from fsspec.implementations.local import LocalFileSystem
 
 
 def check_path(path: Any, what: str) -> str:
@@ -22,28 +22,31 @@ def check_path(path: Any, what: str) -> str:
     return str(path)
 
 
+def local_path(path: str) -> Path | None:
+    """Where a path or a `file://` URL leads on this machine, through any links; None if it is a remote store's."""
+    system, inner = fsspec.core.url_to_fs(path)
+    return Path(inner).resolve() if isinstance(system, LocalFileSystem) else None
+
+
 def main_file(path: str) -> str:
     """The file itself or, for a folder of shards, the one in it that holds all but weights and optimisers."""
-    inner = Path(path).expanduser() / "meta.pt"
-    return str(inner) if "://" not in path and inner.is_file() else path
+    local = local_path(path)
+    return str(local / "meta.pt") if local and (local / "meta.pt").is_file() else path
 
 
-def read_checkpoint(path: str, weights_only: bool) -> Any:
-    with fsspec.open(main_file(path), "rb") as file:
-        return torch.load(file, map_location="cpu", weights_only=weights_only)
+def read_checkpoint(path: str, weights_only: bool, **options: Any) -> Any:
+    """Read a file with `torch.load`. Where they can, its tensors stay on disk until they are used."""
+    path = main_file(path)
+    local = local_path(path)
+    if local and os.name == "posix" and zipfile.is_zipfile(local):  # Windows would not let a mapped file be replaced
+        return torch.load(str(local), "cpu", weights_only=weights_only, mmap=True, **options)
+    with fsspec.open(path, "rb") as file:
+        return torch.load(file, "cpu", weights_only=weights_only, **options)
 
 
 def read_tensors(path: str) -> Any:
-    """A file's tensors, numbers and containers. Any other object, such as a library's settings, is left out unread."""
-    path, module = main_file(path), SimpleNamespace(__name__=__name__, Unpickler=_TensorsOnly)
-    mapped = can_be_mapped(path)
-    with nullcontext(path) if mapped else fsspec.open(path, "rb") as file:
-        return torch.load(file, map_location="cpu", weights_only=False, pickle_module=module, mmap=mapped)
-
-
-def can_be_mapped(path: str) -> bool:
-    """Whether its tensors can stay on disk until they are used. Windows would then not let the file be replaced."""
-    return os.name == "posix" and "://" not in path and zipfile.is_zipfile(path)
+    """Read a file's tensors, numbers and containers. Any other object, such as a library's settings, is left out."""
+    return read_checkpoint(path, False, pickle_module=SimpleNamespace(__name__=__name__, Unpickler=_TensorsOnly))
 
 
 class _LeftOut:

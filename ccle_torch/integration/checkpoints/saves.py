@@ -4,24 +4,19 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Mapping
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any, Protocol
 
 from ccle_torch.integration import emergencies
-from ccle_torch.integration.checkpoints import rewriting
-from ccle_torch.integration.checkpoints.reading import main_file
-from ccle_torch.integration.checks import setup as checks
+from ccle_torch.integration.checkpoints import replacing
+from ccle_torch.integration.checkpoints.reading import local_path, main_file
+from ccle_torch.integration.checks.setup import checkpoint_callbacks
 from ccle_torch.integration.distributed import collectives, shards
 from ccle_torch.integration.distributed.meeting import Meetings
-from ccle_torch.integration.model import fingerprints, weights
+from ccle_torch.integration.model import borrowing, fingerprints
 from ccle_torch.integration.model.attached_head import Attachment
-from ccle_torch.integration.model.attachment import (
-    CHECKPOINT_KEY,
-    own_load_hook,
-    present_attachment,
-)
+from ccle_torch.integration.model.attachment import CHECKPOINT_KEY, attachment_of, own_load_hook, present_attachment
 from ccle_torch.integration.model.saved_state import SavedState
 from ccle_torch.rows.warn import warn
 
@@ -43,18 +38,17 @@ class Saves:
     def __init__(self, trainer: Any, model: Any, replayer: Replayer, amends: bool) -> None:
         self._trainer, self._model, self._replayer, self._amends = trainer, model, replayer, amends
         self._meetings = Meetings(trainer)
-        self._replayed: Attachment | None = None  # several files often hold the same weights
-        self._renamed: Mapping[str, str] = {}
+        self._renamed: Mapping[str, str] = {}  # as in `SavedState`, from the latest save
         self._written: set[tuple[int, int]] = set()  # the step and the fingerprint of each checkpoint
-        self._inherited: dict[str, Any] = {}  # files of the run that this one resumes, and their stamps
-        self._best: dict[int, tuple[tuple[str, str], Attachment | None]] = {}  # by the id of their ModelCheckpoint
+        self._inherited: dict[str, bool] = {}  # as from `_best_and_last_files`, when the fit began
+        self._replayed: Attachment | None = None  # the latest, since several files often hold the same weights
         self._recent: deque[Attachment] | None = None
+        self._best: dict[str, Attachment | None] = {}  # by each ModelCheckpoint's best path and score
+        self._added: list[Attachment] = []  # those that `amend` put into files
 
     def note_inherited_files(self) -> None:
-        for callback in checks.checkpoint_callbacks(self._trainer):
-            paths = (callback.best_model_path, callback.last_model_path, *callback.best_k_models)
-            self._inherited |= {rewriting.target_of(str(path)): _stamp(str(path)) for path in paths if path}
-            self._best[id(callback)] = _best_of(callback), None
+        """Before a fit that may resume another, whose best and last paths its ModelCheckpoints then already hold."""
+        self._inherited = self._best_and_last_files()
 
     def note_validated(self, attachment: Attachment) -> None:
         if self._recent is None:  # a run's heads are all of about one size
@@ -66,150 +60,143 @@ class Saves:
         self._replayed = None
 
     def alternatives(self, final: Attachment) -> dict[int, Attachment]:
-        """The heads of the weights that a library or the user may load back after the fit."""
-        heads = [*(self._recent or ()), *(attachment for _, attachment in self._best.values()), final]
+        """The heads of the weights that a library or the user may load back after the fit, by fingerprint."""
+        heads = [*(self._recent or ()), *self._best.values(), *self._added, final]
         return {head.fingerprint: head for head in heads if head is not None and head.fingerprint is not None}
-
-    def head_for(self, saved: SavedState) -> Attachment | None:
-        """The head for a checkpoint that is being saved. This rank may be the only one that saves."""
-        trainer, attachment, wanted, problem = self._trainer, None, None, None
-        stopping, sharded = emergencies.is_under_way(trainer), shards.is_sharded(self._model)
-        if sharded and not self._meetings.all_attend(not stopping, all_will_come=True):
-            self._note_best(None)
-            if trainer.is_global_zero:
-                raise ValueError("The run is being stopped, and this save does not wait for the other ranks.")
-            return None
-        try:
-            saved = saved.in_own_shards(self._model)
-            self._renamed = saved.renamed
-            if self._amends and (trainer.is_global_zero or sharded):
-                self._written.add((trainer.global_step, fingerprints.fingerprint(saved.entries)))
-            wanted = saved.as_weights_of(self._model)
-            attachment = self._known_head(wanted)
-        except Exception as error:  # the other ranks must still be told
-            problem = error
-        needed = attachment is None and problem is None
-        if self._replayer.can_replay():
-            # Only rank zero knows whether it needs the others: their buffers may differ from its own.
-            willing = problem is None and not stopping and (needed or not trainer.is_global_zero)
-            if self._meetings.all_attend(willing, all_will_come=sharded):
-                assert wanted is not None
-                attachment = self._replayed = self._replayer.replay_for(wanted)
-            elif needed:
-                reason = "this save must not wait" if stopping else "not every rank is here"
-                problem = ValueError(f"Its weights were never validated, and {reason} to calibrate them.")
-        elif needed and (stale := present_attachment(self._model)) and stale.head.is_calibrated:
-            problem = ValueError("The model's head is stale, and this run cannot renew it. Call `trainer.validate`.")
-        self._note_best(attachment)
-        if problem is not None and trainer.is_global_zero:
-            raise problem
-        return attachment
 
     def head_with_all_ranks(self, wanted: Mapping[str, Any]) -> Attachment | None:
         """The head of these weights, where every rank is known to call."""
         attachment = self._known_head(wanted)
         if collectives.from_rank_zero(self._trainer, attachment is None) and self._replayer.can_replay():
-            attachment = self._replayed = self._replayer.replay_for(wanted)
+            return self._replay(wanted)
+        return attachment
+
+    def head_for(self, saved: SavedState) -> Attachment | None:
+        """The head for a checkpoint that is being saved. If there is none, rank zero may raise an error on why."""
+        attachment = None
+        try:
+            attachment = self._head_while_saving(saved)
+        except Exception:
+            if self._trainer.is_global_zero:
+                raise
+        finally:
+            # A ModelCheckpoint updates its best path and score just before it saves there, so a new pair is this file.
+            pairs = [f"{own.best_model_path} {_score(own)}" for own in checkpoint_callbacks(self._trainer)]
+            self._best = {pair: self._best.get(pair, attachment) for pair in pairs}
         return attachment
 
     def amend(self) -> None:
         """Give each ModelCheckpoint's best and last file the head of its own weights. Every rank calls it."""
-        trainer, callbacks = self._trainer, checks.checkpoint_callbacks(self._trainer)
-        paths = [str(path) for c in callbacks for path in (c.best_model_path, c.last_model_path) if path]
-        for path in collectives.from_rank_zero(trainer, list(dict.fromkeys(map(rewriting.target_of, paths)))):
+        for path in collectives.on_rank_zero(self._trainer, self._best_and_last_files):
             try:
-                self._amend(path)
+                with collectives.together(self._trainer):
+                    self._amend(path)
             except Exception as error:
-                if trainer.is_global_zero:
-                    warn(f"The final head was not added to {path!r}, which is left as it was. {error}")
-        trainer.strategy.barrier()
+                if self._trainer.is_global_zero:
+                    outcome = "" if replacing.DAMAGED in str(error) else ", which is left as it was"
+                    warn(f"The final head was not added to {path!r}{outcome}. {error}")
 
-    def _amend(self, path: str) -> None:
-        attachment = self._head_of_file(path)
-        if attachment is not None and self._trainer.is_global_zero:
-            for key, (best, _) in self._best.items():
-                if rewriting.target_of(best[0]) == path:
-                    self._best[key] = best, attachment
-            rewriting.add(self._trainer, path, {CHECKPOINT_KEY: attachment.stored()})
+    def _head_while_saving(self, saved: SavedState) -> Attachment | None:
+        """This rank may be the only one that saves, so it makes no collective call until it has met the others."""
+        trainer, model = self._trainer, self._model
+        stopping, sharded = emergencies.is_under_way(trainer), shards.is_sharded(model)
+        if sharded and not self._meetings.all_attend(not stopping, all_will_come=True):
+            raise ValueError("The run is being stopped, and this save does not wait for the other ranks.")
 
-    def _head_of_file(self, path: str) -> Attachment | None:
-        model, hook = self._model, own_load_hook(self._model)
-        checkpoint = self._read_sharded(path) if shards.is_sharded(model) else self._read(path, whole=hook is not None)
-        with ExitStack() as stack:
-            if hook is not None:  # it may restore more than the `state_dict`, or undo what the save hook did
-                stack.enter_context(weights.preserved(model))
-                collectives.on_every_rank(self._trainer, lambda: hook(checkpoint))
-            wanted = SavedState(checkpoint.pop("state_dict"), self._renamed).as_weights_of(model)
-            # The weights go into the model here where that spares a copy of them.
-            if shards.is_sharded(model):
-                stack.enter_context(shards.swapped(model, wanted))
-                wanted = fingerprints.current_weights(model)
-            elif hook is not None:
-                weights.load(model, wanted)
-                wanted = fingerprints.current_weights(model)
-            return self.head_with_all_ranks(wanted)
+        willing = False
+        try:
+            with collectives.together(trainer) if sharded else nullcontext():
+                saved.hold_still(trainer)
+                saved = saved.shared_out(model) if sharded else saved
+                self._renamed = saved.renamed
+                if self._amends and (trainer.is_global_zero or sharded):
+                    self._written.add((trainer.global_step, fingerprints.fingerprint(saved.entries)))
+                wanted = saved.as_weights_of(model)
+                attachment = self._known_head(wanted)
+            # Only rank zero knows whether it needs the others: their buffers may differ from its own.
+            willing = not stopping and (attachment is None or not trainer.is_global_zero)
+        finally:  # after an error too, the others must be told
+            can_replay = self._replayer.can_replay()
+            all_are_here = can_replay and self._meetings.all_attend(willing, all_will_come=sharded)
 
-    def _read(self, path: str, whole: bool) -> dict[str, Any]:
-        """On every rank, a checkpoint of this run's, or just its weights."""
-
-        def read() -> dict[str, Any]:
-            checkpoint = self._opened(path)
-            self._check_written(checkpoint)
-            return checkpoint if whole else {"state_dict": checkpoint["state_dict"]}
-
-        return collectives.on_rank_zero(self._trainer, read)
-
-    def _read_sharded(self, path: str) -> dict[str, Any]:
-        """The same with each rank's own shards of the weights, and without the optimisers' states."""
-        from ccle_torch.integration.checkpoints import folders  # slow to import, and absent from some builds of torch
-
-        trainer, entries = self._trainer, dict[str, Any]()
-
-        def read_the_rest() -> tuple[dict[str, Any], bool]:
-            checkpoint = self._opened(path)
-            checkpoint.pop("optimizer_states", None)
-            entries.update(checkpoint.pop("state_dict", {}))
-            return checkpoint, main_file(path) != path
-
-        checkpoint, is_folder = collectives.on_rank_zero(trainer, read_the_rest)
-        saved = SavedState(entries, self._renamed)
-        if is_folder:
-            read = partial(folders.read_weights, path, weights_only=False, like=saved.counterparts(self._model))
-            collectives.on_every_rank(trainer, lambda: entries.update(read()))
-        checkpoint["state_dict"] = saved.in_own_shards(self._model).entries
-        self._check_written(checkpoint)
-        return checkpoint
-
-    def _opened(self, path: str) -> dict[str, Any]:
-        if path in self._inherited and self._inherited[path] == _stamp(path):
-            raise ValueError("Another run wrote it.")
-        return rewriting.read(self._trainer, path)
-
-    def _check_written(self, checkpoint: Mapping[str, Any]) -> None:
-        if (checkpoint.get("global_step"), fingerprints.fingerprint(checkpoint["state_dict"])) not in self._written:
-            raise ValueError("It does not hold what this run saved.")
+        if all_are_here:
+            return self._replay(wanted)
+        if attachment is None and can_replay:
+            reason = "this save must not wait" if stopping else "not every rank is here"
+            raise ValueError(f"Its weights were never validated, and {reason} to calibrate them.")
+        if attachment is None and (stale := attachment_of(model)) and stale.head.is_calibrated:
+            raise ValueError("The model's head is stale, and this run cannot renew it. Call `trainer.validate`.")
+        return attachment
 
     def _known_head(self, wanted: Mapping[str, Any]) -> Attachment | None:
-        heads = (present_attachment(self._model), self._replayed)
         # Each is tried, since on a sharded model that takes every rank, and their answers may differ.
-        fitting = [head for head in heads if head is not None and head.belongs_to(wanted)]
+        heads = (present_attachment(self._model), self._replayed)
+        fitting = [head for head in heads if head is not None and head.belongs_to(wanted, self._model)]
         return fitting[0] if fitting else None
 
-    def _note_best(self, attachment: Attachment | None) -> None:
-        """A ModelCheckpoint updates its best path, and its score, just before it saves there."""
-        for callback in checks.checkpoint_callbacks(self._trainer):
-            if id(callback) in self._best and _best_of(callback) != self._best[id(callback)][0]:
-                self._best[id(callback)] = _best_of(callback), attachment
+    def _replay(self, wanted: Mapping[str, Any]) -> Attachment | None:
+        self._replayed = self._replayer.replay_for(wanted)
+        return self._replayed
+
+    def _best_and_last_files(self) -> dict[str, bool]:
+        """Their paths, with a link taken for its target, and whether each lies in its ModelCheckpoint's folder."""
+        files = {}
+        for callback in checkpoint_callbacks(self._trainer):
+            for path in map(str, filter(None, (callback.best_model_path, callback.last_model_path))):
+                target = str(local_path(path)) if Path(path).is_symlink() else path
+                files[target] = Path(path).is_relative_to(str(callback.dirpath))
+        return files
+
+    def _amend(self, path: str) -> None:
+        trainer, model, hook = self._trainer, self._model, own_load_hook(self._model)
+        checkpoint = self._read(path, whole=hook is not None)
+        with ExitStack() as stack:
+            if hook is not None:  # it may restore more than the `state_dict`, or undo what the save hook did
+                stack.enter_context(borrowing.preserved(model))
+                with collectives.together(trainer):
+                    hook(checkpoint)
+            wanted = SavedState(checkpoint.pop("state_dict"), self._renamed, is_shared_out=True).as_weights_of(model)
+            attachment = self.head_with_all_ranks(wanted)
+        del checkpoint, wanted
+        if attachment is not None:
+            self._added.append(attachment)
+            if trainer.is_global_zero:  # the file is read again, since the hook may have changed what was read
+                plugin = replacing.plugin_for(trainer, path)
+                contents = replacing.read(path, plugin) | {CHECKPOINT_KEY: attachment.stored()}
+                replacing.replace(main_file(path), contents, plugin)
+
+    def _read(self, path: str, whole: bool) -> dict[str, Any]:
+        """Give every rank one of this run's checkpoints, or just its weights. Each gets its own shards of those."""
+        trainer, model = self._trainer, self._model
+        checkpoint = replacing.read(path, replacing.plugin_for(trainer, path)) if trainer.is_global_zero else {}
+        saved = SavedState(checkpoint.pop("state_dict", {}), self._renamed)
+        step, is_folder = collectives.from_rank_zero(trainer, (checkpoint.get("global_step"), main_file(path) != path))
+        if is_folder:
+            from ccle_torch.integration.checkpoints import folders
+
+            entries = folders.read_weights(path, weights_only=False, like=saved.counterparts(model))
+            saved = SavedState(entries, self._renamed)
+        saved = saved.shared_out(model)
+
+        was_written = (step, fingerprints.fingerprint(saved.entries)) in self._written
+        if trainer.is_global_zero and not self._is_ours(path, checkpoint, was_written):
+            raise ValueError("Another run wrote it.")
+        if shards.is_sharded(model):  # no rank has room for the whole of these
+            checkpoint.pop("optimizer_states", None)
+        return collectives.from_rank_zero(trainer, checkpoint if whole else {}) | {"state_dict": saved.entries}
+
+    def _is_ours(self, path: str, checkpoint: Mapping[str, Any], was_written: bool) -> bool:
+        """Whether this run wrote a file, or resumes the run that did, and which was stopped before its final head."""
+        if path not in self._inherited:
+            return was_written
+        if not self._inherited[path]:  # a run that resumes into a new folder inherits the old one's best path
+            return False
+        if was_written or CHECKPOINT_KEY not in checkpoint:
+            return True
+        its_head = Attachment.from_stored(checkpoint[CHECKPOINT_KEY], {}).head
+        return its_head.tuning_report is None and self._model.prediction_ellipsoid.tuning_report is not None
 
 
-def _best_of(callback: Any) -> tuple[str, str]:
-    score = callback.best_model_score
-    return str(callback.best_model_path), repr(None if score is None else float(score))  # as text, NaN equals itself
-
-
-def _stamp(path: str) -> tuple[int, int] | None:
-    """What changes when a local file is written again."""
-    if "://" in path or not Path(path).exists():
-        return None
-    status = Path(main_file(path)).stat()
-    return status.st_mtime_ns, status.st_ino
+def _score(callback: Any) -> float | None:
+    """As a number, which prints alike on any device."""
+    return None if callback.best_model_score is None else float(callback.best_model_score)
