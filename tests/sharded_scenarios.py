@@ -213,6 +213,15 @@ def split_features():
         return {"error": str(error)}
 
 
+def shuffled_peers():
+    """The ranks that split a layer each draw their own order."""
+    rows = loader(VAL, 64, shuffle=True, generator=torch.Generator().manual_seed(dist.get_rank()))
+    try:
+        sharding("tensor", CCLECallback(calibration_loader=rows)).validate(Split(), loader(VAL, 64), verbose=False)
+    except ValueError as error:
+        return {"error": str(error)}
+
+
 def checksums(mesh, by_data=True):
     model = Split(normalises=True, by_data=by_data)
     sharding(mesh).validate(model, loader(VAL, 64), verbose=False)
@@ -251,6 +260,7 @@ ON_TWO = {
     "edited": edited,
     "refused": refused,
     "split features": split_features,
+    "shuffled peers": shuffled_peers,
 }
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -31,25 +29,28 @@ def picture(examples: Examples) -> np.ndarray:
 def figure(examples: Examples) -> Figure:
     """Maps for a field, bands for a horizon, and otherwise the sets on two outputs."""
     intervals, target = examples.intervals, examples.target
-    sides, rows = sorted(size for size in target.shape[1:] if size > 1), min(_ROWS, len(target))
-    if intervals is not None and len(sides) > 1 and sides[-2] >= _LEAST_SIDE:
-        drawn = Figure(figsize=(9, 2.6 * rows), dpi=90, layout="constrained")
+    sides = sorted(size for size in target.shape[1:] if size > 1)
+    if intervals is None or not sides:
+        return _outlines(examples)
+    rows = min(_ROWS, len(target))
+    drawn = Figure(figsize=(9, 2.7 * rows), dpi=90, layout="constrained")
+    if len(sides) > 1 and sides[-2] >= _LEAST_SIDE:
         for row, axes in enumerate(drawn.subplots(rows, 3, squeeze=False)):
             plots.plot_field(intervals[row], target[row : row + 1], axes=list(axes))
-        return drawn
-    if intervals is not None and sides and sides[-1] >= (_LEAST_STEPS_BY_VARIABLE if sides[1:] else _LEAST_STEPS):
-        drawn = Figure(figsize=(7, 2.8 * rows), dpi=90, layout="constrained")
+    elif sides[-1] >= (_LEAST_STEPS_BY_VARIABLE if len(sides) > 1 else _LEAST_STEPS):
         members = map(_by_step, (intervals.lower, intervals.upper, intervals.center, intervals.prediction))
         bands = Intervals(*members, mask=None if intervals.mask is None else _by_step(intervals.mask))
         for row, ax in enumerate(drawn.subplots(rows, squeeze=False)[:, 0]):
             plots.plot_bands(bands[row], _by_step(target)[row : row + 1], ax=ax)
-        return drawn
-    return _outlines(examples)
+    else:
+        return _outlines(examples)
+    return drawn
 
 
 def _outlines(examples: Examples) -> Figure:
     """The sets on two outputs. A small model's fit is short enough for this to matter, so nothing is laid out."""
-    drawn, sets = Figure(figsize=(5.6, 4.4), dpi=90), examples.sets if examples.union is None else examples.union
+    drawn = Figure(figsize=(5.6, 4.4), dpi=90)
+    sets = examples.sets if examples.union is None else examples.union
     most_seen = observed(sets).sum(0).argsort(descending=True, stable=True)[:2].tolist()
     ax = drawn.add_axes((0.15, 0.12, 0.82, 0.77))
     plots.draw_sets(ax, sets, examples.target, examples.balls, sorted(most_seen))
@@ -66,7 +67,5 @@ def _outlines(examples: Examples) -> Figure:
 
 def _by_step(values: Tensor) -> Tensor:
     """As (m, horizon, d), taking the longest axis for the horizon."""
-    shape = values.shape[1:]
-    return values.movedim(1 + shape.index(max(shape)), 1).reshape(
-        len(values), max(shape), math.prod(shape) // max(shape)
-    )
+    longest = 1 + int(np.argmax(values.shape[1:]))
+    return values.movedim(longest, 1).reshape(len(values), values.shape[longest], -1)

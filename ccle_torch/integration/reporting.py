@@ -37,8 +37,8 @@ def log_figures(
         index: Which test loader it was; those after the first get a suffix.
     """
     suffix = f"/loader_{index}" if index else ""
-    found = dict.fromkeys(KEYS, math.nan) | (evaluation.figures if evaluation else {})
-    figures = {f"ccle/{stage}_{key}{suffix}": value for key, value in found.items()}
+    found = evaluation.figures if evaluation else {}
+    figures = {f"ccle/{stage}_{key}{suffix}": value for key, value in (dict.fromkeys(KEYS, math.nan) | found).items()}
     # Given floats, `log` would round to the default dtype, which may be half precision.
     tensors = dict(zip(figures, torch.tensor(list(figures.values()), dtype=torch.float32), strict=True))
     if in_loop and trainer.state.fn != "fit":  # only what `log` takes is returned by `validate` and `test`
@@ -47,12 +47,14 @@ def log_figures(
                 value = value.to(model.device)  # NCCL reduces nothing else
                 model.log(name, value, sync_dist=trainer.world_size > 1, reduce_fx="max", add_dataloader_idx=False)
         return
+
     # `log` would cost a metric and a collective for each key in every epoch, and let a logger's refusal end the fit.
     trainer.callback_metrics.update(tensors)
+    step = trainer.global_step
     if in_loop:
         trainer.logged_metrics.update(tensors)
         figures["epoch"] = trainer.current_epoch
-    step = trainer.fit_loop.epoch_loop._batches_that_stepped if in_loop else trainer.global_step  # as `log` counts
+        step = trainer.fit_loop.epoch_loop._batches_that_stepped  # as `log` counts
     for logger in trainer.loggers:
         with _harmless("The figures"):
             logger.log_metrics(figures, step=step)
@@ -101,7 +103,8 @@ def _effective_rows(head: PredictionEllipsoid) -> int:
 
 def _edges(sizes: Tensor) -> np.ndarray:
     low, high = float(sizes.min()), float(sizes.max())
-    margin = max(0.0, (_LEAST_SPAN * high or 1.0) - (high - low)) / 2
+    least_span = _LEAST_SPAN * high if high > 0 else 1.0
+    margin = max(0.0, least_span - (high - low)) / 2
     return np.linspace(max(low - margin, 0.0), high + margin, _BINS + 1)
 
 

@@ -125,6 +125,10 @@ def test_features_from_a_split_layer_are_refused(results):
     assert all("different `features`" in own["error"] for own in results["split features"])
 
 
+def test_ranks_that_split_a_layer_and_shuffle_differently_are_refused(results):
+    assert ["the same batches" in own["error"] for own in results["shuffled peers"]] == [True, True]
+
+
 class Marker:
     """Unpickling it makes a file."""
 

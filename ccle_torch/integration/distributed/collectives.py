@@ -63,6 +63,11 @@ def is_distributed(trainer: Any) -> bool:
     return trainer.world_size > 1 and dist.is_available() and dist.is_initialized()
 
 
+def rank(trainer: Any) -> int:
+    """This process's number, which is zero where it works alone."""
+    return trainer.global_rank if is_distributed(trainer) else 0
+
+
 def data_ranks(trainer: Any) -> int:
     """Into how many shares the rows are dealt. Ranks that split layers between them get the same share."""
     kwargs = trainer.distributed_sampler_kwargs if is_distributed(trainer) else None
@@ -117,7 +122,7 @@ def from_every_rank(value: Value, error: Exception | None = None) -> list[Value]
 def on_rank_zero(trainer: Any, work: Callable[[], Value]) -> Value:
     """Do the work once, and return its result or raise its error on every rank."""
     with together(trainer):
-        return from_rank_zero(trainer, work() if trainer.is_global_zero or not is_distributed(trainer) else None)
+        return from_rank_zero(trainer, work() if rank(trainer) == 0 else None)
 
 
 @torch.inference_mode(False)
@@ -151,10 +156,10 @@ def gathered(trainer: Any, value: Value) -> list[Value]:
 
 
 def _news_of(error: Exception) -> _Failure:
-    rank = dist.get_rank()
-    message = f"On rank {rank}: {error}" if rank else str(error)
+    own_rank = dist.get_rank()
+    message = f"On rank {own_rank}: {error}" if own_rank else str(error)
     kind = CoverageWarning if isinstance(error, CoverageWarning) else ValueError
-    return _Failure(_Blocks.depth, isinstance(error, PeerError), rank, message, kind)
+    return _Failure(_Blocks.depth, isinstance(error, PeerError), own_rank, message, kind)
 
 
 def _pieces(value: Any) -> Iterator[bytes]:

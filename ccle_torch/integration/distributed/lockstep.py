@@ -7,6 +7,7 @@ those with no work left, take part in it. That needs no input, only their shards
 
 from __future__ import annotations
 
+import random
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from enum import IntEnum
@@ -14,6 +15,7 @@ from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -45,6 +47,17 @@ def in_step(model: nn.Module) -> Iterator[None]:
         yield
 
 
+def draw_alike(trainer: Any) -> None:
+    """Seed the ranks alike if some split layers, since those must shuffle and augment their batches in the same way.
+
+    Call it before reading a loader outside the Trainer's loops, where the random states will be put back.
+    """
+    if collectives.tensor_ranks(trainer) > 1:
+        torch.default_generator.manual_seed(0)
+        random.seed(0)
+        np.random.seed(0)
+
+
 def is_open(model: nn.Module) -> bool:
     return model in _open
 
@@ -74,7 +87,7 @@ class _Lockstep:
             # No public hook sees all of forward passes, prefetching and `register_fsdp_forward_method`.
             vars(group)["unshard"] = partial(self._unshard, index)
             stack.callback(vars(group).pop, "unshard")
-        layers = self._tensor_parallel_layers(model)
+        layers = shards.tensor_parallel_layers(model)
         for index, (layer, mesh) in enumerate(layers.items()):
             peers = dist.get_process_group_ranks(mesh.get_group(mesh.ndim - 1))
             stack.callback(layer.register_forward_pre_hook(self._meeting(index, peers), prepend=True).remove)
@@ -125,14 +138,3 @@ class _Lockstep:
                 )
 
         return meet
-
-    def _tensor_parallel_layers(self, model: nn.Module) -> dict[nn.Module, Any]:
-        """The modules whose weights stay split during a forward pass, and their meshes."""
-        gathered = {id(own.sharded_param) for group in self._groups for own in group.fsdp_params if not own.is_dtensor}
-        layers = {}
-        for module in model.modules():
-            parameter: Any
-            for parameter in module._parameters.values():
-                if shards.is_shard(parameter) and id(parameter) not in gathered:
-                    layers[module] = parameter.device_mesh
-        return layers

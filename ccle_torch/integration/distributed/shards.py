@@ -13,6 +13,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+# What this module and `lockstep` use of FSDP's groups. It is private to torch, and so may be missing in any version.
+_FSDP_MEMBERS = "fsdp_params is_unsharded lazy_init unshard wait_for_unshard _all_gather_result _to_sharded"
+
 
 def is_shard(value: Any) -> bool:
     """Whether this is a `DTensor`, of which a rank holds a part."""
@@ -55,8 +58,29 @@ def fsdp_groups(model: nn.Module) -> list[Any]:
     """FSDP's groups of parameters, each of which is gathered at once. An outer module's come before its children's."""
     groups: list[Any] = []
     for state in _fsdp_states(model):
-        groups += state._fsdp_param_groups if hasattr(state, "_fsdp_param_groups") else [state._fsdp_param_group]
-    return [group for group in groups if group is not None]
+        if hasattr(state, "_fsdp_param_groups"):
+            groups += state._fsdp_param_groups
+        elif state._fsdp_param_group is not None:  # earlier versions of torch have at most one
+            groups.append(state._fsdp_param_group)
+    if not all(hasattr(group, name) for group in groups for name in _FSDP_MEMBERS.split()):
+        raise ValueError(
+            f"CCLECallback cannot run a model that the `fully_shard` of torch {torch.__version__} has sharded. Use "
+            "torch 2.13, with which it is tested, or calibrate with `trainer.validate` under DDP or on one device."
+        )
+    return groups
+
+
+def tensor_parallel_layers(model: nn.Module) -> dict[nn.Module, Any]:
+    """The modules whose weights stay split during a forward pass, and their meshes."""
+    of_fsdp = [own for group in fsdp_groups(model) for own in group.fsdp_params]
+    gathered = {id(own.sharded_param) for own in of_fsdp if not own.is_dtensor}
+    layers = {}
+    for module in model.modules():
+        parameter: Any
+        for parameter in module._parameters.values():
+            if is_shard(parameter) and id(parameter) not in gathered:
+                layers[module] = parameter.device_mesh
+    return layers
 
 
 def release(model: nn.Module) -> None:

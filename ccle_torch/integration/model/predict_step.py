@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 
-from ccle_torch.integration.model import predictions, staleness, weights
-from ccle_torch.integration.model.attachment import calibrated_attachment
+from ccle_torch.integration.model import predictions
+from ccle_torch.integration.model.attached_head import Attachment
+from ccle_torch.integration.model.attachment import answered
 from ccle_torch.integration.reading.queries import Question
 from ccle_torch.integration.reading.reader import Reader
 
@@ -29,10 +30,11 @@ def remove(model: Any) -> None:
 def _predict_step(
     model: Any, reader: Reader, own: Any, question: Question, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
 ) -> Any:
-    def answer() -> Any:
-        attachment = calibrated_attachment(model)
+    def answer(attachment: Attachment) -> Any:
+        if batch_idx == 0:
+            predictions.check_transfer_hooks(attachment, predictions.datamodule_of(model.trainer))
         columns = attachment.reader.reading_batches_as(reader).query_batch(model, batch)
         return predictions.of_columns(question, attachment, model, columns)
 
-    with weights.serving(), torch.no_grad():
-        return staleness.watched(model, answer)
+    with torch.no_grad():
+        return answered(model, answer)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,22 +12,44 @@ from tqdm.auto import tqdm
 
 from ccle_torch.integration.checks import input_range
 from ccle_torch.integration.distributed import lockstep
-from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attached_head import Attachment
-from ccle_torch.integration.reading import queries
+from ccle_torch.integration.model.borrowing import Placement
+from ccle_torch.integration.reading import queries, structures
 from ccle_torch.integration.reading.queries import Question
 from ccle_torch.integration.reading.reading import Columns
-from ccle_torch.integration.rows import sources
-from ccle_torch.integration.rows.sources import at_stage
-from ccle_torch.rows import reads
+from ccle_torch.integration.rows import samplers, sources
+from ccle_torch.rows import frames, reads
+from ccle_torch.rows.warn import CoverageWarning, warn
+from ccle_torch.sets.batch import labelled
 from ccle_torch.sets.joining import concatenate
-
-_KEPT = ("prediction", "scale", "mask")
 
 
 def is_loader(x: Any) -> bool:
-    """Whether `x` gives batches. A list or a tuple is never taken for one, since it may be `forward`'s arguments."""
-    return isinstance(x, DataLoader | Iterator) or (type(x).__name__.endswith("Loader") and hasattr(x, "__iter__"))
+    """Whether `x` gives batches, as anything that can be iterated does unless it is itself an input.
+
+    A list or a tuple is never taken for a loader, since it may be `forward`'s arguments.
+    """
+    if not isinstance(x, Iterable):
+        return False
+    if isinstance(x, DataLoader | Iterator) or type(x).__name__.endswith("Loader"):
+        return True
+    if isinstance(x, Mapping | Sequence) or hasattr(type(x), "shape") or hasattr(type(x), "to_dict"):
+        return False  # also arrays, frames and graphs
+    members = (structures.members(x) or {}).values()
+    if not members or any(isinstance(member, Iterator) for member in members):  # a look would use up a batch of that
+        return True
+    # It holds tensors, as a batch does that is made to unpack as `x, y = batch`. That would give its own members.
+    first = next(iter(x), None)
+    return all(first is not member for member in members)
+
+
+def of_input(question: Question, attachment: Attachment, model: nn.Module, x: Any, given: Columns) -> Any:
+    """The answer for what `forward` takes, which knows the labels of the rows if `x` has any."""
+    found = of_columns(question, attachment, model, attachment.reader.query(model, x, **given))
+    index = frames.index_along(x)
+    if index is None or isinstance(found, Tensor) or len(index) != len(found):  # an adapter may make windows of a frame
+        return found
+    return labelled(found, index)
 
 
 def of_columns(question: Question, attachment: Attachment, model: nn.Module, columns: Columns) -> Any:
@@ -44,44 +65,63 @@ def of_loader(question: Question, attachment: Attachment, model: nn.Module, load
                 f"`{name}` was given with a loader, whose rows it cannot be matched to. Put it in the batches, and "
                 f"name it in `CCLECallback({name}=...)`."
             )
-    shapes, transferred = [], _transferring(model, attachment.datamodule)
+    # The transfer hooks are those of the data module that calibrated the head, or else of the model's latest run.
+    trainer = getattr(model, "_trainer", None)
+    datamodule = attachment.datamodule if attachment.datamodule is not None else datamodule_of(trainer)
+    device = Placement.of(model).device or torch.device("cpu")
+    shapes = []
 
-    def answers() -> Iterator[Any]:
-        hidden = None if attachment.head.progress else True  # None draws the bar on a terminal only
-        with tqdm(loader, desc="Predicting", unit="batch", leave=False, disable=hidden) as batches:
-            for batch in batches:
-                columns = attachment.reader.query_batch(model, transferred(batch), **given)
-                # A result keeps these, and a view would keep the whole input or output that it is part of.
-                columns |= {name: columns[name].clone() for name in _KEPT if isinstance(columns.get(name), Tensor)}
-                shapes.append(queries.shape_of(columns))
-                yield _padded(question, attachment, model, columns).to("cpu")
+    def answers(batches: Iterable[Any]) -> Iterator[Any]:
+        for batch in batches:
+            with (
+                sources.at_stage(trainer, "predicting"),
+                sources.at_stage(getattr(datamodule, "trainer", None), "predicting"),
+            ):
+                batch = sources.transferred(model, datamodule, batch, device)
+            columns = attachment.reader.query_batch(model, batch, **given)
+            columns |= {
+                name: columns[name].clone()
+                for name in ("prediction", "scale", "mask")
+                if isinstance(columns.get(name), Tensor)
+            }
+            shapes.append(queries.shape_of(columns))
+            yield _padded(question, attachment, model, columns).to("cpu")
         if not shapes:
             raise ValueError("`x` is a loader that gave no batches. If it is an iterator, it may have been used up.")
 
+    hidden = None if attachment.head.progress else True  # None draws the bar on a terminal only
     with torch.no_grad(), lockstep.in_step(model):
-        return queries.cropped(question, concatenate(answers()), shapes)
+        check_transfer_hooks(attachment, datamodule)
+        if message := samplers.query_warning(loader):
+            warn(message, CoverageWarning)
+        with tqdm(loader, desc="Predicting", unit="batch", leave=False, disable=hidden) as batches:
+            return queries.cropped(question, concatenate(answers(batches)), shapes)
+
+
+def datamodule_of(trainer: Any) -> Any:
+    """The data module of a Trainer's latest run, if any. `trainer.datamodule` may be left from an earlier one."""
+    return trainer and getattr(trainer._data_connector._datahook_selector, "datamodule", None)
+
+
+def check_transfer_hooks(attachment: Attachment, datamodule: Any) -> None:
+    """Warn if calibration's batches were changed by a data module, and a query's batches pass through none."""
+    if attachment.transfer_hooks and datamodule is None:
+        warn(
+            f"The calibration batches were changed by `{attachment.transfer_hooks[0]}`, and these do not pass through "
+            "that data module. Unless they already hold what it would make of them, the sets have no coverage "
+            "guarantee. Use `trainer.predict(model, datamodule=...)` with `CCLECallback(return_sets=True)`, or pass "
+            "`predict_sets` a tensor that is ready for `forward`.",
+            CoverageWarning,
+        )
 
 
 def _padded(question: Question, attachment: Attachment, model: nn.Module, columns: Columns) -> Any:
-    seen, statistics = attachment.input_range, columns.pop("inputs", None)
-    with ExitStack() as stack:
-        far = (
-            seen is not None and statistics is not None and stack.enter_context(reads.riding(seen.excludes(statistics)))
-        )
+    """The answer in the head's shape, and a warning if the inputs lie far from those of calibration."""
+    statistics = columns.pop("inputs", None)
+    if attachment.input_range is None or statistics is None:
+        return queries.answer(question, attachment.head, attachment.reader, model, columns)
+    with reads.riding(attachment.input_range.excludes(statistics)) as is_far:
         found = queries.answer(question, attachment.head, attachment.reader, model, columns)
-    if far:
+    if is_far:
         input_range.warn_of_far_queries()
     return found
-
-
-def _transferring(model: nn.Module, datamodule: Any) -> Callable[[Any], Any]:
-    """The transfer hooks of the data module that calibrated the head, or else of the model's latest run."""
-    trainer, device = getattr(model, "_trainer", None), weights.Placement.of(model).device or torch.device("cpu")
-    if datamodule is None and trainer is not None:
-        datamodule = getattr(trainer._data_connector._datahook_selector, "datamodule", None)
-
-    def transferred(batch: Any) -> Any:
-        with at_stage(trainer, "predicting"), at_stage(getattr(datamodule, "trainer", None), "predicting"):
-            return sources.transferred(model, datamodule, batch, device)
-
-    return transferred

@@ -28,8 +28,9 @@ def shapes_of(columns: Columns) -> Shapes:
 
 
 def largest(all_shapes: Iterable[Shapes]) -> Shapes:
-    """The least shapes that hold all of these."""
+    """The least shapes that hold all of these. Outputs of several shapes take a mask, to tell them from padding."""
     found: Shapes = {}
+    is_ragged = False
     for shapes in all_shapes:
         for name, shape in shapes.items():
             known = found.setdefault(name, shape)
@@ -39,42 +40,29 @@ def largest(all_shapes: Iterable[Shapes]) -> Shapes:
                     "from batch to batch, but the number of axes may not."
                 )
             found[name] = tuple(map(max, known, shape))
+            is_ragged |= name == "prediction" and known != shape
+    if is_ragged:
+        found.setdefault("mask", found["prediction"])
     return found
 
 
-def joined(blocks: list[Columns], places: Sequence[Tensor] | None = None) -> Columns:
-    """All the blocks' rows, padded to one shape. The list is emptied, so that each block is freed once it is copied.
-
-    Args:
-        blocks: At least one.
-        places: Where each block's rows go; by default one block follows another.
-    """
-    if len(blocks) == 1 and places is None:
+def joined(blocks: list[Columns]) -> Columns:
+    """All the blocks' rows, padded to one shape. The list is emptied, so that a column is freed once it is copied."""
+    if len(blocks) == 1:
         return blocks.pop()
     all_shapes = [shapes_of(block) for block in blocks]
     if any(shapes != all_shapes[0] for shapes in all_shapes):
         whole = largest(all_shapes)
-        masked = "mask" in whole or any(shapes["prediction"] != whole["prediction"] for shapes in all_shapes)
         for position, shapes in enumerate(all_shapes):
             if missing := whole.keys() - shapes.keys() - {"mask"}:
                 raise ValueError(f"`{min(missing)}` is given for some batches and not for others.")
-            blocks[position] = resized(blocks[position], whole.get("features"), whole["prediction"], masked)
-    columns = {name: _concatenated([block.pop(name) for block in blocks], places) for name in list(blocks[0])}
+            blocks[position] = resized(blocks[position], whole.get("features"), whole["prediction"], "mask" in whole)
+    columns = {}
+    for name in list(blocks[0]):
+        parts = [block.pop(name) for block in blocks]
+        columns[name] = torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
     blocks.clear()
     return columns
-
-
-def _concatenated(parts: list[Any], places: Sequence[Tensor] | None) -> Any:
-    if not isinstance(parts[0], Tensor):
-        whole = np.concatenate(parts)
-        return whole if places is None else whole[torch.cat(list(places)).argsort().numpy()]
-    if places is None:
-        return torch.cat(parts)
-    dtype = torch.cat([part[:0] for part in parts]).dtype
-    result = torch.empty(sum(map(len, parts)), *parts[0].shape[1:], dtype=dtype, device=parts[0].device)
-    for rows in reversed(places):
-        result.index_copy_(0, rows, parts.pop().to(dtype))
-    return result
 
 
 def resized(
@@ -90,36 +78,58 @@ def resized(
         output_shape: That of one prediction.
         masked: Whether to give a `mask` even if no output is padded.
     """
-    columns, prediction, shape = dict(columns), columns["prediction"], tuple(output_shape)
-    features, old = columns.get("features"), prediction.shape[1:]
+    columns = dict(columns)
+    features, prediction = columns.get("features"), columns["prediction"]
     if features is not None and feature_shape is not None and features.ndim - 1 == len(feature_shape):
-        columns["features"] = _padded(features, feature_shape, 0)
+        columns["features"] = padded(features, feature_shape, 0)
+    old, shape = prediction.shape[1:], tuple(output_shape)
     if len(old) != len(shape) or (old == shape and not masked):
         return columns
-    given = columns.get("mask")
-    mask = torch.ones_like(prediction, dtype=torch.bool) if given is None else _by_output("mask", given, prediction)
-    columns["mask"] = _padded(mask, shape, False)
+
+    if columns.get("mask") is None:
+        columns["mask"] = torch.ones_like(prediction, dtype=torch.bool)
     for name, values in columns.items():
-        if values is not None and (name == "scale" or is_by_output(name)):
-            columns[name] = _padded(_by_output(name, values, prediction), shape, int(name == "scale"))
-    if columns.get("covariance") is not None and old != shape:
-        rows, l = len(prediction), math.prod(shape)
-        covariance = _padded(columns["covariance"].reshape(rows, *old, *old), shape * 2, 0).reshape(rows, l, l)
-        added = _padded(covariance.new_zeros(1, *old), shape, 1).flatten()
-        columns["covariance"] = covariance + added.diag()
+        if values is None:
+            continue
+        if name == "scale":
+            columns[name] = padded(_by_output(name, values, prediction), shape, 1)
+        elif name == "mask" or is_by_output(name):
+            columns[name] = padded(_by_output(name, values, prediction), shape, 0)
+        elif name == "covariance":  # an added output has a variance of one, and no covariance
+            rows, l = len(prediction), math.prod(shape)
+            covariance = padded(values.reshape(rows, *old, *old), (*shape, *shape), 0).reshape(rows, l, l)
+            columns[name] = covariance + padded(covariance.new_zeros(1, *old), shape, 1).flatten().diag()
     return columns
+
+
+def padded(values: Tensor, shape: Sequence[int], filling: int) -> Tensor:
+    """Rows of this shape, filled up or cut at the end of each axis."""
+    if values.shape[1:] == tuple(shape):
+        return values
+    shared = (slice(None), *map(slice, map(min, values.shape[1:], shape)))
+    result = values.new_full((len(values), *shape), filling)
+    result[shared] = values[shared]
+    return result
+
+
+def in_shapes_of(head: PredictionEllipsoid, columns: Columns, has_mask: bool = False) -> Columns:
+    """The rows, padded or cut as a head's calibration rows were.
+
+    Outputs change their shape only for a head that saw masks, or for labelled rows that come with a mask, `has_mask`.
+    """
+    pipeline, shape = calibration_of(head), columns["prediction"].shape[1:]
+    if (pipeline.observed is not None or has_mask) and not inputs.same_layout(shape, pipeline.fixed.shape):
+        shape = pipeline.fixed.shape
+    return resized(columns, pipeline.fixed.feature_shape if pipeline.fixed.width else None, shape)
 
 
 def answerable(head: PredictionEllipsoid, columns: Columns) -> Columns:
     """Test rows in the head's shapes, less those with targets past its last output: cutting would flatter them."""
-    pipeline, shape = calibration_of(head), columns["prediction"].shape[1:]
-    if (pipeline.observed is not None or "mask" in columns) and not inputs.same_layout(shape, pipeline.fixed.shape):
-        shape = pipeline.fixed.shape
-    fitted = resized(columns, pipeline.fixed.feature_shape if pipeline.fixed.width else None, shape)
+    fitted = in_shapes_of(head, columns, has_mask="mask" in columns)
     if fitted["target"].shape == columns["target"].shape:
         return fitted
-    kept = fitted["mask"].flatten(1).sum(1)
-    whole = kept == (columns["mask"].flatten(1).sum(1) if "mask" in columns else columns["target"][0].numel())
+    observed = columns["mask"].flatten(1).sum(1) if "mask" in columns else columns["target"][0].numel()
+    whole = fitted["mask"].flatten(1).sum(1) == observed
     if whole.all():
         return fitted
     message = (
@@ -138,12 +148,3 @@ def _by_output(name: str, values: Any, prediction: Tensor) -> Tensor:
     if values.numel() == len(values) == len(prediction):
         return values.reshape(-1, *[1] * (prediction.ndim - 1)).expand_as(prediction)
     return inputs.match_shape(name, values, prediction.shape).reshape(prediction.shape)
-
-
-def _padded(values: Tensor, shape: Sequence[int], filling: int) -> Tensor:
-    if values.shape[1:] == tuple(shape):
-        return values
-    shared = (slice(None), *(slice(min(pair)) for pair in zip(values.shape[1:], shape, strict=True)))
-    result = values.new_full((len(values), *shape), filling)
-    result[shared] = values[shared]
-    return result

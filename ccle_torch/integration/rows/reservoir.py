@@ -6,12 +6,17 @@ lowest, so any number of ranks keeps the same rows.
 
 With clusters, that would favour large ones. So each cluster draws a ticket from its label, and all those that stay may
 keep the same number of rows. Only the number of clusters sets that number, and no cluster's size has a say in it.
+
+With masks or groups as well, thinning a cluster could take its only row with some output or group, which would then be
+ranked on the clusters that observe it often. So fewer clusters stay, and those whole, in the order of their tickets
+until the limit is reached. Sizes then decide how many stay, but not which comes next.
 """
 
 from __future__ import annotations
 
 import hashlib
 import math
+from collections import deque
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -23,6 +28,8 @@ from ccle_torch.rows import inputs
 
 AUTO_ROWS = 250_000  # coverage then varies by 0.0006 from one calibration to the next, at alpha = 0.1
 AUTO_VALUES = 2**28  # 1 GiB of float32
+_ENOUGH_CLUSTERS = 50  # rather than keep fewer than these whole, their rows are thinned after all
+_AMPLE_ROWS = 1000  # a cluster that keeps so many loses an output only if hardly one row in 200 observes it
 _SLACK = 1.25  # how far past the limit rows pile up before they are thinned, since each thinning copies them
 
 
@@ -40,9 +47,11 @@ class RowLimit:
 
     def rows(self, shapes: Shapes) -> float:
         """The limit for rows of these shapes. The mask is not counted, since only some ranks may have one."""
+        if None in self.choices:
+            return math.inf
         values = sum(math.prod(shape) for name, shape in shapes.items() if name != "mask")
         automatic = max(1, min(AUTO_ROWS, AUTO_VALUES // max(values, 1)))
-        return max(math.inf if choice is None else automatic if choice == "auto" else choice for choice in self.choices)
+        return max(choice if isinstance(choice, int) else automatic for choice in self.choices)
 
     def tickets(self, positions: np.ndarray) -> np.ndarray:
         """A one-to-one scrambling of the positions: the output function of SplitMix64 (Steele, Lea and Flood)."""
@@ -63,22 +72,36 @@ class RowLimit:
         """
         tickets, limit = self.tickets(np.concatenate(positions)), self.rows(shapes)
         kept = np.ones(len(tickets), dtype=bool)
-        if clusters is not None and limit < math.inf:
-            kept = _lowest_by_cluster(tickets, self.tickets(np.concatenate(clusters)), int(limit))
+        if clusters and limit < math.inf:
+            cluster_tickets = self.tickets(np.concatenate(clusters))
+            order = np.lexsort((tickets, cluster_tickets))
+            _, starts, sizes = np.unique(cluster_tickets[order], return_index=True, return_counts=True)
+            room = self._room(len(sizes), shapes)
+            allowed = sizes.clip(max=room)
+            rows_before = allowed.cumsum() - allowed
+            allowed[rows_before + room > limit] = 0
+            kept[order] = np.arange(len(order)) < np.repeat(starts + allowed, sizes)
         elif len(tickets) > limit:
-            last = np.partition(tickets, int(limit) - 1)[int(limit) - 1]
-            kept = tickets < last
-            kept[np.flatnonzero(tickets == last)[: int(limit) - kept.sum()]] = True
-        return np.split(kept, np.cumsum([len(block) for block in positions[:-1]], dtype=np.int64))
+            kept[tickets.argsort(kind="stable")[int(limit) :]] = False
+        return np.split(kept, np.cumsum([len(block) for block in positions])[:-1])
+
+    def cuts_clusters(self, clusters: np.ndarray, shapes: Shapes, seen: int) -> bool:
+        """Whether clusters that should stay whole may have lost rows that matter, given those left of so many seen."""
+        if not _wants_whole_clusters(shapes) or self.rows(shapes) == math.inf:
+            return False
+        sizes = np.unique(clusters, return_counts=True)[1]
+        room = self._room(len(sizes), shapes)
+        return room < _AMPLE_ROWS and room <= sizes.max() and sizes.clip(max=room).sum() < seen
+
+    def _room(self, clusters: int, shapes: Shapes) -> int:
+        """The most rows that each of so many clusters may keep."""
+        if _wants_whole_clusters(shapes):
+            clusters = min(clusters, _ENOUGH_CLUSTERS)
+        return max(1, int(self.rows(shapes)) // clusters)
 
 
-def _lowest_by_cluster(tickets: np.ndarray, cluster_tickets: np.ndarray, limit: int) -> np.ndarray:
-    order = np.lexsort((tickets, cluster_tickets))
-    _, starts, cluster = np.unique(cluster_tickets[order], return_index=True, return_inverse=True)
-    each = limit // max(1, min(len(starts), limit))
-    kept = np.empty(len(tickets), dtype=bool)
-    kept[order] = (cluster < limit) & (np.arange(len(order)) - starts[cluster] < each)
-    return kept
+def _wants_whole_clusters(shapes: Shapes) -> bool:
+    return "mask" in shapes or "groups" in shapes
 
 
 def label_hashes(labels: np.ndarray) -> np.ndarray:
@@ -91,8 +114,10 @@ def label_hashes(labels: np.ndarray) -> np.ndarray:
 
 
 def check_max_rows(value: Any) -> int | Literal["auto"] | None:
-    if value is None or (isinstance(value, str) and value == "auto"):
-        return None if value is None else "auto"
+    if value is None:
+        return None
+    if isinstance(value, str) and value == "auto":
+        return "auto"
     try:
         return inputs.check_count("max_rows", value)
     except ValueError:
@@ -111,24 +136,23 @@ class Reservoir:
         self.limit = limit
         self.seen = 0
         self.shapes: Shapes = {}
-        self.capacity = math.inf
         self._blocks: list[Columns] = []
         self._positions: list[np.ndarray] = []
         self._held = 0
         self._highest_ticket: np.uint64 | None = None  # once rows have been thinned, no higher one can stay
 
+    @property
+    def capacity(self) -> float:
+        return self.limit.rows(self.shapes)
+
     def add(self, columns: Columns, positions: np.ndarray) -> None:
         if (shapes := shapes_of(columns)) != self.shapes:
             self.shapes = largest([self.shapes, shapes])
-            self.capacity = self.limit.rows(self.shapes)
         self.seen += len(positions)
         if self._highest_ticket is not None:
             may_stay = self.limit.tickets(positions) < self._highest_ticket
             columns, positions = take(columns, may_stay), positions[may_stay]
-        if len(positions):
-            self._blocks.append(columns)
-            self._positions.append(positions)
-            self._held += len(positions)
+        self._hold(columns, positions)
         if self._held > _SLACK * self.capacity:
             self._thin()
 
@@ -136,28 +160,27 @@ class Reservoir:
         """Forget a column."""
         for held in (self.shapes, *self._blocks):
             held.pop(name, None)
-        self.capacity = self.limit.rows(self.shapes)
 
     def drain(self) -> tuple[Columns, np.ndarray]:
-        """The kept rows in the order they came, and their positions. Nothing stays here."""
-        if self._held > self.capacity or (self._blocks and self._has_clusters):
+        """Hand over the kept rows in the order they came, and their positions. The reservoir is then spent."""
+        if not self._blocks:
+            return {}, np.empty(0, np.int64)
+        if self._held > self.capacity:
             self._thin()
-        positions, self._positions, self._held = self._positions, [], 0
-        return (joined(self._blocks), np.concatenate(positions)) if positions else ({}, np.empty(0, np.int64))
+        return joined(self._blocks), np.concatenate(self._positions)
 
-    @property
-    def _has_clusters(self) -> bool:
-        return all("clusters" in block for block in self._blocks)
+    def _hold(self, columns: Columns, positions: np.ndarray) -> None:
+        if len(positions):
+            self._blocks.append(columns)
+            self._positions.append(positions)
+            self._held += len(positions)
 
     def _thin(self) -> None:
-        clusters = [label_hashes(block["clusters"]) for block in self._blocks] if self._has_clusters else None
-        staying = self.limit.lowest(self._positions, self.shapes, clusters)
-        blocks, positions = [], []
-        for kept, own in zip(staying[::-1], self._positions[::-1], strict=True):
-            block = self._blocks.pop()  # one at a time, so that the rows are never held twice
-            if kept.any():
-                blocks.append(block if kept.all() else take(block, kept))
-                positions.append(own[kept])
-        self._blocks, self._positions, self._held = blocks[::-1], positions[::-1], sum(map(len, positions))
-        if clusters is None:
-            self._highest_ticket = self.limit.tickets(np.concatenate(positions)).max()
+        blocks, all_positions = deque(self._blocks), self._positions
+        clusters = [label_hashes(block["clusters"]) for block in blocks if "clusters" in block]
+        staying = self.limit.lowest(all_positions, self.shapes, clusters)
+        self._blocks, self._positions, self._held = [], [], 0
+        for kept, positions in zip(staying, all_positions, strict=True):
+            self._hold(take(blocks.popleft(), kept), positions[kept])  # so that the rows are never held twice
+        if not clusters:
+            self._highest_ticket = self.limit.tickets(np.concatenate(self._positions)).max()

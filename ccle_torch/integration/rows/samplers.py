@@ -27,7 +27,7 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.model.randomness import preserved_randomness
 
 # A position is an item's index, or its place in the sampler's order, times this, plus the row's place in the item.
 _ROWS_PER_ITEM = 2**28
@@ -64,43 +64,52 @@ class Order:
     """
 
     def __init__(self, loader: Any) -> None:
-        batcher = getattr(loader, "batch_sampler", None)
-        sampler: Any = getattr(loader if batcher is None else batcher, "sampler", None)
-        if shared := isinstance(sampler, _Listener):  # a loader that the loop reads twice
-            sampler = sampler.sampler
-        streamed = isinstance(getattr(loader, "dataset", None), IterableDataset)
-        self.share = Share(workers=max(1, getattr(loader, "num_workers", 1)) if streamed else 1)
-        self._batch_size = batcher.batch_size if type(batcher) is BatchSampler else 1
-        self._batches, self._own_items, self._items = 0, math.inf, math.inf
-        known = (batcher is None or type(batcher) is BatchSampler) and getattr(loader, "in_order", True)
+        self.share = Share()
+        if _is_stream(loader):
+            self.share.workers = max(1, getattr(loader, "num_workers", 1))
+        batcher: Any = getattr(loader, "batch_sampler", None)
+        sampler = _sampler_of(loader)
+        is_batched = type(batcher) is BatchSampler
+        self._batch_size = batcher.batch_size if is_batched else 1
+        follows_sampler = (is_batched or batcher is None) and getattr(loader, "in_order", True)
+
+        self._items_read = 0
+        self._own_items = self._real_items = math.inf  # with a DistributedSampler's padding, and all ranks' without
         if isinstance(sampler, DistributedSampler):
-            dealt = type(sampler).__iter__ is DistributedSampler.__iter__ or _unwrapped(sampler) is not sampler
+            deals_in_turn = type(sampler).__iter__ is DistributedSampler.__iter__ or _unwrapped(sampler) is not sampler
             ordered = type(sampler) is DistributedSampler and not sampler.shuffle
-            self.share = Share(sampler.rank, sampler.num_replicas, dealt and known, ordered)
-            self._own_items, self._items = len(sampler), len(sampler.dataset)  # type: ignore[arg-type]
+            self.share = Share(sampler.rank, sampler.num_replicas, deals_in_turn and follows_sampler, ordered)
+            self._own_items, self._real_items = len(sampler), len(sampler.dataset)  # type: ignore[arg-type]
+
         self._indices: deque[int] = deque()  # those of the items still to come, as far as they are known
         self._listener: _Listener | None = None
-        if known and type(sampler) is DistributedSampler and sampler.shuffle:
-            self._indices.extend(sampler)  # it draws from a generator of its own
-        elif known and batcher is not None and _shuffles(sampler) and not shared:
-            self._listener = batcher.sampler = _Listener(batcher, self._indices)
+        if follows_sampler and _shuffles(sampler):
+            if type(sampler) is DistributedSampler:
+                self._indices.extend(sampler)  # it draws from a generator of its own, so it can be asked beforehand
+            elif is_batched and batcher.sampler is sampler:  # else the loop reads it twice, and one listens
+                self._listener = batcher.sampler = _Listener(batcher, self._indices)
 
     def next_batch(self, rows: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The positions of the next batch's rows, and which are real if some are a DistributedSampler's padding."""
         self.close()  # the listener has been heard by now, or else workers had started before it came
-        share, first = self.share, self._batches * self._batch_size
-        self._batches += 1
-        items = min(self._batch_size, self._own_items - first)
-        itemised = rows == items or (share.index is None and rows < items)
-        start = (share.index or 0) + first * share.count
-        places = np.arange(start, start + rows * share.count, share.count) if itemised else np.full(rows, start)
+        share = self.share
+        items = min(self._batch_size, self._own_items - self._items_read)
+        first_place = (share.index or 0) + self._items_read * share.count
+        self._items_read += self._batch_size
+
+        # An item may hold several rows. There is then no telling which came from which, so all count as the first's.
+        one_row_each = rows == items or (share.index is None and rows < items)
+        item_of_row = np.arange(rows) if one_row_each else np.zeros(rows, np.int64)
+        places = first_place + item_of_row * share.count
         indices = [self._indices.popleft() for _ in range(min(self._batch_size, len(self._indices)))]
-        own = np.array(indices).take(np.arange(rows) * itemised, mode="clip") if indices else places
-        positions = own * _ROWS_PER_ITEM if itemised else own * _ROWS_PER_ITEM + np.arange(rows)
-        if (share.index or 0) + (first + items - 1) * share.count < self._items:
+        keys = np.take(indices, item_of_row, mode="clip") if indices else places
+        positions = keys * _ROWS_PER_ITEM + np.arange(rows) - item_of_row
+
+        if first_place + (items - 1) * share.count < self._real_items:
             return positions, None
-        share.padding_dropped &= itemised or items == 1  # otherwise there is no telling which item a row came from
-        return positions, places < self._items if share.padding_dropped else None
+        if items != 1 and not one_row_each:
+            share.padding_dropped = False
+        return positions, places < self._real_items if share.padding_dropped else None
 
     def close(self) -> None:
         if self._listener is not None:
@@ -130,20 +139,15 @@ class _Listener:
 
 def hides_order(loader: Any) -> bool:
     """Whether it shuffles for workers, which draw their indices before the Trainer's loop lets `Order` listen."""
-    batcher = getattr(loader, "batch_sampler", None)
-    if type(batcher) is not BatchSampler or not getattr(loader, "num_workers", 0):
+    if type(getattr(loader, "batch_sampler", None)) is not BatchSampler or not getattr(loader, "num_workers", 0):
         return False
-    return _shuffles(batcher.sampler) and type(batcher.sampler) is not DistributedSampler
+    sampler = _sampler_of(loader)
+    return _shuffles(sampler) and type(sampler) is not DistributedSampler
 
 
 def limit_warning(loader: Any, batches: float) -> str | None:
     """A warning if only the first `batches` batches of a loader that does not shuffle are read."""
-    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", getattr(loader, "sampler", None))
-    try:
-        whole = batches >= len(loader)
-    except (TypeError, NotImplementedError):
-        whole = batches == math.inf
-    if whole or _shuffles(sampler):
+    if batches >= _length(loader) or _shuffles(_sampler_of(loader)):
         return None
     return (
         f"`limit_val_batches` leaves only the loader's first {batches:g} batches to calibrate, and it does not "
@@ -153,64 +157,116 @@ def limit_warning(loader: Any, batches: float) -> str | None:
     )
 
 
-def _shuffles(sampler: Any) -> bool:
-    sampler = _unwrapped(sampler)
-    kinds = RandomSampler, SubsetRandomSampler, WeightedRandomSampler
-    return isinstance(sampler, kinds) or getattr(sampler, "shuffle", None) is True
-
-
 def sampler_warning(loader: Any, batches: float) -> str | None:
     """A warning if the first `batches` batches favour some rows or repeat them."""
-    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+    sampler = _custom_sampler(loader)
+    if sampler is None:
         return None
-    batcher = loader.batch_sampler
-    plain = batcher is None or type(batcher) is BatchSampler
-    sampler = _unwrapped(getattr(batcher, "sampler", loader.sampler)) if plain else batcher
-    if type(sampler) in (SequentialSampler, DistributedSampler):
+    drawn = _drawn(sampler, loader.dataset)
+    if _favours(sampler, batches * (getattr(loader.batch_sampler, "batch_size", None) or 1)):
+        fault = "weights"
+    elif len(set(drawn)) < len(drawn):
+        fault = "repeats"
+    else:
         return None
-    draws = batches * (getattr(batcher, "batch_size", 1) if plain else 1)
-    try:
-        fault = "weights" if _favours(sampler, draws) else "repeats" if _repeats(sampler, loader.dataset) else None
-    except Exception:  # it cannot be copied, so it cannot be tried without changing what it gives next
-        return None
-    return fault and (
+    return (
         f"The calibration loader's sampler, {type(sampler).__name__}, {fault} rows, so they are not a fair draw of "
         "the data and the sets have no coverage guarantee. Give that loader no sampler, or pass one without as "
         "`calibration_loader`. For a known shift in the inputs, use `weights`."
     )
 
 
+def query_warning(loader: Any) -> str | None:
+    """A warning if the answers for a loader's rows will not line up with its data set."""
+    sampler, custom = _sampler_of(loader), _custom_sampler(loader)
+    is_shuffled = _shuffles(sampler) or _shuffles(loader) or not getattr(loader, "in_order", True)
+    if (
+        not is_shuffled and custom is not None and not isinstance(custom, list | range)
+    ):  # a list is the user's own order
+        indices = [index for index in _drawn(custom, loader.dataset) if isinstance(index, int)]
+        is_shuffled = indices != sorted(indices)
+    if is_shuffled:
+        return (
+            "`x` is a loader that shuffles, so the results are in the order that it drew and do not match its data "
+            "set row for row. Pass a loader with `shuffle=False` and no sampler."
+        )
+    batcher: Any = getattr(loader, "batch_sampler", None)
+    if getattr(batcher, "drop_last", False):
+        items = _length(loader.dataset if _is_stream(loader) else sampler)
+        if items == math.inf or type(batcher) is not BatchSampler or items % batcher.batch_size:
+            return "`x` is a loader with `drop_last=True`, so a short last batch gets no results. Set that to False."
+    return None
+
+
+def _is_stream(loader: Any) -> bool:
+    return isinstance(getattr(loader, "dataset", None), IterableDataset)
+
+
+def _length(sized: Any) -> float:
+    try:
+        return len(sized)
+    except (TypeError, NotImplementedError):
+        return math.inf
+
+
+def _sampler_of(loader: Any) -> Any:
+    """What gives a loader's indices one by one, if that can be seen."""
+    batcher = getattr(loader, "batch_sampler", None)
+    sampler = getattr(loader if batcher is None else batcher, "sampler", None)
+    return sampler.sampler if isinstance(sampler, _Listener) else sampler
+
+
 def _unwrapped(sampler: Any) -> Any:
-    """The user's own sampler, where Lightning has wrapped it to share it among ranks, or `Order` to listen."""
-    sampler = sampler.sampler if isinstance(sampler, _Listener) else sampler
-    wrapped = type(sampler).__name__.endswith("DistributedSamplerWrapper")
-    return getattr(getattr(sampler, "dataset", None), "_sampler", sampler) if wrapped else sampler
+    """The user's own sampler, where Lightning has wrapped it to share it among ranks."""
+    if type(sampler).__name__.endswith("DistributedSamplerWrapper"):
+        return getattr(sampler.dataset, "_sampler", sampler)
+    return sampler
+
+
+def _shuffles(sampler: Any) -> bool:
+    sampler = _unwrapped(sampler)
+    kinds = RandomSampler, SubsetRandomSampler, WeightedRandomSampler
+    return isinstance(sampler, kinds) or getattr(sampler, "shuffle", None) is True
+
+
+def _custom_sampler(loader: Any) -> Any:
+    """The sampler or batch sampler of a DataLoader, unless it is known to give each row once."""
+    if not isinstance(loader, DataLoader) or _is_stream(loader):
+        return None
+    if loader.batch_sampler is not None and type(loader.batch_sampler) is not BatchSampler:
+        return loader.batch_sampler
+    sampler = _unwrapped(_sampler_of(loader))
+    return None if type(sampler) in (SequentialSampler, DistributedSampler) else sampler
 
 
 def _favours(sampler: Any, draws: float) -> bool:
     """Whether it has unequal weights, and they decide more than the order."""
-    weights = getattr(sampler, "weights", None)
-    if not isinstance(weights, Tensor | np.ndarray | list | tuple):
+    try:
+        weights = torch.as_tensor(sampler.weights)
+    except Exception:  # it has none, or they are something else
         return False
-    positive = (values := torch.as_tensor(weights))[values > 0]
-    everything = not getattr(sampler, "replacement", True) and min(len(sampler), draws) >= len(positive)
-    return len(positive.unique()) > 1 and not everything
+    positive = weights[weights > 0]
+    draws_all = not getattr(sampler, "replacement", True) and min(_length(sampler), draws) >= len(positive)
+    return len(positive.unique()) > 1 and not draws_all
 
 
-def _repeats(sampler: Any, dataset: Any) -> bool:
-    """Whether a copy of the sampler gives an index twice."""
-    held = [dataset, *getattr(sampler, "__dict__", {}).values()]
-    shared = {id(value): value for value in held if value is dataset or isinstance(value, Dataset | nn.Module)}
-    with PreservedRandomness(torch.device("cpu")):
-        drawn = list(itertools.islice(_indices(copy.deepcopy(sampler, shared)), _INSPECTED_DRAWS))
-    return len(set(drawn)) < len(drawn)
+def _drawn(sampler: Any, dataset: Any) -> list[Any]:
+    """The first indices that a copy of the sampler gives; none if it cannot be tried without changing its next."""
+    large = [value for value in getattr(sampler, "__dict__", {}).values() if isinstance(value, Dataset | nn.Module)]
+    not_copied = {id(value): value for value in (dataset, *large)}
+    try:
+        with preserved_randomness(torch.device("cpu")):
+            return list(itertools.islice(_flattened(copy.deepcopy(sampler, not_copied)), _INSPECTED_DRAWS))
+    except Exception:
+        return []
 
 
-def _indices(drawn: Any) -> Iterator[Any]:
+def _flattened(drawn: Any) -> Iterator[Any]:
     for index in drawn:
-        if isinstance(index, Tensor | np.ndarray):
+        if isinstance(index, Tensor | np.ndarray | np.integer):
             yield from index.reshape(-1).tolist()
         elif isinstance(index, list | range):
-            yield from _indices(index)
+            yield from _flattened(index)
         else:
+            hash(index)  # keys that cannot be compared make the sampler one that cannot be tried
             yield index

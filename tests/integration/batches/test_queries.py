@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from collections import deque
 
 import lightning as L
 import pandas as pd
@@ -32,6 +33,52 @@ def model():
 )
 def test_a_loader_gives_the_sets_of_its_rows(model, query):
     assert_by_hand(model.predict_sets(query), "input")
+
+
+class Feed:
+    """A loader of the user's own, which holds its tensors."""
+
+    def __init__(self, rows, once=False):
+        self.rows = rows
+        self.batches = iter(rows.split(50)) if once else rows.split(50)
+
+    def __iter__(self):
+        yield from self.batches
+
+
+@pytest.mark.parametrize("once", [False, True])
+def test_a_loader_of_any_class(model, once):
+    assert_by_hand(model.predict_sets(Feed(TEST[0], once)), "input")
+
+
+def test_a_batch_that_unpacks_is_no_loader():
+    class Pair:
+        def __init__(self, x, y):
+            self.x, self.y = x, y
+
+        def __iter__(self):
+            return iter((self.x, self.y))
+
+    model = validated(Given(), batches(Pair))
+    assert_by_hand(model.predict_sets(Pair(*TEST)), "input")
+
+
+@pytest.mark.parametrize(
+    ("options", "word"),
+    [
+        ({"shuffle": True}, "shuffles"),
+        ({"batch_size": 1, "batch_sampler": [[2, 3], [0, 1]]}, None),
+        ({"batch_size": 1, "batch_sampler": deque([[2, 3], [0, 1]])}, "shuffles"),
+        ({"batch_size": 1, "batch_sampler": deque([[0], [1, 2]])}, None),
+        ({"sampler": [5, 3]}, None),
+        ({"drop_last": True}, "drop_last"),
+        ({"batch_size": 29, "drop_last": True}, None),
+    ],
+)
+def test_a_loader_whose_results_would_not_match_its_rows(model, options, word, recwarn):
+    model.predict_sets(loader(TEST, **options))
+    said = [str(warning.message) for warning in recwarn if warning.category is CoverageWarning]
+    assert [word in message for message in said] == ([True] if word else [])
 
 
 def test_every_kind_of_result_from_a_loader(model):

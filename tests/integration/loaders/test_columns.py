@@ -1,6 +1,5 @@
 """Padding and joining, entry by entry."""
 
-import numpy as np
 import pytest
 import torch
 
@@ -39,13 +38,6 @@ def test_a_padded_covariance_follows_its_outputs():
     expected, old = torch.eye(6), torch.tensor([0, 1, 3, 4])
     expected[old[:, None], old] = covariance[0]
     assert torch.equal(padded, expected)
-
-
-def test_blocks_go_to_their_places():
-    places = [torch.tensor([2, 0]), torch.tensor([1])]
-    whole = joined([{"prediction": rows.float(), "groups": rows.numpy().astype(str)} for rows in places], places)
-    assert whole["prediction"].tolist() == [0, 1, 2]
-    np.testing.assert_array_equal(whole["groups"], ["0", "1", "2"])
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,9 @@ import pytest
 import torch
 from scipy import stats
 
+from ccle_torch import CCLECallback
 from ccle_torch.integration.rows.reservoir import AUTO_ROWS, Reservoir, RowLimit, check_max_rows, label_hashes
+from tests.lightning_tools import Model, data, loader, trainer
 
 
 def streamed(limit, positions, batch_size):
@@ -50,18 +52,18 @@ def test_bad_limits(value):
         check_max_rows(value)
 
 
-def clustered(limit, labels, ranks=1, batch_size=16):
+def clustered(limit, labels, ranks=1, batch_size=16, others=()):
     """The positions that stay when these rows are dealt out, streamed and merged."""
     positions, hashes = [], []
     for own in (np.arange(rank, len(labels), ranks) for rank in range(ranks)):
         reservoir = Reservoir(limit)
         for batch in np.split(own, range(batch_size, len(own), batch_size)):
-            reservoir.add({"clusters": labels[batch]}, batch)
+            reservoir.add(dict.fromkeys(["clusters", *others], labels[batch]), batch)
             assert sum(len(block["clusters"]) for block in reservoir._blocks) <= 1.25 * limit.choices[0]
         columns, kept = reservoir.drain()
         positions.append(kept)
         hashes.append(label_hashes(columns["clusters"]))
-    masks = limit.lowest(positions, {}, hashes)
+    masks = limit.lowest(positions, dict.fromkeys(others, ()), hashes)
     return np.sort(np.concatenate([own[mask] for own, mask in zip(positions, masks, strict=True)]))
 
 
@@ -84,3 +86,25 @@ def test_neither_size_nor_place_helps_a_cluster_or_a_row_to_stay():
     counts = sum(RowLimit((10,), seed).lowest(positions, {}, hashes)[0].astype(int) for seed in range(2000))
     assert stats.chisquare(np.bincount(LABELS, counts)).pvalue > 0.001
     assert stats.chisquare(counts[np.isin(LABELS, range(2, 30, 3))]).pvalue > 0.001
+
+
+@pytest.mark.parametrize("column", ["mask", "groups"])
+def test_with_masks_or_groups_clusters_stay_whole_on_any_ranks(column):
+    sizes = np.tile([1, 4, 12], 100)
+    labels = np.random.default_rng(0).permutation(np.repeat(np.arange(300), sizes))
+    limit = RowLimit((650,))
+    kept = clustered(limit, labels, batch_size=len(labels), others=[column])
+    found, counts = np.unique(labels[kept], return_counts=True)
+    assert counts.tolist() == sizes[found].tolist()
+    assert set(found) == set(limit.tickets(np.arange(300)).argsort()[: len(found)])
+    assert 650 - 13 < len(kept) <= 650
+    for ranks in (1, 3):
+        assert clustered(limit, labels, ranks, others=[column]).tolist() == kept.tolist()
+
+
+@pytest.mark.parametrize(("cap", "warns"), [(100, True), (300, False)])
+def test_a_cap_too_low_for_whole_clusters_warns(cap, warns, recwarn):
+    x, y = data(400)
+    rows = loader((x, y, torch.arange(400) // 5, x[:, 0] > 0), 100)
+    trainer(CCLECallback(clusters=2, groups=3, max_rows=cap)).validate(Model(), rows, verbose=False)
+    assert any("`max_rows` leaves" in str(warning.message) for warning in recwarn) == warns
