@@ -1,235 +1,155 @@
-"""Each output's interval against the usual conformal recipes: python -m benchmarks.intervals [NAME ...]
+"""Each output's own interval on tables, against MAPIE and crepes."""
 
-Four kinds of predictor are trained on each table, and each is compared with what suits it:
-
-    quantiles  A quantile network under the callback, against conformalised quantile regression (CQR; Romano et al.
-               2019) on the same network.
-    normal     A network that returns a Normal under the callback, against split conformal on |error| / deviation.
-    ensemble   Five networks given as `samples=`, against split conformal on |error| over their deviation, over that
-               plus its mean, or over nothing.
-    point      An adaptive head on the table's own prediction, against CQR on boosted trees or on the quantile network.
-
-Where there are several baselines, the best on the test rows is taken, which favours them. `score` is Winkler's interval
-score over that baseline's, and `width` is the mean width over its. The tables, and the format of a --folder, are those
-of benchmarks/tables.py. Only the first split is used. It is random, so heads are given `ordered=False`.
-"""
-
-import argparse
-import logging
-import math
-import warnings
+import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-import lightning as L
 import numpy as np
-import torch
-from scipy import stats
+import pandas as pd
+from matplotlib.figure import Figure
 from sklearn.ensemble import HistGradientBoostingRegressor
-from torch import Tensor, nn
-from torch.distributions import Normal
-from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks import tables
-from benchmarks.tables import Part, Split
-from ccle_torch import CCLECallback, Intervals, PredictionEllipsoid
-from ccle_torch.conformal.ranks import conformal_rank
-from ccle_torch.metrics import interval_score
+from benchmarks import data, scores
+from benchmarks.data import Problem, Rows
+from benchmarks.scores import ALPHA, Ends
+from ccle_torch import PredictionEllipsoid
 
-ALPHA = 0.1
-ENDS = (ALPHA / 2, 1 - ALPHA / 2)
-MEMBERS = 5
-STEPS, STEPS_PER_CHECK, BATCH = 1500, 25, 128
-Pair = tuple[Tensor, Tensor]
-Contest = tuple[Intervals, list[Intervals]]  # ours and the baselines', for the test rows
+Method = Callable[[Problem], Ends]
+LEVELS = (ALPHA / 2, 1 - ALPHA / 2, 0.5)  # in the order that MAPIE wants
+SMALL_TABLES = ("concrete", "meats")  # one split of these says little, so they get three
 
 
-class PointNetwork(L.LightningModule):
-    """A 128-64 ReLU network, as in benchmarks/tables.py, with `values` numbers for each output."""
-
-    values = 1
-
-    def __init__(self, features: int, outputs: int) -> None:
-        super().__init__()
-        hidden = nn.Linear(features, 128), nn.ReLU(), nn.Linear(128, 64), nn.ReLU()
-        self.layers = nn.Sequential(*hidden, nn.Linear(64, outputs * self.values), nn.Unflatten(1, (outputs, -1)))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.layers(x).squeeze(2)
-
-    def loss(self, x: Tensor, y: Tensor) -> Tensor:
-        return nn.functional.mse_loss(self(x), y)
-
-    def validation_step(self, batch: Pair, _: int) -> Tensor:
-        return self.loss(*batch)
+def one_output(rows: Rows, output: int) -> Rows:
+    return Rows(rows.features, rows.prediction[:, output], rows.target[:, output])
 
 
-class QuantileNetwork(PointNetwork):
-    quantiles = (ENDS[0], 0.25, 0.5, 0.75, ENDS[1])
-    values = len(quantiles)
-
-    def loss(self, x: Tensor, y: Tensor) -> Tensor:
-        excess = y.unsqueeze(2) - self(x)
-        return (excess * (torch.tensor(self.quantiles) - (excess < 0).float())).mean()
+def each_output(peer: Callable[[Rows, Rows], np.ndarray], problem: Problem) -> Ends:
+    """The intervals of a method that serves one output at a time."""
+    outputs = range(problem.test.target.shape[1])
+    found = np.stack([peer(one_output(problem.calibration, j), one_output(problem.test, j)) for j in outputs], 1)
+    return found[..., 0], found[..., 1]
 
 
-class NormalNetwork(PointNetwork):
-    values = 2
-
-    def forward(self, x: Tensor) -> Normal:
-        mean, spread = self.layers(x).unbind(2)
-        return Normal(mean, 0.01 + nn.functional.softplus(spread))  # the floor keeps tied targets' loss finite
-
-    def loss(self, x: Tensor, y: Tensor) -> Tensor:
-        return -self(x).log_prob(y).mean()
+def calibrated(problem: Problem, adaptive: bool = False, tuned: bool = False) -> PredictionEllipsoid:
+    head = PredictionEllipsoid(ALPHA, adaptive=adaptive, progress=False)
+    if tuned:
+        head.tune(*problem.training, holdout=problem.holdout)
+    return head.calibrate(*problem.calibration)
 
 
-def tensors(part: Part) -> Pair:
-    """The features, clipped so that one wild row does not decide a mean, and the targets."""
-    return torch.tensor(part.x).float().clamp(-10, 10), torch.tensor(part.y).float()
+def ours(problem: Problem, **options: bool) -> Ends:
+    found = calibrated(problem, **options).intervals(problem.test.features, problem.test.prediction, simultaneous=False)
+    return found.lower.numpy(), found.upper.numpy()
 
 
-def train(kind: type[PointNetwork], split: Split, seed: int = 0) -> PointNetwork:
-    """A network with the weights that did best on the holdout."""
-    (x, y), holdout = tensors(split.training), tensors(split.holdout)
-    torch.manual_seed(seed)
-    network, least, weights = kind(x.shape[1], y.shape[1]), math.inf, None
-    optimizer = torch.optim.Adam(network.parameters(), 2e-3)
-    for step, batch in enumerate(torch.randint(len(x), (STEPS, BATCH)), 1):
-        network.loss(x[batch], y[batch]).backward()
-        optimizer.step()
-        optimizer.zero_grad()
-        if step % STEPS_PER_CHECK == 0 and (loss := network.loss(*holdout).item()) < least:
-            least, weights = loss, nn.utils.parameters_to_vector(network.parameters()).detach()
-    nn.utils.vector_to_parameters(weights, network.parameters())
-    return network.requires_grad_(False)
+def quantile_trees(problem: Problem, output: int) -> list[HistGradientBoostingRegressor]:
+    """Boosted trees for each of `LEVELS`, fitted on all the rows that neither calibrate nor test."""
+    features = np.concatenate([problem.training.features, problem.holdout.features])
+    target = np.concatenate([problem.training.target, problem.holdout.target])[:, output]
+    return [HistGradientBoostingRegressor("quantile", quantile=level).fit(features, target) for level in LEVELS]
 
 
-def conformalised(split: Split, guess: Callable[[Part], tuple[Tensor, Tensor, Tensor | float]]) -> Intervals:
-    """Move guessed lower and upper ends outwards by the multiple of a guessed scale that covers 1 - alpha.
+def mapie_on_quantile_trees(problem: Problem) -> Ends:
+    from benchmarks import peers
 
-    With a scale of 1 this is CQR, and with equal ends it is scaled split conformal.
-    """
-    (lower, upper, scale), y = guess(split.calibration), torch.tensor(split.calibration.y)
-    scores, rank = (lower - y).maximum(y - upper) / scale, conformal_rank(len(y), ALPHA)
-    margin = scores.kthvalue(rank, 0).values if rank <= len(y) else math.inf
-    lower, upper, scale = guess(split.test)
-    return Intervals(lower - margin * scale, upper + margin * scale, simultaneous=False)
-
-
-def network_cqr(network: PointNetwork, split: Split) -> Intervals:
-    return conformalised(split, lambda part: (*network(tensors(part)[0])[..., [0, -1]].unbind(2), 1.0))
+    found = []
+    for output in range(problem.test.target.shape[1]):
+        rows = one_output(problem.calibration, output), one_output(problem.test, output)
+        found.append(peers.mapie_quantiles(*rows, quantile_trees(problem, output)))
+    lower, upper = np.transpose(found, (2, 1, 0))
+    return lower, upper
 
 
-def tree_cqr(split: Split) -> Intervals:
-    """CQR on boosted quantiles of the prediction's errors, given the features and the prediction."""
-    known = tables.learning_rows(split)
+def ours_on_quantile_trees(problem: Problem) -> Ends:
+    """The trees take the network's place, as they do for MAPIE: their median is the prediction."""
+    trees = [quantile_trees(problem, output) for output in range(problem.test.target.shape[1])]
 
-    def fitted(level: float, errors: np.ndarray) -> HistGradientBoostingRegressor:
-        trees = HistGradientBoostingRegressor("quantile", quantile=level, max_iter=200, early_stopping=True)
-        return trees.set_params(random_state=0).fit(np.hstack([known.x, known.prediction]), errors)
+    def quantiles(rows: Rows) -> dict[float, np.ndarray]:
+        values = np.array([[model.predict(rows.features) for model in models] for models in trees])
+        return dict(zip(LEVELS, values.transpose(1, 2, 0), strict=True))
 
-    models = [[fitted(level, errors) for errors in known.residual.T] for level in ENDS]
-
-    def guess(part: Part) -> tuple[Tensor, Tensor, float]:
-        errors = np.array([[trees.predict(np.hstack([part.x, part.prediction])) for trees in end] for end in models])
-        lower, upper = torch.tensor(part.prediction + errors.swapaxes(1, 2))
-        return lower, upper, 1.0
-
-    return conformalised(split, guess)
+    known, new = quantiles(problem.calibration), quantiles(problem.test)
+    head = PredictionEllipsoid(ALPHA)
+    head.calibrate(problem.calibration.features, known[0.5], problem.calibration.target, quantiles=known)
+    found = head.intervals(problem.test.features, new[0.5], simultaneous=False, quantiles=new)
+    return found.lower.numpy(), found.upper.numpy()
 
 
-def by_callback(network: PointNetwork, split: Split) -> Intervals:
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-    trainer = L.Trainer(callbacks=[CCLECallback(ALPHA, ordered=False)], accelerator="cpu", **quiet)
-    trainer.validate(network, DataLoader(TensorDataset(*tensors(split.calibration)), 1024), verbose=False)
-    return network.predict_intervals(tensors(split.test)[0], simultaneous=False)
+def hardest_tenth(problem: Problem) -> np.ndarray:
+    """The test rows of each output for which boosted trees, fitted on the training rows, expect the largest errors."""
+    expected = []
+    for errors in np.abs(problem.training.errors).T:
+        trees = HistGradientBoostingRegressor(max_iter=50, max_depth=4).fit(problem.training.features, errors)
+        expected.append(trees.predict(problem.test.features))
+    expected = np.transpose(expected)
+    return expected >= np.quantile(expected, 0.9, axis=0)
 
 
-def quantiles(split: Split) -> Contest:
-    network = train(QuantileNetwork, split)
-    return by_callback(network, split), [network_cqr(network, split)]
+def measure(problem: Problem, methods: dict[str, Method]) -> list[dict]:
+    """A record for each method. Its seconds are for all that it fits, and for answering the test rows."""
+    target, hardest = problem.test.target, hardest_tenth(problem)
+    records = []
+    for name, method in methods.items():
+        np.random.seed(0)  # MAPIE and crepes draw from the global generator
+        start = time.process_time()
+        ends = method(problem)
+        seconds = time.process_time() - start
+        inside = scores.inside(ends, target)
+        figures = {"coverage": inside.mean(), "hardest tenth": inside[hardest].mean(), "seconds": seconds}
+        records.append({"method": name, "score": scores.interval_score(ends, target), **figures})
+    return records
 
 
-def normal(split: Split) -> Contest:
-    network = train(NormalNetwork, split)
-
-    def guess(part: Part) -> tuple[Tensor, Tensor, Tensor]:
-        law = network(tensors(part)[0])
-        return law.mean, law.mean, law.stddev
-
-    return by_callback(network, split), [conformalised(split, guess)]
-
-
-def ensemble(split: Split) -> Contest:
-    networks = [train(PointNetwork, split, seed) for seed in range(MEMBERS)]
-
-    def members(part: Part) -> Tensor:
-        return torch.stack([network(tensors(part)[0]) for network in networks], 1)
-
-    def scaled_by(scale: Callable[[Tensor], Tensor | float]) -> Intervals:
-        return conformalised(split, lambda part: (mean := members(part).mean(1), mean, scale(members(part).std(1))))
-
-    known, asked, usual = members(split.calibration), members(split.test), members(split.holdout).std(1).mean(0)
-    x, y = tensors(split.calibration)
-    head = PredictionEllipsoid(ALPHA, ordered=False).calibrate(x, known.mean(1), y, samples=known)
-    ours = head.intervals(tensors(split.test)[0], asked.mean(1), simultaneous=False, samples=asked)
-    return ours, [scaled_by(scale) for scale in (lambda own: own, lambda own: own + usual, lambda _: 1.0)]
+def draw(table: pd.DataFrame, path: Path) -> None:
+    """Score against seconds, with a point for each method."""
+    colours = {"ccle_torch": "#0072B2", "MAPIE": "#D55E00", "crepes": "#009E73"}
+    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    ax = figure.add_subplot(xscale="log")
+    for name, row in table.iterrows():
+        point, colour = (row["seconds"], row["all"]), colours[name.split(",")[0]]
+        ax.plot(*point, "o", color=colour)
+        ax.annotate(name, point, (0, 6), textcoords="offset points", color=colour, ha="center", fontsize="small")
+    ax.set(xlabel="seconds to fit, calibrate and predict", ylabel="interval score over split conformal's")
+    ax.set_title(f"90% intervals on {len(data.TABLES)} public tables: lower is better", fontsize="medium")
+    ax.margins(0.12)
+    figure.savefig(path, dpi=100)
 
 
-def point(split: Split) -> Contest:
-    head = PredictionEllipsoid(ALPHA, adaptive=True, ordered=False, progress=False)
-    head.tune(*split.training, holdout=tuple(split.holdout)).calibrate(*split.calibration)
-    ours = head.intervals(split.test.x, split.test.prediction, simultaneous=False)
-    return ours, [tree_cqr(split), network_cqr(train(QuantileNetwork, split), split)]
+def main() -> None:
+    from benchmarks import peers
 
-
-KINDS: dict[str, Callable[[Split], Contest]] = {kind.__name__: kind for kind in (quantiles, normal, ensemble, point)}
-
-
-def measure(table: tables.Table, kind: str) -> dict[str, float]:
-    split = tables.standardised_split(table, 0)
-    ours, baselines = KINDS[kind](split)
-
-    def score(intervals: Intervals) -> float:
-        return float(interval_score(intervals, split.test.y, ALPHA).mean())
-
-    best = min(baselines, key=score)
-    return {
-        "score": score(ours) / score(best),
-        "width": float(ours.width.mean() / best.width.mean()),
-        "coverage": float(ours.contains_each(split.test.y).double().mean()),
-        "baseline's coverage": float(best.contains_each(split.test.y).double().mean()),
+    peers_on_calibration_rows = {
+        "MAPIE, split": partial(each_output, peers.mapie_split),
+        "MAPIE, normalised": partial(each_output, peers.mapie_normalised),
+        "crepes, neighbours": partial(each_output, peers.crepes_neighbours),
+        "crepes, bins": partial(each_output, peers.crepes_bins),
     }
+    methods = {
+        **peers_on_calibration_rows,
+        "ccle_torch, default": ours,
+        "ccle_torch, adaptive": partial(ours, adaptive=True),
+        "MAPIE, quantile trees": mapie_on_quantile_trees,
+        "ccle_torch, quantile trees": ours_on_quantile_trees,
+        "ccle_torch, tuned adaptive": partial(ours, adaptive=True, tuned=True),
+    }
+    found = []
+    for name in data.TABLES:
+        for seed in range(3 if name in SMALL_TABLES else 1):
+            found += [{"data": name, **record} for record in measure(data.table(name, seed), methods)]
+    records = pd.DataFrame(found)
 
+    ratios = scores.ratios(records, "score", "MAPIE, split")
+    table = ratios.join(scores.means(records, "coverage", "hardest tenth", "seconds"))
+    scores.show(table)
+    draw(table, Path("score_against_seconds.png"))
 
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", help="the tables; all by default")
-    parser.add_argument("--folder", type=Path, help="a folder of .npz tables")
-    parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
-    options = parser.parse_args(arguments)
-    torch.set_num_threads(1)
-    stored = tables.read_folder(options.folder) if options.folder else {}
-    shipped = {} if stored else {name: (x, y) for name, x, y in tables.shipped_data()}
-    if unknown := set(options.names) - set(stored or shipped):
-        parser.error(f"there is no table {', '.join(sorted(unknown))}; choose from {', '.join(stored or shipped)}")
-    names = options.names or list(stored or shipped)
-    chosen = {name: stored[name] if stored else tables.make_table(*shipped[name], splits=1) for name in names}
-
-    def show(kind: str, name: str, figures: list[float]) -> None:
-        print("|", " | ".join([kind, name, *(f"{value:.3f}" for value in figures)]), "|", flush=True)
-
-    print("| kind | table | score | width | coverage | baseline's coverage |\n" + "|---" * 6 + "|")
-    for kind in options.kinds:
-        results = []
-        for name, table in chosen.items():
-            results.append(list(measure(table, kind).values()))
-            show(kind, name, results[-1])
-        show(kind, "geometric mean", list(stats.gmean(results)))
-
-
-if __name__ == "__main__":
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", module="lightning")
-    main()
+    by_table = ratios.drop(columns="all")
+    best_of_four = by_table.loc[list(peers_on_calibration_rows)].min()
+    best_of_five = np.minimum(best_of_four, by_table.loc["MAPIE, quantile trees"])
+    over_best = {
+        "default, over the best of the first four": by_table.loc["ccle_torch, default"] / best_of_four,
+        "tuned adaptive, over the best of all five": by_table.loc["ccle_torch, tuned adaptive"] / best_of_five,
+    }
+    table = pd.DataFrame(over_best).T.rename_axis("against each table's best peer")
+    scores.show(table.assign(all=scores.geometric_mean(table)))

@@ -1,6 +1,6 @@
-"""Time and peak memory as rows and queries grow tenfold, over epochs, and on several ranks.
+"""Time and peak memory as rows, queries and outputs grow, over epochs, and on several ranks.
 
-    python benchmarks/scaling.py [growth] [epochs] [ranks]
+    python benchmarks/scaling.py [growth] [fields] [epochs] [ranks]
 
 Memory is resident size, read from /proc, so this runs on Linux only.
 """
@@ -10,6 +10,7 @@ import ctypes
 import gc
 import json
 import logging
+import math
 import os
 import re
 import tempfile
@@ -20,15 +21,16 @@ from pathlib import Path
 
 import lightning as L
 import torch
+from scipy import stats
 from speed import rows
 
 from ccle_torch import CCLECallback, PredictionEllipsoid
 from ccle_torch.demo import DemoData, DemoModel
-from ccle_torch.integration.rows.reservoir import AUTO_ROWS
 
 K, OUTPUTS = 64, 8
 BATCH = 1000
 MANY_RANKS, MANY_ROWS = 64, 10**8
+AUTO_ROWS = 250_000  # what the callback keeps of rows this wide with `max_rows="auto"`
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "enable_checkpointing": False, "logger": False}
 
 
@@ -67,6 +69,25 @@ def growth() -> None:
             ):
                 seconds, peak = measured(work)
                 print(f"| {name}, {score}, {n:,} rows | {seconds:.3f} | {peak:.0f} | {8 * n * columns / 1e6:.0f} |")
+
+
+def fields() -> None:
+    """Square fields of noise whose neighbours correlate at 0.9 along each axis: 500 calibrate and 100 are predicted."""
+    print("\n| side | CPU seconds | stored MB | size over the ideal |\n|---|---|---|---|")
+    for side in (32, 64, 128, 256):
+        steps = torch.arange(side)
+        root = torch.linalg.cholesky(0.9 ** (steps[:, None] - steps).abs())
+        noise = root @ torch.randn(500, side, side, generator=torch.Generator().manual_seed(0)) @ root.T
+        start = time.process_time()
+        head = PredictionEllipsoid().calibrate(None, torch.zeros_like(noise), noise)
+        sets = head(None, torch.zeros(100, side, side))
+        seconds = time.process_time() - start
+
+        l = side**2
+        log_ball = math.log(math.pi * stats.chi2.ppf(0.9, l)) / 2 - math.lgamma(l / 2 + 1) / l
+        ideal = math.exp(log_ball + 2 * root.diagonal().log().mean())
+        stored = sum(values.nbytes for values in head.state_dict().values()) / 1e6
+        print(f"| {side} | {seconds:.1f} | {stored:.0f} | {sets.size().mean() / ideal:.2f} |", flush=True)
 
 
 class Watch(L.Callback):
@@ -186,4 +207,4 @@ def main(description: str | None, *offered: Callable[[], None]) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, growth, epochs, ranks)
+    main(__doc__, growth, fields, epochs, ranks)
