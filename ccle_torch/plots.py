@@ -79,13 +79,16 @@ def draw_sets(
     axes: Any, sets: Ellipsoids | Unions, target: Array | None, ball: Ellipsoids | None, outputs: list[int]
 ) -> None:
     """`plot_sets` for checked arguments, without the legend."""
-    shadows = [part.project(outputs) for part in (sets.components if isinstance(sets, Unions) else [sets])]
+    components = sets.components if isinstance(sets, Unions) else [sets]
+    shadows = [component.project(outputs) for component in components]
     if ball is not None:
         _outline(axes, [ball.project(outputs)], _BALL, "ball", filled=False)
     _outline(axes, shadows, _SET, "prediction set", filled=True)
-    raw, centers = _points(shadows[0].prediction), np.stack([_points(part.center) for part in shadows])
-    if len(shadows) > 1:
-        centers[np.stack([part.is_empty.cpu().numpy() for part in shadows])] = np.nan
+
+    raw = _points(shadows[0].prediction)
+    centers = np.stack([_points(shadow.center) for shadow in shadows])  # (components, rows, coordinates)
+    if len(shadows) > 1:  # a component that a row does not use has no centre to show
+        centers[np.stack([shadow.is_empty.cpu().numpy() for shadow in shadows])] = np.nan
     every_center = np.concatenate(list(centers))
     axes.plot(*_segments(np.tile(raw, (len(shadows), 1)), every_center).T, color=_RAW, linewidth=0.8)
     axes.plot(*raw.T, "o", color=_RAW, markersize=4, label="raw prediction")
@@ -95,10 +98,13 @@ def draw_sets(
         nearest = np.nan_to_num(np.square(centers - truth).sum(2), nan=np.inf).argmin(0)
         axes.plot(*_segments(centers[nearest, range(len(raw))], truth).T, ":", color=_TRUTH, linewidth=0.6)
         axes.plot(*truth.T, "x", color=_TRUTH, markersize=6, label="truth")
-    names = ["row"] * (len(outputs) == 1) + [f"output {output}" for output in outputs]
-    axes.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
-    if ball is not None and len(outputs) > 1:  # a ball should look like one
+
+    names = [f"output {output}" for output in outputs]
+    if len(outputs) == 1:
+        names.insert(0, "row")
+    elif ball is not None:  # a ball should look like one
         axes.set_aspect("equal", adjustable="datalim")
+    axes.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
 
 
 def plot_bands(
@@ -120,41 +126,55 @@ def plot_bands(
         variable: Which of the d variables to draw.
         ax: The axes to draw on; by default those of a new figure.
     """
-    bands = _labelled_bands(sets)
-    first = bands[0][1]
-    horizon, d = math.prod(first.prediction.shape[1:2]), math.prod(first.prediction.shape[2:])
+    labels, bands = _labelled_bands(sets)
+    first = bands[0]
+    horizon = math.prod(first.prediction.shape[1:2])
+    d = math.prod(first.prediction.shape[2:])
     if inputs.check_count("variable", variable, least=0) >= d:
         raise ValueError(f"`variable` must be below {d}, the number of variables, got {variable}.")
 
-    def along(values: torch.Tensor, band: _Band = first) -> np.ndarray:
+    def along_horizon(values: torch.Tensor, band: _Band) -> np.ndarray:
         return _shown(values, band).reshape(horizon, d)[:, variable]
 
-    raw, center = along(first.prediction), along(first.center)
-    truth = None if target is None else along(_observed(target, first))
-    ends = np.array([[along(end, band) for end in band.bounds()] for _, band in bands])
-    floor, ceiling = _padded_range(np.vstack([*ends, raw, center, center if truth is None else truth]))
-    for (_, band), (lower, upper) in zip(bands, ends, strict=True):
+    raw = along_horizon(first.prediction, first)
+    center = along_horizon(first.center, first)
+    truth = None if target is None else along_horizon(_observed(target, first), first)
+    ends = np.array([[along_horizon(end, band) for end in band.bounds()] for band in bands])  # (bands, 2, horizon)
+
+    # The open side of a one-sided band reaches to the edge of all that is drawn.
+    lines = [raw, center] if truth is None else [raw, center, truth]
+    floor, ceiling = _padded_range(np.vstack([*ends, *lines]))
+    for band, (lower, upper) in zip(bands, ends, strict=True):
         if _side(band) == "upper":
             lower.fill(floor)
         elif _side(band) == "lower":
             upper.fill(ceiling)
 
-    ax, steps, marked = ax or _new_axes(), np.arange(1, horizon + 1), horizon <= _MARKED_STEPS
-    spans = ends[:, 1] - ends[:, 0]
-    widest_first = np.lexsort([-np.nansum(spans, 1), -np.isnan(spans).sum(1)])  # more gaps are more unbounded steps
-    across = steps if horizon > 1 else np.array([0.75, 1.25])  # a single step would have no area
-    for place, depth in zip(widest_first, np.linspace(*_FAN_DEPTHS, len(bands)), strict=True):
-        # A fan's bands are opaque, so that each has the colour that the legend shows.
-        color = (*to_rgb(_SET), depth) if len(bands) == 1 else tuple(1 - depth * (1 - np.array(to_rgb(_SET))))
-        area = ax.fill_between(across, *ends[place], color=color, linewidth=0, label=bands[place][0])
-        area.sticky_edges.y.extend([floor, ceiling])  # no margin beyond an open end
-    ax.plot(steps, raw, "o--" if marked else "--", color=_RAW, markersize=4, label="raw prediction")
-    ax.plot(steps, center, "o-" if marked else "-", color=_SET, markersize=4, label="corrected centre")
+    ax = ax or _new_axes()
+    steps = np.arange(1, horizon + 1)
+    _shade(ax, steps, ends, labels, edges=[floor, ceiling])
+    marker = "o" if horizon <= _MARKED_STEPS else None
+    ax.plot(steps, raw, marker=marker, linestyle="--", color=_RAW, markersize=4, label="raw prediction")
+    ax.plot(steps, center, marker=marker, color=_SET, markersize=4, label="corrected centre")
     if truth is not None:
-        ax.plot(steps, truth, "x", color=_TRUTH, markersize=6 if marked else 3, label="truth")
+        ax.plot(steps, truth, "x", color=_TRUTH, markersize=3 if marker is None else 6, label="truth")
     ax.set(xlabel="steps ahead", xticks=steps[:: math.ceil(horizon / _MOST_TICKS)])
     ax.legend(fontsize="small")
     return ax
+
+
+def _shade(ax: Axes, steps: np.ndarray, ends: np.ndarray, labels: list[str], edges: list[float]) -> None:
+    """Fill each band, from the widest and palest to the narrowest and deepest."""
+    widths = ends[:, 1] - ends[:, 0]
+    widest_first = np.lexsort([-np.nansum(widths, 1), -np.isnan(widths).sum(1)])  # a gap is an unbounded step
+    if len(steps) == 1:
+        steps = np.array([0.75, 1.25])  # a single step would have no area
+    for place, depth in zip(widest_first, np.linspace(*_FAN_DEPTHS, len(ends)), strict=True):
+        color = (*to_rgb(_SET), depth)
+        if len(ends) > 1:  # a fan's bands are opaque, so that each has the colour that the legend shows
+            color = tuple(1 - depth * (1 - np.array(to_rgb(_SET))))
+        area = ax.fill_between(steps, *ends[place], color=color, linewidth=0, label=labels[place])
+        area.sticky_edges.y.extend(edges)  # no margin beyond an open end
 
 
 def plot_field(
@@ -184,20 +204,28 @@ def plot_field(
         axes = list(pyplot.figure(figsize=(11, 3.2), layout="constrained").subplots(1, 3))
     if len(axes) != 3:
         raise ValueError(f"`axes` must be three axes, got {len(axes)}.")
-    first = {"corrected centre": intervals.center} if target is None else {"truth": _observed(target, intervals)}
-    spread = "interval width" if intervals.side == "both" else f"distance to the {intervals.side} bound"
-    maps = {**first, "correction": intervals.center - intervals.prediction, spread: widths(intervals)}
-    for ax, (title, values) in zip(axes, maps.items(), strict=True):
-        cells = np.moveaxis(_shown(values, intervals).reshape(shape), plane, (-2, -1))
-        cells = cells.reshape(channels, height, width)[channel]
-        style: dict[str, Any] = {"cmap": "magma" if title == spread else "viridis"}
-        if title == "correction":
-            reach = np.nan_to_num(np.abs(cells)).max() or 1.0
-            style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-        elongated = max(height, width) > 4 * min(height, width)
-        ax.figure.colorbar(ax.imshow(cells, aspect="auto" if elongated else "equal", **style), ax=ax, shrink=0.85)
-        ax.set(title=title, xticks=[], yticks=[])
+
+    def cells(values: torch.Tensor) -> np.ndarray:
+        maps = np.moveaxis(_shown(values, intervals).reshape(shape), plane, (-2, -1))
+        return maps.reshape(channels, height, width)[channel]
+
+    if target is None:
+        _draw_map(axes[0], "corrected centre", cells(intervals.center), cmap="viridis")
+    else:
+        _draw_map(axes[0], "truth", cells(_observed(target, intervals)), cmap="viridis")
+    correction = cells(intervals.center - intervals.prediction)
+    reach = np.nan_to_num(np.abs(correction)).max() or 1.0  # the scale is symmetric, so that white is no correction
+    _draw_map(axes[1], "correction", correction, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    title = "interval width" if intervals.side == "both" else f"distance to the {intervals.side} bound"
+    _draw_map(axes[2], title, cells(widths(intervals)), cmap="magma")
     return axes
+
+
+def _draw_map(ax: Axes, title: str, cells: np.ndarray, **colors: Any) -> None:
+    is_elongated = max(cells.shape) > 4 * min(cells.shape)
+    image = ax.imshow(cells, aspect="auto" if is_elongated else "equal", **colors)
+    ax.figure.colorbar(image, ax=ax, shrink=0.85)
+    ax.set(title=title, xticks=[], yticks=[])
 
 
 def plot_coverage(p_values: Array, calibration_rows: int, ax: Axes | None = None) -> Axes:
@@ -208,11 +236,13 @@ def plot_coverage(p_values: Array, calibration_rows: int, ax: Axes | None = None
         calibration_rows: `head.calibration_rows`. The band allows for the sampling of both calibration and test rows.
         ax: The axes to draw on; by default those of a new figure.
     """
-    values, n = _numpy(inputs.as_tensor("p_values", p_values)), inputs.check_count("calibration_rows", calibration_rows)
+    values = _numpy(inputs.as_tensor("p_values", p_values))
+    n = inputs.check_count("calibration_rows", calibration_rows)
     if values.ndim != 1 or not len(values) or not ((values >= 0) & (values <= 1)).all():
         raise ValueError(f"`p_values` must be a non-empty vector of values in [0, 1], got shape {values.shape}.")
     alphas = np.arange(1, 100) / 100
     ranks = np.array([conformal_rank(n, float(alpha)) for alpha in alphas])
+    # Coverage at rank r is Beta(r, n + 1 - r) over calibrations, and the test rows' hits are binomial given that.
     hits = stats.betabinom.ppf([[0.025], [0.975]], len(values), ranks, np.maximum(n + 1 - ranks, 1))
     low, high = np.where(ranks > n, 1.0, hits / len(values))
     ax = ax or _new_axes()
@@ -240,8 +270,8 @@ def _points(values: torch.Tensor) -> np.ndarray:
     return np.column_stack([np.arange(len(points)), points]) if points.shape[1] == 1 else points
 
 
-def _check_one_row(name: str, sets: Any, kinds: tuple[type, ...]) -> None:
-    if not issubclass(type(sets), kinds):
+def _check_one_row(name: str, sets: Any, kinds: tuple[type[_Band], ...]) -> None:
+    if not isinstance(sets, kinds):
         raise ValueError(
             f"`{name}` must be Intervals, such as `model.predict_intervals(x)`, got {type(sets).__name__}."
         )
@@ -249,17 +279,24 @@ def _check_one_row(name: str, sets: Any, kinds: tuple[type, ...]) -> None:
         raise ValueError(f"`{name}` must hold one set, got {len(sets)}. Pass `{name}[i]`.")
 
 
-def _labelled_bands(sets: Any) -> list[tuple[str, _Band]]:
-    """The checked bands of `plot_bands`, each with its entry in the legend."""
-    given = list(sets.values() if isinstance(sets, Mapping) else sets if isinstance(sets, Sequence) else [sets])
-    for band in given:
+def _labelled_bands(sets: Any) -> tuple[list[str], list[_Band]]:
+    """The legend's entries for the `sets` of `plot_bands`, and the checked bands."""
+    if isinstance(sets, Mapping):
+        bands = list(sets.values())
+    elif isinstance(sets, Sequence):
+        bands = list(sets)
+    else:
+        bands = [sets]
+    for band in bands:
         _check_one_row("sets", band, (Intervals, Ellipsoids))
-    if len(shapes := {tuple(band.prediction.shape) for band in given}) != 1:
+    if len(shapes := {tuple(band.prediction.shape) for band in bands}) != 1:
         raise ValueError(f"`sets` must hold one or more bands of the same row, got shapes {sorted(shapes)}.")
     if isinstance(sets, Mapping):
-        return [(str(label), band) for label, band in sets.items()]
-    labels = [_promise(band) for band in given]
-    return [("" if labels[i] in labels[:i] else labels[i], band) for i, band in enumerate(given)]
+        return [str(label) for label in sets], bands
+    labels: list[str] = []
+    for promise in map(_promise, bands):
+        labels.append("" if promise in labels else promise)  # the legend names each kind once
+    return labels, bands
 
 
 def _side(band: _Band) -> str:
@@ -267,18 +304,27 @@ def _side(band: _Band) -> str:
 
 
 def _promise(band: _Band) -> str:
+    """What a band holds, in words for the legend."""
     simultaneous = band.simultaneous if isinstance(band, Intervals) else True
-    bound = None if _side(band) == "both" else f"{_side(band)} bound"
-    if isinstance(simultaneous, bool):
-        return f"simultaneous {bound or 'band'}" if simultaneous else f"{bound or 'interval'} at each step"
-    return f"{bound or 'band'} for {100 * simultaneous:g}% of the outputs"
+    kind = "interval" if simultaneous is False else "band"
+    if _side(band) != "both":
+        kind = f"{_side(band)} bound"
+    if simultaneous is True:
+        return f"simultaneous {kind}"
+    if simultaneous is False:
+        return f"{kind} at each step"
+    return f"{kind} for {100 * simultaneous:g}% of the outputs"
 
 
 def _padded_range(values: np.ndarray) -> tuple[float, float]:
     """The range of the finite values, widened by a tenth at each end so that an open side shows as one."""
     finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
-    margin = (high - low or abs(high) or 1.0) / 10
+    if not len(finite):
+        finite = np.zeros(1)
+    low, high = finite.min(), finite.max()
+    margin = (high - low) / 10
+    if margin == 0:
+        margin = abs(high) / 10 if high else 0.1
     return low - margin, high + margin
 
 
@@ -291,7 +337,10 @@ def _observed(target: Array, sets: Ellipsoids | Intervals | Unions) -> torch.Ten
 def _shown(values: torch.Tensor, sets: Ellipsoids | Intervals) -> np.ndarray:
     """Flat values, with NaN where they are masked or infinite."""
     flat = _numpy(values).ravel()
-    return np.where(np.isfinite(flat) & (sets.mask is None or _numpy(sets.mask).ravel() > 0), flat, np.nan)
+    visible = np.isfinite(flat)
+    if sets.mask is not None:
+        visible &= sets.mask.cpu().numpy().ravel()
+    return np.where(visible, flat, np.nan)
 
 
 def _segments(start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -300,27 +349,34 @@ def _segments(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 
 def _outline(ax: Any, parts: Sequence[Ellipsoids], color: str, label: str | None, filled: bool) -> None:
+    """Draw the edge of each set that has one. Only the first gets the label, so that the legend shows it once."""
     for part in parts:
-        if len(rows := (~(part.is_empty | part.is_unbounded)).nonzero()[:, 0]):
-            _outline_rows(ax, part[rows], rows, color, label, filled)
+        rows = (~(part.is_empty | part.is_unbounded)).nonzero()[:, 0]
+        if not len(rows):
+            continue
+        proper = part[rows]
+        if proper.prediction.shape[1] == 1:
+            lower, upper = (_numpy(end[:, 0]) for end in proper.bounds())
+            ax.vlines(_numpy(rows), lower, upper, color=color, linewidth=9 if filled else 2, alpha=0.3, label=label)
+            label = None
+            continue
+        semi_axes = _numpy(proper.principal_axes() * proper.semi_axes()[:, None])
+        draw = _draw_ellipse if proper.prediction.shape[1] == 2 else _draw_wireframe
+        for center, own_axes in zip(_numpy(proper.center), semi_axes, strict=True):
+            draw(ax, center, own_axes, color, label, filled)
             label = None
 
 
-def _outline_rows(ax: Any, proper: Ellipsoids, rows: torch.Tensor, color: str, label: str | None, filled: bool) -> None:
-    if proper.prediction.shape[1] == 1:
-        lower, upper = (_numpy(side[:, 0]) for side in proper.bounds())
-        ax.vlines(_numpy(rows), lower, upper, color=color, linewidth=9 if filled else 2, alpha=0.3, label=label)
-        return
-    axes = _numpy(proper.principal_axes() * proper.semi_axes()[:, None])
+def _draw_ellipse(ax: Any, center: np.ndarray, axes: np.ndarray, color: str, label: str | None, filled: bool) -> None:
+    angles = np.linspace(0, 2 * np.pi, 97)
+    curve = center + np.column_stack([np.cos(angles), np.sin(angles)]) @ axes.T
+    face = (color, 0.15 if filled else 0)
+    ax.add_artist(Polygon(curve, facecolor=face, edgecolor=color, linewidth=1, label=label))
+    ax.update_datalim(curve)  # `fill` would find these limits a segment at a time
+
+
+def _draw_wireframe(ax: Any, center: np.ndarray, axes: np.ndarray, color: str, label: str | None, filled: bool) -> None:
     around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 97), np.linspace(0, np.pi, 25))
     sphere = np.stack([np.cos(around) * np.sin(down), np.sin(around) * np.sin(down), np.cos(down)], -1)
-    for position, (center, spans) in enumerate(zip(_numpy(proper.center), axes, strict=True)):
-        name = None if position else label
-        if len(center) == 2:
-            curve = center + sphere[len(sphere) // 2, :, :2] @ spans.T
-            face = (color, 0.15 if filled else 0)
-            ax.add_artist(Polygon(curve, facecolor=face, edgecolor=color, linewidth=1, label=name))
-            ax.update_datalim(curve)  # `fill` would find these limits a segment at a time
-        else:
-            surface = (center + sphere @ spans.T).transpose(2, 0, 1)
-            ax.plot_wireframe(*surface, rstride=3, cstride=8, color=color, linewidth=0.7 if filled else 0.3, label=name)
+    surface = (center + sphere @ axes.T).transpose(2, 0, 1)
+    ax.plot_wireframe(*surface, rstride=3, cstride=8, color=color, linewidth=0.7 if filled else 0.3, label=label)

@@ -60,19 +60,28 @@ def limiting_sets(
     sigma, mu = _read(covariance, k, mean)
     inputs.check_choice("score", score, ("adjusted", "joint"))
     slope, matrix = _conditional(sigma, k, ridge)
-    q = _score_quantile(sigma, k, alpha, score, ridge) if quantile is None else quantile
+    if quantile is None:
+        quantile = _score_quantile(sigma, k, alpha, score, ridge)
     centred = x - mu[:k]
-    leverage = (centred * np.linalg.solve(sigma[:k, :k] + ridge * np.eye(k), centred.T).T).sum(1)
-    squared_radius = q - leverage * (score == "joint")
+    squared_radius = np.full(len(x), float(quantile))
+    if score == "joint":
+        leverage = (centred * np.linalg.solve(sigma[:k, :k] + ridge * np.eye(k), centred.T).T).sum(1)
+        squared_radius -= leverage
     return Ellipsoids(centred @ slope.T + mu[k:], matrix, squared_radius, np.zeros((len(x), len(matrix))))
 
 
 def joint_volume_moment(covariance: Array, k: int, alpha: float = 0.1, order: float = 1.0) -> float:
     """The mean over queries of the joint set's volume raised to `order`, with no ridge and k features."""
     sigma, _ = _read(covariance, k)
-    l, order = len(sigma) - k, inputs.check_non_negative("order", order)
-    q, power = stats.chi2.isf(inputs.check_alpha(alpha), k + l), order * l / 2
-    log_shape = order * (log_unit_ball(l) + _log_det(_conditional(sigma, k, 0.0)[1]) / 2)
+    l = len(sigma) - k
+    order = inputs.check_non_negative("order", order)
+    q = stats.chi2.isf(inputs.check_alpha(alpha), k + l)
+    _, matrix = _conditional(sigma, k, 0.0)
+
+    # The volume is that of the matrix's unit ellipsoid times (q - h)^(l / 2), for a leverage h that is chi-squared with
+    # k degrees of freedom. The mean of a power of q - h, over h < q, is a confluent hypergeometric function.
+    power = order * l / 2
+    log_shape = order * (log_unit_ball(l) + _log_det(matrix) / 2)
     log_radial = (k / 2 + power) * math.log(q) - k / 2 * math.log(2) + math.lgamma(power + 1)
     log_radial += math.log(special.hyp1f1(k / 2, k / 2 + power + 1, -q / 2)) - math.lgamma(k / 2 + power + 1)
     return float(np.exp(log_shape + log_radial))
@@ -83,7 +92,8 @@ def empty_probability(k: int, l: int, alpha: float = 0.1) -> float:
 
     That happens when a query's features are so unusual that they alone exceed the score's threshold.
     """
-    q = stats.chi2.isf(inputs.check_alpha(alpha), inputs.check_count("k", k, least=0) + inputs.check_count("l", l))
+    columns = inputs.check_count("k", k, least=0) + inputs.check_count("l", l)
+    q = stats.chi2.isf(inputs.check_alpha(alpha), columns)
     return float(stats.chi2.sf(q, k)) if k else 0.0
 
 
@@ -104,8 +114,9 @@ def ball_volume(covariance: Array, k: int, alpha: float = 0.1, mean: Array | Non
 def error_covariance(covariance: Array, k: int, ridge: float = 0.0) -> np.ndarray:
     """The covariance of the corrected prediction's error, (l, l). The rows need not be Gaussian."""
     sigma, _ = _read(covariance, k)
-    error = np.hstack([-_conditional(sigma, k, ridge)[0], np.eye(len(sigma) - k)])
-    return error @ sigma @ error.T
+    slope, _ = _conditional(sigma, k, ridge)
+    row_to_error = np.hstack([-slope, np.eye(len(sigma) - k)])
+    return row_to_error @ sigma @ row_to_error.T
 
 
 def tradeoff(covariance: Array, k: int, alpha: float = 0.1, ridge: float = 0.0, dof: float = math.inf) -> float:
@@ -116,11 +127,13 @@ def tradeoff(covariance: Array, k: int, alpha: float = 0.1, ridge: float = 0.0, 
     Rows are Student-t with `dof` degrees of freedom, the default being Gaussian.
     """
     sigma, _ = _read(covariance, k)
-    l, alpha = len(sigma) - k, inputs.check_alpha(alpha)
-    if dof != math.inf and not inputs.check_non_negative("dof", dof, "a positive number"):
+    l = len(sigma) - k
+    alpha = inputs.check_alpha(alpha)
+    if dof != math.inf and inputs.check_non_negative("dof", dof, "a positive number") == 0:
         raise ValueError("`dof` must be a positive number, got 0.")
-    wide, narrow = (stats.chi2.isf(alpha, d) if dof == math.inf else d * stats.f.isf(alpha, d, dof) for d in (k + l, l))
-    return float(wide / narrow * math.exp((_log_det(_conditional(sigma, k, ridge)[1]) - _log_det(sigma[k:, k:])) / l))
+    cost = _squared_norm_quantile(k + l, alpha, dof) / _squared_norm_quantile(l, alpha, dof)
+    _, matrix = _conditional(sigma, k, ridge)
+    return cost * math.exp((_log_det(matrix) - _log_det(sigma[k:, k:])) / l)
 
 
 def largest_safe_ridge(covariance: Array, k: int, alpha: float = 0.1, dof: float = math.inf) -> float:
@@ -130,7 +143,8 @@ def largest_safe_ridge(covariance: Array, k: int, alpha: float = 0.1, dof: float
             f"No ridge is safe for this `covariance`: `tradeoff` is {start:.3g} at ridge 0, above 1. "
             'Use fewer features, or `score="adjusted"`.'
         )
-    top = float(np.trace(_read(covariance, k)[0][k:, k:]))
+    sigma, _ = _read(covariance, k)
+    top = float(np.trace(sigma[k:, k:]))  # this ridge alone exceeds the residuals' covariance, so it is not safe
     return optimize.brentq(lambda ridge: tradeoff(covariance, k, alpha, ridge, dof) - 1, 0, top, xtol=1e-15 * top)
 
 
@@ -139,7 +153,9 @@ def rows_for_bounded_sets(k: int, l: int, alpha: float = 0.1) -> int:
 
     With p = k + l, this is the least n for which n > p + 1 and alpha >= (p + 1)/(n + 1).
     """
-    p, alpha = inputs.check_count("k", k, least=0) + inputs.check_count("l", l), inputs.check_alpha(alpha)
+    p = inputs.check_count("k", k, least=0) + inputs.check_count("l", l)
+    alpha = inputs.check_alpha(alpha)
+    # Start just below the formula's value, and let the exact rank decide, which rounding cannot mislead.
     n = max(p + 2, int((p + 1) / alpha) - 2)
     while n + 1 - conformal_rank(n, alpha) < p + 1:
         n += 1
@@ -147,6 +163,8 @@ def rows_for_bounded_sets(k: int, l: int, alpha: float = 0.1) -> int:
 
 
 def _read(covariance: Any, k: int, mean: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """The checked covariance and mean, in float64."""
+
     def array(name: str, values: Any) -> Tensor:
         return inputs.as_tensor(name, values).detach().cpu().double()
 
@@ -171,11 +189,21 @@ def _log_det(matrix: np.ndarray) -> float:
     return float(np.linalg.slogdet(matrix)[1])
 
 
+def _squared_norm_quantile(dimension: int, alpha: float, dof: float) -> float:
+    """The 1 - alpha quantile of the squared norm of a standard Student-t vector, which is Gaussian at infinite dof."""
+    if dof == math.inf:
+        return float(stats.chi2.isf(alpha, dimension))
+    return float(dimension * stats.f.isf(alpha, dimension, dof))
+
+
 def _score_quantile(sigma: np.ndarray, k: int, alpha: float, score: str, ridge: float) -> float:
+    """The 1 - alpha quantile of v' metric^-1 v, for a Gaussian v with covariance `spread`."""
     if score == "joint":
-        spread, metric = sigma, sigma + ridge * np.eye(len(sigma))
+        spread = sigma
+        metric = sigma + ridge * np.eye(len(sigma))
     else:
-        spread, metric = error_covariance(sigma, k, ridge), _conditional(sigma, k, ridge)[1]
+        spread = error_covariance(sigma, k, ridge)
+        _, metric = _conditional(sigma, k, ridge)
     if ridge == 0:
         return float(stats.chi2.isf(inputs.check_alpha(alpha), len(metric)))
     weights = np.linalg.eigvals(np.linalg.solve(metric, spread)).real
@@ -184,14 +212,18 @@ def _score_quantile(sigma: np.ndarray, k: int, alpha: float, score: str, ridge: 
 
 def _quadratic_quantile(variances: np.ndarray, squared_means: np.ndarray, alpha: float) -> float:
     """The 1 - alpha quantile of a sum of squared independent normals, by inverting its characteristic function."""
-    alpha, unit = inputs.check_alpha(alpha), math.sqrt((2 * variances**2 + 4 * variances * squared_means).sum())
-    variances, squared_means = variances / unit, squared_means / unit
+    alpha = inputs.check_alpha(alpha)
+    unit = math.sqrt((2 * variances**2 + 4 * variances * squared_means).sum())  # the sum's standard deviation
+    variances = variances / unit
+    squared_means = squared_means / unit
 
     def transform(u: float) -> complex:
+        """The characteristic function at u, over u."""
         factor = 1 - 2j * u * variances
         return complex(np.exp((1j * u * squared_means / factor - np.log(factor) / 2).sum()) / u)
 
     def excess(t: float) -> float:
+        """P(sum > t) - alpha, by the formula of Gil-Pelaez."""
         cut = 20  # at unit variance only a slow, smooth tail is left here, which suits the Fourier rule
         body = integrate.quad(lambda u: (transform(u) * np.exp(-1j * u * t)).imag, 0, cut, limit=1000)[0]
         cosine = integrate.quad(lambda u: transform(u).imag, cut, np.inf, weight="cos", wvar=t)[0]
@@ -200,6 +232,8 @@ def _quadratic_quantile(variances: np.ndarray, squared_means: np.ndarray, alpha:
 
     # The quantile is above that of the widest term alone (less a tenth, as the two may be equal) and Cantelli's bound.
     # It is below the tail bound of Laurent and Massart.
-    center, tail = (variances + squared_means).sum(), -math.log(alpha)
+    center = (variances + squared_means).sum()
+    tail = -math.log(alpha)
     low = max(0.9 * variances.max() * stats.chi2.isf(alpha, 1), center - math.sqrt(alpha / (1 - alpha)))
-    return unit * optimize.brentq(excess, low, center + math.sqrt(2 * tail) + 2 * variances.max() * tail, rtol=1e-10)
+    high = center + math.sqrt(2 * tail) + 2 * variances.max() * tail
+    return unit * optimize.brentq(excess, low, high, rtol=1e-10)

@@ -18,7 +18,8 @@ L.Trainer(max_epochs=10, **quiet).fit(model, data)
 L.Trainer(callbacks=[CCLECallback(alpha=0.1)], **quiet).validate(model, data, verbose=False)
 
 x, y = data.test.tensors
-sets, head = model.predict_sets(x), model.prediction_ellipsoid
+sets = model.predict_sets(x)
+head = model.prediction_ellipsoid
 ball = head.ball(sets.prediction)
 raw, corrected = ((y - point).square().mean().sqrt() for point in (sets.prediction, sets.center))
 relative = sets.size().mean() / ball.size().mean()

@@ -40,7 +40,9 @@ class Restorer(L.LightningModule):
 
 def patches(count):
     windows = photograph.unfold(0, SIDE, 1).unfold(1, SIDE, 1)
-    sharp = windows[torch.randint(windows.shape[0], (count,)), torch.randint(windows.shape[1], (count,))][:, None]
+    tops = torch.randint(windows.shape[0], (count,))
+    lefts = torch.randint(windows.shape[1], (count,))
+    sharp = windows[tops, lefts][:, None]
     blurred = nn.functional.avg_pool2d(sharp, 3, stride=1, padding=1, count_include_pad=False)
     return TensorDataset(blurred + 0.03 * torch.randn_like(blurred), sharp)
 

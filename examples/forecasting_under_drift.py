@@ -14,7 +14,8 @@ from vega_datasets import local_data
 
 from ccle_torch import ForecastStream, PredictionEllipsoid
 
-PAST, HORIZON, TRAINED, DEPLOYED, MOVED, END = 24, 6, 1000, 1500, 2300, 2900  # in hours
+PAST, HORIZON = 24, 6  # the hours that a forecast looks back and ahead
+TRAINED, DEPLOYED, MOVED, END = 1000, 1500, 2300, 2900  # the hour at which each stage is reached
 CITIES = ["Seattle", "San Francisco"]
 
 
@@ -64,7 +65,8 @@ print(f"coverage when calibrated once {fixed.double().mean():.3f}, as a stream {
 
 figure, (top, bottom) = pyplot.subplots(2, figsize=(9, 6), layout="constrained")
 for hour in range(MOVED - 48, MOVED + 144, HORIZON):
-    band, days = bands[hour - DEPLOYED], np.arange(hour, hour + HORIZON) / 24
+    band = bands[hour - DEPLOYED]
+    days = np.arange(hour, hour + HORIZON) / 24
     shade = top.fill_between(days, band.lower[0], band.upper[0], color="C0", alpha=0.3, linewidth=0)
     [line] = top.plot(days, forecasts[hour, 0], color="C1")
 [dots] = top.plot(np.arange(MOVED - 48, MOVED + 144) / 24, values[MOVED - 48 : MOVED + 144, 0], "k.", markersize=3)

@@ -45,7 +45,8 @@ def loader(rows, **options):
 
 L.seed_everything(0)
 digits = torch.tensor(load_digits().images, dtype=torch.float32) / 16
-corners, images = torch.randint(41, (len(digits), 2)), 0.1 * torch.randn(len(digits), 1, 48, 48)
+corners = torch.randint(41, (len(digits), 2))
+images = 0.1 * torch.randn(len(digits), 1, 48, 48)
 for image, digit, (top, left) in zip(images, digits, corners, strict=True):
     image[0, top : top + 8, left : left + 8] += digit
 train, validation, test = random_split(TensorDataset(images, corners / 20 - 1), [0.5, 0.25, 0.25])
@@ -55,7 +56,8 @@ callback = CCLECallback(
     unpack=("image", "position"),
     inverse_transform=lambda position: 20 * (position + 1),  # sets in pixels
 )
-model, trainer = Locator(), L.Trainer(callbacks=[callback], max_epochs=10, devices=1, log_every_n_steps=10)
+model = Locator()
+trainer = L.Trainer(callbacks=[callback], max_epochs=10, devices=1, log_every_n_steps=10)
 trainer.fit(model, loader(train, shuffle=True), loader(validation))
 trainer.test(model, loader(test))
 print("semi-axes in pixels:", model.predict_sets(test[:1][0]).semi_axes())

@@ -49,6 +49,5 @@ model = load_calibrated(Forecaster, trainer.checkpoint_callback.best_model_path)
 x, y = test[:3]
 print(model.predict_sets(x))
 band = model.predict_intervals(x)  # both temperatures are inside on nine days in ten
-for low, high, truth in zip(band.lower, band.upper, y, strict=True):
-    print(*(f"{name} {low[j]:.1f} to {high[j]:.1f} (was {truth[j]:.1f})" for j, name in enumerate(["high", "low"])))
+print(band.to_frame().assign(truth=y.flatten().numpy()).round(1))  # output 0 is the high, and 1 the low
 print(f"To see the curves: tensorboard --logdir {trainer.logger.log_dir}")

@@ -15,10 +15,12 @@ torch.manual_seed(0)
 
 def trips(count):
     """Speed and place in the lane, the mean position three seconds later, and the true one."""
-    speed, lane = 8 + 4 * torch.rand(count), torch.rand(count) - 0.5
-    chance = (4 * lane).sigmoid()
-    right = (torch.rand(count) < chance).float()
-    mean, position = (torch.stack([2 * speed * (2 * side - 1), 1.5 * speed], 1) for side in (chance, right))
+    speed = 8 + 4 * torch.rand(count)
+    lane = torch.rand(count) - 0.5
+    chance_of_right = (4 * lane).sigmoid()
+    direction = torch.where(torch.rand(count) < chance_of_right, 1.0, -1.0)
+    position = torch.stack([2 * speed * direction, 1.5 * speed], 1)
+    mean = torch.stack([2 * speed * (2 * chance_of_right - 1), 1.5 * speed], 1)
     return torch.stack([speed, lane], 1), mean, position + torch.randn(count, 2) * torch.tensor([2.0, 1.0])
 
 

@@ -1,14 +1,16 @@
-"""The paper's experiments, each giving our figures beside its own."""
+"""The paper's experiments, each giving our figures beside its own.
+
+An experiment takes `run`, which simulates a design, and `full`, which asks for the paper's own sample sizes in place of
+smaller ones that estimate the same means.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ccle_torch import theory
@@ -51,12 +53,14 @@ class Result:
 
 
 def _draw(generator: Callable[..., Tensor], *parameters: object) -> Draw:
+    """A generator with its distribution's parameters filled in."""
     return lambda n, rng: generator(n, *parameters, rng)
 
 
 def gaussian(run: Runner, full: bool) -> Result:
     result = Result("Gaussian Matern 3/2, k = 6, l = 3, n = 200")
-    covered, volume = run(Design(_draw(generators.gaussian, _MATERN), 6, 200, 100, 2000 if full else 800))
+    draw = _draw(generators.gaussian, _MATERN)
+    covered, volume = run(Design(draw, k=6, calibration_rows=200, trials=100, replications=2000 if full else 800))
     result.add_methods("coverage", covered, published.GAUSSIAN_COVERAGE)
     result.add_methods("volume", volume, published.GAUSSIAN_VOLUME)
     result.add_mean("empty, joint", volume[..., 0] == 0, histogram=True)
@@ -65,13 +69,13 @@ def gaussian(run: Runner, full: bool) -> Result:
 
 
 def moments(run: Runner, full: bool) -> Result:
-    result, draw = Result("Moments of the joint volume, Gaussian, n = 50,000"), _draw(generators.gaussian, _MATERN)
-    _, volume = run(Design(draw, 6, 50_000, 40, 1000) if full else Design(draw, 6, 50_000, 4, 60, queries=50))
+    result = Result("Moments of the joint volume, Gaussian, n = 50,000")
+    design = Design(_draw(generators.gaussian, _MATERN), k=6, calibration_rows=50_000, trials=40, replications=1000)
+    _, volume = run(design if full else replace(design, trials=4, replications=60, queries=50))
     for order, limit, simulated in zip((1, 2, 3), published.LIMITING_MOMENTS, published.SIMULATED_MOMENTS, strict=True):
         # The Schur complement is the same for (X, Y) as for (X, R), whatever the linear predictor.
-        result.figures.append(
-            Figure(f"order {order}, limit", theory.joint_volume_moment(_MATERN, 6, 0.1, order), 0, limit)
-        )
+        ours = theory.joint_volume_moment(_MATERN, k=6, order=order)
+        result.figures.append(Figure(f"order {order}, limit", ours, 0, limit))
         result.add_mean(f"order {order}, simulated", volume[..., 0] ** order, simulated)
     return result
 
@@ -81,15 +85,18 @@ def volume_by_k(run: Runner, full: bool) -> Result:
     for smoothness, row in published.VOLUME_BY_K.items():
         for k, paper in enumerate(row):
             draw = _draw(generators.gaussian, generators.matern_covariance(k + 3, smoothness))
-            _, volume = run(Design(draw, k, 200, 100, 2000) if full else Design(draw, k, 200, 50, 60, queries=8))
+            design = Design(draw, k, calibration_rows=200, trials=100, replications=2000)
+            _, volume = run(design if full else replace(design, trials=50, replications=60, queries=8))
             result.add_mean(f"Matern {smoothness}, k = {k}", volume[..., 0], paper)
     result.remark = "The paper gives no sample sizes for this table; these are those of its first experiment."
     return result
 
 
 def cauchy(run: Runner, full: bool) -> Result:
-    result, sizes = Result("Cauchy, k = 6, l = 3, n = 10,000"), (800, 1000, 1) if full else (25, 80, 32)
-    covered, volume = run(Design(_draw(generators.cauchy, _MATERN), 6, 10_000, *sizes, training_rows=3_000_000))
+    result = Result("Cauchy, k = 6, l = 3, n = 10,000")
+    draw = _draw(generators.cauchy, _MATERN)
+    design = Design(draw, k=6, calibration_rows=10_000, trials=800, replications=1000, training_rows=3_000_000)
+    covered, volume = run(design if full else replace(design, trials=25, replications=80, queries=32))
     result.add_methods("coverage", covered)
     result.add_methods("volume", volume, published.CAUCHY_VOLUME)
     result.remark = (
@@ -103,7 +110,7 @@ def cauchy(run: Runner, full: bool) -> Result:
 def dirichlet(run: Runner, full: bool) -> Result:
     result = Result("Favourable inverted Dirichlet, a = (1, 1, 0.1, 0.01), b = 3, k = 1, l = 3, n = 1000")
     draw = _draw(generators.inverted_dirichlet, (1, 1, 0.1, 0.01), 3)
-    covered, volume = run(Design(draw, 1, 1000, 200, 500 if full else 80))
+    covered, volume = run(Design(draw, k=1, calibration_rows=1000, trials=200, replications=500 if full else 80))
     result.add_methods("coverage", covered)
     result.add_methods("volume", volume)
     result.remark = (
@@ -112,32 +119,51 @@ def dirichlet(run: Runner, full: bool) -> Result:
     return result
 
 
-def _quantiles(
-    title: str,
-    draw: Draw,
-    k: int,
-    paper: Mapping[tuple[int, str], Sequence[float]],
-    remark: str,
-    run: Runner,
-    full: bool,
-) -> Result:
-    result = Result(f"{title}: quantiles of the mean volume of 200 trials", remark=remark)
-    labels = [*(f"quantile {level:g}" for level in published.LEVELS), "mean", "deviation", "unbounded in 10^5"]
-    for n, replications in ((500, 200), (1000, 150), (10_000, 24)):
-        _, volume = run(Design(draw, k, n, 200, 500 if full else replications))
-        for method in ("adjusted", "ball"):
-            values = volume[..., METHODS.index(method)]
-            table = torch.stack([values.mean(1), values.isinf().double().mean(1)], 1).numpy()
-            resampled = table[np.random.default_rng(0).integers(len(table), size=(200, len(table)))]
-            with np.errstate(invalid="ignore"):
-                errors = _statistics(resampled).std(1)
-                rows = zip(labels, _statistics(table), errors, paper[n, method], strict=True)
-            result.figures += [Figure(f"n = {n}, {method}, {label}", *numbers) for label, *numbers in rows]
+def cauchy_quantiles(run: Runner, full: bool) -> Result:
+    result = Result("Cauchy: quantiles of the mean volume of 200 trials")
+    draw = _draw(generators.cauchy, _MATERN)
+    result.figures = _quantile_figures(run, full, draw, k=6, paper=published.CAUCHY_QUANTILES)
+    result.remark = (
+        "The ball depends on the fit of the predictor. The paper's median for it at n = 1000 is below its own first\n"
+        "quartile. Errors are bootstrapped, and unreliable above the 0.75 quantile."
+    )
     return result
 
 
-def _statistics(table: np.ndarray) -> np.ndarray:
-    means, unbounded = table[..., 0], table[..., 1]
+def dirichlet_quantiles(run: Runner, full: bool) -> Result:
+    result = Result("Unfavourable inverted Dirichlet, a = 0.01, b = 1: quantiles of the mean volume of 200 trials")
+    draw = _draw(generators.inverted_dirichlet, (0.01,) * 4, 1)
+    result.figures = _quantile_figures(run, full, draw, k=1, paper=published.DIRICHLET_QUANTILES)
+    result.remark = (
+        "These rows have no mean, so the ball depends on the fit of the predictor. Errors are bootstrapped, and\n"
+        "unreliable above the 0.75 quantile."
+    )
+    return result
+
+
+def _quantile_figures(
+    run: Runner, full: bool, draw: Draw, k: int, paper: Mapping[tuple[int, str], Sequence[float]]
+) -> list[Figure]:
+    """How the mean volume varies between replications, for rows so heavy-tailed that its own mean says little."""
+    labels = [*(f"quantile {level:g}" for level in published.LEVELS), "mean", "deviation", "unbounded in 10^5"]
+    figures = []
+    for n, replications in ((500, 200), (1000, 150), (10_000, 24)):
+        _, volume = run(Design(draw, k, calibration_rows=n, trials=200, replications=500 if full else replications))
+        for method in ("adjusted", "ball"):
+            values = volume[..., METHODS.index(method)].numpy()
+            means = values.mean(1)
+            unbounded = np.isinf(values).mean(1)
+            resampled = np.random.default_rng(0).integers(len(means), size=(200, len(means)))
+            with np.errstate(invalid="ignore"):  # infinite means have no deviation
+                ours = _statistics(means, unbounded)
+                errors = _statistics(means[resampled], unbounded[resampled]).std(1)
+            for label, *numbers in zip(labels, ours, errors, paper[n, method], strict=True):
+                figures.append(Figure(f"n = {n}, {method}, {label}", *numbers))
+    return figures
+
+
+def _statistics(means: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+    """The paper's row of figures, from each replication's mean volume and share of unbounded sets on the last axis."""
     deviation = np.where(np.isinf(means).any(-1), np.inf, means.std(-1))
     quantiles = np.quantile(means, published.LEVELS, axis=-1, method="inverted_cdf")
     return np.stack([*quantiles, means.mean(-1), deviation, 1e5 * unbounded.mean(-1)])
@@ -147,7 +173,8 @@ def counterexample(run: Runner, full: bool) -> Result:
     result = Result("Gamma counter-example, variances (0.25, 4), k = 0, n = 20,000")
     draw = _draw(generators.gamma_counterexample, (0.25, 4))
     for alpha in (0.1, 0.001):
-        _, volume = run(Design(draw, 0, 20_000, 1, 1000 if full else 100, alpha=alpha))
+        design = Design(draw, k=0, calibration_rows=20_000, trials=1, replications=1000 if full else 100, alpha=alpha)
+        _, volume = run(design)
         result.add_mean(f"alpha = {alpha}, volume over the ball's", volume[..., 1] / volume[..., 2])
     result.remark = "The paper proves that the ratio exceeds 1 for small alpha, and gives no figure."
     return result
@@ -158,24 +185,8 @@ EXPERIMENTS: dict[str, Callable[[Runner, bool], Result]] = {
     "moments": moments,
     "volume-by-k": volume_by_k,
     "cauchy": cauchy,
-    "cauchy-quantiles": partial(
-        _quantiles,
-        "Cauchy",
-        _draw(generators.cauchy, _MATERN),
-        6,
-        published.CAUCHY_QUANTILES,
-        "The ball depends on the fit of the predictor. The paper's median for it at n = 1000 is below its own first\n"
-        "quartile. Errors are bootstrapped, and unreliable above the 0.75 quantile.",
-    ),
+    "cauchy-quantiles": cauchy_quantiles,
     "dirichlet": dirichlet,
-    "dirichlet-quantiles": partial(
-        _quantiles,
-        "Unfavourable inverted Dirichlet, a = 0.01, b = 1",
-        _draw(generators.inverted_dirichlet, (0.01,) * 4, 1),
-        1,
-        published.DIRICHLET_QUANTILES,
-        "These rows have no mean, so the ball depends on the fit of the predictor. Errors are bootstrapped, and\n"
-        "unreliable above the 0.75 quantile.",
-    ),
+    "dirichlet-quantiles": dirichlet_quantiles,
     "counterexample": counterexample,
 }

@@ -18,6 +18,8 @@ from tqdm.auto import tqdm
 from ccle_torch.paper.experiments import EXPERIMENTS, Result
 from ccle_torch.paper.simulation import Design
 
+_BINS = 25
+
 
 def reproduce(names: Sequence[str], folder: Path, full: bool, seed: int) -> None:
     """Print each experiment's table, and write it as CSV beside its histograms."""
@@ -33,9 +35,10 @@ def reproduce(names: Sequence[str], folder: Path, full: bool, seed: int) -> None
                 csv.writer(file).writerows([("figure", "ours", "error", "paper"), *map(astuple, result.figures)])
             if result.histograms and plotting:
                 _save_histograms(result, folder / f"{name}.png")
-    print(f"Tables{' and histograms' if plotting else ''} are in {folder}.")
-    if not plotting:
-        print("Run `pip install matplotlib` for the histograms.")
+    if plotting:
+        print(f"Tables and histograms are in {folder}.")
+    else:
+        print(f"Tables are in {folder}.\nRun `pip install matplotlib` for the histograms.")
 
 
 def _rows(name: str, full: bool) -> int:
@@ -66,19 +69,29 @@ def _save_histograms(result: Result, path: Path) -> None:
     figure = Figure(figsize=(11, 2.7 * rows), layout="constrained")
     figure.suptitle(result.title)
     for position, (label, means) in enumerate(result.histograms.items(), 1):
-        ax, values = figure.add_subplot(rows, 3, position), means[means.isfinite()].numpy()
+        ax = figure.add_subplot(rows, 3, position)
+        values = means[means.isfinite()].numpy()
         if not len(values):
             continue
-        levels, skewed = np.unique(values), values.min() > 0 and values.max() > 20 * values.min()
-        edges = np.geomspace(values.min(), values.max(), 26) if skewed else np.histogram_bin_edges(values, 25)
-        if not label.startswith("volume") and len(levels) > 1:  # shares lie on a grid, which bins must not straddle
-            step = np.diff(levels).min()
-            width = step * math.ceil((levels[-1] - levels[0]) / step / 25)
-            edges = np.arange(levels[0] - step / 2, levels[-1] + width, width)
+        is_skewed = values.min() > 0 and values.max() > 20 * values.min()
+        if not label.startswith("volume") and len(np.unique(values)) > 1:
+            edges = _edges_for_shares(values)
+        elif is_skewed:
+            edges = np.geomspace(values.min(), values.max(), _BINS + 1)
+        else:
+            edges = np.histogram_bin_edges(values, _BINS)
         ax.hist(values, edges.tolist(), color="#BBBBBB")
         ax.axvline(values.mean(), color="#0072B2", label=f"mean {values.mean():.4g}")
         if label.startswith("coverage"):
             ax.axvline(0.9, color="#D55E00", linestyle="--", label="1 - alpha")
-        ax.set(title=label, xscale="log" if skewed else "linear")
+        ax.set(title=label, xscale="log" if is_skewed else "linear")
         ax.legend(fontsize="small")
     figure.savefig(path, dpi=100)
+
+
+def _edges_for_shares(values: np.ndarray) -> np.ndarray:
+    """Shares of trials lie on a grid. Each bin takes equally many of its points, or the bars would alternate."""
+    levels = np.unique(values)
+    step = np.diff(levels).min()
+    width = step * math.ceil((levels[-1] - levels[0]) / step / _BINS)
+    return np.arange(levels[0] - step / 2, levels[-1] + width, width)

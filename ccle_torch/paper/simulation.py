@@ -33,21 +33,31 @@ def batched_sets(known: Tensor, queries: Tensor, k: int, alpha: float) -> tuple[
     Returns:
         Whether each query is covered, and its set's volume, both (b, m, 3) in the order of `METHODS`.
     """
-    n, l = known.shape[1], known.shape[2] - k
+    n = known.shape[1]
+    l = known.shape[2] - k
     rank = conformal_rank(n, alpha)
     mean, factor = ridge_moments(known[..., :k], known[..., k:], known.new_zeros(k + l, k + l))
-    rows, whitened = (
-        torch.linalg.solve_triangular(factor.mT, part - mean[:, None], upper=True, left=False)
-        for part in (known, queries)
-    )
-    scores, (leverage, distance) = rows[..., k:].square().sum(2), (p.square().sum(2) for p in whitened.split([k, l], 2))
-    joint = radii.joint_radius(kth_smallest(rows.square().sum(2), rank)[:, None], leverage, n)
-    quantile = kth_smallest(radii.adjusted_scores(scores, rows[..., :k], whitened[..., :k], leverage, n), rank)
+
+    def whitened(rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's whitened features, and the squared norm of its whitened residual."""
+        both = torch.linalg.solve_triangular(factor.mT, rows - mean[:, None], upper=True, left=False)
+        return both[..., :k], both[..., k:].square().sum(2)
+
+    known_features, known_distance = whitened(known)
+    query_features, distance = whitened(queries)
+    leverage = query_features.square().sum(2)
+
+    joint_scores = known_features.square().sum(2) + known_distance
+    joint = radii.joint_radius(kth_smallest(joint_scores, rank)[:, None], leverage, n)
+    adjusted_scores = radii.adjusted_scores(known_distance, known_features, query_features, leverage, n)
+    adjusted = radii.adjusted_radius(kth_smallest(adjusted_scores, rank), leverage, n)
     ball = kth_smallest(known[..., k:].square().sum(2), rank)[:, None].expand_as(joint)
-    squared_radius = torch.stack([joint, radii.adjusted_radius(quantile, leverage, n), ball], 2)
+
+    squared_radius = torch.stack([joint, adjusted, ball], 2)
     distances = torch.stack([distance, distance, queries[..., k:].square().sum(2)], 2)
-    log_det = factor.diagonal(dim1=1, dim2=2)[:, k:].log().sum(1)[:, None, None] * known.new_tensor([1, 1, 0])
-    return distances <= squared_radius, volumes.log_volume(squared_radius, log_det, l).exp()
+    log_det = factor.diagonal(dim1=1, dim2=2)[:, k:].log().sum(1, keepdim=True)
+    log_dets = torch.stack([log_det, log_det, torch.zeros_like(log_det)], 2)
+    return distances <= squared_radius, volumes.log_volume(squared_radius, log_dets, l).exp()
 
 
 @dataclass(frozen=True)
@@ -83,17 +93,24 @@ class Design:
 
         The predictor has its own seed, so that designs on one distribution share it.
         """
-        k, n, each = self.k, self.calibration_rows, self.calibration_rows + self.queries
+        k, n = self.k, self.calibration_rows
         training = self.draw(self.training_rows, np.random.default_rng(training_seed))
-        slope = torch.linalg.solve(training[:, :k].T @ training[:, :k], training[:, :k].T @ training[:, k:])
-        total, results = self.replications * self.trials, []
-        step = math.ceil(_BATCH_ROWS / (each * math.ceil(self.queries / 8)))  # 8 queries' scores are as wide as a row
-        for start in range(0, total, step):
-            count = min(step, total - start)
-            rows = self.draw(count * each, rng).reshape(count, each, -1)
+        x, y = training[:, :k], training[:, k:]
+        slope = torch.linalg.solve(x.T @ x, x.T @ y)
+
+        samples = self.replications * self.trials
+        sample_rows = n + self.queries
+        # The scores of 8 queries take as much memory as the rows themselves.
+        batch = math.ceil(_BATCH_ROWS / (sample_rows * math.ceil(self.queries / 8)))
+        covered, volume = [], []
+        for start in range(0, samples, batch):
+            count = min(batch, samples - start)
+            rows = self.draw(count * sample_rows, rng).reshape(count, sample_rows, -1)
             rows[..., k:] -= rows[..., :k] @ slope
-            results.append(batched_sets(rows[:, :n], rows[:, n:], k, self.alpha))
+            hits, sizes = batched_sets(rows[:, :n], rows[:, n:], k, self.alpha)
+            covered.append(hits)
+            volume.append(sizes)
             if bar is not None:
-                bar.update(count * each)
-        covered, volume = (torch.cat(parts).reshape(self.replications, -1, 3) for parts in zip(*results, strict=True))
-        return covered.double(), volume
+                bar.update(count * sample_rows)
+        shape = (self.replications, -1, len(METHODS))
+        return torch.cat(covered).reshape(shape).double(), torch.cat(volume).reshape(shape)
