@@ -243,17 +243,34 @@ def as_one_row(value: Any) -> Any:
 
 def _axis(array: Any, dim: Any) -> Axis:
     """An axis of a `DataArray`. A coordinate gets the same text whatever its precision or its unit of time."""
-    if dim not in array.coords:
+    if dim not in array.coords or not array.sizes[dim]:
         return Axis(str(dim), None)
     values = array.coords[dim].values
-    if values.dtype.kind == "M":
-        return Axis(str(dim), _if_distinct(np.datetime_as_string(values, unit="auto").tolist()), "dates")
-    if values.dtype.kind not in "iuf":
-        return Axis(str(dim), _if_distinct([str(value) for value in values]))
-    if values.dtype.kind == "f" and len(np.unique(values.astype(np.float32))) == len(values):
-        values = values.astype(np.float32)
-    labels = [np.format_float_positional(value + 0.0, trim="-") for value in values]  # adding 0 turns -0 into 0
-    return Axis(str(dim), _if_distinct(labels), "numbers")
+    index = array.indexes.get(dim)
+    kind = "names"
+    if index is not None and index.nlevels > 1:  # stacked axes, in whichever order they were stacked
+        labels = [str(label) for label in index.reorder_levels(sorted(index.names, key=str))]
+    elif values.dtype.kind == "M":
+        kind = "dates"
+        labels = np.datetime_as_string(values, unit="auto").tolist()
+    elif values.dtype.kind == "m":
+        kind = "numbers"
+        labels = [f"{seconds} s" for seconds in _as_text(values / np.timedelta64(1, "s"))]
+    elif values.dtype.kind in "iuf":
+        kind = "numbers"
+        labels = _as_text(values)
+    else:
+        if hasattr(values[0], "year"):  # with a time zone, or in a climate model's calendar
+            kind = "dates"
+        labels = [str(value) for value in values]
+    return Axis(str(dim), _if_distinct(labels), kind)
+
+
+def _as_text(numbers: np.ndarray) -> list[str]:
+    """Numbers as labels, in single precision if that tells them apart, since files often hold no more."""
+    if numbers.dtype.kind == "f" and len(np.unique(numbers.astype(np.float32))) == len(numbers):
+        numbers = numbers.astype(np.float32)
+    return [np.format_float_positional(number + 0.0, trim="-") for number in numbers]  # adding 0 turns -0 into 0
 
 
 def _moved_on(known: Axes | None, value: Any) -> Axes | None:

@@ -91,6 +91,18 @@ def test_coordinates_match_across_precisions(heads):
     assert torch.equal(heads[0](X, P).contains(rounded), heads[0](X, P).contains(Y.values))
 
 
+def test_lead_times_match_across_units_and_stacked_axes_in_either_order():
+    hours = np.arange(3).astype("timedelta64[h]")
+    prediction, target = (array.assign_coords(lon=hours.astype("timedelta64[s]")) for array in (P, Y))
+    band = PredictionEllipsoid().calibrate(None, prediction, target).intervals(None, prediction)
+    finer = target.assign_coords(lon=hours.astype("timedelta64[ns]"))
+    assert torch.equal(band.contains(finer[..., ::-1]), band.contains(Y.values))
+
+    prediction, target = (array.stack(cell=("lat", "lon")) for array in (P, Y))
+    band = PredictionEllipsoid().calibrate(None, prediction, target).intervals(None, prediction)
+    assert torch.equal(band.contains(Y.stack(cell=("lon", "lat"))), band.contains(target.values))
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
