@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 from typing_extensions import Self, Unpack
 
-from ccle_torch import notices
-from ccle_torch.conformal import ellipsoids, intervals, unions
+from ccle_torch import arguments, notices, ordering, repeats
+from ccle_torch.conformal import allocation, ellipsoids, intervals, unions
+from ccle_torch.conformal.allocation import Outline
+from ccle_torch.conformal.calibrate import Calibrated, calibrate
 from ccle_torch.conformal.calibration import Calibration
 from ccle_torch.conformal.options import Options, check_delta
-from ccle_torch.conformal.split import LEAST_TUNING_ROWS, Split
-from ccle_torch.pipeline import allocation, calibrating, choosing, labelled, ordering
-from ccle_torch.pipeline.calibrating import Calibrated
-from ccle_torch.pipeline.eager import uncompiled
-from ccle_torch.pipeline.fixed_map import FixedMap
+from ccle_torch.conformal.split import LEAST_TUNING_ROWS, Split, split_rows
+from ccle_torch.eager import uncompiled
+from ccle_torch.fit.model import Fitter, tuned_model
+from ccle_torch.models.model import Model
 from ccle_torch.rows import inputs
 from ccle_torch.rows.frames import ColumnNames
 from ccle_torch.rows.inputs import Array, NotCalibratedError
@@ -68,7 +69,8 @@ class PredictionEllipsoid(packing.PackedModule):
         order are put in order, and features with other names are refused. So is a prediction in another order, because
         results follow its columns. Arrays, and frames with default names, go by position. pandas arguments that hold
         the same rows in different orders are refused, and those with different labels are matched by position, with a
-        warning.
+        warning. The axis names and coordinates of xarray arguments count as column names do, and the coordinate of
+        their first axis as an index.
 
         `state_dict()` holds everything, options included, and `load_state_dict` puts it into any fresh head. Ellipsoids
         and intervals have gradients if the features or the prediction do.
@@ -95,8 +97,9 @@ class PredictionEllipsoid(packing.PackedModule):
         super().__init__()
         self.alpha = inputs.check_alpha(alpha)
         self.score: str = inputs.check_choice("score", score, ("adjusted", "joint"))
-        automatic = isinstance(ridge, str) and ridge == "auto"
-        self.ridge = ridge if automatic else inputs.check_non_negative("ridge", ridge, '"auto" or a finite number >= 0')
+        self.ridge: float | str = "auto"
+        if not isinstance(ridge, str) or ridge != "auto":
+            self.ridge = inputs.check_non_negative("ridge", ridge, '"auto" or a finite number >= 0')
         self.min_volume = inputs.check_non_negative("min_volume", min_volume)
         self.components = inputs.check_count("components", components)
         self.adaptive: bool = inputs.check_choice("adaptive", adaptive, (True, False)) or self.components > 1
@@ -106,28 +109,31 @@ class PredictionEllipsoid(packing.PackedModule):
         self.max_features = inputs.check_count("max_features", max_features)
         self.seed = inputs.check_count("seed", seed, least=0)
         self.progress: bool = inputs.check_choice("progress", progress, (True, False))
-        self._tuned: FixedMap | None = None
+        self._tuned: Model | None = None
         self._tuning_sketch: Tensor | None = None
         self._cluster_sketch: Tensor | None = None
-        self._pipeline: Calibration | None = None
+        self._calibration: Calibration | None = None
         self._interval_head: PredictionEllipsoid | None = None
         notices.of_alpha(self.alpha)
 
     @property
     def is_calibrated(self) -> bool:
         """Whether the head can give sets."""
-        return self._pipeline is not None
+        return self._calibration is not None
 
     @property
     def calibration_rows(self) -> int:
         """How many rows set the ellipsoids' radius, summed over groups. Rows that were set aside do not count."""
-        return sum(group.rows for group in self._pipeline.groups) if self._pipeline else 0
+        return sum(group.rows for group in self._calibration.groups) if self._calibration else 0
 
     @property
     def tuning_report(self) -> dict[str, Any] | None:
         """What tuning chose, for reading; None if there was none."""
-        fixed = layout_of(self)
-        return dict(fixed.tuning.report) if fixed and fixed.tuning else None
+        if self._calibration is not None and self._calibration.model.tuning is not None:
+            return dict(self._calibration.model.tuning.report)
+        if self._tuned is not None and self._tuned.tuning is not None:
+            return dict(self._tuned.tuning.report)
+        return None
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -153,16 +159,20 @@ class PredictionEllipsoid(packing.PackedModule):
             clusters: As in `calibrate`. Tuning then keeps only what carries over from one cluster to another.
             **row_options: `scale`, `covariance`, `quantiles`, `samples` or `mask`, as in `calibrate`.
         """
-        if name := next((name for name in ("groups", "weights") if name in row_options), None):
-            raise TypeError(f"`tune` takes no `{name}`. Pass them to `calibrate` and with each query.")
-        options, columns = options_of(self), {"features": features, "prediction": prediction, "target": target}
-        rows = labelled.read_labelled(options, {**columns, "clusters": clusters, **row_options})
-        held = None if holdout is None else labelled.read_holdout(options, holdout, rows)
+        for name in ("groups", "weights"):
+            if name in row_options:
+                raise TypeError(f"`tune` takes no `{name}`. Pass them to `calibrate` and with each query.")
+        options = options_of(self)
+        columns = {"features": features, "prediction": prediction, "target": target, "clusters": clusters}
+        rows = arguments.read_labelled(options, {**columns, **row_options})
+        held = None if holdout is None else arguments.read_holdout(options, holdout, rows)
         if len(rows) < LEAST_TUNING_ROWS:
             raise ValueError(f"`tune` needs at least {LEAST_TUNING_ROWS} rows, got {len(rows)}. Skip it.")
-        sketches = labelled.sketches(rows, held)
-        self._tuned = choosing.tuned_map(options, *ordering.in_blocks(options, rows, held))
-        (self._tuning_sketch, self._cluster_sketch), self._pipeline, self._interval_head = sketches, None, None
+        sketches = repeats.sketches(rows, held)
+        self._tuned = tuned_model(*ordering.in_blocks(options, rows, held), options)
+        self._tuning_sketch, self._cluster_sketch = sketches
+        self._calibration = None
+        self._interval_head = None
         return self
 
     @torch.inference_mode(False)
@@ -203,7 +213,8 @@ class PredictionEllipsoid(packing.PackedModule):
             weights: Under covariate shift, the density of each row's input among queries over that among these rows,
                 (n,), on any common scale.
         """
-        calibrate_on(self, read_labelled(self, {name: value for name, value in locals().items() if name != "self"}))
+        columns = {name: value for name, value in locals().items() if name != "self"}
+        calibrate_on(self, read_labelled(self, columns))
         return self
 
     @uncompiled
@@ -225,10 +236,10 @@ class PredictionEllipsoid(packing.PackedModule):
             **row_options: The queries' own `scale`, `covariance`, `quantiles`, `samples` or `weights`, if the
                 calibration rows had them, and a `mask` of the outputs that are wanted.
         """
-        pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
+        calibration, rows = read_queries(self, features, prediction, groups=groups, **row_options)
         alpha = self._level(alpha)
-        sets = ellipsoids.ellipsoids(pipeline, rows, alpha, self.min_volume)
-        notices.of_queries(pipeline, alpha, rows, sets)
+        sets = ellipsoids.ellipsoids(calibration, rows, alpha, self.min_volume)
+        notices.of_queries(calibration, alpha, rows, sets)
         return sets
 
     @uncompiled
@@ -258,10 +269,11 @@ class PredictionEllipsoid(packing.PackedModule):
                 The result is then (m, j). One combination may be given as (l,), or shaped as one row's prediction.
             **row_options: As when calling the head.
         """
-        pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
-        alpha, question = self._level(alpha), intervals.read_question(pipeline, simultaneous, side, project)
-        found = intervals.intervals(pipeline, rows, alpha, question)
-        (notices.of_queries if project is None else notices.of_projections)(pipeline, alpha, rows, found)
+        calibration, rows = read_queries(self, features, prediction, groups=groups, **row_options)
+        alpha = self._level(alpha)
+        question = arguments.read_question(calibration.layout, simultaneous, side, project)
+        found = intervals.intervals(calibration, rows, alpha, question)
+        notices.of_intervals(calibration, alpha, rows, found, projected=project is not None)
         return found
 
     @uncompiled
@@ -285,10 +297,10 @@ class PredictionEllipsoid(packing.PackedModule):
             groups: As in `calibrate`.
             **row_options: As when calling the head.
         """
-        wanted = intervals.read_levels(levels)
-        pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
-        found = intervals.quantiles(pipeline, rows, wanted)
-        notices.of_quantiles(pipeline, min(intervals.tail_of(level)[1] for level in wanted), rows, found)
+        wanted = arguments.read_levels(levels)
+        calibration, rows = read_queries(self, features, prediction, groups=groups, **row_options)
+        found = intervals.quantiles(calibration, rows, wanted)
+        notices.of_quantiles(calibration, min(intervals.tail_of(level)[1] for level in wanted), rows, found)
         return found
 
     @uncompiled
@@ -304,10 +316,10 @@ class PredictionEllipsoid(packing.PackedModule):
 
         The arguments are as when calling the head.
         """
-        pipeline, rows = read_queries(self, features, prediction, groups=groups, **row_options)
+        calibration, rows = read_queries(self, features, prediction, groups=groups, **row_options)
         alpha = self._level(alpha)
-        found = unions.unions(pipeline, rows, alpha, self.min_volume)
-        notices.of_queries(pipeline, alpha, rows, found)
+        found = unions.unions(calibration, rows, alpha, self.min_volume)
+        notices.of_queries(calibration, alpha, rows, found)
         return found
 
     @uncompiled
@@ -321,9 +333,11 @@ class PredictionEllipsoid(packing.PackedModule):
         **row_options: Unpack[RowOptions],
     ) -> Tensor:
         """Conformal p-values, (m,). A target is in its ellipsoid exactly when its p-value exceeds alpha."""
-        pipeline, rows = read_queries(self, features, prediction, inputs.required_target(target), groups, **row_options)
-        p = round_down(ellipsoids.p_value(pipeline, rows, self.min_volume), inputs.result_dtype(rows.original))
-        notices.of_queries(pipeline, self.alpha, rows)
+        calibration, rows = read_queries(
+            self, features, prediction, inputs.required_target(target), groups, **row_options
+        )
+        p = round_down(ellipsoids.p_value(calibration, rows, self.min_volume), inputs.result_dtype(rows.original))
+        notices.of_queries(calibration, self.alpha, rows)
         return p.to(rows.original.device)
 
     def leverage(self, features: Array, groups: Array | None = None) -> Tensor:
@@ -332,18 +346,18 @@ class PredictionEllipsoid(packing.PackedModule):
         It averages about k, and far larger values mark outliers. Only an untuned head has it.
         """
         given = inputs.as_tensor("features", features)
-        pipeline = calibration_of(self, inputs.compute_device(given.device))
-        fixed = pipeline.fixed
-        if pipeline.groups[0].leverage is None and (fixed.tuning is not None or not fixed.use_features):
+        calibration = calibration_of(self, inputs.compute_device(given.device))
+        model, layout = calibration.model, calibration.layout
+        if calibration.groups[0].leverage is None and (model.tuning is not None or not model.use_features):
             raise ValueError(
                 "`leverage` needs all the features, and this head was tuned to bound or drop them. Calibrate a second "
                 "head without `tune` or `adaptive`, with a positive `ridge` if there are fewer than two rows a column."
             )
-        unused = given.new_zeros(()).expand(len(given), *fixed.shape)
-        rows = Rows.read(features, unused, groups=groups, names=fixed.names)
-        replace(fixed, spread=None, levels=None).check(rows, "calibrated")
+        unused = given.new_zeros(()).expand(len(given), *layout.shape)
+        rows = Rows.read(features, unused, groups=groups, names=layout.names)
+        layout.check_features(rows, "calibrated")
         rows.refuse_bad_values()
-        return ellipsoids.leverage(pipeline, rows).to(inputs.result_dtype(given)).to(given.device)
+        return ellipsoids.leverage(calibration, rows).to(inputs.result_dtype(given)).to(given.device)
 
     def ball(
         self,
@@ -357,50 +371,57 @@ class PredictionEllipsoid(packing.PackedModule):
         """The baseline: split conformal balls on the residual's norm, from the same calibration rows."""
         alpha = self._level(alpha)
         rows = Rows.read(None, prediction, groups=groups, mask=mask, weights=weights, names=self._names())
-        pipeline = calibration_of(self, rows.prediction.device)
-        pipeline.fixed.check_outputs(rows, "calibrated")
+        calibration = calibration_of(self, rows.prediction.device)
+        calibration.layout.check_outputs(rows, "calibrated")
         rows.refuse_bad_values()
-        balls = ellipsoids.balls(pipeline, rows, alpha)
-        notices.of_queries(pipeline, alpha, rows)
+        balls = ellipsoids.balls(calibration, rows, alpha)
+        notices.of_queries(calibration, alpha, rows)
         return balls
 
     def extra_repr(self) -> str:
-        unusual = {"components": self.components > 1, "ordered": self.ordered != "auto", "delta": self.delta}
-        shown = ["alpha", "score", "ridge", "min_volume", "adaptive", *filter(unusual.get, unusual)]
+        shown = ["alpha", "score", "ridge", "min_volume", "adaptive"]
+        for name, default in (("components", 1), ("ordered", "auto"), ("delta", None)):
+            if getattr(self, name) != default:
+                shown.append(name)
         options = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{options}, calibration_rows={self.calibration_rows}"
 
     def _level(self, alpha: float | None) -> float:
+        """The alpha of a query. The head's own was warned of, if need be, when the head was made."""
         level = inputs.check_alpha(self.alpha if alpha is None else alpha)
-        if level > 1 / 2 >= self.alpha and self._pipeline and "alpha" not in self._pipeline.said:
-            notices.of_alpha(level)
-            self._pipeline.said.add("alpha")
+        if self.alpha <= 1 / 2:
+            notices.of_alpha(level, self._calibration)
         return level
 
     def _names(self) -> ColumnNames | None:
-        fixed = layout_of(self)
-        return fixed.names if fixed else None
+        model = self._tuned if self._calibration is None else self._calibration.model
+        return None if model is None else model.layout.names
 
     def _state(self) -> dict[str, Any]:
-        pipeline: Any = self._pipeline
-        if pipeline and self._tuned and parts.equal(pipeline.fixed, self._tuned):
-            pipeline = replace(pipeline, fixed=None)  # it is the tuned map, stored once
+        calibration = self._calibration
+        if calibration is not None and self._tuned is not None:
+            # The calibration may hold a copy of the tuning on another device. As one object, it is stored once.
+            tuning = self._tuned.tuning
+            if parts.equal(calibration.model.tuning, tuning):
+                calibration = replace(calibration, model=replace(calibration.model, tuning=tuning))
         return {
             "options": asdict(options_of(self)),
             "tuned": self._tuned,
             "tuning_sketch": self._tuning_sketch,
             "cluster_sketch": self._cluster_sketch,
-            "pipeline": pipeline,
-            "interval_head": self._interval_head and self._interval_head._state(),
+            "calibration": calibration,
+            "interval_head": None if self._interval_head is None else self._interval_head._state(),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        tuned, pipeline = state["tuned"], state["pipeline"]
-        pipeline = pipeline and replace(pipeline, fixed=pipeline.fixed or tuned)
-        options, inner = {"ordered": "auto", "delta": None, **state["options"]}, state.get("interval_head")
-        set_interval_head(self, inner and head_from_state(inner))
-        sketches = {"_tuning_sketch": state["tuning_sketch"], "_cluster_sketch": state.get("cluster_sketch")}
-        self.__dict__.update(options, **sketches, _tuned=tuned, _pipeline=pipeline)
+        """Formats 1 and 2 lack the entries that have a default here."""
+        inner = state.get("interval_head")
+        set_interval_head(self, None if inner is None else head_from_state(inner))
+        vars(self).update({"ordered": "auto", "delta": None, **state["options"]})
+        self._tuned = state["tuned"]
+        self._tuning_sketch = state["tuning_sketch"]
+        self._cluster_sketch = state.get("cluster_sketch")
+        self._calibration = state["calibration"]
 
 
 # What the rest of the package may ask of a head. These are functions so that they are not part of its public face.
@@ -428,25 +449,20 @@ def set_interval_head(head: PredictionEllipsoid, other: PredictionEllipsoid | No
 
 def mark_checked(head: PredictionEllipsoid) -> None:
     """Say that the holdout of `tune` was a random part of the rows whose other part will calibrate."""
-    head._tuned = head._tuned and replace(head._tuned, is_checked=True)
-
-
-def layout_of(head: PredictionEllipsoid) -> FixedMap | None:
-    """The map that holds the shapes and names of the rows that the head was calibrated or tuned on."""
-    return head._pipeline.fixed if head._pipeline else head._tuned
+    if head._tuned is not None:
+        head._tuned = replace(head._tuned, is_checked=True)
 
 
 def calibration_of(head: PredictionEllipsoid, device: torch.device | None = None) -> Calibration:
     """The calibration, moved to `device` if one is given."""
-    if head._pipeline is None:
+    if head._calibration is None:
         raise NotCalibratedError(
             "The head is not calibrated. Call `head.calibrate(features, prediction, target)` first, and again "
             "after `tune`; or run `trainer.fit` or `trainer.validate` with `CCLECallback` and validation data."
         )
-    pipeline = head._pipeline if device is None else head._pipeline.on(device)
-    if pipeline is not head._pipeline:
-        head._pipeline = pipeline
-    return pipeline
+    if device is not None and device != head._calibration.device:
+        head._calibration = head._calibration.on(device)
+    return head._calibration
 
 
 def state_of(head: PredictionEllipsoid) -> dict[str, Any]:
@@ -461,41 +477,51 @@ def head_from_state(state: dict[str, Any]) -> PredictionEllipsoid:
 
 def read_labelled(head: PredictionEllipsoid, columns: Mapping[str, Any]) -> Rows:
     """The arguments of `calibrate`, by name, as checked rows."""
-    return labelled.read_labelled(options_of(head), columns, head._tuned.names if head._tuned else None)
+    names = None if head._tuned is None else head._tuned.layout.names
+    return arguments.read_labelled(options_of(head), columns, names)
 
 
 def split_before_tuning(head: PredictionEllipsoid, rows: Rows, share: float) -> Split:
-    """The roles of calibration rows of which `tune` is first to be given about this share."""
+    """The split of calibration rows of which `tune` is first to be given about this share."""
     options = options_of(head)
-    return allocation.roles_for(options, None, rows, ordering.order_of(options, rows).by_blocks, share)
+    ordered = ordering.order_of(options, rows).is_ordered
+    return split_rows(Outline.of(rows), options, None, ordered=ordered, share=share)
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
 def calibrate_on(
-    head: PredictionEllipsoid, rows: Rows, roles: Split | None = None, said: set[str] | None = None
+    head: PredictionEllipsoid, rows: Rows, split: Split | None = None, said: set[str] | None = None
 ) -> Calibrated:
-    """Calibrate on checked rows.
+    """Calibrate a head on checked rows. It changes only once all has gone well.
 
     Args:
         head: The head.
         rows: The rows.
-        roles: What `split_before_tuning` gave, if they are ordered and `tune` was given their tuning rows.
+        split: What `split_before_tuning` gave, if they are ordered and `tune` was given their tuning rows.
         said: The subjects of warnings that an earlier calibration of the same run gave, which is added to.
     """
-    options, tuned, said = options_of(head), head._tuned, set() if said is None else said
+    asked, tuned, outline = options_of(head), head._tuned, Outline.of(rows)
     if tuned is not None and head._tuning_sketch is not None:
-        tuned.check(rows, "tuned")
-        unseen = rows if roles is None else rows.take(~roles.tuning)
-        labelled.warn_of_repeats(head._tuning_sketch, head._cluster_sketch, unseen)
-    order = ordering.order_of(options, rows)
-    used = options if tuned else ordering.affordable(options, rows, order)
-    roles = roles or allocation.roles_for(used, tuned, rows, order.by_blocks)
-    calibrated = calibrating.calibrate(used, tuned, rows, roles)
-    notices.of_calibration(calibrated.pipeline, options, rows)
-    if "order" not in said and notices.of_order(calibrated.pipeline, options, order.finding):
+        tuned.layout.check(rows, "tuned")
+        unseen = rows if split is None else rows.take(~split.tuning)
+        repeats.warn_of_repeats(head._tuning_sketch, head._cluster_sketch, unseen)
+    order = ordering.order_of(asked, rows)
+    options = asked if tuned is not None else ordering.affordable(asked, rows, ordered=order.is_ordered)
+
+    checks_tuned = split is None
+    if split is None:
+        split = split_rows(outline, options, tuned, ordered=order.is_ordered)
+    learner = Fitter(options, outline, split.is_ordered, tuned, checks_tuned)
+    keeps_leverage = tuned is None and _has_rows_for_leverage(outline, options)
+    calibrated = calibrate(rows, split, learner, options, keeps_leverage=keeps_leverage)
+
+    notices.of_calibration(calibrated.calibration, asked, rows)
+    said = set() if said is None else said
+    if "order" not in said and notices.of_order(calibrated.calibration, asked, order.finding):
         said.add("order")
-    head._pipeline, head._interval_head = calibrated.pipeline, None
+    head._calibration = calibrated.calibration
+    head._interval_head = None
     return calibrated
 
 
@@ -503,15 +529,19 @@ def read_queries(
     head: PredictionEllipsoid, features: Any, prediction: Any, target: Any = None, /, groups: Any = None, **options: Any
 ) -> tuple[Calibration, Rows]:
     """The arguments of a query as rows that the head can answer, and its calibration on their device."""
-    if name := next((name for name in options if name not in RowOptions.__annotations__), None):
-        why = (
-            "the guarantee is for new ones"
-            if name == "clusters"
-            else f"they take {', '.join(RowOptions.__annotations__)}"
-        )
-        raise TypeError(f"Queries take no `{name}`: {why}.")
+    if "clusters" in options:
+        raise TypeError("Queries take no `clusters`: the guarantee is for new ones.")
+    for name in options:
+        if name not in RowOptions.__annotations__:
+            raise TypeError(f"Queries take no `{name}`: they take {', '.join(RowOptions.__annotations__)}.")
     rows = Rows.read(features, prediction, target, groups, **options, names=head._names())
-    pipeline = calibration_of(head, rows.prediction.device)
-    pipeline.fixed.check(rows, "calibrated")
+    calibration = calibration_of(head, rows.prediction.device)
+    calibration.layout.check(rows, "calibrated")
     rows.refuse_bad_values()
-    return pipeline, rows
+    return calibration, rows
+
+
+def _has_rows_for_leverage(outline: Outline, options: Options) -> bool:
+    """Whether an untuned head can say how far a query's features lie from the calibration rows'."""
+    has_few_features = 0 < outline.features <= options.max_features
+    return has_few_features and not options.adaptive and not allocation.needs_ridge(outline, options)

@@ -11,12 +11,13 @@ LAYERS = [
     {"__main__", "cli", "demo", "paper"},
     {"integration"},
     {"metrics", "plots", "theory"},
-    {"head", "online"},
-    {"pipeline", "streams"},
-    {"tuning"},
+    {"head", "online", "streams"},
+    {"arguments", "eager", "notices", "ordering", "repeats"},
+    {"fit", "graph"},
     {"conformal"},
+    {"models"},
     {"sets"},
-    {"data"},
+    {"rows"},
     {"storage"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}

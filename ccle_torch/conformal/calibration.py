@@ -1,39 +1,32 @@
-"""A calibrated head's whole state: the fixed map, then what each group's rows gave."""
+"""A calibrated head's whole state: its model, and the ranks that each group's rows gave."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ccle_torch.conformal.errors import Errors
+from ccle_torch.conformal.ranks import Ranks
 from ccle_torch.conformal.step import Step
-from ccle_torch.conformal.thresholds import Ranks
-from ccle_torch.pipeline.adjustment import Adjustment
-from ccle_torch.pipeline.correction import Correction
-from ccle_torch.pipeline.ends import Ends
-from ccle_torch.pipeline.fixed_map import FixedMap
-from ccle_torch.pipeline.patterns import Observed, Pooling
-from ccle_torch.rows.rows import Label, Rows
-from ccle_torch.storage import format_1
+from ccle_torch.models.model import Model
+from ccle_torch.rows.layout import RowLayout
+from ccle_torch.rows.rows import Label
 from ccle_torch.storage.parts import Part
 
 
 @dataclass(frozen=True, eq=False)
 class Thresholds(Part, stored_as="thresholds"):
-    """The ranks of the scores of a whole row.
+    """The ranks of the scores of a whole row, which `scores` describes.
 
     Args:
         rows: How many rows, or clusters, the band ranked.
-        ball: The squared norm of the raw residual; with masks, its mean square.
-        distance: The squared Mahalanobis distance, where the paper's step is not taken; with masks, its `Pooling`.
-        band: The greatest standardised error among the outputs. Format 1 has none.
-        union: The least score of a component, where there are several.
+        ball: For the baseline.
+        distance: For ellipsoids, where the paper's step is not taken.
+        band: For intervals that hold all outputs at once. Heads of format 1 have none.
+        union: For unions, where the model has several modes.
     """
 
     rows: int
@@ -44,71 +37,95 @@ class Thresholds(Part, stored_as="thresholds"):
 
 
 @dataclass(frozen=True, eq=False)
-class Group(Part, stored_as="group"):
-    """What one group's calibration rows gave.
+class Group(Part, stored_as="group_ranks"):
+    """What one group's ranked rows gave.
 
     Args:
         pooled: For queries that are masked as those rows were, or not at all if none was.
-        step: The paper's step, where it makes the ellipsoids.
-        adjustment: The centre and spreads of every other score, where the fixed map leaves something to fit.
-        each: Only in format 2, in place of `errors`: the ranks of each output's standardised error, without its sign.
         complete: With masks, for queries that ask for everything: the ranks of the complete rows.
-        pooling: With masks, what makes distances comparable.
-        effective_rows: How many independent rows of equal weight the ranked ones are worth, if they are not such rows.
-        leverage: Without the step, one that was taken on the features alone, for `leverage`.
-        ends: How the two sides of its intervals differ.
+        step: The paper's step, where it makes the ellipsoids.
+        leverage: Where it does not, one that was taken on the features alone.
         errors: What answers every question about intervals but the band.
-        ranked_rows: Without the step, how many rows set the radius of its ellipsoids.
-        widening: For ordered rows, the factor by which held-out blocks widened the band.
+        each: In heads of format 2, in place of `errors`: the ranks of each output's absolute standardised error.
+        ranked_rows: Without the step, how many rows set the radius of the ellipsoids.
+        effective_rows: How many independent rows of equal weight the ranked ones are worth, if they are not such rows.
+        widening: For ordered rows, the factor by which the held-out stretches widened the band.
     """
 
     pooled: Thresholds
-    step: Step | None = None
-    adjustment: Adjustment | None = None
-    each: Ranks | None = None
     complete: Thresholds | None = None
-    pooling: Pooling | None = None
-    effective_rows: float | None = None
+    step: Step | None = None
     leverage: Step | None = None
-    ends: Ends | None = None
     errors: Errors | None = None
+    each: Ranks | None = None
     ranked_rows: int | None = None
+    effective_rows: float | None = None
     widening: float | None = None
 
     @property
     def rows(self) -> int:
         """How many rows set the radius of its ellipsoids."""
-        return (self.ranked_rows or self.pooled.rows) if self.step is None else self.step.n
+        if self.step is not None:
+            return self.step.n
+        return self.ranked_rows or self.pooled.rows
 
-    @property
-    def correction(self) -> Correction:
-        return Correction(self.adjustment, self.ends, self.pooling)
-
-    def thresholds(self, queries: Rows) -> Thresholds:
-        return self.pooled if self.complete is None or queries.mask is not None else self.complete
+    def thresholds(self, *, masked: bool) -> Thresholds:
+        """For queries that come with a mask, or without one. Those ask for everything, as only complete rows did."""
+        if masked or self.complete is None:
+            return self.pooled
+        return self.complete
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration(Part, stored_as="pipeline"):
+class Observed(Part, stored_as="observed"):
+    """What the masks of partly observed calibration rows were like.
+
+    Args:
+        shares: How often each output was observed, (l,).
+        rows: The number of rows.
+        most: The most outputs that one of them observed.
+        ever: How many outputs were observed at all. A complete row is one that observed all of those.
+    """
+
+    shares: Tensor
+    rows: int
+    most: int
+    ever: int
+
+    @classmethod
+    def of(cls, mask: Tensor) -> Observed:
+        return cls(mask.sum(0).double() / len(mask), len(mask), int(mask.sum(1).max()), int(mask.any(0).sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration(Part, stored_as="head_calibration"):
     """All that turns rows into sets.
 
     Args:
-        fixed: The map that precedes every score.
+        model: What was fixed before any row was ranked. It has a correction for each group.
         labels: The groups, or None when all rows are one.
-        groups: What each gave.
+        groups: The ranks of each.
         observed: The calibration rows' masks, if some were partly observed.
         weight_unit: The greatest calibration weight, by which all are divided; None without weights.
         dependence: "clusters" or "order", if the rows were not taken for independent.
         delta: The head's option when it was calibrated.
     """
 
-    fixed: FixedMap
+    model: Model
     labels: list[Label] | None
     groups: list[Group]
     observed: Observed | None = None
     weight_unit: float | None = None
     dependence: str | None = None
     delta: float | None = None
+
+    @property
+    def layout(self) -> RowLayout:
+        return self.model.layout
+
+    @property
+    def fixed(self) -> RowLayout:
+        return self.model.layout
 
     @property
     def steps(self) -> list[Step]:
@@ -121,6 +138,10 @@ class Calibration(Part, stored_as="pipeline"):
         return self.groups[0].pooled.band is not None
 
     @property
+    def has_unions(self) -> bool:
+        return self.groups[0].pooled.union is not None
+
+    @property
     def device(self) -> torch.device:
         return self.groups[0].pooled.ball.values.device
 
@@ -130,55 +151,8 @@ class Calibration(Part, stored_as="pipeline"):
         return set()
 
     def on(self, device: torch.device) -> Calibration:
+        """Itself if it is on that device, and otherwise a copy there."""
         if device == self.device:
             return self
         with torch.inference_mode(False):
             return self.to(device)
-
-    def positions(self, rows: Rows) -> np.ndarray | None:
-        """Which group serves each row, their count standing for an unseen one; None without groups."""
-        if (self.labels is None) != (rows.groups is None):
-            raise ValueError(
-                "`groups` was given but the head was calibrated without. Pass `groups` to `calibrate` too."
-                if self.labels is None
-                else "The head was calibrated by group and has no pooled set. Pass `groups`, one label per row."
-            )
-        if self.labels is None or rows.groups is None:
-            return None
-        known = {label: position for position, label in enumerate(self.labels)}
-        lookup = np.array([known.get(label, len(known)) for label in rows.groups.labels], dtype=np.int64)
-        return lookup[rows.groups.codes.numpy()]
-
-    def by_group(
-        self, positions: np.ndarray | None, chunk: slice = slice(None)
-    ) -> Iterator[tuple[Group, Tensor | slice]]:
-        """Each known group among a chunk of rows, and where its rows are in the chunk."""
-        if positions is None:
-            yield self.groups[0], slice(None)
-            return
-        for position in np.unique(positions[chunk]):
-            if position < len(self.groups):
-                yield (
-                    self.groups[position],
-                    torch.from_numpy(np.flatnonzero(positions[chunk] == position)).to(self.device),
-                )
-
-    def weights(self, rows: Rows) -> Tensor | None:
-        """The queries' weights, in the unit of the calibration rows'."""
-        if (self.weight_unit is None) != (rows.weights is None):
-            raise ValueError(
-                "`weights` was given but the head was calibrated without. Pass `weights` to `calibrate` too."
-                if self.weight_unit is None
-                else "The head was calibrated with `weights`. Pass each query's own, on the same scale."
-            )
-        return None if self.weight_unit is None or rows.weights is None else rows.weights / self.weight_unit
-
-    def asked(self, mask: Tensor | None, prediction: Tensor) -> Tensor | None:
-        """The outputs that each query's set is for: its own mask, or else all that calibration ever observed."""
-        if mask is not None or self.observed is None or self.observed.ever == prediction.shape[1]:
-            return mask
-        return (self.observed.shares > 0).expand(prediction.shape)
-
-    def __setstate__(self, old: dict[str, Any]) -> None:
-        """Only format 1 pickled this class by its attributes."""
-        vars(self).update(format_1.pipeline(old["fixed"], old).members())

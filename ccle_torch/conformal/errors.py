@@ -1,28 +1,34 @@
-"""The ranked rows' signed, standardised errors. Every question about intervals is a score of those, and its rank."""
+"""The ranked rows' signed, standardised errors z. Every question about intervals is a score of those, and its rank.
+
+| question | score of an output | score of a row |
+|---|---|---|
+| each output on its own | abs(z), or z for an upper bound, or -z for a lower one | none |
+| all outputs at once | the same | the greatest among its outputs |
+| a share of the outputs | the same | the least that holds that share of them |
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal.ranks import conformal_rank
+from ccle_torch.conformal.ranks import TIES, Ranks, conformal_rank
 from ccle_torch.conformal.sampling import Sampling
-from ccle_torch.conformal.thresholds import Ranks
-from ccle_torch.pipeline.ends import Spans
+from ccle_torch.models.spans import Spans
 from ccle_torch.rows.chunks import bounded_chunks
 from ccle_torch.sets.intervals import Side, outputs_held
 from ccle_torch.storage.parts import Part
 
-# Calibration scores are raised by this share, so that a query which ties with one stays inside after rounding.
-TIES = 1e-10
 _MISSES_FOR_TWO_ENDS = 40  # with fewer, the noise of two quantiles costs more than a fitted skew can be wrong by
-_REMEMBERED_ANSWERS, _REMEMBERED_ELEMENTS = 32, 2**20  # an answer takes a sort, and is usually asked for again
+# An answer takes a sort, and is usually asked for again.
+_REMEMBERED_ANSWERS = 32
+_REMEMBERED_ELEMENTS = 2**20
 
 Answer = TypeVar("Answer")
 
@@ -47,6 +53,22 @@ class Question:
     def is_band(self) -> bool:
         """Whether it is the usual one, whose ranks a head keeps for all of its rows."""
         return self.simultaneous is True and self.side == "both" and self.projection is None
+
+    @property
+    def is_share(self) -> bool:
+        return not isinstance(self.simultaneous, bool)
+
+
+class Limits(NamedTuple):
+    """The least and the greatest standardised error inside some intervals, each (m or 1, outputs or 1)."""
+
+    low: Tensor
+    high: Tensor
+
+    def grown(self, factor: Tensor) -> Limits:
+        """Widened about their middle. Unbounded ones stay as they are."""
+        extra = ((factor - 1) * (self.high - self.low) / 2).nan_to_num(0.0, 0.0, 0.0)
+        return Limits(self.low - extra, self.high + extra)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,77 +104,91 @@ class Errors(Part, stored_as="errors"):
 
     def spans(self, rows: slice) -> Spans:
         """What turns the z of these rows into their errors about the centre."""
-        own = Spans(0 * self.unit, self.width, self.shift, self.skew).take(rows)
+        own = Spans(torch.zeros_like(self.unit), self.width, self.shift, self.skew).take(rows)
         return own._replace(width=own.width * self.unit, skew=own.skew.double())
 
-    def limits(self, question: Question, alpha: float, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The least and the greatest z inside, each (m or 1, l or 1), for queries with these weights."""
-        if question.side != "both":
-            reach = self._threshold(question, alpha, weights)
-            unbounded = torch.full_like(reach, math.inf)
-            return (-unbounded, reach) if question.side == "upper" else (-reach, unbounded)
-        n = self.sampling.rows
-        misses = n + 1 - conformal_rank(n, alpha)
-        if question.simultaneous is False and self.sampling.is_plain and self._has_rows_for_two_ends(alpha):
-            below, above = (count / (n + 1) for count in (misses // 2, misses - misses // 2))
-            lower = self._threshold(replace(question, side="lower"), below, None)
-            return -lower, self._threshold(replace(question, side="upper"), above, None)
+    def limits(self, question: Question, alpha: float, weights: Tensor | None) -> Limits:
+        """The range of z that answers a question, for queries with these weights."""
+        if question.side == "both" and question.simultaneous is False and self._has_rows_for_two_ends(alpha):
+            # Each end is ranked on its own, and the misses that alpha allows are shared between the two.
+            n = self.sampling.rows
+            misses = n + 1 - conformal_rank(n, alpha)
+            below = self._threshold(replace(question, side="lower"), misses // 2 / (n + 1), None)
+            above = self._threshold(replace(question, side="upper"), (misses - misses // 2) / (n + 1), None)
+            return Limits(-below, above)
         reach = self._threshold(question, alpha, weights)
-        return -reach, reach
+        if question.side == "upper":
+            return Limits(torch.full_like(reach, -math.inf), reach)
+        if question.side == "lower":
+            return Limits(-reach, torch.full_like(reach, math.inf))
+        return Limits(-reach, reach)
 
     def ranks(self, question: Question) -> Iterator[Ranks]:
-        """Of the question's score: one for the whole row, or those of a block of outputs at a time."""
-        (n, l), mask = self.z.shape, self.mask
+        """The ranks of the question's score: one for the whole row, or those of a block of outputs at a time."""
+        n, l = self.z.shape
         if question.simultaneous is False:
-            for block in bounded_chunks(l, n, wanted=2):
-                scores = self._scores((slice(None), block), question.side).T
-                yield self.sampling.ranks(scores, None if mask is None else mask[:, block].T)
+            for outputs in bounded_chunks(l, n, wanted=2):
+                scores = self._output_scores((slice(None), outputs), question.side).T
+                yield self.sampling.ranks(scores, None if self.mask is None else self.mask[:, outputs].T)
             return
         scores = torch.cat([self._row_scores(rows, question) for rows in bounded_chunks(n, l)])
-        counted = None if mask is None else mask.sum(1) >= (question.complete or 1)
-        yield self.sampling.ranks(scores[None], None if counted is None else counted[None])
+        counted = None
+        if self.mask is not None:
+            counted = self.mask.sum(1)[None] >= (question.complete or 1)
+        yield self.sampling.ranks(scores[None], counted)
 
-    def _scores(self, part: tuple[slice, ...], side: Side) -> Tensor:
+    def remembered(self, key: Hashable, compute: Callable[[], Answer]) -> Answer:
+        """What `compute` gives, computed only once for the same key."""
+        answer = self._answers.get(key)
+        if answer is None:
+            if len(self._answers) >= _REMEMBERED_ANSWERS:
+                self._answers.clear()
+            with torch.inference_mode(False), torch.no_grad():
+                answer = compute()
+            self._answers[key] = answer
+        return answer
+
+    def _output_scores(self, part: tuple[slice, ...], side: Side) -> Tensor:
         """How far these errors lie on that side, in float64, and never less than before they were stored."""
         z = self.z[part].double()
         slack = (TIES + torch.finfo(self.z.dtype).eps) * z.abs() if self.slack is None else self.slack[part]
-        return ((z.abs() if side == "both" else z if side == "upper" else -z) + slack).nan_to_num(math.inf, math.inf)
+        if side == "both":
+            z = z.abs()
+        elif side == "lower":
+            z = -z
+        return (z + slack).nan_to_num(math.inf, math.inf)
 
     def _row_scores(self, rows: slice, question: Question) -> Tensor:
-        scores, mask = self._scores((rows,), question.side), None if self.mask is None else self.mask[rows]
+        scores = self._output_scores((rows,), question.side)
+        observed = torch.ones_like(scores[:1], dtype=torch.bool) if self.mask is None else self.mask[rows]
         if question.simultaneous is True:
-            return (scores if mask is None else scores.masked_fill(~mask, -math.inf)).amax(1)
-        counts = torch.full_like(scores[:, :1], scores.shape[1]).long() if mask is None else mask.sum(1, keepdim=True)
-        ascending = Ranks.of(scores if mask is None else scores.masked_fill(~mask, math.inf)).values
-        return ascending.gather(1, outputs_held(question.simultaneous, counts).clamp_min(1) - 1)[:, 0]
+            return scores.masked_fill_(~observed, -math.inf).amax(1)
+        ascending = Ranks.of(scores.masked_fill_(~observed, math.inf)).values
+        held = outputs_held(question.simultaneous, observed.sum(1, keepdim=True)).clamp_min(1)
+        return ascending.gather(1, held.expand(len(scores), 1) - 1)[:, 0]
 
     def _has_rows_for_two_ends(self, alpha: float) -> bool:
-        return alpha * self._fewest_rows >= _MISSES_FOR_TWO_ENDS
+        return self.sampling.is_plain and alpha * self._fewest_rows >= _MISSES_FOR_TWO_ENDS
 
     @cached_property
     def _fewest_rows(self) -> int:
-        counts = None if self.mask is None else self.mask.sum(0)
-        return self.sampling.rows if counts is None else int(counts.where(counts > 0, len(self.z)).min())
+        """The fewest rows that observed an output, among the outputs that any did."""
+        if self.mask is None:
+            return self.sampling.rows
+        counts = self.mask.sum(0)
+        return int(counts.where(counts > 0, len(self.z)).min())
 
     def _threshold(self, question: Question, alpha: float, weights: Tensor | None) -> Tensor:
-        def found(blocks: Any) -> Tensor:
+        def among(blocks: Iterable[Ranks]) -> Tensor:
             return torch.cat([ranks.threshold(alpha, weights) for ranks in blocks], 1)
 
         if weights is None:
-            return self.remembered((question, alpha), lambda: found(self.ranks(question)))
+            return self.remembered((question, alpha), lambda: among(self.ranks(question)))
+        # Each weighted query has a threshold of its own, so the ranks are what is worth keeping, if they are small.
         if self.z.numel() > _REMEMBERED_ELEMENTS:
-            return found(self.ranks(question))
-        return found(self.remembered(question, lambda: list(self.ranks(question))))
+            return among(self.ranks(question))
+        return among(self.remembered(question, lambda: list(self.ranks(question))))
 
     @cached_property
     def _answers(self) -> dict[Hashable, Any]:
         return {}
-
-    def remembered(self, key: Hashable, compute: Callable[[], Answer]) -> Answer:
-        """What `compute` gives, computed only once for the same key."""
-        if (answer := self._answers.get(key)) is None:
-            if len(self._answers) >= _REMEMBERED_ANSWERS:
-                self._answers.clear()
-            with torch.inference_mode(False), torch.no_grad():
-                answer = self._answers[key] = compute()
-        return answer

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ccle_torch.conformal.moments import ridge_moments
-from ccle_torch.pipeline.fixed_map import FixedMap
 from ccle_torch.rows import inputs
 from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.rows.inputs import Array
+from ccle_torch.rows.layout import RowLayout
 from ccle_torch.rows.rows import Rows
 from ccle_torch.sets.rounding import round_down
 
@@ -40,7 +40,7 @@ def exact_p_value(
         raise ValueError("`calibration` must be a tuple (features, prediction, target).")
     known = Rows.read(*calibration)
     queries = Rows.read(features, prediction, inputs.required_target(target), names=known.names)
-    FixedMap.identity(known).check(queries, "calibrated")
+    RowLayout.of(known).check(queries, "calibrated")
     if not len(known):
         raise ValueError("`calibration` has 0 rows. Pass at least one.")
     known.refuse_bad_values()

@@ -1,167 +1,216 @@
-"""Queries to intervals and quantiles: a range of standardised errors, mapped back by each query's own spans."""
+"""From queries to intervals and quantiles.
+
+The ranks give a range of standardised errors. A query's `Spans` are the increasing map from those errors to targets, so
+its interval, which is the image of that range, holds the target exactly when the target's error is in the range.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ccle_torch.conformal.calibration import Calibration, Group
-from ccle_torch.conformal.errors import Question
-from ccle_torch.conformal.thresholds import Ranks
-from ccle_torch.pipeline.ends import Spans
-from ccle_torch.pipeline.fixed_map import Basis
-from ccle_torch.pipeline.projections import Projection, combined_mask, combined_spans, read_projection
+from ccle_torch.conformal.errors import Errors, Limits, Question
+from ccle_torch.conformal.projections import Projection, combined_mask, projected
+from ccle_torch.conformal.queries import Queries, asked_outputs
+from ccle_torch.conformal.ranks import Ranks
+from ccle_torch.models.spans import Spans
 from ccle_torch.rows import inputs
 from ccle_torch.rows.rows import Rows
-from ccle_torch.sets.batch import named
-from ccle_torch.sets.intervals import Intervals, check_side, check_simultaneous
+from ccle_torch.sets.batch import labelled, named
+from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.rounding import round_down, round_up
 
 
-def read_question(pipeline: Calibration, simultaneous: Any, side: Any, project: Any) -> Question:
-    """The user's arguments, checked."""
-    matrix = (
-        None
-        if project is None
-        else read_projection(pipeline.fixed.names.weights("project", project), pipeline.fixed.shape)
-    )
-    return Question(check_simultaneous(simultaneous), check_side(side), matrix)
+class Spanned(NamedTuple):
+    """The maps from standardised errors to targets for some queries.
 
+    Args:
+        center: Every row's, (m, j), where j counts the outputs or their combinations.
+        spans: Those of each group's members.
+        rounding: For the same rows, more than rounding can move an end by.
+        is_known: False for outputs that calibration never observed, and combinations of them, (1, j); None if all were.
+    """
 
-def read_levels(levels: Any) -> list[float]:
-    try:  # by their decimal form, in which float32 levels are what was typed
-        given = np.asarray(levels.numpy(force=True) if isinstance(levels, Tensor) else levels)
-        found = [float(str(level)) for level in np.atleast_1d(given)]
-    except (TypeError, ValueError):
-        found = []
-    if not found or not all(0 < level < 1 for level in found):
-        raise ValueError(f"`levels` must be numbers strictly between 0 and 1, such as [0.1, 0.5, 0.9], got {levels!r}.")
-    return found
+    center: Tensor
+    spans: list[Spans]
+    rounding: list[Tensor]
+    is_known: Tensor | None
 
 
 def intervals(
-    pipeline: Calibration, rows: Rows, alpha: float, question: Question, growth: Tensor | None = None
+    calibration: Calibration, rows: Rows, alpha: float, question: Question, growth: Tensor | None = None
 ) -> Intervals:
     """The queries' intervals, widened about their middle by `growth`, (m, l or 1), if that is given."""
-    question = posed(pipeline, question, masked=rows.mask is not None)
-    _refuse_share_of_part(pipeline, question, rows)
-    prediction, mask = rows.as_given(), pipeline.asked(rows.mask, rows.prediction)
-    center, [(lower, upper)] = _bounds(pipeline, rows, [(question, alpha)], growth)
-    if (matrix := question.projection) is not None:
-        matrix = matrix.to(rows.prediction.device)
+    question = posed(calibration, question, masked=rows.mask is not None)
+    _refuse_share_of_part(calibration, question, rows)
+    center, [(lower, upper)] = _bounds(calibration, rows, [(question, alpha)], growth)
+    center = center.clamp(lower, upper)  # a mean lies outside its quantiles only if errors are extremely skewed
+
+    prediction, mask = rows.as_given(), asked_outputs(calibration, rows)
+    if question.projection is not None:
+        matrix = question.projection.to(rows.prediction.device)
         prediction = (rows.prediction.double() @ matrix.T).to(prediction.dtype).to(prediction.device)
         mask = None if mask is None else combined_mask(mask, matrix)
-    center = center.clamp(lower, upper)  # a mean lies outside its quantiles only if errors are extremely skewed
     lower, upper, center = (values.reshape(prediction.shape).to(prediction.device) for values in (lower, upper, center))
     mask = None if mask is None else mask.reshape(prediction.shape)
     found = Intervals(
         lower, upper, center, prediction, mask=mask, simultaneous=question.simultaneous, side=question.side
     )
-    return found if matrix is not None else named(found, rows.names, rows.index)
+    if question.projection is not None:  # combinations do not have the outputs' names
+        return labelled(found, rows.index)
+    return named(found, rows.names, rows.index)
 
 
-def quantiles(pipeline: Calibration, rows: Rows, levels: list[float]) -> Tensor:
-    """Each is the one-sided bound on the nearer tail. Those are ranks of the same errors, and so cannot cross."""
-    asks = [(posed(pipeline, question, True), alpha) for question, alpha in map(tail_of, levels)]
-    prediction, mask, found = rows.as_given(), pipeline.asked(rows.mask, rows.prediction), []
-    for (question, _), (lower, upper) in zip(asks, _bounds(pipeline, rows, asks)[1], strict=True):
-        bound, beyond = (upper, math.inf) if question.side == "upper" else (lower, -math.inf)
-        found.append(bound if mask is None else bound.where(mask, beyond))
-    return torch.stack(found, -1).reshape(*prediction.shape, len(levels)).to(prediction.device)
+def quantiles(calibration: Calibration, rows: Rows, levels: list[float]) -> Tensor:
+    """Each quantile is the one-sided bound on its nearer tail. Those are ranks of the same errors, and cannot cross."""
+    asked = [(posed(calibration, question, masked=True), alpha) for question, alpha in map(tail_of, levels)]
+    _, ends = _bounds(calibration, rows, asked)
+    mask, found = asked_outputs(calibration, rows), []
+    for (question, _), (lower, upper) in zip(asked, ends, strict=True):
+        if question.side == "upper":
+            found.append(upper if mask is None else upper.where(mask, math.inf))
+        else:
+            found.append(lower if mask is None else lower.where(mask, -math.inf))
+    return torch.stack(found, -1).reshape(len(rows), *rows.shape, len(levels)).to(rows.original.device)
 
 
 def tail_of(level: float) -> tuple[Question, float]:
     """The one-sided question, and its alpha, whose bound is this quantile."""
     if level < 0.5:
-        return Question(False, "lower"), level
-    return Question(False, "upper"), round(1 - level, 15) or 1 - level  # 1 - 0.9 is a little less than 0.1
+        return Question(simultaneous=False, side="lower"), level
+    alpha = round(1 - level, 15)  # 1 - 0.9 is a little less than 0.1
+    return Question(simultaneous=False, side="upper"), alpha if alpha > 0 else 1 - level
 
 
-def posed(pipeline: Calibration, question: Question, masked: bool) -> Question:
-    """The question for queries with or without a mask, if the head can answer it."""
-    first = pipeline.groups[0]
-    is_two_sided = question.side == "both" and isinstance(question.simultaneous, bool) and question.projection is None
-    if first.errors is None and (first.each is None or not is_two_sided):
-        version, lacking = (1, "intervals") if first.each is None else (2, "sides, shares, projections or quantiles")
-        raise ValueError(
-            f"This head was stored in format {version}, which holds no ranks for {lacking}. Calibrate again to get "
-            "them: call `calibrate`, or run `trainer.validate` with `CCLECallback`. Its other sets still work."
-        )
-    if masked or pipeline.observed is None or question.simultaneous is False:
+def posed(calibration: Calibration, question: Question, *, masked: bool) -> Question:
+    """The question as it is put to the ranks, for queries with or without a mask, if the head can answer it."""
+    _refuse_if_not_stored(calibration.groups[0], question)
+    if masked or calibration.observed is None or question.simultaneous is False:
         return question
+    # These queries ask for everything at once, so they are like the complete rows alone.
     if question.projection is None:
-        return replace(question, complete=pipeline.observed.ever)
-    ever = combined_mask(pipeline.observed.shares.cpu()[None] > 0, question.projection)
+        return replace(question, complete=calibration.observed.ever)
+    ever = combined_mask(calibration.observed.shares.cpu()[None] > 0, question.projection)
     return replace(question, complete=int(ever.sum()))
 
 
-def limits(group: Group, question: Question, alpha: float, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The least and the greatest standardised error inside a group's intervals, each (m or 1, outputs or 1)."""
-    if question.projection is not None:
-        assert group.errors is not None
-        return Projection.of(group.errors, question.projection).errors.limits(question, alpha, weights)
-    if (ranks := kept_ranks(group, question)) is None:
-        assert group.errors is not None
-        return group.errors.limits(question, alpha, weights)
-    reach = ranks.threshold(alpha, weights)
-    return -reach, reach
-
-
-def kept_ranks(group: Group, question: Question) -> Ranks | None:
-    """The ranks that answer the question, where a head keeps those: for the band, and in format 2 for each output."""
+def source_of(group: Group, question: Question) -> Ranks | Errors:
+    """What answers a question: ranks that are kept ready, or else the stored errors."""
     if question.is_band:
-        return (group.complete if question.complete and group.complete else group.pooled).band
-    return group.each
+        band = group.thresholds(masked=question.complete is None).band
+        assert band is not None
+        return band
+    if group.each is not None:
+        return group.each
+    assert group.errors is not None
+    if question.projection is not None:
+        return projected(group.errors, question.projection).errors
+    return group.errors
+
+
+def limits(group: Group, question: Question, alpha: float, weights: Tensor | None) -> Limits:
+    """The least and the greatest standardised error inside a group's intervals, for queries with these weights."""
+    source = source_of(group, question)
+    if isinstance(source, Errors):
+        return source.limits(question, alpha, weights)
+    reach = source.threshold(alpha, weights)
+    return Limits(-reach, reach)
+
+
+def projections_of(calibration: Calibration, matrix: Tensor | None) -> list[Projection] | None:
+    """Each group's way to the combinations with these weights, if there are any."""
+    if matrix is None:
+        return None
+    return [projected(group.errors, matrix).projection for group in calibration.groups if group.errors is not None]
+
+
+def span(
+    calibration: Calibration, queries: Queries, projections: list[Projection] | None, dtype: torch.dtype
+) -> Spanned:
+    """The queries' spans, for the outputs or for their combinations. `dtype` is that of the results."""
+    model = calibration.model
+    baseline = model.baseline(queries.rows)
+    spans, rounding = [], []
+    for members in queries.members:
+        own_baseline = members.baseline_of(baseline)
+        own = model.corrections[members.group].spans(own_baseline)
+        if projections is None:
+            spans.append(own)
+            rounding.append(own.rounding())
+        else:
+            spans.append(projections[members.group].spans(own, own_baseline.rows))
+            rounding.append(projections[members.group].rounding(own, dtype))
+
+    anchor = baseline.anchor
+    is_known = None if calibration.observed is None else calibration.observed.shares[None] > 0
+    if projections is not None:
+        matrix = projections[0].matrix
+        anchor = anchor @ matrix.T
+        is_known = None if is_known is None else combined_mask(is_known, matrix)
+    return Spanned(queries.gathered([own.center for own in spans], anchor), spans, rounding, is_known)
+
+
+def ends(queries: Queries, spanned: Spanned, found: list[Limits]) -> tuple[Tensor, Tensor]:
+    """The lower and the upper ends, (m, j), given each group's limits. Nothing bounds an unseen group or output."""
+    lowers, uppers = [], []
+    for spans, rounding, (low, high) in zip(spanned.spans, spanned.rounding, found, strict=True):
+        lowers.append(spans.at(low) - rounding)
+        uppers.append(spans.at(high) + rounding)
+    lower = queries.gathered(lowers, queries.filled(-math.inf)[:, None].expand_as(spanned.center))
+    upper = queries.gathered(uppers, queries.filled(math.inf)[:, None].expand_as(spanned.center))
+    if spanned.is_known is None:
+        return lower, upper
+    return torch.where(spanned.is_known, lower, -math.inf), torch.where(spanned.is_known, upper, math.inf)
 
 
 def _bounds(
-    pipeline: Calibration, rows: Rows, asks: list[tuple[Question, float]], growth: Tensor | None = None
+    calibration: Calibration, rows: Rows, asked: list[tuple[Question, float]], growth: Tensor | None = None
 ) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
-    """The centres, and both ends for each question and its alpha, flat and in the results' precision."""
-    matrix, weights, dtype = asks[0][0].projection, pipeline.weights(rows), inputs.result_dtype(rows.original)
-    shape = len(rows), rows.prediction.shape[1] if matrix is None else len(matrix)
-    center = rows.prediction.new_empty(shape, dtype=dtype)
-    ends = [(torch.full_like(center, -math.inf), torch.full_like(center, math.inf)) for _ in asks]
-    positions = pipeline.positions(rows)
-    for chunk, mapped in pipeline.fixed.chunks(rows):
-        basis = mapped.basis()
-        if positions is not None:  # the rows of unseen groups keep this centre, and no bounds
-            center[chunk] = basis.anchor if matrix is None else basis.anchor @ matrix.to(basis.anchor.device).T
-        for group, members in pipeline.by_group(positions, chunk):
-            spans, rounding = _spans(group, basis.take(members), matrix, dtype)
-            center[chunk][members] = spans.center.to(dtype)
-            for (question, alpha), (lower, upper) in zip(asks, ends, strict=True):
-                low, high = limits(group, question, alpha, None if weights is None else weights[chunk][members])
-                if growth is not None:
-                    extra = ((growth[chunk][members] - 1) * (high - low) / 2).nan_to_num(0.0, 0.0, 0.0)
-                    low, high = low - extra, high + extra
-                lower[chunk][members] = round_down(spans.at(low) - rounding, dtype)
-                upper[chunk][members] = round_up(spans.at(high) + rounding, dtype)
-    if pipeline.observed is not None:
-        ever = pipeline.observed.shares[None] > 0
-        ever = ever if matrix is None else combined_mask(ever, matrix.to(ever.device))
-        ends = [(lower.where(ever, -math.inf), upper.where(ever, math.inf)) for lower, upper in ends]
-    return center, ends
+    """The centres, and both ends for each question and its alpha, flat and rounded outwards to the results' dtype."""
+    matrix, dtype = asked[0][0].projection, inputs.result_dtype(rows.original)
+    projections = projections_of(calibration, matrix)
+    center = rows.prediction.new_empty(
+        len(rows), rows.prediction.shape[1] if matrix is None else len(matrix), dtype=dtype
+    )
+    bounds = [(torch.empty_like(center), torch.empty_like(center)) for _ in asked]
+    for chunk in calibration.layout.chunks(len(rows)):
+        queries = Queries.of(calibration, rows.take(chunk))
+        spanned = span(calibration, queries, projections, dtype)
+        center[chunk] = spanned.center
+        for (question, alpha), (lower, upper) in zip(asked, bounds, strict=True):
+            found = []
+            for members in queries.members:
+                own = limits(calibration.groups[members.group], question, alpha, queries.weights_of(members))
+                found.append(own if growth is None else own.grown(members.rows_of(growth[chunk])))
+            low, high = ends(queries, spanned, found)
+            lower[chunk] = round_down(low, dtype)
+            upper[chunk] = round_up(high, dtype)
+    return center, bounds
 
 
-def _spans(group: Group, basis: Basis, matrix: Tensor | None, dtype: torch.dtype) -> tuple[Spans, Tensor]:
-    """The spans of a group's rows, for the outputs or their combinations, and the allowance for rounding."""
-    spans = group.correction.spans(basis)
-    if matrix is None:
-        return spans, spans.rounding()
-    assert group.errors is not None
-    projection = Projection.of(group.errors, matrix)
-    rounding = torch.finfo(dtype).eps * spans.center.detach().abs() @ projection.matrix.abs().T  # of the user's own sum
-    return combined_spans(spans, projection.matrix, projection.unit), rounding
+def _refuse_if_not_stored(group: Group, question: Question) -> None:
+    if group.errors is not None:
+        return
+    if group.each is None:
+        version, lacking = 1, "intervals"
+    elif question.side != "both" or question.is_share or question.projection is not None:
+        version, lacking = 2, "sides, shares, projections or quantiles"
+    else:
+        return
+    raise ValueError(
+        f"This head was stored in format {version}, which holds no ranks for {lacking}. Calibrate again to get "
+        "them: call `calibrate`, or run `trainer.validate` with `CCLECallback`. Its other sets still work."
+    )
 
 
-def _refuse_share_of_part(pipeline: Calibration, question: Question, rows: Rows) -> None:
-    if isinstance(question.simultaneous, bool) or rows.mask is None or pipeline.observed is not None:
+def _refuse_share_of_part(calibration: Calibration, question: Question, rows: Rows) -> None:
+    """A share of all outputs may be held while every one that a mask picks out is missed."""
+    if not question.is_share or rows.mask is None or calibration.observed is not None:
         return
     if (rows.mask.any(1) & ~rows.mask.all(1)).any():
         raise ValueError(

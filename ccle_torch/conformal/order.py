@@ -1,4 +1,12 @@
-"""Whether the order of rows shows them to be dependent, and how many independent rows dependent ones are worth."""
+"""Whether the order of rows shows that they depend on each other.
+
+This is the one choice that looks at the values of rows that will be ranked. If the rows are exchangeable, the test
+fires with probability at most `LEVEL`, and otherwise the head is the one that never looked. So it costs at most that
+much coverage.
+
+Each series of errors is replaced by its ranks. If the order means nothing, those are a uniformly random permutation,
+whatever the errors' distribution. Bonferroni's bound then covers all the series, lags and lengths of runs.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +17,17 @@ import numpy as np
 import torch
 from scipy import special
 
-from ccle_torch.rows import folds as roles
-from ccle_torch.rows.folds import effective_rows
+from ccle_torch.rows import folds
 from ccle_torch.rows.rows import Rows
 
-LEVEL = 1e-4  # the chance that independent rows are taken for dependent, which bounds the coverage that testing costs
+LEVEL = 1e-4
 _LEAST_ROWS = 20  # fewer could not reach that level
 _MOST_ROWS = 4096  # enough to find a correlation of 0.07; a weaker one does little harm
-_MOST_SERIES, _MOST_OUTPUTS = 6, 32  # more outputs than the first are tested by the principal components of the second
-_COMPARED_ROWS, _MOST_EXCESS = 256, 0.2  # of pairs in which the one row is farther over the reverse; chance gives 0.05
-_MOST_FEATURES = 64  # regressing on more would cost as much as the calibration
+_MOST_OUTPUTS = 32  # evenly spaced ones are tested,
+_MOST_SERIES = 6  # by this many principal components
+_ROWS_A_COLUMN = 3  # a bias is regressed on as many features as this allows
+_QUARTERS = 4
+_FILLING_ROUNDS = 8  # each finds the share of a bias that the masks have not hidden
 
 
 @dataclass(frozen=True)
@@ -30,22 +39,23 @@ class Finding:
     run: int | None = None
 
     def __str__(self) -> str:
-        rows = "neighbouring rows" if self.lag == 1 else f"rows {self.lag} apart"
-        rows = rows if self.lag else f"rows within runs of {self.run}"
+        if self.lag is None:
+            rows = f"rows within runs of {self.run}"
+        elif self.lag == 1:
+            rows = "neighbouring rows"
+        else:
+            rows = f"rows {self.lag} apart"
         return f"the errors of {rows} have a rank correlation of {self.correlation:.2f}"
 
 
 def find(rows: Rows, seed: int) -> Finding | None:
-    """The clearest sign that the errors of a group's rows depend on their order, if any is beyond chance.
-
-    Each series is replaced by its ranks, which are a uniformly random permutation if the order means nothing, whatever
-    the errors' distribution. Bonferroni's bound then covers all series, lags and lengths of runs.
-    """
+    """The clearest sign that the errors of a group's rows depend on their order, if any is beyond chance."""
     if len(rows) < _LEAST_ROWS:
         return None
-    stride, found = math.ceil(len(rows) / _MOST_ROWS), []
+    stride = math.ceil(len(rows) / _MOST_ROWS)
+    found = []
     for step in sorted({1, stride}):  # the first rows show short dependence, and evenly spaced ones show long
-        ranks = _series(rows.take(slice(0, step * _MOST_ROWS, step)), seed)
+        ranks = _series(rows.take(slice(0, step * _MOST_ROWS, step)), seed, with_quarters=step == 1)
         found += [_by_lags(ranks, step), _by_runs(ranks, step)]
     p, finding = min(found, key=lambda pair: pair[0])
     return finding if p * len(found) < LEVEL else None
@@ -54,47 +64,88 @@ def find(rows: Rows, seed: int) -> Finding | None:
 def worth(rows: Rows, seed: int) -> float:
     """How many independent rows these ordered ones are worth, by how their errors differ from block to block."""
     rows = rows.take(slice(None, None, math.ceil(len(rows) / _MOST_ROWS)))
-    return effective_rows(torch.from_numpy(_series(rows, seed).T), roles.blocks(len(rows)))
+    series = torch.from_numpy(_series(rows, seed, with_quarters=False).T)
+    return folds.effective_rows(series, folds.blocks(len(rows)))
 
 
-def lie_among(rows: Rows, others: Rows, seed: int) -> bool:
-    """Whether these rows' inputs are as near to the others' as those are to each other, as after a random split."""
-    others = others.take(roles.shuffled(len(others), seed)[: 2 * _MOST_ROWS])
-    rows, count = rows.take(roles.sample(len(rows), _COMPARED_ROWS, seed)), min(_COMPARED_ROWS, len(others) // 2)
-    own, known = (torch.cat([part.features.double(), part.prediction.double()], 1) for part in (rows, others))
-    unit = known.std(0).clamp_min(1e-300)
-    far, near = (torch.cdist(points / unit, known[count:] / unit).amin(1) for points in (own, known[:count]))
-    return float((far[:, None] - near).sign().mean()) < _MOST_EXCESS
+def _series(rows: Rows, seed: int, *, with_quarters: bool) -> np.ndarray:
+    """The ranks, (c, n), of the errors and of their size, as they are and without a linear bias that may hide them.
 
-
-def _series(rows: Rows, seed: int) -> np.ndarray:
-    """The ranks, (c, n), of errors and their size, with and without a linear bias that may hide their order."""
+    A regression on all rows treats them alike, so it keeps them exchangeable. But features that tell subjects apart
+    let it absorb the subjects' own errors too. So each quarter's errors are also taken under the regression on the
+    other three. Those are exchangeable only within their quarter, and are ranked there.
+    """
     assert rows.target is not None
     outputs = slice(None, None, math.ceil(rows.prediction.shape[1] / _MOST_OUTPUTS))
-    residual = rows.target[:, outputs].double() - rows.prediction[:, outputs]
-    errors = (residual if rows.mask is None else residual * rows.mask[:, outputs]).numpy(force=True).T
-    order, groups = roles.shuffled(len(rows), seed).numpy(), None if rows.groups is None else rows.groups.codes.numpy()
-    versions = [errors]
-    if 0 < rows.features.shape[1] <= min(_MOST_FEATURES, len(rows) // 8):
-        features = rows.features.double().numpy(force=True)
-        features = features - features.mean(0)
-        features /= np.abs(features).max(0) + 1e-300
-        slope = np.linalg.solve(features.T @ features + 1e-9 * np.eye(features.shape[1]), features.T @ errors.T)
-        versions.append(errors - slope.T @ features.T)
-    series = []
-    for version in versions:
-        ranks = _ranks(version, order, groups)
-        size = np.abs(ranks).sum(0, keepdims=True)
-        if len(ranks) > _MOST_SERIES:
-            ranks = _ranks(np.linalg.eigh(ranks @ ranks.T)[1][:, -_MOST_SERIES:].T @ ranks, order, groups)
-        series += [ranks, _ranks(size, order, groups)]
+    errors = (rows.target[:, outputs].double() - rows.prediction[:, outputs]).numpy(force=True)
+    observed = None if rows.mask is None else rows.mask[:, outputs].numpy(force=True)
+    if observed is not None:
+        errors = errors * observed
+    groups = None if rows.groups is None else rows.groups.codes.numpy()
+    ties = folds.shuffled(len(rows), seed).numpy()
+
+    series = [_summary(errors, groups, ties)]
+    if rows.features.shape[1] and len(rows) >= _LEAST_ROWS:
+        in_sample, held_out, quarter = _without_bias(rows.features.double().numpy(force=True), errors, observed)
+        series.append(_summary(in_sample, groups, ties))
+        if with_quarters:
+            series.append(_summary(held_out, quarter if groups is None else groups * _QUARTERS + quarter, ties))
     return np.concatenate(series)
 
 
-def _ranks(series: np.ndarray, order: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    """Ranks within groups, of mean 0 and variance at most 1. The random `order` breaks ties."""
-    ascending = order[series[:, order].argsort(1)]
-    sizes = np.array([len(order)]) if groups is None else np.bincount(groups)
+def _without_bias(
+    features: np.ndarray, errors: np.ndarray, observed: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The errors, (n, j), left by a regression on all rows and by one on the other quarters, and each row's quarter."""
+    n = len(errors)
+    features = features - features.mean(0)
+    features /= np.maximum(features.max(0), -features.min(0)) + 1e-300
+    errors = errors / (np.abs(errors).max(0) + 1e-300)
+    errors = _centred(errors, observed)
+    if features.shape[1] > n // _ROWS_A_COLUMN:  # the columns most correlated with some output are kept
+        covariances = np.abs(features.T @ (errors / (np.linalg.norm(errors, axis=0) + 1e-300))).max(1)
+        strength = covariances / (np.linalg.norm(features, axis=0) + 1e-300)
+        features = features[:, np.argsort(strength)[-(n // _ROWS_A_COLUMN) :]]
+
+    quarters = folds.folds(n, _QUARTERS)
+    grams = [features[rows].T @ features[rows] for rows in quarters]
+    gram = sum(grams) + 1e-9 * np.eye(features.shape[1])
+    in_sample = errors - features @ np.linalg.solve(gram, features.T @ errors)
+    if observed is not None:  # zeros in place of missing errors would flatten the slope, so the fit fills them in
+        inverse = np.linalg.inv(gram)
+        for _ in range(_FILLING_ROUNDS):
+            errors = np.where(observed, errors, errors - in_sample)
+            in_sample = errors - features @ (inverse @ (features.T @ errors))
+
+    held_out, quarter, cross_moments = np.empty_like(errors), np.empty(n, dtype=np.int64), features.T @ errors
+    for number, (rows, own_gram) in enumerate(zip(quarters, grams, strict=True)):
+        slope = np.linalg.solve(gram - own_gram, cross_moments - features[rows].T @ errors[rows])
+        held_out[rows] = errors[rows] - features[rows] @ slope
+        quarter[rows] = number
+    return _centred(in_sample, observed), _centred(held_out, observed), quarter
+
+
+def _centred(errors: np.ndarray, observed: np.ndarray | None) -> np.ndarray:
+    """The errors less their mean, and 0 where they were not observed."""
+    if observed is None:
+        return errors - errors.mean(0)
+    return (errors - (errors * observed).sum(0) / observed.sum(0).clip(min=1)) * observed
+
+
+def _summary(errors: np.ndarray, groups: np.ndarray | None, ties: np.ndarray) -> np.ndarray:
+    """The ranks, (c, n), of the errors, or of their principal components if outputs are many, and of their size."""
+    ranks = _ranks(errors.T, groups, ties)
+    size = np.abs(ranks).sum(0, keepdims=True)
+    if len(ranks) <= _MOST_SERIES:
+        return np.concatenate([ranks, _ranks(size, groups, ties)])
+    directions = np.linalg.eigh(ranks @ ranks.T)[1][:, -_MOST_SERIES:]
+    return _ranks(np.concatenate([directions.T @ ranks, size]), groups, ties)
+
+
+def _ranks(series: np.ndarray, groups: np.ndarray | None, ties: np.ndarray) -> np.ndarray:
+    """Ranks within groups, of mean 0 and variance at most 1. The random permutation `ties` breaks ties."""
+    ascending = ties[series[:, ties].argsort(1)]
+    sizes = np.array([len(ties)]) if groups is None else np.bincount(groups)
     if groups is not None:
         ascending = np.take_along_axis(ascending, groups[ascending].argsort(1, kind="stable"), 1)
     levels = np.concatenate([(np.arange(size) + 0.5) / size - 0.5 for size in sizes[sizes > 0]])

@@ -11,18 +11,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from ccle_torch import notices
-from ccle_torch.conformal import intervals
+from ccle_torch import arguments, notices
 from ccle_torch.conformal.calibration import Calibration
 from ccle_torch.conformal.errors import Question
+from ccle_torch.conformal.queries import Queries
 from ccle_torch.conformal.step import Step
-from ccle_torch.conformal.traceable import TraceableRadius
+from ccle_torch.graph.ellipsoids import EllipsoidGraph, Outputs
+from ccle_torch.graph.intervals import IntervalGraph
+from ccle_torch.graph.radii import TraceableRadius
 from ccle_torch.head import PredictionEllipsoid, calibration_of, interval_head_of
-from ccle_torch.integration.model import weights
 from ccle_torch.integration.model.attachment import calibrated_attachment, detach
+from ccle_torch.integration.model.borrowing import Placement
 from ccle_torch.integration.reading.reader import Reader
-from ccle_torch.pipeline.traceable import Outputs, Queries, TraceableHead
-from ccle_torch.pipeline.traceable_intervals import TraceableIntervals
 from ccle_torch.rows import inputs
 from ccle_torch.rows.inputs import Array
 from ccle_torch.rows.rows import Rows
@@ -81,36 +81,35 @@ def freeze(
         head, reader = attachment.head, attachment.reader
     else:
         reader = Reader()
-    alpha, placement = inputs.check_alpha(head.alpha if alpha is None else alpha), weights.Placement.of(model)
+    alpha, placement = inputs.check_alpha(head.alpha if alpha is None else alpha), Placement.of(model)
     other = interval_head_of(head) if kind == "intervals" and project is None and reader.inverse_transform else None
-    pipeline = calibration_of(other or head, inputs.compute_device(placement.device or torch.device("cpu")))
+    calibration = calibration_of(other or head, inputs.compute_device(placement.device or torch.device("cpu")))
     if reader.conditions.autocast is not None and placement.dtype is not None:  # weights of several dtypes need it
         reader = _without_autocast(reader)
-    _check(pipeline, reader, kind, matrix)
-    notices.few_rows(pipeline, alpha, intervals=kind == "intervals")
-    question = intervals.read_question(pipeline, simultaneous, side, project)
-    score = "union" if kind == "union" and pipeline.groups[0].pooled.union is not None else "distance"
+    _check(calibration, reader, kind, matrix)
+    notices.few_rows(calibration, alpha, intervals=kind == "intervals")
+    question = arguments.read_question(calibration.layout, simultaneous, side, project)
     if question.simultaneous:
-        _warn_of_incomplete_rows(pipeline)
+        _warn_of_incomplete_rows(calibration)
     with torch.inference_mode(False), torch.no_grad():
         traceable = (
-            TraceableIntervals.of(pipeline, question, alpha)
+            IntervalGraph.of(calibration, question, alpha)
             if kind == "intervals"
-            else TraceableHead.of(pipeline, score, alpha, head.min_volume, matrix)
+            else EllipsoidGraph.of(calibration, alpha, head.min_volume, union=kind == "union", matrix=matrix)
         )
-        network, reader = copy.deepcopy((model, reader if pipeline.fixed.width else replace(reader, features=None)))
+        network, reader = copy.deepcopy((model, reader if calibration.layout.width else replace(reader, features=None)))
     detach(network)
     return _Frozen(network, reader, traceable, kind, maps_back=other is not None).eval().requires_grad_(False)
 
 
-def _check(pipeline: Calibration, reader: Reader, kind: str, matrix: bool) -> None:
-    if any(isinstance(label, str) for label in pipeline.labels or ()):
+def _check(calibration: Calibration, reader: Reader, kind: str, matrix: bool) -> None:
+    if any(isinstance(label, str) for label in calibration.labels or ()):
         raise ValueError("`groups` were strings, which an exported graph cannot take. Calibrate with integer groups.")
-    if pipeline.fixed.spread and reader == Reader():
+    if calibration.layout.spread and reader == Reader():
         raise ValueError(
-            f"`head` needs `{pipeline.fixed.spread}`. Give that option to CCLECallback and freeze its model."
+            f"`head` needs `{calibration.layout.spread}`. Give that option to CCLECallback and freeze its model."
         )
-    if kind != "intervals" and matrix and (l := math.prod(pipeline.fixed.shape)) > MATRIX_OUTPUTS:
+    if kind != "intervals" and matrix and (l := math.prod(calibration.layout.shape)) > MATRIX_OUTPUTS:
         raise ValueError(
             f"`matrix` would be {l} x {l}, above the limit of {MATRIX_OUTPUTS} outputs. Freeze with `matrix=False` or "
             '`kind="intervals"`.'
@@ -128,9 +127,9 @@ def _without_autocast(reader: Reader) -> Reader:
     return replace(reader, conditions=replace(reader.conditions, autocast=None))
 
 
-def _warn_of_incomplete_rows(pipeline: Calibration) -> None:
-    complete = [group.complete.rows for group in pipeline.groups if group.complete is not None]
-    if complete and sum(complete) < sum(group.pooled.rows for group in pipeline.groups):
+def _warn_of_incomplete_rows(calibration: Calibration) -> None:
+    complete = [group.complete.rows for group in calibration.groups if group.complete is not None]
+    if complete and sum(complete) < sum(group.pooled.rows for group in calibration.groups):
         warn(
             "The head was calibrated with `mask`, so give the frozen module masks drawn alike. Without one, it asks "
             f"for all outputs, and its sets rest on the {min(complete)} ranked rows that observed them all.",
@@ -145,7 +144,7 @@ class _Frozen(nn.Module):
         self,
         network: nn.Module,
         reader: Reader,
-        head: TraceableHead | TraceableIntervals,
+        head: EllipsoidGraph | IntervalGraph,
         kind: str,
         *,
         maps_back: bool,
@@ -161,14 +160,14 @@ class _Frozen(nn.Module):
         given = {"groups": groups, "mask": mask, "weights": weights}
         prediction = columns["prediction"]
         queries = self._queries(columns | {name: values for name, values in given.items() if values is not None})
-        center, second, third = getattr(self.head, self.kind)(queries)
+        center, second, third = getattr(self.head, self.kind)(queries, inputs.result_dtype(queries.rows.prediction))
 
         def shaped(values: Tensor) -> Tensor:
             return values.reshape(*values.shape[:-1], *prediction.shape[1:])
 
-        if isinstance(self.head, TraceableHead):
+        if isinstance(self.head, EllipsoidGraph):
             center, third = shaped(center), third if self.head.matrix else shaped(third)
-        elif self.head.matrix is None:
+        elif self.head.projections is None:
             center, second, third = shaped(center), shaped(second), shaped(third)
         center, second, third = (values.to(prediction.device) for values in (center, second, third))
         if self.maps_back:
@@ -177,20 +176,20 @@ class _Frozen(nn.Module):
 
     def _queries(self, columns: dict[str, Any]) -> Queries:
         """The columns, once their presence and shapes are seen to be those of calibration."""
-        pipeline, shape = self.head.pipeline, columns["prediction"].shape
-        fixed = pipeline.fixed
+        calibration, shape = self.head.calibration, columns["prediction"].shape
+        layout = calibration.layout
         flat = {
-            name: inputs.flatten_rows(inputs.as_tensor(name, values)).to(pipeline.device)
+            name: inputs.flatten_rows(inputs.as_tensor(name, values)).to(calibration.device)
             for name, values in columns.items()
         }
         prediction = flat["prediction"]
         features = flat.get("features", prediction[:, :0])
-        if (features.shape[1], prediction.shape[1]) != (fixed.width, math.prod(fixed.shape)):
+        if (features.shape[1], prediction.shape[1]) != (layout.width, math.prod(layout.shape)):
             raise ValueError(
-                f"The head takes {fixed.width} features and {math.prod(fixed.shape)} outputs, but `x` gives "
+                f"The head takes {layout.width} features and {math.prod(layout.shape)} outputs, but `x` gives "
                 f"{features.shape[1]} and {prediction.shape[1]}."
             )
-        for name, used in (("groups", pipeline.labels), ("weights", pipeline.weight_unit)):
+        for name, used in (("groups", calibration.labels), ("weights", calibration.weight_unit)):
             if (used is None) == (name in flat):
                 raise ValueError(f"Pass `{name}` exactly when the head was calibrated with them.")
             if name in flat:
@@ -201,40 +200,42 @@ class _Frozen(nn.Module):
             prediction = torch.where(mask | prediction.isfinite(), prediction, 0.0)
             if (scale := flat.get("scale")) is not None:
                 flat["scale"] = torch.where(mask | ((scale > 0) & scale.isfinite()), scale, 1.0)
-        if (fixed.spread in ("scale", "covariance")) != ("scale" in flat or "covariance" in flat):
-            raise ValueError(f"`x` must give `{fixed.spread or 'scale'}` exactly when the head was calibrated with it.")
-        drawn, l = _members(flat, fixed.levels), prediction.shape[1]
+        if (layout.spread in ("scale", "covariance")) != ("scale" in flat or "covariance" in flat):
+            raise ValueError(
+                f"`x` must give `{layout.spread or 'scale'}` exactly when the head was calibrated with it."
+            )
+        drawn, l = _members(flat, layout.levels), prediction.shape[1]
         if drawn is not None and mask is not None:
             drawn = torch.where(mask[:, None] | drawn.isfinite(), drawn, 0.0)
         rows = Rows(
             features,
             prediction,
             original=prediction,
-            feature_shape=(fixed.width,),
-            names=fixed.names,
+            feature_shape=(layout.width,),
+            names=layout.names,
             scale=flat["scale"].expand_as(prediction) if "scale" in flat else None,
             covariance=flat["covariance"].reshape(-1, l, l) if "covariance" in flat else None,
             samples=drawn,
             mask=mask,
             weights=flat["weights"][:, 0].double() if "weights" in flat else None,
         )
-        return Queries(rows, flat["groups"][:, 0] if "groups" in flat else None, inputs.result_dtype(prediction))
+        return Queries.in_graph(calibration, rows, flat["groups"][:, 0] if "groups" in flat else None)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Frozen:
         """The head is no buffer, which a cast would round, so it follows the device alone."""
-        device = fn(torch.empty(0, device=self.head.pipeline.device)).device
-        if (device := inputs.compute_device(device)) != self.head.pipeline.device:
+        device = fn(torch.empty(0, device=self.head.calibration.device)).device
+        if (device := inputs.compute_device(device)) != self.head.calibration.device:
             self.head = self.head.to(device)
         return super()._apply(fn, recurse)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "head" not in state:  # format 1
             radii = [TraceableRadius.at_rank(old.calibration, old.rank) for old in state.pop("radii")]
-            head = TraceableHead(state.pop("pipeline"), "step", radii, [], state.pop("min_volume"))
+            head = EllipsoidGraph(state.pop("pipeline"), "step", radii, [], state.pop("min_volume"))
             state.update(head=head, kind="ellipsoids")
-        if isinstance(head := state["head"], TraceableHead) and state["kind"] == "intervals":  # format 2
+        if isinstance(head := state["head"], EllipsoidGraph) and state["kind"] == "intervals":  # format 2
             alpha = float(head.thresholds[0][0].alpha)
-            state["head"] = TraceableIntervals.of(head.pipeline, Question(head.score == "band"), alpha)
+            state["head"] = IntervalGraph.of(head.calibration, Question(head.score == "band"), alpha)
         super().__setstate__(state)
 
 

@@ -12,15 +12,16 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ccle_torch import notices
+from ccle_torch import notices, ordering
 from ccle_torch.conformal import ellipsoids, intervals, unions
+from ccle_torch.conformal.calibrate import Calibrated
 from ccle_torch.conformal.calibration import Calibration
 from ccle_torch.conformal.errors import Question
+from ccle_torch.conformal.options import Options
 from ccle_torch.conformal.ranks import conformal_rank
 from ccle_torch.head import PredictionEllipsoid, calibration_of, options_of, read_labelled
+from ccle_torch.metrics import held_out
 from ccle_torch.metrics.functional import VOLUME_STATISTICS, interval_score, volume_statistics, volume_sums
-from ccle_torch.pipeline import calibrating, ordering
-from ccle_torch.pipeline.calibrating import Calibrated
 from ccle_torch.rows.chunks import bounded_chunks
 from ccle_torch.rows.folds import blocks, effective_rows, folds, sample, shuffled
 from ccle_torch.rows.rows import Rows
@@ -100,23 +101,23 @@ def evaluate(head: PredictionEllipsoid, columns: Mapping[str, Any] | Rows, back:
         back: An increasing elementwise map into the units in which intervals are measured.
     """
     rows = check_columns(head, columns)
-    pipeline = calibration_of(head, rows.prediction.device)
-    pipeline.fixed.check(rows, "calibrated")
-    notices.few_rows(pipeline, head.alpha, rows)
+    calibration = calibration_of(head, rows.prediction.device)
+    calibration.layout.check(rows, "calibrated")
+    notices.few_rows(calibration, head.alpha, rows)
     tally = _Tally(head, rows, back, weighted=False)
     for chunk in bounded_chunks(len(rows), rows.prediction.shape[1], wanted=2**20):
         part = rows.take(chunk)
-        if part.mask is None and pipeline.observed is not None:  # these rows happen to be complete
+        if part.mask is None and calibration.observed is not None:  # these rows happen to be complete
             part = replace(part, mask=torch.ones_like(part.prediction, dtype=torch.bool))
-        tally.add_ellipsoids(pipeline, part)
-        tally.add_others(pipeline, part)
-    is_ordered = ordering.order_of(replace(options_of(head), ridge="auto"), rows).by_blocks
+        tally.add_ellipsoids(calibration, part)
+        tally.add_others(calibration, part)
+    is_ordered = ordering.order_of(replace(options_of(head), ridge="auto"), rows).is_ordered
     return tally.evaluation(rows.clusters.codes if rows.clusters else blocks(len(rows)) if is_ordered else None)
 
 
 @torch.no_grad()
 def cross_evaluate(
-    head: PredictionEllipsoid, rows: Rows, calibration: Calibrated, back: Transform | None = None
+    head: PredictionEllipsoid, rows: Rows, calibrated: Calibrated, back: Transform | None = None
 ) -> Evaluation | None:
     """Measure a head on its own calibration rows, each by sets that were not fitted on it; None for a single row.
 
@@ -127,39 +128,40 @@ def cross_evaluate(
     Args:
         head: The head.
         rows: Those that it was calibrated on.
-        calibration: What `calibrate_on` returned for them.
+        calibrated: What `calibrate_on` returned for them.
         back: As in `evaluate`.
     """
-    (pipeline, roles, held_out), options = calibration, options_of(head)
-    by_step, width = bool(pipeline.steps), rows.features.shape[1] + rows.prediction.shape[1]
-    fitted = width if by_step and pipeline.fixed.tuning is None else 0
-    enough = len(pipeline.groups) * (_ROWS_TO_REFIT if by_step else _ROWS_TO_MEASURE) * (fitted + options.rows_needed)
-    most = max(enough, (_MEASURED_CELLS if width >= _FIELD_OUTPUTS else _MEASURED_ELEMENTS) // width)
-    usable = (
-        torch.stack([fold for fold, _ in held_out]).any(0)
-        if held_out
-        else roles.not_tuning
-        if by_step
-        else roles.ranked
-    )
-    index = usable.nonzero()[:, 0]
-    index = index[sample(len(index), most, head.seed + 1, rows.clusters_of(index))]
+    calibration, split, options = calibrated.calibration, calibrated.split, options_of(head)
+    parts = held_out.parts(calibrated, rows, options)
+    usable = torch.stack([measured for measured, _ in parts]).any(0).nonzero()[:, 0]
+    most, enough = _rows_to_measure(calibration, options)
+    index = usable[sample(len(usable), most, head.seed + 1, rows.clusters_of(usable))]
     if len(index) < 2:
         return None
-    rows = rows.take(index := index[shuffled(len(index), head.seed + 1)])
+    index = index[shuffled(len(index), head.seed + 1)]
+    rows = rows.take(index)
     tally = _Tally(head, rows, back, weighted=True)
-    if by_step:
-        halves = len(rows) >= max(enough / 2, 4 * len(pipeline.groups) * (fitted or options.rows_needed))
-        for fold in folds(len(rows), 2 if halves else 5):
-            others = rows.take(torch.cat([torch.arange(fold.start), torch.arange(fold.stop, len(rows))]))
-            tally.add_ellipsoids(calibrating.with_step_on(options, pipeline, others), rows.take(fold))
-        tally.add_others(pipeline, rows, roles.ranked[index])
+    if calibration.steps:
+        for fold in folds(len(rows), 2 if len(rows) >= enough else 5):
+            others = torch.cat([torch.arange(fold.start), torch.arange(fold.stop, len(rows))])
+            tally.add_ellipsoids(held_out.with_step_on(rows.take(others), calibration, options), rows.take(fold))
+        tally.add_others(calibration, rows, split.ranked[index])
         return tally.evaluation(None)
-    for chosen, without in held_out or [(usable, pipeline)]:
-        if len(part := rows.take(chosen[index])):
+    for measured, without in parts:
+        part = rows.take(measured[index])
+        if len(part):
             tally.add_ellipsoids(without, part)
             tally.add_others(without, part)
     return tally.evaluation(None)
+
+
+def _rows_to_measure(calibration: Calibration, options: Options) -> tuple[int, float]:
+    """The most rows that are measured, and how many the paper's step needs to be taken on half of them."""
+    groups, width = len(calibration.groups), calibration.layout.width + calibration.layout.outputs
+    columns = width if calibration.steps and calibration.model.tuning is None else 0
+    enough = groups * (columns + options.rows_needed) * (_ROWS_TO_REFIT if calibration.steps else _ROWS_TO_MEASURE)
+    affordable = (_MEASURED_CELLS if width >= _FIELD_OUTPUTS else _MEASURED_ELEMENTS) // width
+    return max(enough, affordable), enough / 2
 
 
 class _Tally:
@@ -180,9 +182,9 @@ class _Tally:
         self.hits: list[Tensor] = []
         self.first: dict[str, Any] = {}
 
-    def add_ellipsoids(self, pipeline: Calibration, rows: Rows) -> None:
+    def add_ellipsoids(self, calibration: Calibration, rows: Rows) -> None:
         assert rows.target is not None
-        sets = ellipsoids.ellipsoids(pipeline, rows, self.head.alpha, self.head.min_volume)
+        sets = ellipsoids.ellipsoids(calibration, rows, self.head.alpha, self.head.min_volume)
         self.hits.append(sets.contains(_target(rows)))
         self._add("coverage", rows, self.hits[-1])
         self._add("rmse_raw", rows, *_over_outputs(rows, rows.residual().square_()))
@@ -191,27 +193,27 @@ class _Tally:
         self.sizes.append(sets.size())
         self._show(sets=sets)
 
-    def add_others(self, pipeline: Calibration, rows: Rows, ranked: Tensor | None = None) -> None:
+    def add_others(self, calibration: Calibration, rows: Rows, ranked: Tensor | None = None) -> None:
         """The baseline, the intervals and any union. Intervals count only the `ranked` rows."""
         head, target, band, union = self.head, _target(rows), None, None
-        balls = ellipsoids.balls(pipeline, rows, head.alpha)
+        balls = ellipsoids.balls(calibration, rows, head.alpha)
         self.volumes["balls"].append(volume_sums(balls))
-        if pipeline.has_intervals:
+        if calibration.has_intervals:
             counted = target.new_ones(len(rows)) if ranked is None else ranked.to(target.device)
-            band = self._add_intervals(pipeline, rows, counted)
+            band = self._add_intervals(calibration, rows, counted)
         if head.components > 1:
-            union, few = unions.unions(pipeline, rows, head.alpha, head.min_volume), rows.take(slice(_SIZED_UNIONS))
+            union, few = unions.unions(calibration, rows, head.alpha, head.min_volume), rows.take(slice(_SIZED_UNIONS))
             self._add("union_coverage", rows, union.contains(target))
-            single = ellipsoids.ellipsoids(pipeline, few, head.alpha, head.min_volume)
+            single = ellipsoids.ellipsoids(calibration, few, head.alpha, head.min_volume)
             sizes = torch.stack([union[:_SIZED_UNIONS].size(), single.size()]).to(target)
             both = sizes.isfinite().all(0)
             self._add("union_size", few, sizes[0].where(both, 0.0), both)
             self._add("union_size_vs_ellipsoid", few, sizes[1].where(both, 0.0), both)
         self._show(balls=balls, intervals=band, union=union, target=target)
 
-    def _add_intervals(self, pipeline: Calibration, rows: Rows, counted: Tensor) -> Intervals:
+    def _add_intervals(self, calibration: Calibration, rows: Rows, counted: Tensor) -> Intervals:
         alpha, target = self.head.alpha, _target(rows)
-        band, each = (intervals.intervals(pipeline, rows, alpha, Question(at_once)) for at_once in (True, False))
+        band, each = (intervals.intervals(calibration, rows, alpha, Question(at_once)) for at_once in (True, False))
         self._add("interval_coverage", rows, band.contains(target).to(target) * counted, counted)
         if self.back is not None:
             band, each, target = _mapped(band, self.back), _mapped(each, self.back), self.back(target).double()

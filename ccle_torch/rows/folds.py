@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from itertools import pairwise
 
 import torch
@@ -29,8 +27,9 @@ def sample(n: int, most: int, seed: int, clusters: Tensor | None = None) -> Tens
     if clusters is None:
         return shuffled(n, seed)[:most].sort().values
     distinct, clusters = clusters.unique(return_inverse=True)
-    kept = first_of_each(len(distinct), None, lambda _: most, seed)[clusters]
-    return (kept & first_of_each(n, clusters, lambda _: max(1, most // len(distinct)), seed)).nonzero()[:, 0]
+    cluster_is_kept = turns_within(shuffled(len(distinct), seed), None) < most
+    row_is_kept = turns_within(shuffled(n, seed), clusters) < max(1, most // len(distinct))
+    return (cluster_is_kept[clusters] & row_is_kept).nonzero()[:, 0]
 
 
 def blocks(n: int) -> Tensor:
@@ -66,17 +65,24 @@ def cross_validation(clusters: Tensor, count: int, *, gap: bool) -> list[tuple[T
     return found
 
 
-def first_of_each(n: int, groups: Tensor | None, wanted: Callable[[int], int], seed: int) -> Tensor:
-    """A mask of the `wanted(size)` rows of each group that come first in a random order."""
-    chosen = torch.zeros(n, dtype=torch.bool, device="cpu")
-    if groups is not None or wanted(n) > 0:
-        for rows in by_group(shuffled(n, seed), groups):
-            chosen[rows[: max(0, wanted(len(rows)))]] = True
-    return chosen
+def turns_within(order: Tensor, labels: Tensor | None) -> Tensor:
+    """For each row, how many rows of its own label come before it in the permutation `order`."""
+    turns = torch.empty_like(order)
+    if labels is None:
+        turns[order] = torch.arange(len(order), device="cpu")
+        return turns
+    together = order[labels[order].argsort(stable=True)]
+    sizes = labels.bincount()
+    starts = sizes.cumsum(0) - sizes
+    turns[together] = torch.arange(len(order), device="cpu") - starts[labels[together]]
+    return turns
 
 
-def by_group(rows: Tensor, groups: Tensor | None) -> tuple[Tensor, ...]:
-    return (rows,) if groups is None else rows[groups[rows].argsort(stable=True)].split(groups.bincount().tolist())
+def by_group(positions: Tensor, groups: Tensor | None) -> tuple[Tensor, ...]:
+    """The positions of all rows, parted by the number of each row's group, and otherwise in the order given."""
+    if groups is None:
+        return (positions,)
+    return positions[groups[positions].argsort(stable=True)].split(groups.bincount().tolist())
 
 
 def effective_rows(values: Tensor, clusters: Tensor | None) -> float:
@@ -87,5 +93,7 @@ def effective_rows(values: Tensor, clusters: Tensor | None) -> float:
     centred, count = values - values.mean(0), len(distinct)
     totals = centred.new_zeros(count, values.shape[1]).index_add_(0, codes, centred)
     inflation = float((totals.square().sum(0) / centred.square().sum(0)).nanmean().nan_to_num(1.0))
-    inflation = inflation * count / (count - 1) if count > 1 else math.inf
+    if count == 1:
+        return 1.0
+    inflation = inflation * count / (count - 1)
     return max(len(values) / max(inflation, 1.0), float(count))

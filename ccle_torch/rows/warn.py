@@ -3,9 +3,14 @@
 import inspect
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import torch
+
+_held: ContextVar[list[UserWarning] | None] = ContextVar("held", default=None)
 
 
 class CoverageWarning(UserWarning):
@@ -39,7 +44,22 @@ class CoverageWarning(UserWarning):
 
 def warn(message: str, category: type[UserWarning] = UserWarning) -> None:
     """Warn from the first frame that is the user's own."""
+    held = _held.get()
+    if held is not None:
+        held.append(category(message))
+        return
     inside = (str(Path(__file__).parent.parent), str(Path(torch.__file__).parent))
     frames = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
     level = next((depth for depth, name in enumerate(frames, 1) if not name.startswith(inside)), 1)
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[UserWarning]]:
+    """Collect this package's warnings instead of giving them, for work whose result may not be the one that is kept."""
+    held: list[UserWarning] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)

@@ -33,11 +33,12 @@ _MOVED = {
     "functional.ranks": ("conformal.ranks",),
     "functional.windows": ("conformal.pruning",),
     "inputs": ("rows.inputs",),
+    "pipeline": ("storage.format_1",),
     "pipeline.exact": ("conformal.exact",),
     "scales": ("sets.scales",),
     **old_callback_paths.MOVED,
 }
-_RENAMED = {"Window": "Shortlist", "Calibration": "Step", "Pipeline": "Calibration", **old_callback_paths.RENAMED}
+_RENAMED = {"Window": "Shortlist", "Calibration": "Step", **old_callback_paths.RENAMED}
 
 
 def find(homes: tuple[str, ...], name: str) -> Any:
@@ -62,7 +63,3 @@ class _Finder(MetaPathFinder, Loader):
 def install() -> None:
     """Make the former modules importable."""
     sys.meta_path.append(_Finder())
-    # This former module is now a package.
-    vars(import_module(_PACKAGE + "pipeline"))["__getattr__"] = lambda name: find(
-        ("conformal.calibration",) if name in ("FixedMap", "Pipeline") else (), name
-    )

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.storage import format_1, parts
+from ccle_torch.storage import format_1, format_3, parts
 
 FORMAT_VERSION = 4
 
@@ -31,11 +31,14 @@ def checksum(tensors: Iterable[Tensor], start: int = 0) -> int:
 def pack(state: Any) -> dict[str, Tensor]:
     """Flatten nested parts, dictionaries and lists of tensors and JSON values."""
     tensors: dict[str, Tensor] = {}
+    keys: dict[int, str] = {}  # by identity, so that a tensor which is held twice is stored once
 
     def replace(node: Any, path: tuple[str, ...]) -> Any:
         if isinstance(node, Tensor):
-            tensors[".".join(path)] = parts.compact(node.detach().cpu())
-            return {"$tensor": ".".join(path)}
+            if id(node) not in keys:
+                keys[id(node)] = ".".join(path)
+                tensors[keys[id(node)]] = parts.compact(node.detach().cpu())
+            return {"$tensor": keys[id(node)]}
         if isinstance(node, parts.Part):
             return {"$part": node.stored_as, **replace(node.members(), path)}
         if isinstance(node, Mapping):
@@ -54,24 +57,38 @@ def pack(state: Any) -> dict[str, Tensor]:
 def unpack(stored: Mapping[str, Any]) -> Any:
     """Rebuild what `pack` flattened, on the CPU, or say why it cannot be trusted."""
     check_version(stored)
-    tensors: list[Tensor] = []
+    version = int(stored["format_version"])
+    tensors: dict[str, Tensor] = {}
 
-    def rebuild(node: dict[str, Any]) -> Any:
-        if "$part" in node:
-            return parts.build(node.pop("$part"), node)
+    def load(node: dict[str, Any]) -> Any:
         if "$tensor" not in node:
             return node
-        tensors.append(stored[node["$tensor"]].detach().to("cpu", copy=True))
-        return tensors[-1]
+        key = node["$tensor"]
+        if key not in tensors:
+            tensors[key] = stored[key].detach().to("cpu", copy=True)
+        return tensors[key]
 
     try:
-        state = json.loads(stored["layout"].cpu().numpy().tobytes(), object_hook=rebuild)
-        intact = checksum([stored["layout"], *tensors]) == int(stored["checksum"])
+        layout = json.loads(stored["layout"].cpu().numpy().tobytes(), object_hook=load)
+        intact = checksum([stored["layout"], *tensors.values()]) == int(stored["checksum"])
+        if version in (2, 3):
+            format_3.migrate_layout(layout)
+        state = _built(layout) if intact else None
     except (KeyError, AttributeError, TypeError, ValueError, RuntimeError) as error:
         raise damaged(f"{type(error).__name__}: {error}") from error
     if not intact:
         raise damaged("its checksum does not match, so a tensor was edited or cast")
-    return format_1.migrate(state) if int(stored["format_version"]) == 1 else state
+    return format_1.migrate(state) if version == 1 else state
+
+
+def _built(node: Any) -> Any:
+    """A layout with its parts in place of their descriptions."""
+    if isinstance(node, list):
+        return [_built(child) for child in node]
+    if not isinstance(node, dict):
+        return node
+    members = {name: _built(child) for name, child in node.items() if name != "$part"}
+    return parts.build(node["$part"], members) if "$part" in node else members
 
 
 def check_version(stored: Any) -> None:

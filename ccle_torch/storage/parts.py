@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
 Tree = TypeVar("Tree")
+Members: TypeAlias = Mapping[str, Any]
+Migration: TypeAlias = Callable[[Members], Any]
 
 
 class Part:
@@ -28,7 +30,8 @@ class Part:
         if stored_as is not None:
             if _KINDS.get(stored_as, cls).__qualname__ != cls.__qualname__:
                 raise TypeError(f"{_KINDS[stored_as].__name__} is already stored as {stored_as!r}.")
-            cls.stored_as, _KINDS[stored_as] = stored_as, cls
+            cls.stored_as = stored_as
+            _KINDS[stored_as] = cls
 
     def members(self) -> dict[str, Any]:
         """The fields, by name."""
@@ -43,12 +46,24 @@ class Part:
 
 
 _KINDS: dict[str, type[Part]] = {}
-_RENAMED_MEMBERS = {("fixed_map", "is_trusted"): "is_checked"}  # since format 2
+_FORMER_KINDS: dict[str, Migration] = {}
 
 
-def build(kind: str, members: Mapping[str, Any]) -> Part:
-    """The part stored under this name."""
-    return _KINDS[kind](**{_RENAMED_MEMBERS.get((kind, name), name): value for name, value in members.items()})
+def former(kind: str) -> Callable[[Migration], Migration]:
+    """Register a function that turns the members of a part that an earlier format had into what replaces it."""
+
+    def register(migration: Migration) -> Migration:
+        _FORMER_KINDS[kind] = migration
+        return migration
+
+    return register
+
+
+def build(kind: str, members: Members) -> Any:
+    """The part that is stored under this name, or what replaces it. Pickles name this function."""
+    if kind in _FORMER_KINDS:
+        return _FORMER_KINDS[kind](members)
+    return _KINDS[kind](**members)
 
 
 def map_tensors(node: Tree, function: Callable[[Tensor], Tensor]) -> Tree:

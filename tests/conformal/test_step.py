@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ccle_torch.conformal.step import Step, squared_radii
-from ccle_torch.storage import format_1_step, packing
+from ccle_torch.storage import packing
 from tests.devices import DEVICE, Accelerator
 
 
@@ -62,5 +62,5 @@ def test_only_fields_are_stored():
     step, queries = fitted(300, 3), heavy(20, 3, 0)[0]
     size, radius = len(pickle.dumps(step)), step.squared_radius(*step.whiten(queries), 0.1)
     assert len(pickle.dumps(step)) == size
-    for copy in (packing.unpack(packing.pack(step)), format_1_step.migrate(step.members())):
+    for copy in (packing.unpack(packing.pack(step)), pickle.loads(pickle.dumps(step))):
         assert torch.equal(copy.squared_radius(*copy.whiten(queries), 0.1), radius)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 
+from ccle_torch.conformal.ranks import Ranks
 from ccle_torch.conformal.sampling import Sampling
-from ccle_torch.conformal.thresholds import Ranks
 
 ALPHAS = (0.01, 0.05, 0.1, 0.25, 0.45, 0.5, 0.9)
 

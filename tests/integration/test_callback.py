@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import pytorch_lightning
 import torch
+from ccle_torch.pipeline import choosing
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, CCLEMixin, Ellipsoids, PredictionEllipsoid, load_calibrated
-from ccle_torch.pipeline import choosing
 from tests.lightning_tools import (
     TEST,
     TRAIN,

@@ -9,7 +9,7 @@ import torch
 from ccle_torch import PredictionEllipsoid
 from ccle_torch.head import calibrate_on
 from ccle_torch.metrics import evaluation
-from tests.pipeline.rotations import draw
+from tests.conformal.rotations import draw
 from tests.reference import split, table
 
 NAMES = ("features", "prediction", "target", "mask")

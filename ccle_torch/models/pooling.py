@@ -1,4 +1,4 @@
-"""Putting rows that observe different outputs on one scale, and remembering which were observed."""
+"""Putting the distances of rows that observe different outputs on one scale."""
 
 from __future__ import annotations
 
@@ -47,24 +47,3 @@ class Pooling(Part, stored_as="pooling"):
         variance = 2 / (9 * count.clamp_min(1))
         cubed = (self.level * (score * (variance + self.excess).sqrt() + 1 - variance)).clamp_min(0)
         return cubed**3 * count.clamp_min(1)
-
-
-@dataclass(frozen=True, eq=False)
-class Observed(Part, stored_as="observed"):
-    """What the masks of partly observed calibration rows were like.
-
-    Args:
-        shares: How often each output was observed, (l,).
-        rows: The number of rows.
-        most: The most outputs that one of them observed.
-        ever: How many outputs were observed at all. A complete row is one that observed all of those.
-    """
-
-    shares: Tensor
-    rows: int
-    most: int
-    ever: int
-
-    @classmethod
-    def of(cls, mask: Tensor) -> Observed:
-        return cls(mask.sum(0).double() / len(mask), len(mask), int(mask.sum(1).max()), int(mask.any(0).sum()))

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from ccle_torch import OnlineEllipsoid, PredictionEllipsoid
-from tests.pipeline.rotations import take
+from tests.conformal.rotations import take
 from tests.reference import standard_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -43,7 +43,7 @@ def take(columns, rows):
 
 def roles_of(head, columns):
     """Calibrate, and say what each row was used for."""
-    return calibrate_on(head, read_labelled(head, columns)).roles
+    return calibrate_on(head, read_labelled(head, columns)).split
 
 
 def promises(head, columns):

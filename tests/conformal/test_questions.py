@@ -10,9 +10,9 @@ import torch
 from scipy import stats
 
 from ccle_torch import CoverageWarning, PredictionEllipsoid
+from ccle_torch.conformal import storing
 from ccle_torch.head import calibration_of
-from ccle_torch.pipeline import ranking
-from tests.pipeline.rotations import draw, promises, roles_of, take
+from tests.conformal.rotations import draw, promises, roles_of, take
 from tests.reference import rank, standard_error
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -103,7 +103,7 @@ def test_quantiles_of_errors_that_are_mostly_zero_never_cross(options):
 
 @pytest.mark.parametrize("uses", [(), ("quantiles", "mask")])
 def test_stored_errors_keep_to_their_budget_and_the_guarantee(uses, monkeypatch):
-    monkeypatch.setattr(ranking, "_STORED_BYTES", 12_000)
+    monkeypatch.setattr(storing, "_STORED_BYTES", 12_000)
     columns = draw(5000, uses=uses)
     head = PredictionEllipsoid().calibrate(**take(columns, slice(3000)))
     errors = calibration_of(head).groups[0].errors
@@ -116,7 +116,7 @@ def test_stored_errors_keep_to_their_budget_and_the_guarantee(uses, monkeypatch)
 
 @pytest.mark.parametrize("ordered", [False, True])
 def test_an_alpha_beyond_the_stored_rows_is_unbounded_and_said(ordered, monkeypatch):
-    monkeypatch.setattr(ranking, "_STORED_BYTES", 1000)
+    monkeypatch.setattr(storing, "_STORED_BYTES", 1000)
     x, p, y = draw(600).values()
     alpha = 0.02 if ordered else 0.01
     head = PredictionEllipsoid(ordered=ordered).calibrate(x, p, y)

@@ -13,7 +13,7 @@ from scipy import signal, stats
 from ccle_torch import CoverageWarning, PredictionEllipsoid
 from ccle_torch.conformal import order as dependence
 from ccle_torch.rows.rows import Rows
-from tests.pipeline.rotations import draw, roles_of, take
+from tests.conformal.rotations import draw, roles_of, take
 from tests.reference import ellipsoid, split, table
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -7,16 +7,15 @@ is not, so what it needs is estimated here.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ccle_torch.fit import estimates
+from ccle_torch.models.correction import Adjustment
 from ccle_torch.rows.folds import effective_rows
 from ccle_torch.sets.masking import EXACT_OUTPUTS
-from ccle_torch.storage.parts import Part
 
 _LEAST_ROWS = 4  # fewer say nothing of an output's mean or spread
 _ROUNDING = 1e-12  # an output that varies by less than this share of its mean is constant
@@ -33,53 +32,30 @@ class FitRows(NamedTuple):
     ordered: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Adjustment(Part, stored_as="adjustment"):
-    """e = (y - anchor) / widths is taken to have mean `mean` + (x - `feature_mean`) `slope`, and this spread.
+def fit_adjustment(sample: FitRows, alpha: float, *, one_scale: bool, with_root: bool) -> tuple[Adjustment, Tensor]:
+    """The estimates, and the errors that they leave, (n, l), each as if its row had been held out.
 
     Args:
-        feature_mean: (k,).
-        slope: (k, l).
-        mean: (l,).
-        spread: The deviation of each output, (l,).
-        root: A triangular square root of the covariance, (l, l), where the fixed map gives none.
+        sample: The rows.
+        alpha: The miscoverage rate.
+        one_scale: Whether a tuning has already put the outputs on one scale.
+        with_root: Whether to estimate the covariance too.
     """
-
-    feature_mean: Tensor
-    slope: Tensor
-    mean: Tensor
-    spread: Tensor
-    root: Tensor | None
-
-    @classmethod
-    def fit(cls, sample: FitRows, alpha: float, *, one_scale: bool, with_root: bool) -> tuple[Adjustment, Tensor]:
-        """The estimates, and the errors that they leave, (n, l), each as if its row had been held out.
-
-        Args:
-            sample: The rows.
-            alpha: The miscoverage rate.
-            one_scale: Whether a tuning has already put the outputs on one scale.
-            with_root: Whether to estimate the covariance too.
-        """
-        features, errors, mask, clusters, _ = sample
-        (n, k), l = features.shape, errors.shape[1]
-        feature_mean = features[0] + (features - features[0]).mean(0) if n else features.new_zeros(k)
-        counts = errors.new_full((l,), n) if mask is None else mask.sum(0).double()
-        slope, optimism = _slopes(sample)
-        errors = errors - (features - feature_mean) @ slope
-        mean = torch.where(counts >= _LEAST_ROWS, estimates.shrunk_mean(errors, mask, clusters), 0.0)
-        errors = _observed(errors - mean, mask)
-        errors = (errors + optimism) * (errors.square().sum(0) > counts * (_ROUNDING * mean).square())
-        sample = sample._replace(errors=errors)
-        spread, root = _spread(sample, counts, alpha, one_scale), None
-        if with_root:
-            units = float(counts.mean()) / max(n, 1) * effective_rows((errors / spread).square(), clusters)
-            root = spread[:, None] * _correlation_root(errors / spread, mask, units)
-        return cls(feature_mean, slope, mean, spread, root), errors
-
-    def center(self, features: Tensor, anchor: Tensor, widths: Tensor | None) -> Tensor:
-        shift = (features - self.feature_mean) @ self.slope + self.mean
-        return anchor + (shift if widths is None else shift * widths)
+    features, errors, mask, clusters, _ = sample
+    (n, k), l = features.shape, errors.shape[1]
+    feature_mean = features[0] + (features - features[0]).mean(0) if n else features.new_zeros(k)
+    counts = errors.new_full((l,), n) if mask is None else mask.sum(0).double()
+    slope, optimism = _slopes(sample)
+    errors = errors - (features - feature_mean) @ slope
+    mean = torch.where(counts >= _LEAST_ROWS, estimates.shrunk_mean(errors, mask, clusters), 0.0)
+    errors = _observed(errors - mean, mask)
+    errors = (errors + optimism) * (errors.square().sum(0) > counts * (_ROUNDING * mean).square())
+    sample = sample._replace(errors=errors)
+    spread, root = _spread(sample, counts, alpha, one_scale), None
+    if with_root:
+        units = float(counts.mean()) / max(n, 1) * effective_rows((errors / spread).square(), clusters)
+        root = spread[:, None] * _correlation_root(errors / spread, mask, units)
+    return Adjustment(feature_mean, slope, mean, spread, root), errors
 
 
 def _observed(values: Tensor, mask: Tensor | None) -> Tensor:

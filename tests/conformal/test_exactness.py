@@ -9,7 +9,7 @@ import torch
 from ccle_torch import PredictionEllipsoid
 from ccle_torch.head import calibration_of
 from ccle_torch.storage import parts
-from tests.pipeline.rotations import coverage_over_turns, draw, promises, roles_of, take, turns
+from tests.conformal.rotations import coverage_over_turns, draw, promises, roles_of, take, turns
 from tests.reference import rank
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -24,7 +24,7 @@ def assert_promises_hold(coverage):
 def test_independent_rows_are_covered_at_exactly_the_conformal_rank(uses, k):
     head = PredictionEllipsoid(ALPHA, ordered=False)
     coverage, count, _ = coverage_over_turns(head, draw(50 if uses else 30, uses=uses, k=k))
-    assert (calibration_of(head).fixed.network is not None) == bool(uses)
+    assert (calibration_of(head).model.network is not None) == bool(uses)
     del coverage["ellipsoid 0"]  # the paper's step ranks the fit rows too
     assert coverage == pytest.approx(dict.fromkeys(coverage, rank(count - 1, ALPHA) / count))
 
@@ -32,7 +32,7 @@ def test_independent_rows_are_covered_at_exactly_the_conformal_rank(uses, k):
 def test_the_papers_step_ranks_no_row_that_chose_the_networks_spread():
     head, columns = PredictionEllipsoid(ALPHA, ordered=False), draw(52, uses=["quantiles"])
     roles, inside = roles_of(head, take(columns, slice(-1))), []
-    assert calibration_of(head).fixed.network is not None
+    assert calibration_of(head).model.network is not None
     assert head.calibration_rows == (~roles.tuning).sum() < 51
     for known, query in turns(columns, 1, ~roles.tuning.numpy()):
         target = query.pop("target")
@@ -101,8 +101,7 @@ def test_no_value_of_a_ranked_row_changes_a_role_or_anything_fitted(options, use
     def fitted(columns):
         head = PredictionEllipsoid(ALPHA, progress=False, **options)
         roles, pipeline = roles_of(head, columns), calibration_of(head)
-        own = [[group.adjustment, group.ends, group.pooling] for group in pipeline.groups]
-        return roles, [pipeline.fixed, own], pipeline.groups[0].pooled.band
+        return roles, pipeline.model, pipeline.groups[0].pooled.band
 
     columns, others = (draw(40, 3, uses, k, seed) for seed in (0, 1))
     roles, before, ranks = fitted(columns)

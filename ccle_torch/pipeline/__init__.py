@@ -1,1 +1,0 @@
-"""From checked rows to sets: the fixed map, then a calibration for each group."""
