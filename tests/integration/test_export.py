@@ -258,7 +258,7 @@ def test_the_head_follows_the_device_and_no_cast(mode):
         weight, bias = (values.to(DEVICE) for values in network.parameters())
         frozen.network.forward = lambda x: network[1](x @ weight.T + bias)
         moved = frozen.to(DEVICE)(**{name: values.to(DEVICE) for name, values in queries.items()})
-        assert frozen.head.pipeline.device == DEVICE
+        assert frozen.head.calibration.device == DEVICE
         torch.testing.assert_close(tuple(values.cpu() for values in moved), outputs, rtol=1e-4, atol=1e-4)
     assert not head(
         queries["x"], network(queries["x"]), **{k: v for k, v in queries.items() if k != "x"}
