@@ -14,7 +14,7 @@ from ccle_torch.rows import inputs
 from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.rows.inputs import Array
 from ccle_torch.sets import volumes
-from ccle_torch.sets.batch import Batch, read_points
+from ccle_torch.sets.batch import Batch, labelled, read_points
 from ccle_torch.sets.geometry import Geometry, draw
 from ccle_torch.sets.masking import CroppedScale
 from ccle_torch.sets.rounding import definite, round_down, round_up
@@ -54,7 +54,8 @@ class Ellipsoids(Batch):
         rho = inputs.as_tensor("squared_radius", squared_radius).to(device).double()
         if rho.shape != (m,) or rho.isnan().any():
             raise ValueError(f"`squared_radius` must have shape {(m,)} and no NaN, got shape {tuple(rho.shape)}.")
-        self._center, self._squared_radius = flat, rho
+        self._center = flat
+        self._squared_radius = rho
         self._root: Scale = TriangularScale(inputs.cholesky("matrix", matrix.reshape(-1, l, l)))
         self.prediction = prediction.to(inputs.result_dtype(prediction))
 
@@ -96,8 +97,11 @@ class Ellipsoids(Batch):
 
     def contains(self, y: Array) -> Tensor:
         """Whether each set holds its row of `y`, (m,). NaN is in no set, unless its output was not asked for."""
-        points, parts, inside = read_points(self, "y", y), parts_of(self), []
-        points = points if self._mask is None else points.where(self._mask, self._center)
+        points = read_points(self, "y", y)
+        if self._mask is not None:
+            points = points.where(self._mask, self._center)
+        parts = parts_of(self)
+        inside = []
         for rows in self._chunks():
             chosen = parts.take(rows)
             within = chosen.squared_distance(points[rows]) <= chosen.squared_radius
@@ -137,14 +141,18 @@ class Ellipsoids(Batch):
 
         It is wider than `intervals`, many times so with many outputs.
         """
-        parts, radius, dtype, sides = parts_of(self), self._radius(), self.prediction.dtype, []
+        parts = parts_of(self)
+        radius = self._radius()
+        dtype = self.prediction.dtype
         common = self._root.deviations() if self._root.shared else None
+        sides = []
         for rows in self._chunks():
             center, root, squared_radius, mask = parts.take(rows)
             reach = radius[rows, None] * (root.deviations() if common is None else common)
             empty = squared_radius[:, None] < 0
             if mask is not None:
-                reach, empty = reach.where(mask, math.inf), empty & mask
+                reach = reach.where(mask, math.inf)
+                empty = empty & mask
             pair = torch.stack([round_down(center - reach, dtype), round_up(center + reach, dtype)])
             sides.append(torch.where(empty, center.to(dtype), pair))
         lower, upper = self._present(torch.cat(sides, 1)).reshape(2, *self.prediction.shape)
@@ -169,17 +177,19 @@ class Ellipsoids(Batch):
 
         Args:
             outputs: Positions among the l flattened outputs; or a (j, l) matrix W, for the sets of W y; or l
-                floating-point weights, which are one such row. Dependent rows of W give flat sets, which are
-                thickened by a millionth of their width.
+                floating-point weights, which are one such row. Labelled weights are matched to the outputs' labels.
+                Dependent rows of W give flat sets, which are thickened by a millionth of their width.
         """
         weights = self._read_map(outputs)
         unit = weights / torch.linalg.vector_norm(weights, dim=1, keepdim=True)
-        flat = int(torch.linalg.matrix_rank(unit, rtol=1e-7)) < len(weights)
+        is_flat = int(torch.linalg.matrix_rank(unit, rtol=1e-7)) < len(weights)
 
         def mapped(root: Scale) -> Tensor:
             image = root.apply_transposed(weights.T[None]).mT
-            thickness = 1e-6 * torch.linalg.vector_norm(image, dim=2).diag_embed()
-            return _triangular(torch.cat([image, thickness], 2) if flat else image)
+            if is_flat:
+                thickness = 1e-6 * torch.linalg.vector_norm(image, dim=2).diag_embed()
+                image = torch.cat([image, thickness], 2)
+            return _triangular(image)
 
         chunks = [slice(None)] if self._root.shared else self._chunks(len(weights))
         root = TriangularScale(torch.cat([mapped(self._root.take(rows)) for rows in chunks]))
@@ -187,7 +197,8 @@ class Ellipsoids(Batch):
         if self._mask is not None:  # nothing is known of an output that was not asked for
             squared_radius = squared_radius.masked_fill((~self._mask & weights.any(0)).any(1), math.inf)
         prediction = inputs.flatten_rows(self.prediction).to(weights.device).double() @ weights.T
-        return from_parts(self._center @ weights.T, root, squared_radius, self._present(prediction))
+        images = from_parts(self._center @ weights.T, root, squared_radius, self._present(prediction))
+        return labelled(images, self._index)
 
     def section(self, outputs: int | Sequence[int] | Array, values: Array) -> Ellipsoids:
         """The sets left for the other outputs once some are revealed; empty where the values are already outside.
@@ -207,18 +218,23 @@ class Ellipsoids(Batch):
         if self._mask is not None:
             revealed = revealed.where(self._mask[:, known], self._center[:, known])
         inputs.refuse_nonfinite("values", revealed)
+
+        # With the revealed outputs first, the Cholesky factor's blocks give the regression of the rest on them.
         root = self._of_roots("section", lambda root: _triangular(root[:, known + rest]))
         whitened = TriangularScale(root[:, :j, :j]).solve(revealed - self._center[:, known])
         center = self._center[:, rest] + (root[:, j:, :j] @ whitened[..., None])[..., 0]
         squared_radius = self._squared_radius - whitened.square().sum(1)
-        prediction, mask = inputs.flatten_rows(self.prediction), None if self._mask is None else self._mask[:, rest]
-        return from_parts(center, TriangularScale(root[:, j:, j:]), squared_radius, prediction[:, rest], mask=mask)
+        prediction = inputs.flatten_rows(self.prediction)[:, rest]
+        mask = None if self._mask is None else self._mask[:, rest]
+        sections = from_parts(center, TriangularScale(root[:, j:, j:]), squared_radius, prediction, mask=mask)
+        return labelled(sections, self._index)
 
     def _to(self, *args: Any, **kwargs: Any) -> Ellipsoids:
         prediction = self.prediction.to(*args, **kwargs)
         device = inputs.compute_device(prediction.device)
-        moved = self._center.to(device), self._root.to(device), self._squared_radius.to(device)
-        return from_parts(*moved, prediction, mask=None if self._mask is None else self._mask.to(device))
+        mask = None if self._mask is None else self._mask.to(device)
+        root = self._root.to(device)
+        return from_parts(self._center.to(device), root, self._squared_radius.to(device), prediction, mask=mask)
 
     def _take(self, rows: Tensor | slice) -> Ellipsoids:
         center, root, squared_radius, mask = parts_of(self).take(rows)
@@ -227,7 +243,8 @@ class Ellipsoids(Batch):
     def _cropped(self, corner: tuple[slice, ...]) -> Ellipsoids:
         l = self._center.shape[1]
         kept = torch.arange(l, device=self._center.device).reshape(1, *self.prediction.shape[1:])[corner].flatten()
-        mask, root = None if self._mask is None else self._mask[:, kept], CroppedScale(self._root, kept, l)
+        mask = None if self._mask is None else self._mask[:, kept]
+        root = CroppedScale(self._root, kept, l)
         return from_parts(self._center[:, kept], root, self._squared_radius, self.prediction[corner], mask=mask)
 
     def __repr__(self) -> str:
@@ -276,13 +293,15 @@ class Ellipsoids(Batch):
         )
 
     def _read_map(self, outputs: Any) -> Tensor:
+        """The argument of `project` as weights, (j, l)."""
         l = self._center.shape[1]
         given = inputs.as_tensor("outputs", [outputs] if isinstance(outputs, numbers.Integral) else outputs)
         if given.ndim == 1 and not given.is_floating_point():
             positions = torch.tensor(self._read_positions(given.tolist()), device=self._center.device)
             _check_projection(len(positions))
             return self._center.new_zeros(len(positions), l).scatter_(1, positions[:, None], 1.0)
-        weights = torch.atleast_2d(given).to(self._center.device).double()
+        weights = torch.atleast_2d(inputs.as_tensor("outputs", self._names.weights("outputs", outputs)))
+        weights = weights.to(self._center.device).double()
         if weights.shape[1:] != (l,) or not len(weights) or not weights.isfinite().all() or not weights.any(1).all():
             raise ValueError(
                 f"`outputs` as a linear map must have shape (j, {l}), finite entries and no row of zeros, "
@@ -305,12 +324,16 @@ def from_parts(
         dimension = Geometry(center, root, squared_radius, mask).dimension
         squared_radius = squared_radius.maximum(volumes.radius_for_volume(min_volume, root.log_det(), dimension))
     sets = Ellipsoids.__new__(Ellipsoids)
-    sets._center, sets._root, sets._squared_radius, sets._mask = center, root, squared_radius, mask
+    sets._center = center
+    sets._root = root
+    sets._squared_radius = squared_radius
+    sets._mask = mask
     sets.prediction = prediction.to(inputs.result_dtype(prediction))
     return sets
 
 
 def parts_of(sets: Ellipsoids) -> Geometry:
+    """The sets as they are held: flat, in float64, and on the device that computes."""
     return Geometry(sets._center, sets._root, sets._squared_radius, sets._mask)
 
 

@@ -32,7 +32,8 @@ class Unions(Batch):
             not isinstance(part, Ellipsoids) or part.prediction.shape != parts[0].prediction.shape for part in parts
         ):
             raise ValueError(f"`components` must be a list of Ellipsoids of one shape, got {components!r}.")
-        self.components, self.prediction = parts, parts[0].prediction
+        self.components = parts
+        self.prediction = parts[0].prediction
 
     @property
     def center(self) -> Tensor:
@@ -77,9 +78,9 @@ class Unions(Batch):
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The tightest box around each set, shaped as the prediction. An empty set gives its first centre twice."""
-        lower, upper = (torch.stack(side) for side in zip(*(part.bounds() for part in self.components), strict=True))
+        lower, upper = torch.stack([torch.stack(part.bounds()) for part in self.components], 1)
         unused = torch.stack([part.is_empty for part in self.components])
-        unused[0] &= ~unused.all(0)
+        unused[0] &= ~unused.all(0)  # where all are empty, the first stands for the set
         unused = unused.reshape(*unused.shape, *[1] * (self.prediction.ndim - 1))
         return lower.masked_fill(unused, math.inf).amin(0), upper.masked_fill(unused, -math.inf).amax(0)
 
@@ -117,6 +118,7 @@ class Unions(Batch):
 
 @torch.no_grad()
 def _own_shares(components: Sequence[Ellipsoids], points: Tensor) -> Tensor:
+    """The share of each component's volume that counts for it, (K, m), from points in the unit ball."""
     parts = [parts_of(component) for component in components]
     roots = [part.root.dense() for part in parts]
     inverses = [torch.linalg.inv_ex(root).inverse for root in roots]

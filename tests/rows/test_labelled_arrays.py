@@ -196,3 +196,12 @@ def test_results_keep_the_labels_of_their_rows(method, index):
 
 def test_the_row_axis_is_an_index(heads):
     assert heads[0](X[5:7], P[5:7]).to_frame().row_label.unique().tolist() == P.indexes["time"][5:7].tolist()
+
+
+def test_shadows_and_sections_follow_the_labels():
+    prediction, target = (pd.DataFrame(array.values[:, 0], np.arange(240) + 5, list("abc")) for array in (P, Y))
+    sets = PredictionEllipsoid().calibrate(None, prediction, target)(None, prediction[:2])
+    shadows = sets.project(pd.Series({"c": 1.0, "b": 0.0, "a": 2.0}))
+    torch.testing.assert_close(shadows.bounds(), sets.project([2.0, 0.0, 1.0]).bounds())
+    assert shadows.to_frame().row_label.tolist() == [5, 6]
+    assert sets.section([0, 1], target.values[:2, :2]).to_frame().row_label.tolist() == [5, 6]
