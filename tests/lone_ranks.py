@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, OnExceptionCheckpoint
 from lightning.pytorch.trainer.call import _interrupt
 
 from ccle_torch import CCLECallback, load_calibrated
@@ -29,6 +29,7 @@ class Failing(Model):
             if self.saves_by_hand:
                 self.trainer.save_checkpoint("lone/by_hand.ckpt")
             error = OSError("rank zero failed")
+            self.trainer.callbacks.append(OnExceptionCheckpoint("lone"))
             _interrupt(self.trainer, error)  # what a rank of plain DDP does next; after a fork only the parent would
             raise error
         if batch_idx == 1:
@@ -41,7 +42,7 @@ class Failing(Model):
 
 def lone_save(by_hand):
     with pytest.raises(Exception, match=r"rank|Connection"):
-        fitted(CCLECallback(), ModelCheckpoint("lone", save_on_exception=not by_hand), model=Failing(by_hand), **FORKED)
+        fitted(CCLECallback(), ModelCheckpoint("lone"), model=Failing(by_hand), **FORKED)
     (path,) = Path("lone").glob("*.ckpt")
     assert Path("in time").read_text() == "True"
     assert torch.load(path)["global_step"] == 1

@@ -12,7 +12,7 @@ import lightning as L
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.tuner import Tuner
 from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, TensorDataset
@@ -91,7 +91,9 @@ def test_the_mixin_and_the_users_own_hooks(kind):
 
 
 def ema():
-    return WeightAveraging(avg_fn=get_ema_avg_fn(0.7))
+    if not hasattr(L.pytorch.callbacks, "WeightAveraging"):
+        pytest.skip("This version of Lightning has no WeightAveraging.")
+    return L.pytorch.callbacks.WeightAveraging(avg_fn=get_ema_avg_fn(0.7))
 
 
 def swa():
