@@ -31,7 +31,7 @@ def save_head(model: nn.Module, path: str | PathLike[str]) -> None:
     Args:
         model: A model with `predict_sets`. A stale head is refused. If the model is sharded, one rank may call this
             alone, so its weights are not looked at now; `attach_head` still refuses any others than the head's.
-        path: A local path or an fsspec URL. A file already there is replaced whole or not at all.
+        path: A local path or an fsspec URL. A file already there is replaced only once the new one reads back.
     """
     module, path = _module(model), check_path(path, "the file to write")
     attachment = attachment_of(module)

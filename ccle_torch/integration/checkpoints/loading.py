@@ -25,6 +25,10 @@ Model = TypeVar("Model", bound=nn.Module)
 def load_calibrated(model_class: type[Model], path: str | PathLike[str], **kwargs: Any) -> Model:
     """Restore a model, at the precision it was calibrated at, with its head and `predict_sets`.
 
+    The model's own save and load hooks still run, and without its head a checkpoint does not need this package. A
+    checkpoint has no head if its weights were never validated and the calibration loader cannot be read again, or if a
+    save hook changes both the keys and the values of its `state_dict`.
+
     Args:
         model_class: The LightningModule's class.
         path: A full or weights-only checkpoint, written with `CCLECallback`. It is read with `weights_only=True`

@@ -3,6 +3,8 @@
 The new contents are first written beside the file, as a spare, and read back. A plain local file is then renamed into
 place. A remote store has no safe rename, and a checkpoint plugin may keep companion files or tie a file to its path, so
 there the file is written a second time. The spare is deleted only once the file itself reads.
+
+A plain local file is mapped. Through a plugin, from a remote store or on Windows, the whole of it is held in memory.
 """
 
 from __future__ import annotations

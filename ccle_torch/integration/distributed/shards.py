@@ -41,10 +41,10 @@ def own_place(shard: Any) -> tuple[slice, ...]:
 
 
 def sharded_as(shard: Any, values: Any) -> Tensor:
-    """This rank's part of a whole tensor, laid out as `shard` is."""
-    own = values[own_place(shard)].to(shard.device, shard.dtype, copy=True).reshape(own_part(shard).shape)
-    layout = {"shape": shard.shape, "stride": shard.stride()}
-    return type(shard).from_local(own, shard.device_mesh, shard.placements, **layout)
+    """Split a whole tensor as `shard` is split. Every rank calls it."""
+    from torch.distributed.tensor import distribute_tensor
+
+    return distribute_tensor(values.to(shard.dtype), shard.device_mesh, shard.placements).to(shard.device)
 
 
 def whole(output: Any) -> Any:
