@@ -12,10 +12,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import fft, special
 
 from ccle_torch.rows import folds
 from ccle_torch.rows.rows import Rows
@@ -64,7 +65,7 @@ def find(rows: Rows, seed: int) -> Finding | None:
 def worth(rows: Rows, seed: int) -> float:
     """How many independent rows these ordered ones are worth, by how their errors differ from block to block."""
     rows = rows.take(slice(None, None, math.ceil(len(rows) / _MOST_ROWS)))
-    series = torch.from_numpy(_series(rows, seed, with_quarters=False).T)
+    series = torch.from_numpy(_series(rows, seed, with_quarters=False).T).double()
     return folds.effective_rows(series, folds.blocks(len(rows)))
 
 
@@ -86,71 +87,89 @@ def _series(rows: Rows, seed: int, *, with_quarters: bool) -> np.ndarray:
 
     series = [_summary(errors, groups, ties)]
     if rows.features.shape[1] and len(rows) >= _LEAST_ROWS:
-        in_sample, held_out, quarter = _without_bias(rows.features.double().numpy(force=True), errors, observed)
-        series.append(_summary(in_sample, groups, ties))
+        bias = _LinearBias(rows.features.double().numpy(force=True), errors, observed)
+        series.append(_summary(bias.errors_in_sample(), groups, ties))
         if with_quarters:
-            series.append(_summary(held_out, quarter if groups is None else groups * _QUARTERS + quarter, ties))
+            quarter = np.arange(len(rows)) * _QUARTERS // len(rows)
+            within = quarter if groups is None else groups * _QUARTERS + quarter
+            series.append(_summary(bias.errors_out_of_sample(), within, ties))
     return np.concatenate(series)
 
 
-def _without_bias(
-    features: np.ndarray, errors: np.ndarray, observed: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The errors, (n, j), left by a regression on all rows and by one on the other quarters, and each row's quarter."""
-    n = len(errors)
-    features = features - features.mean(0)
-    features /= np.maximum(features.max(0), -features.min(0)) + 1e-300
-    errors = errors / (np.abs(errors).max(0) + 1e-300)
-    errors = _centred(errors, observed)
-    if features.shape[1] > n // _ROWS_A_COLUMN:  # the columns most correlated with some output are kept
-        covariances = np.abs(features.T @ (errors / (np.linalg.norm(errors, axis=0) + 1e-300))).max(1)
-        strength = covariances / (np.linalg.norm(features, axis=0) + 1e-300)
-        features = features[:, np.argsort(strength)[-(n // _ROWS_A_COLUMN) :]]
+class _LinearBias:
+    """The least-squares regression of errors (n, j) on features (n, k), by the sums of each quarter of the rows."""
 
-    quarters = folds.folds(n, _QUARTERS)
-    grams = [features[rows].T @ features[rows] for rows in quarters]
-    gram = sum(grams) + 1e-9 * np.eye(features.shape[1])
-    in_sample = errors - features @ np.linalg.solve(gram, features.T @ errors)
-    if observed is not None:  # zeros in place of missing errors would flatten the slope, so the fit fills them in
-        inverse = np.linalg.inv(gram)
-        for _ in range(_FILLING_ROUNDS):
-            errors = np.where(observed, errors, errors - in_sample)
-            in_sample = errors - features @ (inverse @ (features.T @ errors))
+    def __init__(self, features: np.ndarray, errors: np.ndarray, observed: np.ndarray | None) -> None:
+        n = len(errors)
+        self.observed = observed
+        self.errors = self._centred(errors / (np.abs(errors).max(0) + 1e-300))
+        self.features = features - features.mean(0)
+        self.features /= np.abs(self.features).max(0) + 1e-300
+        if features.shape[1] > n // _ROWS_A_COLUMN:  # the columns most correlated with some output are kept
+            covariances = self.features.T @ (self.errors / (np.linalg.norm(self.errors, axis=0) + 1e-300))
+            strength = np.abs(covariances).max(1) / (np.linalg.norm(self.features, axis=0) + 1e-300)
+            self.features = self.features[:, np.argsort(strength)[-(n // _ROWS_A_COLUMN) :]]
 
-    held_out, quarter, cross_moments = np.empty_like(errors), np.empty(n, dtype=np.int64), features.T @ errors
-    for number, (rows, own_gram) in enumerate(zip(quarters, grams, strict=True)):
-        slope = np.linalg.solve(gram - own_gram, cross_moments - features[rows].T @ errors[rows])
-        held_out[rows] = errors[rows] - features[rows] @ slope
-        quarter[rows] = number
-    return _centred(in_sample, observed), _centred(held_out, observed), quarter
+        ends = [math.ceil(number * n / _QUARTERS) for number in range(_QUARTERS + 1)]
+        self.quarters = [slice(start, end) for start, end in pairwise(ends)]
+        self.grams = [self.features[rows].T @ self.features[rows] for rows in self.quarters]
+        self.gram = sum(self.grams) + 1e-9 * np.eye(self.features.shape[1])
+        if observed is not None:  # zeros in place of missing errors would flatten the slope, so the fit fills them in
+            inverse = np.linalg.inv(self.gram)
+            for _ in range(_FILLING_ROUNDS):
+                fitted = self.features @ (inverse @ (self.features.T @ self.errors))
+                self.errors = np.where(observed, self.errors, fitted)
+        self.cross_moments = self.features.T @ self.errors
 
+    def errors_in_sample(self) -> np.ndarray:
+        return self._centred(self.errors - self.features @ np.linalg.solve(self.gram, self.cross_moments))
 
-def _centred(errors: np.ndarray, observed: np.ndarray | None) -> np.ndarray:
-    """The errors less their mean, and 0 where they were not observed."""
-    if observed is None:
-        return errors - errors.mean(0)
-    return (errors - (errors * observed).sum(0) / observed.sum(0).clip(min=1)) * observed
+    def errors_out_of_sample(self) -> np.ndarray:
+        """Each quarter's errors under the regression on the other quarters."""
+        found = []
+        for rows, own_gram in zip(self.quarters, self.grams, strict=True):
+            features, errors = self.features[rows], self.errors[rows]
+            slope = np.linalg.solve(self.gram - own_gram, self.cross_moments - features.T @ errors)
+            found.append(errors - features @ slope)
+        return self._centred(np.concatenate(found))
+
+    def _centred(self, errors: np.ndarray) -> np.ndarray:
+        """The errors less their mean, and 0 where they were not observed."""
+        if self.observed is None:
+            return errors - errors.mean(0)
+        return (errors - (errors * self.observed).sum(0) / self.observed.sum(0).clip(min=1)) * self.observed
 
 
 def _summary(errors: np.ndarray, groups: np.ndarray | None, ties: np.ndarray) -> np.ndarray:
-    """The ranks, (c, n), of the errors, or of their principal components if outputs are many, and of their size."""
-    ranks = _ranks(errors.T, groups, ties)
+    """The ranks, (c, n), of the errors, or of their principal components if outputs are many, and of their size.
+
+    Ranking is done with the rows in the random order `ties`, so that equal values say nothing of their own order.
+    """
+    groups = None if groups is None else groups[ties]
+    ranks = _ranks(np.ascontiguousarray(errors[ties].T), groups)
     size = np.abs(ranks).sum(0, keepdims=True)
     if len(ranks) <= _MOST_SERIES:
-        return np.concatenate([ranks, _ranks(size, groups, ties)])
-    directions = np.linalg.eigh(ranks @ ranks.T)[1][:, -_MOST_SERIES:]
-    return _ranks(np.concatenate([directions.T @ ranks, size]), groups, ties)
+        ranks = np.concatenate([ranks, _ranks(size, groups)])
+    else:
+        directions = np.linalg.eigh(ranks @ ranks.T)[1][:, -_MOST_SERIES:]
+        ranks = _ranks(np.concatenate([directions.T @ ranks, size]), groups)
+    in_order = np.empty_like(ranks)
+    in_order[:, ties] = ranks
+    return in_order
 
 
-def _ranks(series: np.ndarray, groups: np.ndarray | None, ties: np.ndarray) -> np.ndarray:
-    """Ranks within groups, of mean 0 and variance at most 1. The random permutation `ties` breaks ties."""
-    ascending = ties[series[:, ties].argsort(1)]
-    sizes = np.array([len(ties)]) if groups is None else np.bincount(groups)
+def _ranks(series: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """Ranks within groups, of mean 0 and variance at most 1."""
+    ascending = series.argsort(1)
+    sizes = np.array([series.shape[1]])
     if groups is not None:
-        ascending = np.take_along_axis(ascending, groups[ascending].argsort(1, kind="stable"), 1)
-    levels = np.concatenate([(np.arange(size) + 0.5) / size - 0.5 for size in sizes[sizes > 0]])
-    ranks = np.empty(series.shape)
-    np.put_along_axis(ranks, ascending, levels * math.sqrt(12), 1)
+        sizes = np.bincount(groups)
+        keys = groups.astype(np.min_scalar_type(len(sizes)))  # numpy sorts short integers in linear time
+        ascending = np.take_along_axis(ascending, keys[ascending].argsort(1, kind="stable"), 1)
+    levels = np.concatenate([(np.arange(size) + 0.5) / size - 0.5 for size in sizes[sizes > 0]]) * math.sqrt(12)
+    ranks = np.empty(series.shape, dtype=np.float32)
+    for found, order in zip(ranks, ascending, strict=True):
+        found[order] = levels
     return ranks
 
 
@@ -158,20 +177,27 @@ def _by_lags(ranks: np.ndarray, step: int) -> tuple[float, Finding]:
     """A p-value from autocorrelations. Every lag is tried, as panels interleave, but short ones count for most."""
     count, n = ranks.shape
     lags = np.arange(1, n // 2 + 1)
-    spectrum = torch.fft.rfft(torch.from_numpy(ranks), 2 ** (n + n // 2).bit_length())
-    sums = torch.fft.irfft(spectrum * spectrum.conj()).numpy()[:, lags].max(0)
+    padded = fft.next_fast_len(n + n // 2, real=True)  # so long that none of these lags wraps around
+    spectrum = fft.rfft(ranks, padded)
+    sums = fft.irfft(spectrum * spectrum.conj(), padded)[:, 1 : n // 2 + 1].max(0)
+    # Each lag gets a share of the level that falls as 1 / lag.
     p = special.ndtr(-sums / np.sqrt(n - lags)) * count * lags * (1 / lags).sum()
     best = int(p.argmin())
-    return float(p[best]), Finding(min(float(sums[best] / (n - lags[best])), 1.0), lag=int(lags[best]) * step)
+    correlation = min(float(sums[best] / (n - lags[best])), 1.0)
+    return float(p[best]), Finding(correlation, lag=int(lags[best]) * step)
 
 
 def _by_runs(ranks: np.ndarray, step: int) -> tuple[float, Finding]:
     """A p-value from Kruskal and Wallis's test on runs of rows, which finds dependence that is weak but long."""
-    (count, n), found = ranks.shape, []
-    for run in (4**power for power in range(1, n.bit_length()) if 4**power <= n // 3):
-        runs = n // run
-        statistic = float((ranks[:, : runs * run].reshape(count, runs, run).sum(2) ** 2).sum(1).max()) / run
+    count, n = ranks.shape
+    totals = np.pad(ranks.cumsum(1, dtype=np.float64), ((0, 0), (1, 0)))
+    found, run = [], 4
+    while run <= n // 3:
+        sums = np.diff(totals[:, ::run])
+        runs = sums.shape[1]
+        statistic = float((sums**2).sum(1).max()) / run
         correlation = min((statistic / runs - 1) / (run - 1), 1.0)
         found.append((float(special.chdtrc(runs, statistic)), Finding(correlation, run=run * step)))
+        run *= 4
     p, finding = min(found, key=lambda pair: pair[0])
     return p * count * len(found), finding

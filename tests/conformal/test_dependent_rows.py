@@ -44,6 +44,8 @@ INDEPENDENT = {
     "ties": lambda rng: (1.0 * (rng.random((120, 1)) < 0.1),),
     "many outputs": lambda rng: (rng.normal(size=(120, 12)),),
     "sorted groups": lambda rng: (rng.normal(5 * QUARTERS, 1 + 9 * QUARTERS), None, QUARTERS),
+    "more features than rows": lambda rng: (rng.normal(size=(120, 2)), rng.standard_t(2, (120, 300))),
+    "features in order": lambda rng: (rng.normal(size=(120, 2)), np.eye(4)[QUARTERS] * rng.normal(size=(120, 1))),
     "groups of one": lambda rng: (rng.normal(size=120), None, np.arange(120).clip(30)),
 }
 DEPENDENT = {
@@ -85,6 +87,22 @@ def test_dependence_is_found_beneath_a_linear_bias():
     errors = DEPENDENT["subjects"](rng) + 50 * x
     assert finding(errors) is None
     assert finding(errors, x) is not None
+
+
+@pytest.mark.parametrize("k", [70, 250, 2048])
+@pytest.mark.parametrize("kind", ["hidden layer", "few columns", "masked"])
+def test_subjects_are_found_beneath_a_linear_bias_at_any_width(kind, k):
+    """In a hidden layer the features tell the subjects apart, so a regression on all rows absorbs their errors."""
+    rng, own = np.random.default_rng(k), np.arange(30).repeat(20)
+    inputs = np.c_[rng.normal(size=(30, 40))[own], rng.normal(size=(600, 10))]
+    x = inputs @ rng.normal(size=(50, k)) if kind == "hidden layer" else rng.normal(size=(600, k))
+    bias = inputs[:, -2:] if kind == "hidden layer" else x[:, -2:]
+    errors = 10 * bias + rng.normal(size=(30, 2))[own] + 0.5 * rng.normal(size=(600, 2))
+    mask = rng.random((600, 2)) < (0.7 if kind == "masked" else 1)
+    assert finding(errors) is None
+    assert dependence.find(Rows.read(x, 0 * errors, errors, mask=mask), seed=0) is not None
+    anew = rng.permutation(600)
+    assert dependence.find(Rows.read(x[anew], 0 * errors, errors[anew], mask=mask[anew]), seed=0) is None
 
 
 def test_independent_rows_get_the_papers_ellipsoid_and_no_message():

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from ccle_torch import PredictionEllipsoid
+from ccle_torch.fit.model import Fitter
 from ccle_torch.head import calibration_of
 from ccle_torch.storage import parts
 from tests.conformal.rotations import coverage_over_turns, draw, promises, roles_of, take, turns
@@ -116,6 +117,44 @@ def test_no_value_of_a_ranked_row_changes_a_role_or_anything_fitted(options, use
     assert all(torch.equal(getattr(roles, name), getattr(same_roles, name)) for name in ("tuning", "fit", "ranked"))
     assert parts.equal(before, after)
     assert not parts.equal(ranks, other_ranks)
+
+
+@pytest.mark.parametrize(
+    ("options", "uses", "k", "tuned"),
+    [
+        ({"ordered": False}, (), 2, False),
+        ({"ordered": False}, ("samples", "groups"), 2, False),
+        ({"ordered": False}, (), 70, False),
+        ({"ordered": False}, ("mask",), 2, True),
+        ({"ordered": True}, ("quantiles", "weights"), 2, False),
+        ({"ordered": True}, ("groups",), 70, False),
+        ({}, ("clusters", "quantiles"), 2, False),
+    ],
+)
+def test_fitting_code_is_never_handed_a_ranked_row(options, uses, k, tuned, monkeypatch):
+    handed = {"tune": set(), "correct": set()}
+
+    def spy(name):
+        def method(self, *arguments, **keywords):
+            rows = arguments[-1]
+            # A view would let the learner reach the other rows through its memory.
+            assert rows.target.untyped_storage().nbytes() == rows.target.nbytes
+            handed[name] |= set(rows.prediction[:, 0].tolist())
+            return original(self, *arguments, **keywords)
+
+        original = getattr(Fitter, name)
+        monkeypatch.setattr(Fitter, name, method)
+
+    head, columns = PredictionEllipsoid(ALPHA, **options), draw(60, 3, uses, k)
+    if tuned:
+        head.tune(**draw(100, 1, uses, k, seed=1))
+    for name in handed:
+        spy(name)
+    ranked = set(columns["prediction"][roles_of(head, columns).ranked.numpy(), 0])
+    assert len(ranked) >= 40
+    assert handed["tune"] | handed["correct"] == set(columns["prediction"][:, 0]) - ranked
+    # The paper's step, and a distance that uses no correction, may rank the fit rows. Nothing ranks a tuning row.
+    assert head.calibration_rows <= 180 - len(handed["tune"])
 
 
 def test_weights_that_differ_within_a_cluster_rank_one_of_its_rows():
