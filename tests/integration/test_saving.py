@@ -275,6 +275,16 @@ def test_another_runs_file_is_left_alone():
     assert Path(path).read_bytes() == before
 
 
+def test_a_file_that_another_run_has_overwritten_is_left_alone():
+    def overwrite(runner, _):
+        path = runner.checkpoint_callback.best_model_path
+        torch.save(torch.load(path) | {"state_dict": Model().state_dict()}, path)
+
+    with pytest.warns(UserWarning, match="Another run wrote it"):
+        path = late(LambdaCallback(on_train_end=overwrite))
+    assert "ccle_torch" not in torch.load(path)
+
+
 @pytest.mark.parametrize("options", [{"calibrate_on": "fit_end"}, {"tune": True}])
 @pytest.mark.parametrize("folder", ["run", "run2"])
 def test_files_from_before_a_restart_get_the_final_head_if_they_are_in_the_runs_folder(options, folder):

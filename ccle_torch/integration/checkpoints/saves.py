@@ -14,7 +14,7 @@ from ccle_torch.integration.checkpoints.reading import local_path, main_file
 from ccle_torch.integration.checks.setup import checkpoint_callbacks
 from ccle_torch.integration.distributed import collectives, shards
 from ccle_torch.integration.distributed.meeting import Meetings
-from ccle_torch.integration.model import borrowing, fingerprints
+from ccle_torch.integration.model import borrowing
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.attachment import CHECKPOINT_KEY, attachment_of, own_load_hook, present_attachment
 from ccle_torch.integration.model.saved_state import SavedState
@@ -39,7 +39,7 @@ class Saves:
         self._trainer, self._model, self._replayer, self._amends = trainer, model, replayer, amends
         self._meetings = Meetings(trainer)
         self._renamed: Mapping[str, str] = {}  # as in `SavedState`, from the latest save
-        self._written: set[tuple[int, int]] = set()  # the step and the fingerprint of each checkpoint
+        self._written: set[tuple[int, int]] = set()  # the step and the signature of each checkpoint
         self._inherited: dict[str, bool] = {}  # as from `_best_and_last_files`, when the fit began
         self._replayed: Attachment | None = None  # the latest, since several files often hold the same weights
         self._recent: deque[Attachment] | None = None
@@ -109,8 +109,8 @@ class Saves:
                 saved.hold_still(trainer)
                 saved = saved.shared_out(model) if sharded else saved
                 self._renamed = saved.renamed
-                if self._amends and (trainer.is_global_zero or sharded):
-                    self._written.add((trainer.global_step, fingerprints.fingerprint(saved.entries)))
+                if self._amends:
+                    self._written.add((trainer.global_step, saved.signature()))
                 wanted = saved.as_weights_of(model)
                 attachment = self._known_head(wanted)
             # Only rank zero knows whether it needs the others: their buffers may differ from its own.
@@ -170,23 +170,22 @@ class Saves:
         trainer, model = self._trainer, self._model
         checkpoint = replacing.read(path, replacing.plugin_for(trainer, path)) if trainer.is_global_zero else {}
         saved = SavedState(checkpoint.pop("state_dict", {}), self._renamed)
-        step, is_folder = collectives.from_rank_zero(trainer, (checkpoint.get("global_step"), main_file(path) != path))
-        if is_folder:
+        if collectives.from_rank_zero(trainer, main_file(path) != path):
             from ccle_torch.integration.checkpoints import folders
 
             entries = folders.read_weights(path, weights_only=False, like=saved.counterparts(model))
             saved = SavedState(entries, self._renamed)
         saved = saved.shared_out(model)
 
-        was_written = (step, fingerprints.fingerprint(saved.entries)) in self._written
-        if trainer.is_global_zero and not self._is_ours(path, checkpoint, was_written):
-            raise ValueError("Another run wrote it.")
+        if trainer.is_global_zero and not self._is_ours(path, checkpoint, saved):
+            raise ValueError("Another run wrote it, or it does not hold the weights that this one saved.")
         if shards.is_sharded(model):  # no rank has room for the whole of these
             checkpoint.pop("optimizer_states", None)
         return collectives.from_rank_zero(trainer, checkpoint if whole else {}) | {"state_dict": saved.entries}
 
-    def _is_ours(self, path: str, checkpoint: Mapping[str, Any], was_written: bool) -> bool:
+    def _is_ours(self, path: str, checkpoint: Mapping[str, Any], saved: SavedState) -> bool:
         """Whether this run wrote a file, or resumes the run that did, and which was stopped before its final head."""
+        was_written = (checkpoint.get("global_step"), saved.signature()) in self._written
         if path not in self._inherited:
             return was_written
         if not self._inherited[path]:  # a run that resumes into a new folder inherits the old one's best path

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ccle_torch.integration.checks.setup import is_a
 from ccle_torch.integration.distributed import collectives, shards
 from ccle_torch.integration.model import fingerprints
+from ccle_torch.integration.model.snapshot import is_plain
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,11 @@ class SavedState:
                 value = live  # which spares a copy of the model
             shared.entries[key] = value
         return shared
+
+    def signature(self) -> int:
+        """A checksum of each tensor's first values on this rank, which tells one run's file from another's cheaply."""
+        parts = {key: shards.own_part(value) for key, value in self.entries.items()}
+        return fingerprints.fingerprint({key: part.flatten()[:16] for key, part in parts.items() if is_plain(part)})
 
     def counterparts(self, model: nn.Module) -> Callable[[str], Any]:
         """A function from a saved key to the model's own entry, or to None."""

@@ -14,7 +14,6 @@ until the limit is reached. Sizes then decide how many stay, but not which comes
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections import deque
 from dataclasses import dataclass
@@ -24,7 +23,7 @@ import numpy as np
 
 from ccle_torch.integration.reading.reading import Columns
 from ccle_torch.integration.rows.columns import Shapes, joined, largest, shapes_of, take
-from ccle_torch.rows import inputs
+from ccle_torch.rows import hashes, inputs
 
 AUTO_ROWS = 250_000  # coverage then varies by 0.0006 from one calibration to the next, at alpha = 0.1
 AUTO_VALUES = 2**28  # 1 GiB of float32
@@ -107,10 +106,9 @@ def _wants_whole_clusters(shapes: Shapes) -> bool:
 def label_hashes(labels: np.ndarray) -> np.ndarray:
     """64 bits for each label, the same in any process, and for 7 as for 7.0."""
     if labels.dtype.kind in "biuf":
-        return labels.reshape(len(labels)).astype(np.int64).view(np.uint64)
-    distinct, rows = np.unique(labels.reshape(len(labels)).astype(str), return_inverse=True)
-    digests = b"".join(hashlib.blake2b(label.encode(errors="replace"), digest_size=8).digest() for label in distinct)
-    return np.frombuffer(digests, "<u8").astype(np.uint64)[rows]
+        return labels.ravel().astype(np.int64).view(np.uint64)
+    distinct, rows = np.unique(labels.ravel().astype(str), return_inverse=True)
+    return hashes.label_hashes(distinct.tolist()).numpy().view(np.uint64)[rows]
 
 
 def check_max_rows(value: Any) -> int | Literal["auto"] | None:
