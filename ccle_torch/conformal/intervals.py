@@ -20,8 +20,9 @@ from ccle_torch.conformal.queries import Queries, asked_outputs
 from ccle_torch.conformal.ranks import Ranks
 from ccle_torch.models.spans import Spans
 from ccle_torch.rows import inputs
+from ccle_torch.rows.frames import ColumnNames
 from ccle_torch.rows.rows import Rows
-from ccle_torch.sets.batch import labelled, named
+from ccle_torch.sets.batch import named
 from ccle_torch.sets.intervals import Intervals
 from ccle_torch.sets.rounding import round_down, round_up
 
@@ -46,24 +47,36 @@ def intervals(
     calibration: Calibration, rows: Rows, alpha: float, question: Question, growth: Tensor | None = None
 ) -> Intervals:
     """The queries' intervals, widened about their middle by `growth`, (m, l or 1), if that is given."""
-    question = posed(calibration, question, masked=rows.mask is not None)
-    _refuse_share_of_part(calibration, question, rows)
-    center, [(lower, upper)] = _bounds(calibration, rows, [(question, alpha)], growth)
-    center = center.clamp(lower, upper)  # a mean lies outside its quantiles only if errors are extremely skewed
+    return several(calibration, rows, alpha, [question], growth)[0]
 
-    prediction, mask = rows.as_given(), asked_outputs(calibration, rows)
-    if question.projection is not None:
-        matrix = question.projection.to(rows.prediction.device)
+
+def several(
+    calibration: Calibration, rows: Rows, alpha: float, questions: list[Question], growth: Tensor | None = None
+) -> list[Intervals]:
+    """`intervals` for questions about the same outputs or combinations, with the model evaluated only once."""
+    questions = [posed(calibration, question, masked=rows.mask is not None) for question in questions]
+    for question in questions:
+        _refuse_share_of_part(calibration, question, rows)
+    center, bounds = _bounds(calibration, rows, [(question, alpha) for question in questions], growth)
+
+    prediction, mask, names = rows.as_given(), asked_outputs(calibration, rows), rows.names
+    if questions[0].projection is not None:
+        matrix = questions[0].projection.to(rows.prediction.device)
         prediction = (rows.prediction.double() @ matrix.T).to(prediction.dtype).to(prediction.device)
         mask = None if mask is None else combined_mask(mask, matrix)
-    lower, upper, center = (values.reshape(prediction.shape).to(prediction.device) for values in (lower, upper, center))
-    mask = None if mask is None else mask.reshape(prediction.shape)
-    found = Intervals(
-        lower, upper, center, prediction, mask=mask, simultaneous=question.simultaneous, side=question.side
-    )
-    if question.projection is not None:  # combinations do not have the outputs' names
-        return labelled(found, rows.index)
-    return named(found, rows.names, rows.index)
+        names = ColumnNames()  # combinations do not have the outputs' names
+    if mask is not None:
+        mask = mask.reshape(prediction.shape)
+
+    found = []
+    for question, (lower, upper) in zip(questions, bounds, strict=True):
+        inside = center.clamp(lower, upper)  # a mean lies outside its quantiles only if errors are extremely skewed
+        lower, upper, inside = (flat.reshape(prediction.shape).to(prediction.device) for flat in (lower, upper, inside))
+        sets = Intervals(
+            lower, upper, inside, prediction, mask=mask, simultaneous=question.simultaneous, side=question.side
+        )
+        found.append(named(sets, names, rows.index))
+    return found
 
 
 def quantiles(calibration: Calibration, rows: Rows, levels: list[float]) -> Tensor:

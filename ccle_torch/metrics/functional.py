@@ -77,9 +77,13 @@ def interval_score(sets: Intervals, target: Any, alpha: float = 0.1, mask: Any =
     """
     points = _observed_target(checked_intervals(sets), target, mask)
     lower, upper = (end.to(points.device).double() for end in sets.bounds())
-    ends = {"lower": [points - lower], "upper": [upper - points], "both": [points - lower, upper - points]}[sets.side]
-    tail = inputs.check_alpha(alpha) / len(ends)
-    scores = torch.stack([room + (-room).relu() / tail for room in ends]).sum(0)
+    rooms = []  # how far the target lies inside each bound
+    if sets.side != "upper":
+        rooms.append(points - lower)
+    if sets.side != "lower":
+        rooms.append(upper - points)
+    tail = inputs.check_alpha(alpha) / len(rooms)
+    scores = torch.stack([room + (-room).relu() / tail for room in rooms]).sum(0)
     return scores.where(observed(sets, mask).reshape(scores.shape).to(scores.device), math.nan)
 
 
@@ -100,7 +104,9 @@ def finite_sums(values: Tensor, kept: Tensor) -> Tensor:
 def finite_mean(sums: Tensor) -> float:
     """The mean that `finite_sums` gives; inf if no value was finite, and NaN if there were none."""
     outputs, finite, total = sums.tolist()
-    return total / finite if finite else math.inf if outputs else math.nan
+    if finite:
+        return total / finite
+    return math.inf if outputs else math.nan
 
 
 def log_volumes(sets: Sets, mask: Any = None) -> tuple[Tensor, Tensor | int]:
@@ -133,13 +139,11 @@ def volume_statistics(sums: Tensor) -> dict[str, float]:
     if not rows:
         return dict.fromkeys(VOLUME_STATISTICS, math.nan)
     bounded = rows - unbounded
-    return {
-        "volume": volume / bounded if bounded else math.inf,
-        "log_volume": log_volume / proper if proper else -math.inf if bounded else math.inf,
-        "size": size / bounded if bounded else math.inf,
-        "empty_rate": empty / rows,
-        "unbounded_rate": unbounded / rows,
-    }
+    rates = {"empty_rate": empty / rows, "unbounded_rate": unbounded / rows}
+    if not bounded:
+        return {"volume": math.inf, "log_volume": math.inf, "size": math.inf, **rates}
+    mean_log = log_volume / proper if proper else -math.inf
+    return {"volume": volume / bounded, "log_volume": mean_log, "size": size / bounded, **rates}
 
 
 def worst_slab_coverage(
@@ -164,11 +168,17 @@ def worst_slab_coverage(
     for direction in candidates:
         projected = features @ direction
         values, order = projected[search].sort()
-        running, edges = torch.nn.functional.pad(hits[search][order].cumsum(0), (1, 0)), values[grid]
-        start, stop = torch.searchsorted(values, edges)[:, None], torch.searchsorted(values, edges, right=True)
-        rates = torch.where(stop - start >= share * n, (running[stop] - running[start]) / (stop - start), math.inf)
+        hits_before = torch.nn.functional.pad(hits[search][order].cumsum(0), (1, 0))
+        # Every pair of edges is a slab, which holds the sorted rows from `start` up to `stop`.
+        edges = values[grid]
+        start = torch.searchsorted(values, edges)[:, None]
+        stop = torch.searchsorted(values, edges, right=True)
+        rates = torch.where(
+            stop - start >= share * n, (hits_before[stop] - hits_before[start]) / (stop - start), math.inf
+        )
         if rates.min() < least:
-            least, (low, high) = float(rates.min()), divmod(int(rates.argmin()), len(grid))
+            least = float(rates.min())
+            low, high = divmod(int(rates.argmin()), len(grid))
             slab = (projected[check] >= edges[low]) & (projected[check] <= edges[high])
     return hits[check][slab].mean().float()
 

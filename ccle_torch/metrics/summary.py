@@ -15,10 +15,11 @@ _LINE = 110  # characters, about as long as the line on coverage
 
 
 def summary(evaluation: Evaluation, head: PredictionEllipsoid) -> str:
+    """What `trainer.test` prints."""
     figures, rows = evaluation.figures, evaluation.rows
     worth = max(round(evaluation.effective_rows), 1)
     interval = stats.binomtest(round(figures["coverage"] * worth), worth).proportion_ci()
-    counted = f"{rows} rows" + f", worth {worth} independent ones" * (worth < rows)
+    counted = f"{rows} rows, worth {worth} independent ones" if worth < rows else f"{rows} rows"
     raw, corrected = figures["rmse_raw"], figures["rmse_corrected"]
     change = f" ({abs(1 - corrected / raw):.1%} {'removed' if corrected <= raw else 'added'})" if raw else ""
     lines = [

@@ -116,8 +116,12 @@ class Intervals(Batch):
         widths = self.width.detach()
         widths = widths[widths.isfinite()]
         width = f", mean width {float(widths.mean()):.4g}" if len(widths) else ""
-        kind = f"a share {self.simultaneous:g} at once"
-        kind = "simultaneous" if self.simultaneous is True else kind if self.simultaneous else "each on its own"
+        if self.simultaneous is True:
+            kind = "simultaneous"
+        elif self.simultaneous is False:
+            kind = "each on its own"
+        else:
+            kind = f"a share {self.simultaneous:g} at once"
         side = "" if self.side == "both" else f", {self.side} bounds"
         return (
             f"Intervals({len(self)} rows, outputs {tuple(self.prediction.shape[1:])}, "
@@ -134,7 +138,7 @@ def check_simultaneous(value: Any) -> bool | float:
             f"`simultaneous` must be True or False, or a share of the outputs above 0 and at most 1, got {value!r}. "
             "Use 0.95 to hold 95% of each row's outputs."
         )
-    return float(value) == 1 or float(value)
+    return True if float(value) == 1 else float(value)
 
 
 def check_side(value: Any) -> Side:

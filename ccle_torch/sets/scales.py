@@ -121,7 +121,7 @@ class LowRankScale:
 
     @property
     def shared(self) -> bool:
-        return _is_one(self.diagonal) and (self.factor is None or _is_one(self.factor))
+        return is_shared(self.diagonal) and (self.factor is None or is_shared(self.factor))
 
     def apply(self, columns: Tensor) -> Tensor:
         return self.diagonal[..., None] * self._mix(columns)
@@ -227,7 +227,7 @@ def concatenate(parts: Sequence[Any]) -> Any:
     if all(part is first for part in parts):  # whatever is one object in every chunk is shared by all rows
         return first
     if isinstance(first, Tensor):
-        return first if _is_one(first) else torch.cat(list(parts))  # the first of several chunks has many rows
+        return first if is_shared(first) else torch.cat(list(parts))  # the first of several chunks has many rows
     if not is_dataclass(first):
         return first
     members = {field.name: concatenate([getattr(part, field.name) for part in parts]) for field in fields(first)}
@@ -245,13 +245,13 @@ def exportable_cholesky(matrices: Tensor) -> Tensor:
     return torch.stack(columns, 2)
 
 
-def _is_one(values: Tensor) -> bool:
+def is_shared(values: Tensor) -> bool:
     """Whether there is one row for all. While exporting, a batch size is a symbol and never counts as 1."""
     return isinstance(values.shape[0], int) and values.shape[0] == 1
 
 
 def _rows_of(values: Tensor, rows: Tensor | slice) -> Tensor:
-    return values if _is_one(values) else values[rows]
+    return values if is_shared(values) else values[rows]
 
 
 def _identity(size: int, like: Tensor) -> Tensor:

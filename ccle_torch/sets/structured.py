@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.sets.axes import AxisRoot
-from ccle_torch.sets.scales import exportable_cholesky
+from ccle_torch.sets.scales import exportable_cholesky, is_shared
 from ccle_torch.storage.parts import Part
 
 # Fewer rows at a time would spend longer in Python than in arithmetic.
@@ -37,7 +37,7 @@ class StructuredScale(Part, stored_as="structured_scale"):
 
     @property
     def shared(self) -> bool:
-        return all(_is_shared(values) for values in self._by_row().values())
+        return all(is_shared(values) for values in self._by_row().values())
 
     def apply(self, columns: Tensor) -> Tensor:
         return self._on_columns(columns, lambda scale, rows: scale.colour(scale._mix(rows)))
@@ -81,7 +81,7 @@ class StructuredScale(Part, stored_as="structured_scale"):
         return self.apply(torch.eye(self.outer.shape[1], dtype=self.outer.dtype, device=self.outer.device)[None])
 
     def take(self, rows: Tensor | slice) -> StructuredScale:
-        chosen = {name: values[rows] for name, values in self._by_row().items() if not _is_shared(values)}
+        chosen = {name: values[rows] for name, values in self._by_row().items() if not is_shared(values)}
         return replace(self, **chosen) if chosen else self  # type: ignore[arg-type]
 
     def _by_row(self) -> dict[str, Tensor]:
@@ -89,7 +89,7 @@ class StructuredScale(Part, stored_as="structured_scale"):
 
     def _any_rows(self) -> Tensor:
         """A member with as many rows as there are maps."""
-        return next((values for values in self._by_row().values() if not _is_shared(values)), self.outer)
+        return next((values for values in self._by_row().values() if not is_shared(values)), self.outer)
 
     def _in_chunks(self, function: Callable[[StructuredScale, Tensor], Tensor], rows: Tensor) -> Tensor:
         """`function` of the maps and `rows`, a few at a time, so that its temporaries stay small."""
@@ -114,7 +114,7 @@ class StructuredScale(Part, stored_as="structured_scale"):
             repeated = {
                 name: values[:, None].expand(-1, count, -1).flatten(0, 1)
                 for name, values in scale._by_row().items()
-                if not _is_shared(values)
+                if not is_shared(values)
             }
             rows = function(replace(scale, **repeated), block.mT.flatten(0, 1))  # type: ignore[arg-type]
             return rows.reshape(block.mT.shape).mT
@@ -179,8 +179,3 @@ class StructuredScale(Part, stored_as="structured_scale"):
         factor = self.factor if self.coupled is None else self.factor * self.coupled[..., None]
         images = self._on_columns(factor, StructuredScale.colour)
         return variances + ((2 * images + images @ self._gram()) * images).sum(2)
-
-
-def _is_shared(values: Tensor) -> bool:
-    """Whether there is one row for all. While exporting, a batch size is a symbol and never counts as 1."""
-    return isinstance(values.shape[0], int) and values.shape[0] == 1
