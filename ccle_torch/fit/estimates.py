@@ -24,6 +24,8 @@ _LEAST_WIDE_PENALTY = 1e-3
 _CLUSTER_FOLDS = 8  # each fit then lacks only an eighth of the clusters
 _MOST_COMPARED = 2**18  # errors on which penalties are compared, which bounds the time and the memory
 _MOST_DIRECTIONS = 512  # beyond twice this many, a sketch is much cheaper than the whole decomposition
+_OVERSAMPLING = 64  # further columns of a sketch for a few directions, which make those nearly exact
+_ALL = 2**31  # directions
 _NEGLIGIBLE = 1 / 16  # of the quantile: ties at 0, whose logarithm has no bound, count as this
 _CONFIDENCE = 0.995  # high, as a dozen penalties and every output each get a chance
 _TINY = 1e-300
@@ -76,25 +78,27 @@ class Directions(NamedTuple):
     vectors: Tensor
 
     @classmethod
-    def of_moments(cls, moments: Tensor) -> Directions:
-        """From the symmetric matrix itself, (k, k)."""
+    def of_moments(cls, moments: Tensor, most: int = _ALL) -> Directions:
+        """Find at `most` so many from the symmetric matrix itself, (k, k)."""
         values, vectors = torch.linalg.eigh(moments)
+        values, vectors = values[-most:], vectors[:, -most:]
         kept = values > 1e-11 * values[-1:].clamp_min(1e-11)  # the rest is rounding
         return cls(values[kept], vectors[:, kept])
 
     @classmethod
-    def of_rows(cls, matrix: Tensor) -> Directions:
-        """The leading ones of M'M, for M of any proportions (n, k)."""
+    def of_rows(cls, matrix: Tensor, most: int = _ALL) -> Directions:
+        """Find at `most` so many of M'M, for M of any proportions (n, k). A large M gives only its leading ones."""
         count, width = matrix.shape
         if min(count, width) > 2 * _MOST_DIRECTIONS:
+            sketched = min(_MOST_DIRECTIONS, 2 * most + _OVERSAMPLING)
             generator = torch.Generator().manual_seed(0)
-            sketch = torch.randn(count, _MOST_DIRECTIONS, generator=generator, dtype=matrix.dtype, device="cpu")
+            sketch = torch.randn(count, sketched, generator=generator, dtype=matrix.dtype, device="cpu")
             basis = torch.linalg.qr(matrix.T @ sketch.to(matrix.device)).Q
-            variances, vectors = cls.of_rows(matrix @ basis)
+            variances, vectors = cls.of_rows(matrix @ basis, most)
             return cls(variances, basis @ vectors)
         if count >= width:
-            return cls.of_moments(matrix.T @ matrix)
-        variances, vectors = cls.of_moments(matrix @ matrix.T)
+            return cls.of_moments(matrix.T @ matrix, most)
+        variances, vectors = cls.of_moments(matrix @ matrix.T, most)
         return cls(variances, matrix.T @ (vectors / variances.sqrt()))
 
     def slope(self, cross_moments: Tensor, penalty: float) -> Tensor:

@@ -11,9 +11,13 @@ from ccle_torch.storage.parts import Part
 
 Report: TypeAlias = dict[str, str | int | float | bool | list]
 
+DRIFT_ROWS = 64  # calibration rows, enough to notice that errors have grown by a fifth
+_SPARE_SHARE = 1 / 8  # of the calibration rows, which widens the spread of their coverage by 7%
+_LEAST_SPARE_ROWS = 12  # fewer could not reject even a centre that doubles the error
+
 
 class Local(NamedTuple):
-    """The map at m rows. The paper's step runs on `features` and z = scale^-1 (r - shift).
+    """The map at m rows. Where the paper's step follows, it runs on `features` and z = scale^-1 (r - shift).
 
     Args:
         features: (m, k'), perhaps with no column.
@@ -49,23 +53,23 @@ class Tuning(Part):
     """
 
     report: Report
-    is_structured: ClassVar[bool] = False  # whether it is from `tuning.structured`, and not from `tuning.table`
+    is_structured: ClassVar[bool] = False  # whether it follows the output's axes, and is not for a table
 
     def transform(self, features: Tensor, prediction: Tensor) -> Local:
-        """The map at rows with features (m, k) and prediction (m, l)."""
+        """Evaluate the map at rows with features (m, k) and prediction (m, l)."""
         raise NotImplementedError
 
     def penalty_for(self, calibration_rows: int) -> Tensor | None:
-        """The ridge for the paper's step, (k' + l, k' + l). None skips the step, to rank distances under `root`."""
-        raise NotImplementedError
+        """Give the ridge of the paper's step, (k' + l, k' + l), or None to rank distances under `root` instead."""
+        return None
 
     def root(self, local: Local) -> Scale:
-        """The square root of the covariance that r - shift is expected to have, with no calibration row consulted."""
+        """Give the square root of the covariance that r - shift is expected to have."""
         raise NotImplementedError
 
     def widths(self, local: Local) -> Tensor:
-        """What the widths of intervals are proportional to, (m, l), or (1, l) when rows share them."""
-        return self.root(local).deviations()
+        """Give what the widths of intervals are proportional to, (m, l), or (1, l) when rows share them."""
+        raise NotImplementedError
 
     @property
     def has_components(self) -> bool:
@@ -73,9 +77,22 @@ class Tuning(Part):
         return False
 
     def components(self, features: Tensor, prediction: Tensor) -> list[Component]:
-        """The modes of the residual, if `has_components`."""
+        """Give the modes of the residual, if `has_components`."""
         raise NotImplementedError
 
     def rows_to_refit(self, calibration_rows: int) -> int:
-        """How many of a group's calibration rows are better given to its package's `refit` than ranked."""
-        return 0
+        """Say how many of a group's calibration rows are better spent on checking this tuning than on ranks."""
+        raise NotImplementedError
+
+    def is_outgrown(self, calibration_rows: int) -> bool:
+        """Say whether a group with so many rows is better calibrated as if there had been no tuning."""
+        return False
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.report})"
+
+
+def spare_rows(calibration_rows: int, least: int = 0, most: int = DRIFT_ROWS) -> int:
+    """Count the rows that calibration can spare, up to `most`; or none, if they would be fewer than `least`."""
+    rows = min(int(_SPARE_SHARE * calibration_rows), most)
+    return rows if rows >= max(least, _LEAST_SPARE_ROWS) else 0

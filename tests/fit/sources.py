@@ -1,15 +1,22 @@
 """Rows with known structure, and short ways to tune on them."""
 
+import inspect
 import math
+from dataclasses import fields
 
 import numpy as np
 import torch
 from scipy import stats
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.fit.base import Examples, Settings
-from ccle_torch.fit.table.fitting import fit
+from ccle_torch.conformal.options import Options
+from ccle_torch.fit.table.kernel import fit_kernel
+from ccle_torch.fit.table.perceptron import fit_perceptron
+from ccle_torch.fit.table.trees import fit_boosting, fit_forest
+from ccle_torch.fit.tuning import fit_tuning, refit_tuning
+from ccle_torch.rows.rows import Rows
 
+LEARNERS = {"kernel": fit_kernel, "boosting": fit_boosting, "perceptron": fit_perceptron, "forest": fit_forest}
 NOISE = torch.tensor([[1.0, 0.0, 0.0], [0.8, 0.6, 0.0], [-0.5, 0.2, 0.3]], dtype=torch.float64)
 
 
@@ -47,19 +54,31 @@ def uneven_rows(n, l, seed, k=3):
     return x, prediction, prediction + bias + (0.8 * x[:, 2:]).exp() / 5 * source.normal(n, l)
 
 
-def examples(rows, mask=None):
-    x, prediction, target = rows
-    residual = target - prediction if mask is None else (target - prediction) * mask
-    return Examples(x, prediction, residual, mask, prediction.shape[1:], x.shape[1:])
+def checked(rows, mask=None, clusters=None):
+    """`Rows` from (features, prediction, target)."""
+    return rows if isinstance(rows, Rows) else Rows.read(*rows, mask=mask, clusters=clusters)
 
 
-def settings(**options):
-    defaults = {"alpha": 0.1, "score": "adjusted", "ridge": "auto", "adaptive": False, "calibration_rows": None}
-    return Settings(**{**defaults, "components": 1, "seed": 0, "progress": False, **options})
+def no_scale(rows):
+    return None
 
 
-def tune(rows, holdout=None, **options):
-    return fit(examples(rows), holdout and examples(holdout), settings(**options))
+def options_with(**changes):
+    defaults = inspect.signature(PredictionEllipsoid).parameters
+    return Options(
+        **{field.name: defaults[field.name].default for field in fields(Options)} | {"progress": False} | changes
+    )
+
+
+def tune(rows, holdout=None, is_wide=False, ranked_rows=None, **options):
+    holdout = None if holdout is None else checked(holdout)
+    return fit_tuning(
+        checked(rows), holdout, no_scale, options_with(**options), is_wide=is_wide, ranked_rows=ranked_rows
+    )
+
+
+def refit(tuning, rows, **options):
+    return refit_tuning(tuning, checked(rows), no_scale, options_with(**options), 1000)
 
 
 def size(head, rows):

@@ -1,4 +1,4 @@
-"""What every centre in `CENTRES`, the local scale, the mixture and a whole tuning must do."""
+"""What every learned centre, the local scale, the mixture and a whole tuning must do."""
 
 import functools
 import json
@@ -11,20 +11,22 @@ import torch
 from scipy import stats
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from ccle_torch.fit.table.members import TrainingRows
-from ccle_torch.fit.table.mixture import Mixture, fit_mixture
-from ccle_torch.fit.table.regression import Centre, Regression
-from ccle_torch.fit.table.scale import NetworkScale
-from ccle_torch.fit.table.stack import CENTRES
-from ccle_torch.fit.table.trees import Boosting, Forest, trees_of
+from ccle_torch.fit.table.mixture import fit_mixture
+from ccle_torch.fit.table.scale import fit_scale, standardise
+from ccle_torch.fit.table.table import gather_table
+from ccle_torch.fit.table.task import Task
+from ccle_torch.fit.table.trees import join_trees, trees_of
 from ccle_torch.fit.table.view import Scatter
+from ccle_torch.fit.training import member_folds
+from ccle_torch.models.table.centres import Boosting, Centre
+from ccle_torch.models.table.mixture import Mixture
+from ccle_torch.models.table.scale import NetworkScale, split_outputs
 from ccle_torch.storage.packing import pack, unpack
 from ccle_torch.storage.parts import equal
-from tests.fit.sources import Source, tune, uneven_rows
+from tests.fit.sources import LEARNERS, Source, checked, no_scale, options_with, tune, uneven_rows
 
-CENTRE_KINDS = {kind.stored_as: kind for kind, _ in CENTRES} | {"forest": Forest}
 SCALE_KINDS = {f"scale, l = {l}": l for l in (1, 5, 11)}
-PARTS = [*CENTRE_KINDS, *SCALE_KINDS, "mixture", "tuned", "adaptive"]
+PARTS = [*LEARNERS, *SCALE_KINDS, "mixture", "tuned", "adaptive"]
 ROWS = 300
 X = Source(seed=5).normal(600, 3)
 
@@ -38,38 +40,34 @@ def wave(x):
 def regression(name):
     source = Source()
     x = source.normal(ROWS, 3)
-    task = Regression(x, wave(x) + 0.5 * source.normal(ROWS, 1), torch.ones_like(x[:, 0]), None, 1.0, source.generator)
-    return task, *CENTRE_KINDS[name].fit(task)
+    task = Task(x, wave(x) + 0.5 * source.normal(ROWS, 1), torch.ones_like(x[:, 0]), None, source.generator)
+    return task, *LEARNERS[name](task)
 
 
-def scatter(l):
+def scatter(l, step=0.0):
+    """A table whose noise grows with the first of its three features, and its errors at those features."""
     source = Source()
     x, unit = source.normal(ROWS, 3), (3 * source.normal(l)).exp()
-    errors = (0.7 * x[:, :1]).exp() * source.normal(ROWS, l) @ source.normal(l, l)
-    return Scatter(
-        TrainingRows.of(x, ROWS, None),
-        ROWS,
-        errors,
-        unit,
-        0 * errors,
-        unit * source.normal(ROWS, l),
-        0.1,
-        source.generator,
-    )
+    target = (0.7 * x[:, :1]).exp() * source.normal(ROWS, l) @ source.normal(l, l)
+    if step:
+        target[:, 0] = (target[:, 0] / step).round() * step
+    table = gather_table([checked((x, 0 * target, target * unit))], no_scale, options_with())
+    shift = table.offset.expand(ROWS, l)
+    return table, Scatter(None, table.inputs[:, :3], table.residual, shift, member_folds(ROWS, ROWS, None), ROWS)
 
 
 @functools.cache
 @torch.no_grad()
 def part(name):
-    if name in CENTRE_KINDS:
+    if name in LEARNERS:
         return regression(name)[1]
     if name in SCALE_KINDS:
-        return NetworkScale.fit(scatter(SCALE_KINDS[name])).model
+        return fit_scale(*scatter(SCALE_KINDS[name])).model
     if name == "mixture":
-        return fit_mixture(scatter(2), torch.tensor([1.0, 0.0], dtype=torch.float64), 2)[0]
+        return fit_mixture(*scatter(2, step=1.0), 2)[0]
     if name == "tuned":
         x, prediction, target = Source(k=20, l=2, bias=3.0)(30)
-        return tune((x, prediction, target), calibration_rows=400)
+        return tune((x, prediction, target), ranked_rows=400)
     return tune(uneven_rows(200, 2, 0), adaptive=True)
 
 
@@ -85,12 +83,13 @@ def outputs(model, x):
         return tuple(values for mode in modes for values in (mode.shift, mode.root.dense(), mode.offset))
     local = model.transform(x.repeat(1, 7)[:, : len(model.standardiser.mean) - 2], x[:, :2])
     if local.scale is None:
-        return local.features, local.shift
+        return (local.shift,)
     return local.shift, model.root(local).dense(), model.widths(local)
 
 
 def test_the_whole_tunings_have_their_parts():
-    assert part("tuned").report["features_kept"] > 0
+    assert part("tuned").centre.slope.any()
+    assert part("mixture").least_deviation is not None
     assert part("adaptive").centre.terms
     assert part("adaptive").scale is not None
     for name in ("tuned", "adaptive"):
@@ -142,7 +141,7 @@ def test_extreme_inputs_stay_finite(name):
     assert all(values.isfinite().all() for values in outputs(part(name), X.sign() * torch.finfo(X.dtype).max))
 
 
-@pytest.mark.parametrize("name", CENTRE_KINDS)
+@pytest.mark.parametrize("name", LEARNERS)
 def test_a_centre_learns_and_its_held_out_predictions_do_not_see_their_row(name):
     task, model, held_out = regression(name)
     assert (model(X) - wave(X)).square().mean() < 0.2  # of a variance of 0.5
@@ -153,17 +152,17 @@ def test_a_centre_learns_and_its_held_out_predictions_do_not_see_their_row(name)
 def test_converted_trees_predict_as_scikit_learn_does():
     model = HistGradientBoostingRegressor(max_iter=10).fit(X[:300].numpy(), 3 + wave(X[:300])[:, 0].numpy())
     expected = torch.from_numpy(model.predict(X[300:].numpy()))
-    torch.testing.assert_close(Boosting.joining(trees_of(model))(X[300:])[:, 0], expected, rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(join_trees(Boosting, trees_of(model))(X[300:])[:, 0], expected, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", SCALE_KINDS)
 def test_a_scale_follows_the_noise_in_the_residuals_units_and_within_the_range_it_saw(name):
     l = SCALE_KINDS[name]
-    task = scatter(l)
-    shift, scale = part(name)(task.rows.coordinates)
+    table, task = scatter(l)
+    shift, scale = part(name)(task.coordinates)
     log_sizes = scale.log_det() / l
-    assert stats.linregress(task.rows.coordinates[:, 0], log_sizes).slope == pytest.approx(0.7, abs=0.2)
-    z = scale.solve(task.errors * task.unit - shift)
+    assert stats.linregress(task.coordinates[:, 0], log_sizes).slope == pytest.approx(0.7, abs=0.2)
+    z = scale.solve(task.errors * table.unit - shift)
     assert all(0.02 < size < 2 for size in z.abs().median(0).values)
     assert (part(name)(1000 * X)[1].log_det() / l).max() < log_sizes.max() + 1
 
@@ -171,8 +170,9 @@ def test_a_scale_follows_the_noise_in_the_residuals_units_and_within_the_range_i
 @pytest.mark.parametrize("name", SCALE_KINDS)
 def test_a_frame_places_the_map_that_training_inverts(name):
     frame, source, l = part(name).frame, Source(), SCALE_KINDS[name]
-    errors, shift, log_scales, terms = (0.5 * source.normal(20, width) for width in (l, l, l, frame.terms))
-    z, log_scale = frame.standardise(frame.divide(errors) - shift, log_scales, terms)
-    shift, scale = frame.place(shift, log_scales, terms)
+    errors, network_outputs = 0.5 * source.normal(20, l), 0.5 * source.normal(20, len(part(name).lower))
+    root = frame.root if frame.root.ndim == 2 else frame.root.diag()
+    z, log_scale = standardise(frame, torch.linalg.solve(root, errors.T).T, network_outputs)
+    shift, scale = frame.place(*split_outputs(network_outputs, l))
     torch.testing.assert_close(torch.linalg.solve(scale.dense(), errors - shift), z)
-    torch.testing.assert_close(scale.dense().logdet() / l, log_scale)
+    torch.testing.assert_close((scale.dense().logdet() - root.logdet()) / l, log_scale)

@@ -5,16 +5,20 @@ import pytest
 import torch
 from scipy import stats
 
-from benchmarks import awkward
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.fit import table
 from ccle_torch.fit.table.sizes import expected_radius
-from tests.fit.sources import Source, examples, settings, size, tune
+from tests.fit import awkward
+from tests.fit.sources import Source, refit, size, tune
 
 
 @pytest.mark.parametrize("name", awkward.CASES)
 def test_tuned_sets_are_never_much_larger_than_the_ball(name):
-    assert np.mean([awkward.ratio(awkward.CASES[name], False, seed)[0] for seed in range(3)]) < 1.05
+    ratios = []
+    for seed in range(3):
+        tuning, calibration, test = awkward.drawn(awkward.CASES[name], seed)
+        head = PredictionEllipsoid().tune(*tuning).calibrate(*calibration)
+        ratios.append(size(head, test) / head.ball(test[1]).size().mean().item())
+    assert np.mean(ratios) < 1.05
 
 
 def test_a_scale_does_not_collapse_on_zeros_and_its_report_is_true():
@@ -38,9 +42,9 @@ def test_calibration_rows_leave_a_sound_tuning_alone_and_follow_a_moved_level():
     source = Source(bias=3.0)
     tuning = tune(source(500))
     assert tuning.rows_to_refit(50) == 0 < tuning.rows_to_refit(1000) <= 64
-    assert sum(table.refit(tuning, examples(source(32)), settings()) is not tuning for _ in range(40)) <= 1
+    assert sum("refitted" in refit(tuning, source(32)).report for _ in range(40)) <= 1
     x, prediction, target = source(64)
-    moved = table.refit(tuning, examples((x, prediction, target + 5)), settings())
+    moved = refit(tuning, (x, prediction, target + 5))
     change = moved.transform(x, prediction).shift - tuning.transform(x, prediction).shift
     torch.testing.assert_close(change, torch.full_like(change, 5), rtol=0, atol=4 / 64**0.5)
 
@@ -50,11 +54,6 @@ def test_the_expected_radius_is_the_mean_over_calibrations():
     ranked = np.sort(radii)[:, 17]
     expected = expected_radius(torch.from_numpy(radii.ravel() ** 2), 0.1, 19)
     assert expected == pytest.approx(ranked.mean(), abs=3 * stats.sem(ranked))
-
-
-def test_the_benchmark_prints_a_row_for_each_case(capsys):
-    awkward.main(["tiny, noise", "--seeds", "1"])
-    assert capsys.readouterr().out.splitlines()[2].startswith("| tiny, noise | 30 | 1.00 |")
 
 
 @pytest.mark.parametrize("levels", [1, 3])

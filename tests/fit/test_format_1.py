@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from ccle_torch.fit.table.tuning import TableTuning
+from ccle_torch.models.table.tuning import TableTuning
 from ccle_torch.storage.format_1_tuning import migrate
 
 

@@ -3,9 +3,8 @@
 import pytest
 import torch
 
-from ccle_torch.fit.table.fitting import fit
 from ccle_torch.fit.table.missing import completed
-from tests.fit.sources import NOISE, Source, examples, settings, uneven_rows
+from tests.fit.sources import NOISE, Source, checked, tune, uneven_rows
 
 
 def at_random(values, seed=0):
@@ -21,7 +20,7 @@ def test_the_centre_is_nearly_as_good_as_with_complete_rows(adaptive):
         return x, prediction, target + adaptive * (2 * x[:, :1]).sin()
 
     rows, (x, prediction, target) = draw(600), draw(4000)
-    tunings = (fit(examples(rows, mask), None, settings(adaptive=adaptive)) for mask in (None, at_random(rows[2])))
+    tunings = (tune(checked(rows, mask), adaptive=adaptive) for mask in (None, at_random(rows[2])))
     whole, partial = ((prediction + each.transform(x, prediction).shift - target).norm() for each in tunings)
     assert partial < 1.05 * whole
 
@@ -29,7 +28,7 @@ def test_the_centre_is_nearly_as_good_as_with_complete_rows(adaptive):
 def test_missing_values_that_depend_on_the_features_do_not_bias_the_centre():
     source = Source(k=2, l=2, bias=5.0)
     x, prediction, _ = rows = source(1000)
-    tuning = fit(examples(rows, x > 0), None, settings())
+    tuning = tune(checked(rows, x > 0))
     assert (tuning.transform(x, prediction).shift - x @ source.slope).square().mean() < 0.05  # of the noise's 1
 
 
@@ -46,6 +45,6 @@ def test_an_output_that_is_hardly_ever_observed(seen):
     x, prediction, _ = rows = uneven_rows(40, 2, 0)
     mask = torch.ones_like(prediction, dtype=torch.bool)
     mask[seen:, 1] = False
-    tuning = fit(examples(rows, mask), None, settings(adaptive=seen == 1))
+    tuning = tune(checked(rows, mask), adaptive=seen == 1)
     widths = tuning.widths(tuning.transform(x, prediction))
     assert ((widths > 1e-3) & (widths < 1e3)).all()

@@ -7,8 +7,9 @@ import torch
 from scipy import stats
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.fit.table.sample import gather_sample
-from tests.fit.sources import Source, examples, settings, tune
+from ccle_torch.fit.table.mixture import recording_steps
+from ccle_torch.fit.table.table import gather_table
+from tests.fit.sources import Source, checked, no_scale, options_with, tune
 
 
 def forks(n, l, seed):
@@ -39,8 +40,8 @@ def test_one_mode_gets_one_component():
 def test_no_component_is_thinner_than_the_recording_step():
     x, prediction, target = forks(500, 2, 0)
     target[:, 0] = (target[:, 0] / 4).round() * 4
-    steps = (sample := gather_sample(examples((x, prediction, target)), None, settings())).recording_steps()
-    torch.testing.assert_close(steps * sample.unit, torch.tensor([4.0, 0.0], dtype=torch.float64))
+    table = gather_table([checked((x, prediction, target))], no_scale, options_with())
+    torch.testing.assert_close(recording_steps(table) * table.unit, torch.tensor([4.0, 0.0], dtype=torch.float64))
     target[:, 1] *= 10
     target[:, 1] = target[:, 1].sign() * 50 + Source().normal(500)
     for mode in tune((x, prediction, target), adaptive=True, components=3).components(x, prediction):

@@ -9,9 +9,9 @@ from scipy import optimize
 
 from ccle_torch import PredictionEllipsoid
 from ccle_torch.fit.table.linear import fit_linear
-from ccle_torch.fit.table.sample import gather_sample
 from ccle_torch.fit.table.shapes import smallest_shape
-from tests.fit.sources import NOISE, Source, assert_small_sample_coverage, examples, settings, size, tune
+from ccle_torch.fit.table.table import gather_table
+from tests.fit.sources import NOISE, Source, assert_small_sample_coverage, checked, no_scale, options_with, size, tune
 
 
 @pytest.mark.parametrize("score", ["adjusted", "joint"])
@@ -31,11 +31,12 @@ def test_a_linear_bias_is_removed_as_well_as_the_truth_would(memorised):
 def test_leave_one_out_errors_match_refitting(monkeypatch):
     monkeypatch.setattr("ccle_torch.fit.table.linear.student_weights", torch.ones_like)
     x, prediction, target = Source(bias=1.0)(30)
-    sample = gather_sample(examples((x, prediction, target)), None, settings())
-    fit = fit_linear(sample)[0]
-    design, residual = np.column_stack([np.ones(30), sample.inputs[:, fit.columns]]), sample.residual.numpy()
-    ridge = np.diag([0] + [30 * fit.ridge] * len(fit.columns))
-    assert len(fit.columns)
+    table = gather_table([checked((x, prediction, target))], no_scale, options_with())
+    fit = fit_linear(table).ridge
+    inputs = table.inputs[:, fit.slope.any(1)]
+    design, residual = np.column_stack([np.ones(30), inputs]), table.residual.numpy()
+    ridge = np.diag([0] + [30 * fit.penalty] * inputs.shape[1])
+    assert inputs.shape[1]
     for row in range(30):
         others = np.delete(design, row, 0)
         slope = np.linalg.solve(others.T @ others + ridge, others.T @ np.delete(residual, row, 0))
@@ -57,11 +58,10 @@ def test_the_shape_is_near_the_smallest_that_a_search_finds():
     assert log_area(torch.linalg.cholesky(errors.T.cov()).numpy()) > found + 0.5
 
 
-def test_a_constant_bias_is_in_the_shift_even_where_the_step_would_find_it():
+def test_a_constant_bias_is_in_the_shift():
     source = Source(l=2)
     x, prediction, target = source(400)
     tuning = tune((x, prediction, target + 5))
-    assert tuning.report["takes_step"]
     assert (tuning.transform(x, prediction).shift - 5).abs().mean() < 3 / 400**0.5
 
 
@@ -76,7 +76,7 @@ def test_outliers_do_not_inflate_the_sets():
 
 def test_a_few_rows_find_one_column_among_thousands():
     source = Source(k=2000, l=2, bias=20.0, active=1)
-    tuning = tune(source(20), calibration_rows=40)
+    tuning = tune(source(20), ranked_rows=40)
     x, prediction, _ = source(500)
     left = tuning.transform(x, prediction)[1] - x @ source.slope
     assert left.square().mean() < 1  # the noise's variance; the bias's is hundreds
@@ -88,30 +88,30 @@ def test_calibration_rows_refine_a_slope_from_few_tuning_rows():
     assert head.tuning_report["features_kept"] == 0
     x, _, target = source(600)
     head.tune(x, target, target, holdout=source(30)).calibrate(*source(3000))
-    assert head.tuning_report["features_kept"] >= 20
+    assert head.tuning_report["judging_rows"] == 30
     # The 30 rows alone would leave sqrt(1 + 20 / 9) = 1.8 times the best size.
     assert size(head, source(200)) < 1.15 * source.best_size
 
 
-@pytest.mark.parametrize("calibration_rows", [9, 40, 100, 400])
-def test_no_calibration_rows_and_no_query_give_an_unbounded_set(calibration_rows):
-    """The paper's condition t q' < n, evaluated directly, for calibration rows far from the tuning rows."""
-    source, n = Source(k=20, l=2, bias=3.0), calibration_rows
-    tuning = tune(source(30), calibration_rows=400)
-    x, prediction, target = source(n)
+def test_only_a_tuning_that_learned_little_is_outgrown():
+    source = Source(k=20, l=2, bias=3.0)
+    x, prediction, target = source(60)
+    few = tune((x, prediction, target))
+    assert few.is_outgrown(600)
+    assert not few.is_outgrown(120)
+    assert tune((x, target, target)).is_outgrown(10)
+    assert not tune(source(1000)).is_outgrown(10**6)
+    target[::20] += 1000  # which would inflate the covariance of the paper's step
+    assert not tune((x, prediction, target)).is_outgrown(10**6)
+
+
+def test_no_query_gives_an_unbounded_set():
+    source = Source(k=20, l=2, bias=3.0)
+    x, prediction, target = source(40)
     x[:] = x[0] * 1e6
-    target[: max(n // 10, 1)] *= 1e4
-    features, shift, _ = tuning.transform(x, prediction)
-    k = features.shape[1]
-    assert k > 0
-    table = torch.cat([features, target - prediction - shift], 1)
-    root = torch.linalg.cholesky(table.T.cov(correction=0) + tuning.penalty_for(n))
-    white = torch.linalg.solve(root, (table - table.mean(0)).T).T
-    queries = tuning.transform(torch.cat([-x[:1], 1e200 * source(50)[0]]), source(51)[1])[0]
-    u = torch.linalg.solve(root[:k, :k], (queries - features.mean(0)).T).T
-    room = n + 1 + u.square().sum(1, keepdim=True)
-    scores = (white[:, k:].square().sum(1) + (1 + u @ white[:, :k].T).square() / room) * room / n
-    assert (scores.sort().values[:, math.ceil(0.9 * (n + 1) - 1e-9) - 1] < n).all()
+    target[:4] *= 1e4
+    head = PredictionEllipsoid().tune(*source(30)).calibrate(x, prediction, target)
+    assert not head(1e200 * source(50)[0], source(50)[1]).is_unbounded.any()
 
 
 @pytest.mark.parametrize(("k", "rows"), [(6, 200), (20, 30), (80, 30)])
@@ -145,16 +145,14 @@ def test_constant_and_repeated_columns_cost_nothing():
 
 
 def test_a_numeric_ridge_stays_in_the_datas_units():
-    source = Source(k=20, l=2, bias=3.0)
-    x, prediction, target = source(30)
-    tuning = tune((x * torch.linspace(1, 3, 20), prediction, target), ridge=0.7, calibration_rows=2000)
-    steps = 1e-3 * torch.eye(22, dtype=torch.float64)
-    origin = torch.cat([x, prediction], 1).mean(0)
-    moved, fixed = (tuning.transform(*rows.split([20, 2], 1))[0] for rows in (origin + steps, origin[None]))
-    projection = (moved - fixed) / 1e-3
-    assert projection.shape[1] > 0
-    expected = 0.7 * torch.block_diag(projection.T @ projection, torch.eye(2, dtype=torch.float64))
-    torch.testing.assert_close(tuning.penalty, expected)
+    source = Source(k=3, l=2, bias=3.0)
+    rows, calibration = source(500), source(200)
+    x, prediction, target = calibration
+    errors = target - prediction - tune(rows, ridge=0.7).transform(x, prediction).shift
+    sets = PredictionEllipsoid(ridge=0.7).tune(*rows).calibrate(*calibration)(x[:1], prediction[:1])
+    expected = torch.linalg.eigvalsh(errors.T.cov(correction=0) + 0.7 * torch.eye(2)).sqrt()
+    axes = sets.semi_axes()[0].sort().values
+    torch.testing.assert_close(axes / axes[0], expected / expected[0])
 
 
 @pytest.mark.parametrize("adaptive", [False, True])

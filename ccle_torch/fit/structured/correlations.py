@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ccle_torch.fit.structured.sample import Sample, leave_out
+from ccle_torch.fit.structured.residuals import Residuals, leave_out
 from ccle_torch.fit.structured.selection import best
 from ccle_torch.sets.axes import Axis, AxisRoot
 
@@ -17,13 +17,17 @@ _JITTER = 1e-8  # keeps every matrix positive definite, and so bounds how thin a
 _COMPLETION_ORDER = 8  # a gap is drawn given this many values before it, which hold nearly all that they can tell
 
 
-def fit_axis(sample: Sample, axis: Axis, generator: torch.Generator, prior: AxisRoot | None) -> AxisRoot:
-    """The root of the covariance of the sample's fibres, whose other axes are already white."""
+def fit_axis(sample: Residuals, axis: Axis, generator: torch.Generator) -> AxisRoot:
+    """Fit the root of the covariance of the sample's fibres along an axis, its other axes being white already.
+
+    Each estimate is made without every fold and lastly with all, (folds + 1, block, block).
+    """
     fibres = axis.fibres(sample.values)
     present = torch.ones(fibres.shape[:2], dtype=torch.bool)
     if sample.mask is not None or axis.length % axis.block:
         seen = axis.fibres(sample.seen())
-        fibres, present = _completed(fibres, seen, generator), seen.any(2)
+        fibres = _completed(fibres, seen, generator)
+        present = seen.any(2)
     parts = sample.folds()
     held = torch.stack([fibres[part].flatten(0, 1).T @ fibres[part].flatten(0, 1) for part in parts])
     counts = leave_out(torch.stack([present[part].sum().double() for part in parts])).clamp_min(1)
@@ -33,23 +37,27 @@ def fit_axis(sample: Sample, axis: Axis, generator: torch.Generator, prior: Axis
     # Working on correlations keeps the choices free of each position's units.
     spread = scatter[-1].diagonal().sqrt()
     spread = torch.where(spread > 0, spread, 1.0)
-    units, identity = spread[:, None] * spread, torch.eye(axis.block, dtype=spread.dtype)
+    units = spread[:, None] * spread
+    identity = torch.eye(axis.block, dtype=spread.dtype)
     held, scatter = held / units, scatter / units
-    scatter = scatter + (_JITTER + (scatter.diagonal(dim1=1, dim2=2) == 0)).diag_embed()
+    scatter = scatter + _padding(scatter.diagonal(dim1=1, dim2=2), _JITTER)
 
     simple = [identity.expand_as(scatter)]
     for order in (order for order in _ORDERS if order < axis.block):
         windows = scatter.unfold(1, order + 1, 1).unfold(2, order + 1, 1).diagonal(dim1=1, dim2=2).permute(0, 3, 1, 2)
+        # The same coefficients at every position, and then each position's own.
         simple += [_autoregression(moments, axis.block) for moments in (windows.mean(1, keepdim=True), windows)]
     covariance = _blend(simple[best([_loss(candidate[:-1], held) for candidate in simple])], scatter, held)
-    if prior is not None:
-        known = prior.root / torch.linalg.vector_norm(prior.root, dim=1, keepdim=True)
-        covariance = _blend(covariance, known @ known.T, held)
     return AxisRoot.of(axis, (covariance[-1] + _JITTER * identity) * units / spread.log().mean().mul(2).exp())
 
 
+def _padding(diagonal: Tensor, jitter: Tensor | float) -> Tensor:
+    """Make the diagonal matrices that keep covariances definite, with 1 for a position that never varied."""
+    return torch.where(diagonal == 0, 1.0, jitter + torch.zeros_like(diagonal)).diag_embed()
+
+
 def _blend(first: Tensor, second: Tensor, held: Tensor) -> Tensor:
-    """The blend of two estimates, each without every fold and lastly with all, that does best on the folds."""
+    """Take the blend of two estimates that does best on the folds."""
     losses: list[float] = []
     for share in _SHARES:
         losses.append(_loss(first.lerp(second, share)[:-1], held))
@@ -59,7 +67,7 @@ def _blend(first: Tensor, second: Tensor, held: Tensor) -> Tensor:
 
 
 def _loss(covariances: Tensor, held: Tensor) -> float:
-    """Twice the log size that each fold's covariance gives on that fold's scatter matrix, whatever their scales."""
+    """Give twice the log size of each fold's covariance on that fold's scatter matrix, whatever their scales."""
     roots, failed = torch.linalg.cholesky_ex(covariances)
     if failed.any():
         return torch.inf
@@ -68,11 +76,12 @@ def _loss(covariances: Tensor, held: Tensor) -> float:
 
 
 def _autoregression(windows: Tensor, size: int) -> Tensor:
-    """The covariance of `size` positions that each depend only on the few before it.
+    """Make the covariance of `size` positions that each depend only on the few before it.
 
     `windows` holds the covariances of each position with those few, (folds, positions, w, w), or one for all.
     """
-    order, roots = windows.shape[-1] - 1, torch.linalg.cholesky_ex(windows).L
+    order = windows.shape[-1] - 1
+    roots = torch.linalg.cholesky_ex(windows).L
     inverses = torch.linalg.solve_triangular(roots, torch.eye(order + 1, dtype=windows.dtype), upper=False)
     whitener = windows.new_zeros(len(windows), size, size)
     whitener[:, :order, :order] = inverses[:, 0, :order, :order]
@@ -83,18 +92,20 @@ def _autoregression(windows: Tensor, size: int) -> Tensor:
 
 
 def _completed(fibres: Tensor, seen: Tensor, generator: torch.Generator) -> Tensor:
-    """Fibres with each gap drawn from its regression on the positions before. Those with no value stay zero.
+    """Draw each gap in the fibres from its regression on the positions before. Fibres with no value stay zero.
 
     Zeros or pairwise counts would hide the strong correlations that matter most.
     """
-    values, known = fibres.flatten(0, 1).T.clone(memory_format=torch.contiguous_format), seen.flatten(0, 1).T
+    values = fibres.flatten(0, 1).T.clone(memory_format=torch.contiguous_format)
+    known = seen.flatten(0, 1).T
     present = known.any(0)
     for position in (~known & present).any(1).nonzero()[:, 0].tolist():
-        gaps, count = ~known[position] & present, int(known[position].sum())
+        gaps = ~known[position] & present
+        count = int(known[position].sum())
         order = min(_COMPLETION_ORDER, position, count // _COMPLETION_ORDER)
         window = values[position - order : position + 1]
         moments = (window * known[position]) @ window.T / max(count, 1)
-        moments += (_JITTER * moments.diagonal() + (moments.diagonal() == 0)).diag()
+        moments += _padding(moments.diagonal(), _JITTER * moments.diagonal())
         root = torch.linalg.cholesky(moments)
         innovations = torch.randn(order + 1, len(gaps), dtype=values.dtype, generator=generator)
         innovations[:-1] = torch.linalg.solve_triangular(root[:-1, :-1], window[:-1], upper=False)

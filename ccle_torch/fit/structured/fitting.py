@@ -1,129 +1,152 @@
-"""The order in which the parts of a structured tuning are learned, and from which rows."""
+"""The order in which the parts of a structured tuning are learned, and from which rows.
+
+1. Outputs that never vary are set apart.
+2. Terms are added to the shift one at a time: linear ones, and for an adaptive head networks.
+3. An adaptive head learns by how much each row's own inputs stretch its scale.
+4. The scale and the widths that rows share are fitted to what is left.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from ccle_torch.fit.base import Examples, Settings, isolated, progress
-from ccle_torch.fit.structured import budget
-from ccle_torch.fit.structured.centres import Centring, Term
+from ccle_torch.conformal.options import Options
+from ccle_torch.fit.base import progress
+from ccle_torch.fit.gathering import ScaleOf, cluster_numbers, gather, informative
+from ccle_torch.fit.structured.centres import Centring
 from ccle_torch.fit.structured.constants import find_constants
 from ccle_torch.fit.structured.covariance import choose_scale
-from ccle_torch.fit.structured.inputs import Inputs, fit_inputs
+from ccle_torch.fit.structured.inputs import fit_inputs
 from ccle_torch.fit.structured.layouts import WHOLE_ROW, shared_layouts
-from ccle_torch.fit.structured.sample import Sample
-from ccle_torch.fit.structured.stretches import Factors, Stretch, fit_stretch
-from ccle_torch.fit.structured.tuning import StructuredTuning
+from ccle_torch.fit.structured.residuals import Residuals, evenly
+from ccle_torch.fit.structured.stretches import fit_stretch
 from ccle_torch.fit.structured.widths import fit_widths, flattening
-from ccle_torch.models.tuning import Report, Tuning
-from ccle_torch.sets.structured import StructuredScale
+from ccle_torch.models.structured.tuning import Stretch, StructuredTuning, Term
+from ccle_torch.models.tuning import Report
+from ccle_torch.rows.rows import Rows
 
+# Rows are thinned to about this many outputs in all, within these bounds. A large row is many samples of its structure.
+_MOST_NUMBERS, _LEAST_ROWS, _MOST_ROWS = 2**22, 96, 20_000
 _LEAST_LINEAR_ROWS, _LEAST_LINEAR_CLUSTERS = 12, 4  # three and one for each fold
 _NETWORK_FOLDS = 5  # networks are stopped and chosen on the last,
 _LEAST_NETWORK_ROWS, _LEAST_NETWORK_CLUSTERS = 40, 8  # which needs eight rows and two clusters
 # A network that reads the whole row has weights for each output, and so serves no more than these.
 _MOST_ROW_NETWORK_OUTPUTS = 4096
-# Where the network's held-out errors are this many times its training errors, the two are not pooled; at the second
-# figure the training errors say nothing about new ones.
-_OVERFITTED, _MEMORISED = 1.3, 3.0
-_LEAST_HOLDOUT_ROWS = 12  # with fewer, chance alone gives the first figure
+_OVERFITTED = 1.3  # where the holdout's errors are this many times the other rows', only the holdout is learned from
+_LEAST_HOLDOUT_ROWS = 12  # with fewer, chance alone gives that ratio
 
 
-@isolated()
-def fit(examples: Examples, holdout: Examples | None, settings: Settings) -> Tuning:
-    """Learn a shift, a scale and interval widths for many outputs.
-
-    Args:
-        examples: Rows in their original order, of which the network may have been trained on all.
-        holdout: Rows that it was not trained on.
-        settings: The head's options.
-    """
-    if holdout is None or not len(holdout):
-        return _learn(budget.gathered([examples]), settings)
-    ratio = _error_ratio(examples, holdout) if len(holdout) >= _LEAST_HOLDOUT_ROWS else 1.0
-    if ratio > _MEMORISED:
-        return _learn(budget.gathered([holdout]), settings)
-    if ratio > _OVERFITTED:
-        return refit(_learn(budget.gathered([examples]), settings), holdout, settings)
-    return _learn(budget.gathered([examples, holdout]), settings)
-
-
-@isolated()
-def refit(tuning: Tuning, examples: Examples, settings: Settings) -> Tuning:
-    """A structured tuning, checked and corrected on calibration rows that will not be ranked."""
-    assert isinstance(tuning, StructuredTuning)
-    return _learn(budget.gathered([examples]), settings, tuning.to(torch.device("cpu")))
-
-
-def _error_ratio(examples: Examples, holdout: Examples) -> float:
-    """The median over outputs of the root mean square of the held-out residuals over that of the training ones."""
-    train, held = map(budget.sample_of, (examples, holdout))
-    seen = (train.output_counts() > 0) & (held.output_counts() > 0)
-    return float((held.spreads() / train.spreads())[seen].nanmedian().nan_to_num(1.0))
-
-
-def _learn(rows: Examples, settings: Settings, prior: StructuredTuning | None = None) -> StructuredTuning:
-    """The tuning for these rows. With a `prior`, its terms are weighed again and no network is trained."""
-    left, terms, stretch = budget.sample_of(rows), list[Term](), Stretch()
-    if constants := find_constants(left, rows.prediction, settings.alpha, prior.constants if prior else None):
-        left = constants.hidden(left)
-    if len(rows) >= _LEAST_LINEAR_ROWS and left.units >= _LEAST_LINEAR_CLUSTERS and left.values.any():
-        left, terms, stretch = _centred(Centring(rows, left, settings), prior)
-    elif prior is not None and constants is None:
-        return prior
-    scale, widths = _spreads(left, stretch(rows.features, rows.prediction), settings, prior)
+def fit(parts: list[Rows], scale_of: ScaleOf, options: Options) -> StructuredTuning:
+    """Tune on rows and perhaps a holdout, the `parts`. The other arguments are those of `fit_tuning`."""
+    if len(parts) > 1 and _is_overfitted(parts[0], parts[1], scale_of):
+        parts = parts[1:]
+    rows, left = _gather(parts, scale_of)
+    constants = find_constants(left, rows.prediction, options.alpha)
     if constants is not None:
-        scale, widths = constants.placed_in(scale), torch.where(constants.outputs, constants.deviation, widths)
+        left = left.without(constants.outputs)
+
+    terms: list[Term] = []
+    stretch = Stretch()
+    if _can_centre(left):
+        centring = Centring(rows, left, options)
+        centring.add_linear()
+        if options.adaptive and len(left) >= _LEAST_NETWORK_ROWS and left.units >= _LEAST_NETWORK_CLUSTERS:
+            stretch = _adapt(centring, options)
+        left, terms = centring.left, centring.terms
+
+    factors = stretch(rows.features, rows.prediction)
+    scale = choose_scale(replace(left, stretch=factors.inner), options)
+    if factors.widths is not None:
+        left = left.holding(left.values / factors.widths)
+    widths = fit_widths(left, options.alpha)
+    widths = widths * flattening(widths, scale.axes)
+    if constants is not None:
+        scale = scale.restricted(~constants.outputs)
+        scale = replace(scale, outer=torch.where(constants.outputs, constants.deviation, scale.outer))
+        widths = torch.where(constants.outputs, constants.deviation, widths)
+
     report: Report = {
-        "rows": len(rows) + (int(prior.report["rows"]) if prior else 0),  # type: ignore[arg-type]
-        "centre": [str(term) for term in terms],
+        "rows": len(rows),
+        "centre": [_describe(term) for term in terms],
         "covariance": "by axis" if scale.axes else "diagonal",
         "rank": 0 if scale.factor is None else scale.factor.shape[2],
-        "local_scale": bool(stretch.outer_power or stretch.inner_power),
+        "local_scale": bool(stretch.inner_power),
         "local_widths": bool(stretch.width_power),
         "constant_outputs": 0 if constants is None else int(constants.outputs.sum()),
     }
-    return StructuredTuning(terms, scale, widths, stretch, constants, settings.alpha, report)
+    return StructuredTuning(terms, scale, widths, stretch, constants, options.alpha, report)
 
 
-def _centred(centring: Centring, prior: StructuredTuning | None) -> tuple[Sample, list[Term], Stretch]:
-    """What the shift leaves of the residuals, its terms, and the stretch around it."""
-    centring.check(prior.terms if prior else [])
+def refit(tuning: StructuredTuning, rows: Rows, scale_of: ScaleOf, options: Options) -> StructuredTuning:
+    """Keep as much of each term of the shift as these rows support, and add any that they clearly call for."""
+    rows, left = _gather([rows], scale_of)
+    if tuning.constants is not None:
+        left = left.without(tuning.constants.outputs)
+    if not _can_centre(left):
+        return tuning
+    centring = Centring(rows, left, options)
+    centring.check(tuning.terms)
     centring.add_linear()
-    rows, left, settings, stretch = centring.rows, centring.left, centring.settings, Stretch()
-    if prior is not None:
-        stretch = prior.stretch
-    elif settings.adaptive and len(rows) >= _LEAST_NETWORK_ROWS and left.units >= _LEAST_NETWORK_CLUSTERS:
-        stretch = _adapt(centring, settings)
-    return centring.left, centring.terms, stretch
+    report = {**tuning.report, "centre": [_describe(term) for term in centring.terms]}
+    return replace(tuning, terms=centring.terms, report=report)
 
 
-def _spreads(
-    left: Sample, factors: Factors, settings: Settings, prior: StructuredTuning | None
-) -> tuple[StructuredScale, Tensor]:
-    """The scale and the interval widths that rows share, allowing for each row's own factors."""
-    stretched = replace(left, outer=factors.outer, inner=factors.inner)
-    scale = choose_scale(stretched, settings, prior.scale if prior else None)
-    steady = left if factors.widths is None else left.holding(left.values / factors.widths)
-    widths = fit_widths(steady, settings.alpha, prior.shared_widths if prior else None)
-    return scale, widths * flattening(widths, scale.axes)
+def _gather(parts: list[Rows], scale_of: ScaleOf) -> tuple[Rows, Residuals]:
+    """Take evenly spaced rows within the budget, in order but for a cluster's rows standing together."""
+    width = max(parts[0].prediction.shape[1], parts[0].features.shape[1] // 4)
+    most = min(max(_MOST_NUMBERS // width, _LEAST_ROWS), _MOST_ROWS)
+    positions = [informative(part) for part in parts]
+    share = most / sum(map(len, positions))
+    thinned = []
+    for part, own in zip(parts, positions, strict=True):
+        kept = own[evenly(len(own), max(1, int(share * len(own))))]
+        thinned.append(part if len(kept) == len(part) else part.take(kept))
+    rows, residual = gather(thinned, scale_of)
+    clusters = cluster_numbers(rows)
+    if clusters is not None and len(clusters.unique_consecutive()) > len(clusters.unique()):
+        clusters, order = clusters.sort(stable=True)
+        rows, residual = rows.take(order), residual[order]
+    mask = rows.mask
+    if mask is not None and (mask == mask[0]).all():
+        mask = mask[:1]  # which is much cheaper to whiten under
+    return rows, Residuals(residual, mask, rows.shape, clusters)
 
 
-def _adapt(centring: Centring, settings: Settings) -> Stretch:
+def _is_overfitted(rows: Rows, holdout: Rows, scale_of: ScaleOf) -> bool:
+    """Whether the median output errs clearly more on the holdout than on the rows that the network may have seen."""
+    if len(holdout) < _LEAST_HOLDOUT_ROWS:
+        return False
+    seen, unseen = (_gather([part], scale_of)[1] for part in (rows, holdout))
+    in_both = (seen.output_counts() > 0) & (unseen.output_counts() > 0)
+    return bool((unseen.spreads() / seen.spreads())[in_both].nanmedian() > _OVERFITTED)
+
+
+def _can_centre(left: Residuals) -> bool:
+    return len(left) >= _LEAST_LINEAR_ROWS and left.units >= _LEAST_LINEAR_CLUSTERS and bool(left.values.any())
+
+
+def _adapt(centring: Centring, options: Options) -> Stretch:
     """Add networks to the shift, and learn the stretch around it."""
     rows = centring.rows
     layouts = shared_layouts(rows.shape, rows.feature_shape)
-    layouts += [WHOLE_ROW] if rows.prediction.shape[1] <= _MOST_ROW_NETWORK_OUTPUTS else []
-    found = (fit_inputs(rows, layout, settings.seed) for layout in layouts)
-    choices: list[Inputs] = [replace(inputs, context=True) for inputs in found if inputs.readers]
+    if rows.prediction.shape[1] <= _MOST_ROW_NETWORK_OUTPUTS:
+        layouts.append(WHOLE_ROW)
+    found = [fit_inputs(rows, layout) for layout in layouts]
+    choices = [replace(inputs, context=True) for inputs in found if inputs.readers]
     if not choices:
         return Stretch()
     first_held = centring.left.folds(_NETWORK_FOLDS)[-1].start
-    with progress(len(choices) + 1, settings.progress) as advance:
+    with progress(len(choices) + 1, options.progress) as advance:
         for inputs in choices:
             centring.add_network(inputs, first_held)
             advance()
-        return fit_stretch(rows, centring.left, choices, first_held, settings)
+        return fit_stretch(rows, centring.left, choices, first_held, options)
+
+
+def _describe(term: Term) -> str:
+    inputs = term.regression.inputs
+    if not inputs.readers:
+        return "mean"
+    return f"{'network' if term.regression.biases else 'linear'} by {inputs.layout.kind}"

@@ -1,61 +1,21 @@
-"""Functions of a site's inputs that all sites share, and the linear ones fitted by cross-validated ridge."""
+"""Drawing sites from rows, and fitting a linear filter to them by cross-validated ridge."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ccle_torch.fit.base import Examples
 from ccle_torch.fit.estimates import PENALTIES, Directions, best_penalty, log_error
-from ccle_torch.fit.structured.inputs import Inputs
-from ccle_torch.fit.structured.sample import Sample, evenly, leave_out
-from ccle_torch.rows.chunks import row_chunks
-from ccle_torch.storage.parts import Part
+from ccle_torch.fit.structured.residuals import Residuals, evenly, leave_out
+from ccle_torch.models.structured.sites import Inputs, Regression, site_chunks
+from ccle_torch.rows.rows import Rows
 
-# A regression is fitted on about this many numbers at most, from sites drawn evenly over the rows: 32 MB.
-_MOST_NUMBERS = 2**22
-# The penalty is one number, and this many channels are plenty to choose it.
-_MOST_COMPARED_CHANNELS = 1024
+_MOST_NUMBERS = 2**22  # on which a regression is fitted, from sites drawn evenly over the rows: 32 MB
+_MOST_COMPARED_CHANNELS = 1024  # the penalty is one number, and this many channels are plenty to choose it
 _REFINEMENTS = 4  # with half of the values missing, each halves what is left of the slope's error
-# Evaluating a row takes about this many numbers an output, which sets the size of a chunk.
-_WORK_PER_OUTPUT = 8
-
-
-@dataclass(frozen=True, eq=False)
-class Regression(Part, stored_as="site_regression"):
-    """One value an output, (m, l), from layers applied at each site. A single layer is a linear filter.
-
-    Args:
-        weights: Each layer's, (outputs, inputs). Between layers comes a rectifier.
-        biases: Those of the layers after the first, whose inputs include a 1, (outputs, 1).
-    """
-
-    inputs: Inputs
-    weights: list[Tensor]
-    biases: list[Tensor]
-
-    def __call__(self, features: Tensor, prediction: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():
-            return self._evaluate(features, prediction)
-        return torch.cat([self._evaluate(features[rows], prediction[rows]) for rows in _chunks(prediction)])
-
-    def _evaluate(self, features: Tensor, prediction: Tensor) -> Tensor:
-        values = self.inputs(features, prediction).transpose(0, 1)
-        outputs = forward(self.weights, self.biases, values.flatten(1))
-        return self.inputs.layout.flat(outputs.reshape(outputs.shape[0], *values.shape[1:]).transpose(0, 1))
-
-
-def forward(weights: list[Tensor], biases: list[Tensor], columns: Tensor) -> Tensor:
-    """The layers' outputs, (channels, sites), for inputs (columns, sites)."""
-    values = weights[0] @ columns
-    for weight, bias in zip(weights[1:], biases, strict=True):
-        values = torch.addmm(bias, weight, values.relu())
-    return values
 
 
 class Sites(NamedTuple):
@@ -71,23 +31,20 @@ class Sites(NamedTuple):
     targets: Tensor
     seen: Tensor
 
-    def of_channels(self, channels: slice | Tensor) -> Sites:
-        return Sites(self.columns, self.targets[..., channels], self.seen[..., channels])
-
     def pooled(self, rows: slice) -> Sites:
-        """The sites of these rows in one list."""
+        """Put the sites of these rows in one list."""
         return Sites(*(values[rows].flatten(0, 1) for values in self))
 
 
-def draw_sites(inputs: Inputs, rows: Examples, target: Sample, most: int, seed: int) -> Sites:
-    """All the sites of these rows, or equally many at random from each, up to `most` in all."""
-    layout, generator, drawn = inputs.layout, torch.Generator().manual_seed(seed), []
-    for chunk in _chunks(rows.prediction):
+def draw_sites(inputs: Inputs, rows: Rows, target: Residuals, most: int, seed: int) -> Sites:
+    """Take all the sites of these rows, or equally many at random from each, up to `most` in all."""
+    layout = inputs.layout
+    generator = torch.Generator().manual_seed(seed)
+    drawn = []
+    for chunk in site_chunks(rows.prediction):
         part = target.take(chunk)
-        blocks = [
-            inputs(rows.features[chunk], rows.prediction[chunk]),
-            *map(layout.by_site, (part.values, part.seen())),
-        ]
+        columns = inputs(rows.features[chunk], rows.prediction[chunk])
+        blocks = [columns, layout.by_site(part.values), layout.by_site(part.seen())]
         count = max(1, min(most, _MOST_NUMBERS // (blocks[0].shape[1] + blocks[1].shape[1])) // len(rows))
         if count < layout.sites:
             chosen = torch.randint(layout.sites, (len(part), 1, count), generator=generator)
@@ -96,38 +53,39 @@ def draw_sites(inputs: Inputs, rows: Examples, target: Sample, most: int, seed: 
     return Sites(*map(torch.cat, zip(*drawn, strict=True)))
 
 
-def fit_linear(inputs: Inputs, sites: Sites, rows: Sample) -> list[Regression] | None:
-    """The ridge regression without each fold of `rows`, and lastly with all; None if it predicts no held-out rows."""
-    parts = [sites.pooled(part) for part in rows.folds()]
+def fit_linear(inputs: Inputs, sites: Sites, rows: Residuals) -> list[Regression] | None:
+    """Fit a ridge regression without each fold of `rows`, and lastly with all; None if it predicts no held-out rows."""
+    parts = [sites.pooled(fold) for fold in rows.folds()]
     parts = [part._replace(columns=part.columns * part.seen.any(1, keepdim=True)) for part in parts]
     grams = leave_out(torch.stack([part.columns.T @ part.columns for part in parts]))
-    totals = grams[:, 0, 0].clamp_min(1)
+    totals = grams[:, 0, 0].clamp_min(1)  # the first column is 1, so these count the sites
     directions = [Directions.of_moments(gram / total) for gram, total in zip(grams, totals, strict=True)]
     products = leave_out(torch.stack([part.columns.T @ part.targets for part in parts]))
     counts = leave_out(torch.stack([part.seen.count_nonzero(0).double() for part in parts]))
+    cross_moments = products / counts.clamp_min(1)[:, None]
     compared = evenly(counts.shape[1], _MOST_COMPARED_CHANNELS)
 
-    def slopes(fold: int, penalty: float, channels: slice | Tensor) -> Tensor:
-        return directions[fold].slope(products[fold][:, channels] / counts[fold, channels].clamp_min(1), penalty)
-
     def row_errors(penalty: float) -> Tensor:
-        held = enumerate(part.of_channels(compared) for part in parts)
-        errors = [(p.columns @ slopes(fold, penalty, compared)).sub_(p.targets).mul_(p.seen) for fold, p in held]
-        return torch.cat([part.square_().sum(1) for part in errors]).view(len(rows), -1).sum(1, keepdim=True).sqrt()
+        """Give the length of each row's error under the fit without its fold, (n, 1)."""
+        squares = []
+        for fold, part in enumerate(parts):
+            fitted = part.columns @ directions[fold].slope(cross_moments[fold][:, compared], penalty)
+            squares.append(fitted.sub_(part.targets[:, compared]).mul_(part.seen[:, compared]).square_().sum(1))
+        return torch.cat(squares).view(len(rows), -1).sum(1, keepdim=True).sqrt()
 
     path = torch.stack([row_errors(penalty) for penalty in PENALTIES])
-    if (penalty := PENALTIES[best_penalty(path, log_error(path), rows.clusters)]) == math.inf:
+    penalty = PENALTIES[best_penalty(path, log_error(path), rows.clusters)]
+    if penalty == math.inf:
         return None
-    is_ragged, found = bool(((counts[-1] > 0) & (counts[-1] != grams[-1, 0, 0])).any()), []
-    for fold in range(len(grams)):
-        slope, others = slopes(fold, penalty, slice(None)), parts[:fold] + parts[fold + 1 :]
-        # Each channel has its own observed sites. The shared Gram matrix preconditions its normal equations.
-        for _ in range(_REFINEMENTS if is_ragged else 0):
-            gradient = products[fold] - sum(part.columns.T @ (part.columns @ slope * part.seen) for part in others)
-            slope = slope + directions[fold].slope((gradient - penalty * counts[fold] * slope) / totals[fold], penalty)
+    is_ragged = bool(((counts[-1] > 0) & (counts[-1] != totals[-1])).any())
+    found = []
+    for fold, own in enumerate(directions):
+        slope = own.slope(cross_moments[fold], penalty)
+        if is_ragged:
+            # Each channel has its own observed sites. The shared Gram matrix preconditions its normal equations.
+            others = parts[:fold] + parts[fold + 1 :]
+            for _ in range(_REFINEMENTS):
+                gradient = products[fold] - sum(part.columns.T @ (part.columns @ slope * part.seen) for part in others)
+                slope = slope + own.slope((gradient - penalty * counts[fold] * slope) / totals[fold], penalty)
         found.append(Regression(inputs, [slope.T.contiguous()], []))
     return found
-
-
-def _chunks(prediction: Tensor) -> Iterator[slice]:
-    return row_chunks(len(prediction), _WORK_PER_OUTPUT * prediction.shape[1], least=1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.fit.estimates import log_quantile
-from ccle_torch.fit.structured.sample import Sample, leave_out
+from ccle_torch.fit.structured.residuals import Residuals, leave_out
 from ccle_torch.fit.structured.selection import best
 
 # Weights of a blend. Those near an end act as floors, and so are spaced by factors.
@@ -19,22 +19,26 @@ _CONSTANT_SHARE = 1e-10
 _SWEEPS = 2  # over the axes; from the additive fit of the logs, one is nearly enough
 
 
-def fit_variances(sample: Sample, alpha: float, *, own: bool, has_units: bool, prior: Tensor | None = None) -> Tensor:
-    """Positive variances, (l,): a product of one factor an axis, blended with other estimates.
+def fit_variances(sample: Residuals, alpha: float, *, own: bool, has_units: bool) -> Tensor:
+    """Estimate positive variances, (l,), as a product of one factor an axis, blended with other estimates.
+
+    Each estimate is made without every fold and lastly with all, (folds + 1, l), so that blends can be compared.
 
     Args:
         sample: Centred rows.
         alpha: The miscoverage at which estimates are compared.
         own: Whether to blend in each output's own variance.
         has_units: Whether the outputs may be in different units.
-        prior: Variances from other rows, on any common scale.
     """
-    squares, parts = sample.values.square(), sample.folds()
+    squares = sample.values.square()
+    parts = sample.folds()
     sums = leave_out(torch.stack([squares[part].sum(0) for part in parts]))
     counts = leave_out(torch.stack([sample.take(part).output_counts() for part in parts]))
-    sizes, shares = sample.row_counts().clamp_min(1), counts[-1] / counts[-1].sum().clamp_min(1)
+    sizes = sample.row_counts().clamp_min(1)
+    shares = counts[-1] / counts[-1].sum().clamp_min(1)
 
     def blend(first: Tensor, second: Tensor, weights: tuple[float, ...], margin: float = 0.0) -> Tensor:
+        """Take the blend whose sets are smallest on the folds."""
         weight = first.new_tensor(weights)[:, None]
         lengths = []
         for fold, part in enumerate(parts):
@@ -48,17 +52,16 @@ def fit_variances(sample: Sample, alpha: float, *, own: bool, has_units: bool, p
         variances = blend(variances, _positive(torch.where(counts > 0, sums / counts, variances)), _SHARES)
     pooled = _positive(sums.sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp_min(1))
     variances = blend(variances, pooled, _FLOORS, _UNITS_MARGIN if has_units else 0.0)
-    if prior is not None:
-        variances = blend(variances, prior * ((variances / prior).log() @ shares).exp()[:, None], _SHARES)
     return variances[-1]
 
 
 def _separable(sums: Tensor, counts: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """The likeliest variances that are a product over the axes, for each row of sums of squares and their counts."""
+    """Find the likeliest variances that are a product over the axes, for each row of sums of squares and counts."""
     sums, counts = sums.unflatten(1, (1, *shape)), counts.unflatten(1, (1, *shape))
     others = [[1, *(2 + other for other in range(len(shape)) if other != axis)] for axis in range(len(shape))]
     # Starting from the additive fit of the logs makes every sweep follow a change of units exactly.
-    known, fitted = sums > 0, torch.zeros_like(sums)
+    known = sums > 0
+    fitted = torch.zeros_like(sums)
     logs = torch.where(known, sums / counts, 1.0).log()
     for rest in [list(range(1, sums.ndim)), *others]:
         fitted += ((logs - fitted) * known).sum(rest, keepdim=True) / known.sum(rest, keepdim=True).clamp_min(1)
@@ -71,7 +74,7 @@ def _separable(sums: Tensor, counts: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def _positive(variances: Tensor) -> Tensor:
-    """Rows of variances, with zeros raised to a small share of their row's median."""
+    """Raise the zeros among rows of variances to a small share of their row's median."""
     if variances.all():
         return variances
     typical = torch.where(variances > 0, variances, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(1.0)

@@ -1,56 +1,24 @@
-"""What the learned models see of a row: a few bounded coordinates, each a piecewise linear function of one input."""
+"""Learning a few bounded coordinates of the inputs, which is all that the nonlinear models see of a row."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ccle_torch.fit.estimates import Directions
-from ccle_torch.fit.table.sample import typical_size
-from ccle_torch.storage.parts import Part
+from ccle_torch.fit.table.sizes import typical_size
+from ccle_torch.models.table.inputs import Encoder
 
-_CHUNK = 512  # rows whose kernel values or tree nodes stay within a few megabytes
 _PIECES = 16  # follows the normal scores of a skewed column to about a tenth
 _MAX_COLUMNS, _MAX_PREDICTIONS = 48, 8  # kernels and small networks gain nothing from more coordinates of each
 _RANKING_ROWS = 4000  # enough to rank columns by their correlation with the errors
 
 
-def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    """A row-wise function applied to a few rows at a time, to bound its memory; to all at once while exporting."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or rows.shape[0] <= _CHUNK:
-        return function(rows)
-    return torch.cat([function(chunk) for chunk in rows.split(_CHUNK)])
-
-
-@dataclass(frozen=True, eq=False)
-class Encoder(Part, stored_as="encoder"):
-    """base + sum of rise * clip((inputs @ projection - start) * steepness, 0, 1): ramps, flat beyond the data.
-
-    Args:
-        projection: (k + l, d).
-        start: (d, pieces), as are `steepness` and `rise`.
-        base: (d,).
-    """
-
-    projection: Tensor
-    start: Tensor
-    steepness: Tensor
-    rise: Tensor
-    base: Tensor
-
-    def __call__(self, inputs: Tensor) -> Tensor:
-        """Coordinates (m, d) of standardised inputs (m, k + l)."""
-        return in_chunks(self._add_ramps, inputs @ self.projection)
-
-    def _add_ramps(self, columns: Tensor) -> Tensor:
-        return (((columns[:, :, None] - self.start) * self.steepness).clamp(0, 1) * self.rise).sum(2) + self.base
-
-
 def fit_encoder(inputs: Tensor, residual: Tensor) -> tuple[Encoder, int]:
-    """An encoder that evens out skewed columns, and how many of its coordinates, the first, come from features alone.
+    """Make an encoder that evens out skewed columns, and count its first coordinates, which come from features alone.
 
     Each coordinate is the average of the column's normal scores and its clipped value, standardised.
 
@@ -83,19 +51,25 @@ def fit_encoder(inputs: Tensor, residual: Tensor) -> tuple[Encoder, int]:
 
 
 def _reduce(columns: Tensor, residual: Tensor, limit: int) -> Tensor:
-    """A map to at most `limit` unit-variance columns: all that vary, or else half the most telling and half PCA."""
-    varying = columns.any(0).nonzero()[:, 0]
+    """Map to at most `limit` unit-variance columns: all that vary, or else half the most telling and half PCA."""
+    kept = columns.any(0).nonzero()[:, 0]
     components = columns.new_zeros(columns.shape[1], 0)
-    if len(varying) > limit:
+    if len(kept) > limit:
         columns, residual = columns[-_RANKING_ROWS:], residual[-_RANKING_ROWS:]
         variances, directions = Directions.of_rows(columns / len(columns) ** 0.5)
         components = (directions / variances.sqrt())[:, -limit // 2 :]
-        clipped = (residual / typical_size(residual)).clamp(-5, 5)
-        effects = torch.cat([clipped, clipped.abs(), clipped.abs().mean(1, keepdim=True)], 1)
-        effects = torch.nn.functional.normalize(effects - effects.mean(0), dim=0)
-        shapes = [torch.nn.functional.normalize(shape - shape.mean(0), dim=0) for shape in (columns, columns.abs())]
-        relevance = torch.maximum(*((shape.T @ effects).abs().amax(1) for shape in shapes))
-        varying = relevance.topk(limit // 2).indices
-    selection = columns.new_zeros(columns.shape[1], len(varying))
-    selection[varying, torch.arange(len(varying))] = 1
+        kept = _relevance(columns, residual).topk(limit // 2).indices
+    selection = columns.new_zeros(columns.shape[1], len(kept))
+    selection[kept, torch.arange(len(kept))] = 1
     return torch.cat([selection, components], 1)
+
+
+def _relevance(columns: Tensor, residual: Tensor) -> Tensor:
+    """Find the greatest correlation of each column, or of its magnitude, with any error or any error's magnitude."""
+    clipped = (residual / typical_size(residual)).clamp(-5, 5)
+    effects = torch.cat([clipped, clipped.abs(), clipped.abs().mean(1, keepdim=True)], 1)
+    causes = torch.stack([columns, columns.abs()])
+    correlations = normalize(causes - causes.mean(1, keepdim=True), dim=1).mT @ normalize(
+        effects - effects.mean(0), dim=0
+    )
+    return correlations.abs().amax((0, 2))

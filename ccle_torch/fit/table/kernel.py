@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ccle_torch.fit.table.regression import Centre, Regression
+from ccle_torch.fit.table.task import Task
+from ccle_torch.models.table.centres import Kernel, matern
 from ccle_torch.rows import folds
 
 _STEPS, _RATE = 50, 0.3  # enough for a length scale to move by e^10
@@ -21,115 +21,82 @@ _MAX_COEFFICIENTS = 200_000  # 1.6 MB
 _MAX_WORK = 5e10  # rows times anchors squared: a few seconds
 
 
-@dataclass(frozen=True, eq=False)
-class Kernel(Centre, stored_as="kernel"):
-    """sum_a (1 + d_a) exp(-d_a) coefficients_a, where d_a = |coordinates * sharpness - anchors_a|.
-
-    Args:
-        sharpness: Inverse length scales, (d,).
-        anchors: (a, d).
-        coefficients: (a, o).
-    """
-
-    sharpness: Tensor
-    anchors: Tensor
-    coefficients: Tensor
-
-    def __call__(self, coordinates: Tensor) -> Tensor:
-        return _matern(coordinates * self.sharpness, self.anchors) @ self.coefficients
-
-    @classmethod
-    def fit(cls, task: Regression) -> tuple[Kernel, Tensor] | None:
-        count, outputs = task.values.shape
-        sharpness, noise, evidence = _fit_length_scales(task)
-        if evidence <= 0:
-            return None
-        points = task.coordinates * sharpness
-        limit = min(_MAX_ANCHORS, _MAX_COEFFICIENTS // outputs + 1, int(math.sqrt(task.effort * _MAX_WORK / count)))
-        candidates = points[torch.randperm(count, generator=task.generator)[:limit]]
-        for anchors in (candidates[:_FIRST_ANCHORS].clone(), candidates):
-            coefficients, errors, freedom = _regress(task, points, anchors, noise)
-            if len(anchors) == len(candidates) or freedom < _SATURATION * len(anchors):
-                break
-        return cls(sharpness, anchors, coefficients), task.values - errors
+def fit_kernel(task: Task) -> tuple[Kernel, Tensor] | None:
+    """Learn the length scales, and then regress on the kernel's values at random rows, the anchors."""
+    count, outputs = task.values.shape
+    sharpness, noise, evidence = _fit_length_scales(task)
+    if evidence <= 0:
+        return None
+    points = task.coordinates * sharpness
+    limit = min(_MAX_ANCHORS, _MAX_COEFFICIENTS // outputs + 1, int(math.sqrt(task.effort * _MAX_WORK / count)))
+    candidates = points[torch.randperm(count, generator=task.generator)[:limit]]
+    for anchors in (candidates[:_FIRST_ANCHORS].clone(), candidates):
+        coefficients, errors, freedom = _regress(task, points, anchors, noise)
+        if len(anchors) == len(candidates) or freedom < _SATURATION * len(anchors):
+            break
+    return Kernel(sharpness, anchors, coefficients), task.values - errors
 
 
-def _regress(task: Regression, points: Tensor, anchors: Tensor, noise: float) -> tuple[Tensor, Tensor, float]:
-    """A linear model on the kernel's values at the anchors: coefficients, held-out errors, degrees of freedom."""
-
-    def at_anchors(rows: Tensor) -> Tensor:
-        values = rows.new_empty(len(rows), len(anchors))
-        for chunk, part in zip(values.split(64), rows.split(64), strict=True):  # which stays in cache
-            chunk.copy_(_matern(part, anchors))
-        return values
-
+def _regress(task: Task, points: Tensor, anchors: Tensor, noise: float) -> tuple[Tensor, Tensor, float]:
+    """Fit the anchors' coefficients, and give them with the held-out errors and the degrees of freedom."""
     roots = task.weights.sqrt()[:, None]
-    design = at_anchors(points).mul_(roots)
-    normal = at_anchors(anchors).addmm_(design.T, design, beta=noise)
+    design = _kernel_matrix(points, anchors).mul_(roots)
+    values = roots * task.values
+    normal = _kernel_matrix(anchors, anchors).addmm_(design.T, design, beta=noise)
     normal.diagonal().add_(1e-6 * noise + 1e-10 * normal.diagonal().mean())
     root = torch.linalg.cholesky(normal)
-    coefficients = torch.cholesky_solve(design.T @ (roots * task.values), root)
+    coefficients = torch.cholesky_solve(design.T @ values, root)
     leverage = torch.cat(
         [torch.linalg.solve_triangular(root, chunk.T, upper=False).square().sum(0) for chunk in design.split(2048)]
     )
-    errors = (task.values - design @ coefficients / roots) / (1 - leverage).clamp_min(1e-6)[:, None]
+    errors = (values - design @ coefficients) / (1 - leverage).clamp_min(1e-6)[:, None]
     if task.clusters is not None:
-        fold = folds.fold_numbers(len(points), _CLUSTER_FOLDS, task.clusters)
-        for rows in (fold == number for number in fold.unique()):
-            root = torch.linalg.cholesky(normal - design[rows].T @ design[rows])
-            without = torch.cholesky_solve(design[~rows].T @ (roots * task.values)[~rows], root)
-            errors[rows] = task.values[rows] - design[rows] @ without / roots[rows]
-    return coefficients, errors, leverage.sum().item()
+        # Leaving out one row would leave its cluster in, so whole folds are left out instead.
+        for kept, held in folds.cross_validation(task.clusters, _CLUSTER_FOLDS, gap=False):
+            root = torch.linalg.cholesky(normal - design[held].T @ design[held])
+            errors[held] = values[held] - design[held] @ torch.cholesky_solve(design[kept].T @ values[kept], root)
+    return coefficients, errors / roots, leverage.sum().item()
 
 
-def _distances(first: Tensor, second: Tensor) -> Tensor:
-    squared = (first * first).sum(1, keepdim=True) + (second * second).sum(1) - 2 * first @ second.T
-    # The offset keeps the root differentiable where a row meets an anchor.
-    return (squared.abs() + 2.0**-40).sqrt()
+def _kernel_matrix(points: Tensor, anchors: Tensor) -> Tensor:
+    """Compute `matern` a few rows at a time, so that its temporaries stay in cache."""
+    values = points.new_empty(len(points), len(anchors))
+    for chunk, part in zip(values.split(64), points.split(64), strict=True):
+        chunk.copy_(matern(part, anchors))
+    return values
 
 
-def _matern(first: Tensor, second: Tensor) -> Tensor:
-    distances = _distances(first, second)
-    return (1 + distances) * (-distances).exp()
-
-
-def _fit_length_scales(task: Regression) -> tuple[Tensor, float, float]:
-    """Inverse length scales, the noise-to-signal ratio, and the log-likelihood gained per value over pure noise.
+@torch.no_grad()
+def _fit_length_scales(task: Task) -> tuple[Tensor, float, float]:
+    """Find the inverse length scales, the noise-to-signal ratio, and the log-likelihood gained over pure noise.
 
     They maximise a Gaussian process's likelihood on batches: alternately random rows, and one row's neighbours, which
     show the short-range structure that a thin random batch misses. The rows of a cluster share a level, which the
     length scales then need not explain.
     """
-    coordinates, targets, weights = task.coordinates, task.values, task.weights
-    count, width = coordinates.shape
-    outputs = targets.shape[1]
-    log_sharpness = coordinates.new_full((width,), -0.5 * math.log(width))
-    log_noise, log_level = coordinates.new_zeros(()), coordinates.new_zeros(())
+    count, width = task.coordinates.shape
+    log_sharpness = task.coordinates.new_full((width,), -0.5 * math.log(width), requires_grad=True)
+    log_noise = task.coordinates.new_zeros((), requires_grad=True)
+    log_level = task.coordinates.new_zeros((), requires_grad=True)
     optimiser = torch.optim.Adam([log_sharpness, log_noise, log_level], betas=(0.7, 0.99))
     gains = []
     for step in range(_STEPS):
-        points = coordinates * log_sharpness.exp()
         rows = torch.randperm(count, generator=task.generator)[:_BATCH]
         if step % 2 and count > 2 * _BATCH:
-            rows = (points - points[rows[0]]).square().sum(1).topk(_BATCH, largest=False).indices
-        points, values, noise = points[rows], targets[rows], log_noise.exp() / weights[rows]
-        distances = _distances(points, points)
-        decay = (-distances).exp()
-        shared = 0.0 if task.clusters is None else log_level.exp() * (task.clusters[rows, None] == task.clusters[rows])
-        root = torch.linalg.cholesky((1 + distances) * decay + noise.diag() + shared)
-        inverse = torch.cholesky_inverse(root)
-        solved = inverse @ values
-        # Each output's signal variance is profiled out.
-        variance = (values * solved).mean(0) + 1e-12
-        slope = inverse - (solved / variance) @ solved.T / outputs
-        pull = slope * decay
-        on_sharpness = 2 * (points * (pull @ points)).sum(0) - 2 * pull.sum(1) @ points.square()
-        plain = (values.square() / noise[:, None]).mean(0) + 1e-12
-        gains.append((plain / variance).log().mean() + noise.log().mean() - 2 * root.diagonal().log().mean())
-        # A weak prior ties the length scales together when the rows are few.
-        prior = 0.5 * (log_sharpness - log_sharpness.mean()) * len(rows) / count
-        log_sharpness.grad, log_noise.grad = on_sharpness + prior, slope.diagonal() @ noise
-        log_level.grad = (slope * shared).sum()
+            distances = (task.coordinates - task.coordinates[rows[0]]).square() @ (2 * log_sharpness).exp()
+            rows = distances.topk(_BATCH, largest=False).indices
+        with torch.enable_grad():
+            points = task.coordinates[rows] * log_sharpness.exp()
+            noise = log_noise.exp() / task.weights[rows]
+            covariance = matern(points, points) + noise.diag()
+            if task.clusters is not None:
+                covariance = covariance + log_level.exp() * (task.clusters[rows, None] == task.clusters[rows])
+            gain, slope = _likelihood(covariance.detach(), noise.detach(), task.values[rows])
+            # A weak prior ties the length scales together when the rows are few.
+            prior = (log_sharpness - log_sharpness.mean()).square().sum() * len(rows) / (4 * count)
+            optimiser.zero_grad()
+            ((covariance * slope).sum() + prior).backward()
+        gains.append(gain)
         optimiser.param_groups[0]["lr"] = _RATE * min(1, 2 - 2 * step / _STEPS)
         optimiser.step()
         log_sharpness.clamp_(-7, 4)
@@ -137,4 +104,19 @@ def _fit_length_scales(task: Regression) -> tuple[Tensor, float, float]:
         log_level.clamp_(-10, 5)
     # To a fit that ignores clusters, a level that m rows share is as much noise as m independent ones.
     level = 0.0 if task.clusters is None else log_level.exp().item() * count / len(task.clusters.unique())
-    return log_sharpness.exp(), log_noise.exp().item() + level, torch.stack(gains[_STEPS // 2 :]).mean().item() / 2
+    return log_sharpness.exp(), log_noise.exp().item() + level, sum(gains[_STEPS // 2 :])
+
+
+def _likelihood(covariance: Tensor, noise: Tensor, values: Tensor) -> tuple[float, Tensor]:
+    """Say how much likelier values (b, o) are under a covariance than under its noise alone, and give a gradient.
+
+    The gradient is that of -2 log-likelihood by the covariance, whose closed form is cheaper than autograd's. Each
+    output's signal variance is profiled out.
+    """
+    root = torch.linalg.cholesky(covariance)
+    inverse = torch.cholesky_inverse(root)
+    solved = inverse @ values
+    variance = (values * solved).mean(0) + 1e-12
+    noise_variance = (values.square() / noise[:, None]).mean(0) + 1e-12
+    gain = (noise_variance / variance).log().mean() + noise.log().mean() - 2 * root.diagonal().log().mean()
+    return gain.item(), inverse - (solved / variance) @ solved.T / values.shape[1]

@@ -3,145 +3,141 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ccle_torch.fit.estimates import fit_ridge
+from ccle_torch.fit.estimates import RidgeFit, fit_ridge
 from ccle_torch.fit.table.missing import completed
-from ccle_torch.fit.table.sample import MAX_HOLDOUT_ROWS, Sample
 from ccle_torch.fit.table.sizes import log_size, robust_distances, student_weights
+from ccle_torch.fit.table.table import MAX_JUDGING_ROWS, Table
 
-_LEAST_SELECTION_ROWS = 4  # fewer cannot choose a penalty
+_LEAST_JUDGING_ROWS = 4  # fewer cannot choose a penalty
 _COMPARED_ERRORS = 100_000  # on which the many penalties are compared, which bounds the time
 _MAX_SCREENED = 24  # a bias in more columns than this is found as well by a ridge on all of them
 _SCREENING_ROWS = 2000  # enough to show any column that explains a hundredth of the variance
 _WORTH_REWEIGHTING = 0.05  # after a smaller gain in log size the errors, and so the rows' weights, have hardly changed
 
 
-@dataclass(frozen=True)
-class LinearFit:
-    """A ridge regression of the sample's residuals on its inputs.
+class LinearFit(NamedTuple):
+    """A regression of the table's residuals on its inputs.
 
     Args:
-        slope: Coefficients, (k + l, l).
-        intercept: The constant term, (l,).
-        errors: The errors of all the sample's rows, held out where they were fitted, (n, l).
-        first_row: The first row of the sample that was fitted.
-        ridge: The penalty, relative to a column's variance.
-        uncertainty: The variance that estimating the slope adds to a new error, relative to the noise.
-        log_size: The selection rows' log size, up to a constant.
+        ridge: Its slope is (k + l, l), and its errors are those of all the table's rows, held out where fitted.
+        first_row: The first row of the table that was fitted.
+        log_size: The judging rows' log size, up to a constant.
     """
 
-    slope: Tensor
-    intercept: Tensor
-    errors: Tensor
+    ridge: RidgeFit
     first_row: int
-    ridge: float
-    uncertainty: float
     log_size: float
 
-    @property
-    def columns(self) -> Tensor:
-        """The input columns used; empty when no linear bias was found."""
-        return self.slope.any(1).nonzero()[:, 0]
 
-
-def fit_linear(sample: Sample) -> tuple[LinearFit, float]:
-    """The best of the ridge fits and a constant, and the log size that it gains over the constant.
+def fit_linear(table: Table) -> LinearFit:
+    """Find the best of some ridge fits and a constant. Its `log_size` is counted from the constant's.
 
     The candidates differ in their penalty, in their columns (all, or a screened few) and in their rows (all, or the
     holdout alone, since a network's residuals on its own training rows can hide its bias).
     """
-    if sample.mask is not None:
-        return _fit_each_output(sample)
-    best = constant = _fit_columns(sample, sample.fit_only, torch.arange(0), None)
-    if sample.selection_rows >= _LEAST_SELECTION_ROWS and sample.gain.any():
-        for first_row in _first_rows(sample):
-            fit = _fit_robustly(sample, first_row, constant.log_size)
-            if len(fit.columns) and fit.log_size < best.log_size - sample.margin:
+    if not table.mask.all():
+        return _fit_each_output(table)
+    best = constant = _fit_columns(table, table.first_judge, torch.arange(0), None)
+    if table.judging_rows >= _LEAST_JUDGING_ROWS and table.spread.any():
+        for first_row in sorted({0, table.first_judge}):
+            residual = table.residual[first_row:]
+            fit = _fit_robustly(table, first_row, residual - residual.mean(0))
+            if fit.log_size < constant.log_size - _WORTH_REWEIGHTING:
+                # Those weights took a strong bias for outliers, which flattens its slope.
+                again = _fit_robustly(table, first_row, fit.ridge.errors[first_row:])
+                fit = again if again.log_size < fit.log_size else fit
+            if fit.ridge.freedom and fit.log_size < best.log_size - table.margin:
                 best = fit
-    return best, constant.log_size - best.log_size
+    return best._replace(log_size=best.log_size - constant.log_size)
 
 
-def _first_rows(sample: Sample) -> list[int]:
-    return sorted({0, sample.fit_only})
+def _fit_robustly(table: Table, first_row: int, errors: Tensor) -> LinearFit:
+    """Fit the rows from `first_row` on, which are weighted down where their `errors` are large."""
+    weights = student_weights(robust_distances(errors)[0])
+    varying = table.spread.nonzero()[:, 0]
+    fits = [_fit_columns(table, first_row, varying, weights)]
+    if table.clusters is None:  # screening sees every row, so it would pick the columns that tell clusters apart
+        screened = _screen(table.inputs[first_row:], table.residual[first_row:], weights)
+        if 0 < len(screened) < len(varying):
+            fits.append(_fit_columns(table, first_row, screened, weights))
+    return min(fits, key=lambda fit: fit.log_size)
 
 
-def _fit_robustly(sample: Sample, first_row: int, size_of_constant: float) -> LinearFit:
-    """The best fit to the rows from `first_row` on, which are weighted down where their errors are large."""
-    fit = _fit_weighted(sample, first_row, sample.residual[first_row:] - sample.residual[first_row:].mean(0))
-    if fit.log_size > size_of_constant - _WORTH_REWEIGHTING:
-        return fit
-    # Those weights took a strong bias for outliers, which flattens its slope.
-    return min(fit, _fit_weighted(sample, first_row, fit.errors[first_row:]), key=lambda each: each.log_size)
+def _fit_each_output(table: Table) -> LinearFit:
+    """Make one fit for each output, on the rows that observe it."""
+    l = len(table.unit)
+    slope = table.inputs.new_zeros(table.inputs.shape[1], l)
+    intercept = torch.zeros_like(table.unit)
+    errors = table.residual.clone()
+    fits = []
+    for output, rows in enumerate(table.mask.T):
+        if not rows[table.judging].any():
+            continue
+        own = replace(
+            table,
+            inputs=table.inputs[rows],
+            residual=table.residual[rows, output, None],
+            mask=table.mask[rows, output, None],
+            clusters=table.clusters_of(rows),
+            first_judge=int(rows[: table.first_judge].sum()),
+        )
+        fit = fit_linear(own)
+        slope[:, output] = fit.ridge.slope[:, 0]
+        intercept[output] = fit.ridge.intercept[0]
+        errors[rows, output] = fit.ridge.errors[:, 0]
+        fits.append(fit)
+    penalty = min((fit.ridge.penalty for fit in fits), default=math.inf)
+    freedom = sum(fit.ridge.freedom for fit in fits) / l
+    ridge = RidgeFit(slope, intercept, completed(errors, table.mask, table.generator), penalty, freedom)
+    first_row = table.first_judge if any(fit.first_row for fit in fits) else 0
+    return LinearFit(ridge, first_row, sum(fit.log_size for fit in fits) / l)
 
 
-def _fit_weighted(sample: Sample, first_row: int, errors: Tensor) -> LinearFit:
-    weights, choices = student_weights(robust_distances(errors)[0]), [sample.gain.nonzero()[:, 0]]
-    if sample.clusters is None:  # screening sees every row, so it would pick the columns that tell clusters apart
-        screened = _screen(sample.inputs[first_row:], sample.residual[first_row:], weights)
-        choices += [screened] if 0 < len(screened) < len(choices[0]) else []
-    return min((_fit_columns(sample, first_row, columns, weights) for columns in choices), key=lambda fit: fit.log_size)
-
-
-def _fit_each_output(sample: Sample) -> tuple[LinearFit, float]:
-    """One fit for each output, on the rows that observe it."""
-    assert sample.mask is not None
-    outputs = len(sample.unit)
-    slope, intercept = sample.inputs.new_zeros(sample.inputs.shape[1], outputs), torch.zeros_like(sample.unit)
-    errors, gain, ridge, first_row = sample.residual.clone(), 0.0, math.inf, 0
-    for output in range(outputs):
-        if (part := sample.observing(output)).selection_rows:
-            fit, own_gain = fit_linear(part)
-            slope[:, output], intercept[output] = fit.slope[:, 0], fit.intercept[0]
-            errors[sample.mask[:, output], output] = fit.errors[:, 0]
-            gain, ridge = gain + own_gain / outputs, min(ridge, fit.ridge)
-            first_row = sample.fit_only if fit.first_row else first_row
-    errors = completed(errors, sample.mask, sample.generator)
-    return LinearFit(slope, intercept, errors, first_row, ridge, 0.0, -gain), gain
-
-
-def _fit_columns(sample: Sample, first_row: int, columns: Tensor, weights: Tensor | None) -> LinearFit:
-    rows, outputs = slice(first_row, None), sample.residual.shape[1]
-    compared = slice(-min(sample.selection_rows, MAX_HOLDOUT_ROWS, 200 + _COMPARED_ERRORS // outputs), None)
+def _fit_columns(table: Table, first_row: int, columns: Tensor, weights: Tensor | None) -> LinearFit:
+    """Fit some columns on the rows from `first_row` on, with the penalty that gives the judging rows the least size."""
+    rows, l = slice(first_row, None), table.residual.shape[1]
+    compared = min(table.judging_rows, MAX_JUDGING_ROWS, 200 + _COMPARED_ERRORS // l)
 
     def loss(errors: Tensor) -> Tensor:
-        return log_size(errors[..., compared, :] - errors[..., compared, :].mean(-2, keepdim=True), sample.alpha)
+        errors = errors[..., -compared:, :]
+        return log_size(errors - errors.mean(-2, keepdim=True), table.alpha)
 
-    inputs, residual = sample.inputs[rows, columns], sample.residual[rows]
-    fit = fit_ridge(inputs, residual, clusters=sample.clusters_of(rows), weights=weights, loss=loss, standardise=False)
-    slope = inputs.new_zeros(sample.inputs.shape[1], outputs).index_copy(0, columns, fit.slope)
-    errors = torch.cat([sample.residual[:first_row] - sample.inputs[:first_row] @ slope - fit.intercept, fit.errors])
-    if not slope.any():
-        return LinearFit(slope, fit.intercept, errors, 0, math.inf, 0.0, round(loss(errors).item(), 6))
-    uncertainty = (1 + fit.freedom) / max(len(inputs) - 1 - fit.freedom, 1e-12)
-    return LinearFit(slope, fit.intercept, errors, first_row, fit.penalty, uncertainty, round(loss(errors).item(), 6))
+    inputs, residual = table.inputs[rows, columns], table.residual[rows]
+    fit = fit_ridge(inputs, residual, clusters=table.clusters_of(rows), weights=weights, loss=loss, standardise=False)
+    slope = inputs.new_zeros(table.inputs.shape[1], l).index_copy(0, columns, fit.slope)
+    earlier_errors = table.residual[:first_row] - table.inputs[:first_row] @ slope - fit.intercept
+    fit = fit._replace(slope=slope, errors=torch.cat([earlier_errors, fit.errors]))
+    # The size is rounded so that a change of units cannot decide between equal fits.
+    return LinearFit(fit, first_row if fit.freedom else 0, round(loss(fit.errors).item(), 6))
 
 
 def _screen(inputs: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
-    """Columns taken one by one while the best explains more of some output than the best of as many noise columns."""
+    """Take columns one by one while the best explains more of some output than the best of as many noise columns."""
     inputs, residual, weights = (block[-_SCREENING_ROWS:] for block in (inputs, residual, weights))
     share = weights / weights.sum()
     inputs, residual = ((block - share @ block) * share.sqrt()[:, None] for block in (inputs, residual))
     count, outputs = residual.shape
     threshold = math.log(4 * inputs.shape[1] * outputs)
-    cross, input_left, residual_left = inputs.T @ residual, inputs.square().sum(0), residual.square().sum(0)
-    basis = inputs.new_zeros(count, 0)
     chosen: list[int] = []
     for step in range(min(_MAX_SCREENED, count // 3)):
-        explained = (cross.square() / (input_left[:, None] + 1e-9) / (residual_left + 1e-12)).amax(1)
+        lengths = torch.linalg.vector_norm(inputs, dim=0)
+        correlations = (
+            (inputs.T @ residual).square() / (lengths[:, None] ** 2 + 1e-9) / (residual.square().sum(0) + 1e-12)
+        )
+        explained = correlations.amax(1)
         column = int((explained >= explained.max() - 1e-9).nonzero()[0])
         # A noise column's squared correlation exceeds c with probability below (1 - c)^(dof / 2).
         if explained[column] <= -math.expm1(-2 * threshold / (count - step - 2)):
             break
         chosen.append(column)
-        direction = inputs[:, column] - basis @ (basis.T @ inputs[:, column])
-        direction = direction / direction.norm()
-        basis = torch.cat([basis, direction[:, None]], 1)
-        on_inputs, on_residual = direction @ inputs, direction @ residual
-        cross = cross - on_inputs[:, None] * on_residual
-        input_left = (input_left - on_inputs.square()).clamp_min(0)
-        residual_left = (residual_left - on_residual.square()).clamp_min(0)
+        # The next column is judged on what this one leaves of the others and of the residual.
+        direction = inputs[:, column] / lengths[column]
+        for block in (inputs, residual):
+            block.addr_(direction, direction @ block, alpha=-1)
     return torch.tensor(sorted(chosen), dtype=torch.long)

@@ -15,17 +15,18 @@ _ROUNDS = 6  # each recovers about half of the correlation that is still lacking
 _FREEDOM = 3  # of the Student-t law drawn from, so that a row with large observed errors gets large missing ones
 
 
-def completed(errors: Tensor, mask: Tensor | None, generator: torch.Generator) -> Tensor:
-    """`errors` (n, l), of about unit size or less, with random draws where `mask` is False."""
-    if mask is None:
+def completed(errors: Tensor, mask: Tensor, generator: torch.Generator) -> Tensor:
+    """Fill in `errors` (n, l), of about unit size or less, with random draws where `mask` is False."""
+    if mask.all():
         return errors
     count, l = errors.shape
     observed = mask.sum(0)
     mean = (errors * mask).sum(0) / observed.clamp_min(1)
     centred = (errors - mean) * mask
     deviation = torch.where(observed > 1, (centred.square().sum(0) / observed).sqrt() + 1e-7, 1.0)
-    known, identity = centred / deviation, torch.eye(l, dtype=errors.dtype)
-    rows, correlation = known.clone(), identity
+    known = centred / deviation
+    rows = known.clone()
+    correlation = identity = torch.eye(l, dtype=errors.dtype)
     for _ in range(_ROUNDS):
         draws = torch.randn(count, l, generator=generator, dtype=errors.dtype) @ torch.linalg.cholesky(correlation).T
         for chunk in row_chunks(count, l * l):
@@ -36,7 +37,7 @@ def completed(errors: Tensor, mask: Tensor | None, generator: torch.Generator) -
 
 
 def _conditioned(draws: Tensor, known: Tensor, mask: Tensor, correlation: Tensor) -> Tensor:
-    """Gaussian draws, moved to agree with the known values, and scaled to how large those are."""
+    """Move Gaussian draws to agree with the known values, and scale them to how large those are."""
     observed = torch.where(mask[:, None] & mask[..., None], correlation, torch.eye(mask.shape[1], dtype=draws.dtype))
     solved = torch.linalg.solve(observed, torch.stack([known, draws * mask], 2))
     size = (_FREEDOM - 2 + (solved[..., 0] * known).sum(1)) / (_FREEDOM - 2 + mask.sum(1))

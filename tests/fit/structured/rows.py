@@ -4,9 +4,7 @@ import math
 
 import torch
 
-from ccle_torch.fit.base import Examples, Settings
-
-SETTINGS = Settings(0.1, "adjusted", "auto", False, 1, None, 0, False)
+from tests.fit.sources import checked, tune
 
 
 def normal(seed, *shape):
@@ -30,16 +28,17 @@ def ideal_log_side(shape, correlation):
 
 
 def examples(x, prediction, y, mask=None):
-    x = y.new_zeros(len(y), 0) if x is None else x
-    residual = (y - prediction if mask is None else (y - prediction) * mask).flatten(1)
-    mask = None if mask is None else mask.flatten(1)
-    return Examples(x.flatten(1), prediction.flatten(1), residual, mask, tuple(y.shape[1:]), tuple(x.shape[1:]))
+    return checked((x, prediction, y), mask)
+
+
+def fit(rows, holdout=None, adaptive=False):
+    return tune(rows, holdout, is_wide=True, adaptive=adaptive)
 
 
 def mapped(tuning, rows):
     """The errors of the corrected centre, the root and the widths."""
     local = tuning.transform(rows.features.double(), rows.prediction.double())
-    return rows.residual - (0 if local.shift is None else local.shift), tuning.root(local), tuning.widths(local)
+    return rows.residual() - (0 if local.shift is None else local.shift), tuning.root(local), tuning.widths(local)
 
 
 def log_side(tuning, rows):

@@ -6,16 +6,12 @@ import pytest
 import torch
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.fit import structured
-from tests.fit.structured.rows import SETTINGS, correlated, examples, ideal_log_side, log_side, mapped, normal
+from tests.fit.sources import refit
+from tests.fit.structured.rows import correlated, examples, fit, ideal_log_side, log_side, mapped, normal
 
 
 def noise_rows(y, mask=None):
     return examples(None, torch.zeros_like(y), y, mask)
-
-
-def fit(rows, holdout=None):
-    return structured.fit(rows, holdout, SETTINGS)
 
 
 def error_of(tuning, rows):
@@ -50,7 +46,7 @@ def test_useless_features_do_not_move_the_centre():
         examples(normal(s, 80, 30), normal(s + 1, 80, 20, 4), normal(s + 1, 80, 20, 4) + normal(s + 2, 80, 20, 4))
         for s in (0, 3)
     )
-    assert error_of(fit(train), test) < 1.005 * test.residual.square().mean().sqrt()
+    assert error_of(fit(train), test) < 1.005 * test.residual().square().mean().sqrt()
 
 
 def test_a_constant_bias_is_removed_without_features():
@@ -90,7 +86,7 @@ def test_constant_targets_are_predicted_exactly_and_take_no_room():
 
 def test_outputs_that_are_rarely_not_zero_are_not_taken_for_constants():
     train, test = (noise_rows((normal(seed, 100, 300) > 2.4).double()) for seed in range(2))
-    assert log_side(fit(train), test) < math.log(test.residual.square().mean()) / 2 + 0.1
+    assert log_side(fit(train), test) < math.log(test.residual().square().mean()) / 2 + 0.1
 
 
 def test_a_fixed_boundary_stays_thin_beside_cells_that_seldom_move():
@@ -101,7 +97,7 @@ def test_a_fixed_boundary_stays_thin_beside_cells_that_seldom_move():
 
     tuning = fit(draw(1500, 0))
     for seed in range(2, 14, 2):
-        deviations = mapped(structured.refit(tuning, draw(60, seed), SETTINGS), draw(2, 20))[1].deviations()
+        deviations = mapped(refit(tuning, draw(60, seed)), draw(2, 20))[1].deviations()
         assert deviations[:, :8].max() < 1e-3
 
 
@@ -114,13 +110,13 @@ def test_calibration_rows_reject_a_shift_that_no_longer_holds():
 
     tuning, test = fit(draw(0, 3.0)), draw(4, 0.0)
     assert error_of(tuning, test) > 2
-    assert error_of(structured.refit(tuning, draw(2, 0.0), SETTINGS), test) < 1.03
+    assert error_of(refit(tuning, draw(2, 0.0)), test) < 1.03
 
 
-def test_calibration_rows_mend_a_scale_that_has_drifted():
-    tuning, test = fit(noise_rows(correlated(200, (12, 6), 0.95, 0))), noise_rows(correlated(200, (12, 6), 0.3, 1))
-    mended = structured.refit(tuning, noise_rows(correlated(60, (12, 6), 0.3, 2)), SETTINGS)
-    assert log_side(mended, test) < ideal_log_side((12, 6), 0.3) + 0.05 < log_side(tuning, test) - 0.1
+def test_calibration_rows_follow_a_level_that_has_moved():
+    tuning = fit(noise_rows(correlated(200, (12, 6), 0.5, 0)))
+    check, test = (noise_rows(2 + correlated(40, (12, 6), 0.5, seed)) for seed in (1, 2))
+    assert error_of(refit(tuning, check), test) < 1.03 < 2 < error_of(tuning, test)
 
 
 @pytest.mark.parametrize("flattery", [0.0, 0.5])

@@ -10,9 +10,8 @@ import torch
 
 from ccle_torch.fit import structured
 from ccle_torch.storage import packing
-from tests.fit.structured.rows import SETTINGS, correlated, examples, mapped, normal
-
-ADAPTIVE = replace(SETTINGS, adaptive=True)
+from tests.fit.sources import refit
+from tests.fit.structured.rows import correlated, examples, fit, mapped, normal
 
 
 def image(n, seed):
@@ -34,13 +33,13 @@ def listed(n, seed):
     return x, torch.zeros_like(y), y
 
 
-CASES = {"image": (image, ADAPTIVE), "horizon": (horizon, SETTINGS), "listed": (listed, SETTINGS)}
+CASES = {"image": (image, True), "horizon": (horizon, False), "listed": (listed, False)}
 
 
 @cache
 def fitted(name):
-    draw, settings = CASES[name]
-    return structured.fit(examples(*draw(100, 10)), None, settings), examples(*draw(6, 20))
+    draw, adaptive = CASES[name]
+    return fit(examples(*draw(100, 10)), adaptive=adaptive), examples(*draw(6, 20))
 
 
 class Outputs(torch.nn.Module):
@@ -56,7 +55,7 @@ class Outputs(torch.nn.Module):
 
 
 def outputs(tuning, rows):
-    return Outputs(tuning)(rows.features, rows.prediction, rows.residual)
+    return Outputs(tuning)(rows.features, rows.prediction, rows.residual())
 
 
 def test_the_cases_use_every_part():
@@ -100,21 +99,21 @@ def test_no_value_is_read_back(name):
     tuning, rows = fitted(name)
     module = Outputs(tuning.to(torch.device("meta")))
     assert all(
-        found.is_meta for found in module(*(v.to("meta") for v in (rows.features, rows.prediction, rows.residual)))
+        found.is_meta for found in module(*(v.to("meta") for v in (rows.features, rows.prediction, rows.residual())))
     )
 
 
 def test_an_outer_stretch_as_format_2_stored_it_is_kept_by_a_refit():
     tuning, rows = fitted("image")
     old = replace(tuning, stretch=replace(tuning.stretch, outer_power=0.5))
-    refitted = structured.refit(old, examples(*image(40, 40)), SETTINGS)
-    assert refitted.stretch.outer_power == 0.5
-    assert 0.3 < outputs(refitted, rows)[1].median() / outputs(tuning, rows)[1].median() < 3
+    refitted = refit(old, examples(*image(40, 40)))
+    torch.testing.assert_close(outputs(refitted, rows)[3], outputs(old, rows)[3])
+    assert not torch.allclose(outputs(old, rows)[3], outputs(tuning, rows)[3])
 
 
 def test_the_map_exports_for_any_batch_size():
     tuning, rows = fitted("image")
-    arguments = rows.features, rows.prediction, rows.residual
+    arguments = rows.features, rows.prediction, rows.residual()
     program = torch.export.export(Outputs(tuning), arguments, dynamic_shapes=[{0: torch.export.Dim("rows")}] * 3)
     torch.testing.assert_close(program.module()(*(v[:3] for v in arguments)), outputs(tuning, rows.take(slice(3))))
 
@@ -124,7 +123,7 @@ def test_gradients_agree_with_differences(name):
     tuning, rows = fitted(name)
 
     def total(features):
-        shift, _, log_det, deviations, widths = Outputs(tuning)(features, rows.prediction, rows.residual)
+        shift, _, log_det, deviations, widths = Outputs(tuning)(features, rows.prediction, rows.residual())
         return shift.sum() + log_det.sum() + deviations.sum() + widths.sum()
 
     assert torch.autograd.gradcheck(total, rows.features.clone().requires_grad_(), fast_mode=True)
@@ -133,8 +132,8 @@ def test_gradients_agree_with_differences(name):
 @pytest.mark.parametrize(("name", "factor"), [("horizon", 1e-30), ("listed", 1e30)])
 def test_units_change_nothing(name, factor):
     (tuning, rows), (x, prediction, y) = fitted(name), CASES[name][0](100, 10)
-    other = structured.fit(examples(x / factor, prediction * factor, y * factor), None, SETTINGS)
-    converted = Outputs(other)(rows.features / factor, rows.prediction * factor, rows.residual * factor)
+    other = fit(examples(x / factor, prediction * factor, y * factor))
+    converted = Outputs(other)(rows.features / factor, rows.prediction * factor, rows.residual() * factor)
     shift, distance, _, deviations, widths = outputs(tuning, rows)
     torch.testing.assert_close(converted[0] / factor, shift, rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(converted[1], distance, rtol=1e-4, atol=0)
@@ -143,7 +142,7 @@ def test_units_change_nothing(name, factor):
 
 def test_each_channel_may_have_its_own_units():
     y, units = correlated(120, (3, 12, 12), 0.7, 0), torch.tensor([1e-6, 1.0, 1e6]).double()[:, None, None]
-    one, other = (structured.fit(examples(None, 0 * y, y * unit), None, SETTINGS) for unit in (1.0, units))
+    one, other = (fit(examples(None, 0 * y, y * unit)) for unit in (1.0, units))
     flat = units.expand(3, 12, 12).flatten()
     torch.testing.assert_close(other.scale.deviations() / flat, one.scale.deviations(), rtol=1e-6, atol=0)
     torch.testing.assert_close(other.shared_widths / flat, one.shared_widths, rtol=1e-6, atol=0)
@@ -151,13 +150,13 @@ def test_each_channel_may_have_its_own_units():
 
 def test_a_fit_is_seeded_and_ignores_global_state():
     rows = examples(*horizon(40, 0), normal(5, 40, 12, 3) > -0.8)
-    before, state = rows.residual.clone(), torch.get_rng_state()
-    first = structured.fit(rows, None, ADAPTIVE)
+    before, state = rows.target.clone(), torch.get_rng_state()
+    first = fit(rows, adaptive=True)
     with torch.inference_mode(), torch.autocast("cpu"):
-        second = structured.fit(rows, None, ADAPTIVE)
+        second = fit(rows, adaptive=True)
     torch.testing.assert_close(packing.pack(first), packing.pack(second), rtol=0, atol=0)
     assert torch.equal(state, torch.get_rng_state())
-    assert torch.equal(before, rows.residual)
+    assert torch.equal(before, rows.target)
 
 
 AWKWARD = {
@@ -179,31 +178,16 @@ AWKWARD = {
 def test_awkward_rows_give_a_proper_map(name, n):
     x, (y, mask) = normal(2, n, 12, 4).float(), AWKWARD[name](normal(0, n, 12, 4))
     rows, new = examples(x, torch.zeros_like(y), y, mask), examples(*(normal(seed, 12, 12, 4) for seed in range(3)))
-    tuning = structured.fit(rows, None, SETTINGS)
+    tuning = fit(rows)
     for each in (
         tuning,
-        structured.refit(tuning, new, SETTINGS),
-        structured.refit(structured.fit(new, None, SETTINGS), rows, SETTINGS),
+        refit(tuning, new),
+        refit(fit(new), rows),
     ):
         errors, root, widths = mapped(each, new)
         assert root.solve(errors).isfinite().all()
         assert root.log_det().isfinite().all()
         assert ((widths > 0) & (widths < math.inf)).all()
-
-
-@pytest.mark.parametrize(
-    ("shape", "rows", "components", "expected"),
-    [
-        ((16,), 20, 1, False),
-        ((1, 24), 100, 1, False),
-        ((12, 2), 300, 1, True),
-        ((12, 2), 300, 5, False),
-        ((12, 2), 10**5, 1, False),
-        ((2000,), 10**6, 1, True),
-    ],
-)
-def test_tables_stay_tables(shape, rows, components, expected):
-    assert structured.applies(shape, (5,), rows, replace(SETTINGS, components=components)) == expected
 
 
 def test_only_features_on_the_grid_are_accepted_in_any_number():
@@ -212,10 +196,3 @@ def test_only_features_on_the_grid_are_accepted_in_any_number():
     assert structured.accepts_features((336, 321), (96, 321))
     assert not structured.accepts_features((12288,), (1, 64, 64))
     assert not structured.accepts_features((3, 64, 64), (3,))
-
-
-@pytest.mark.parametrize("rows", [100, 211, 377])
-def test_the_rows_left_to_rank_cover_no_more_than_was_asked(rows):
-    for given in (int(structured.tuning_share(rows, SETTINGS) * rows), fitted("horizon")[0].rows_to_refit(rows)):
-        assert 0.25 * rows < given < 0.6 * rows
-        assert (rows - given + 1) % 10 == 0  # so that a rank falls on 0.9 exactly

@@ -1,4 +1,4 @@
-"""The tuning for few outputs, as it is stored and applied. `fitting.py` chooses its parts."""
+"""The tuning for few outputs, as it is stored and applied."""
 
 from __future__ import annotations
 
@@ -7,60 +7,61 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ccle_torch.fit.table.mixture import Mixture
-from ccle_torch.fit.table.projection import Projection
-from ccle_torch.fit.table.sample import Standardiser
-from ccle_torch.fit.table.scale import NetworkScale
-from ccle_torch.fit.table.stack import Stack
-from ccle_torch.fit.table.view import View
-from ccle_torch.models.tuning import Component, Local, Report, Tuning
+from ccle_torch.models.table.centres import Stack
+from ccle_torch.models.table.inputs import Standardiser
+from ccle_torch.models.table.mixture import Mixture
+from ccle_torch.models.table.scale import NetworkScale, View
+from ccle_torch.models.tuning import Component, Local, Report, Tuning, spare_rows
 from ccle_torch.sets.scales import Scale, TriangularScale, composed
-
-_REFIT_SHARE = 1 / 8  # of the calibration rows, which widens the spread of their coverage by 7%
-_LEAST_REFIT_ROWS = 12  # fewer could not reject even a centre that doubles the error
+from ccle_torch.storage.format_3_tuning import Projection
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TableTuning(Tuning, stored_as="table"):
-    """mu = trust * (centre + the scale's shift) + correction, C from the scale, and what the paper's step needs.
+    """mu = trust * (centre + the scale's shift) + correction, and C from the scale.
+
+    With no centre and a round `shape_root`, its sets are balls around the prediction.
 
     Args:
         standardiser: What every other part sees of a row.
         shape_root: The square root of the covariance expected of z, lower triangular, (l, l).
         report: What was chosen.
-        penalty: The step's ridge, (k' + l, k' + l); None to rank distances under `root` instead.
-        features: The step's features.
         view: What `scale` and `mixture` see.
         mixture_centre: The centre behind `mixture`, where that is not `centre`.
         width_gains: Widths are these, (l,), times the deviations under `root`.
-        width_power: In heads stored in format 2, the power to which those deviations are raised, ().
-        correction: (l,).
-        trust: The factor on the learned shift; less than 1 where calibration rows showed it to do harm.
-        spare_rows: The least and the most calibration rows that `refit` should get.
+        correction: What a check for drift added to the shift, (l,).
+        trust: The factor on the learned shift; 0 where that check showed it to do harm.
+        spare_rows: The least and the most calibration rows that such a check should get; None for no check.
+        outgrown_at: The calibration rows from which no tuning is better than this one; None for never.
+        penalty: The ridge of the paper's step, (k' + l, k' + l), if the step follows.
+        features: The step's features, in heads stored up to format 3.
+        width_power: The power to which the deviations are raised for widths, (), in heads stored in format 2.
     """
 
     standardiser: Standardiser
     shape_root: Tensor
     report: Report
-    penalty: Tensor | None = None
-    features: Projection | None = None
     centre: Stack | None = None
     view: View | None = None
     scale: NetworkScale | None = None
     mixture: Mixture | None = None
     mixture_centre: Stack | None = None
     width_gains: Tensor | None = None
-    width_power: Tensor | None = None
     correction: Tensor | None = None
     trust: float = 1.0
     spare_rows: list[int] | None = None
+    outgrown_at: int | None = None
+    penalty: Tensor | None = None
+    features: Projection | None = None
+    width_power: Tensor | None = None
 
     def transform(self, features: Tensor, prediction: Tensor) -> Local:
         return self.at(self.standardiser(features, prediction))
 
     def at(self, inputs: Tensor) -> Local:
-        """The map at standardised inputs (m, k + l)."""
-        shift, scale = None if self.centre is None else self.centre(inputs), None
+        """Evaluate the map at standardised inputs (m, k + l)."""
+        shift = None if self.centre is None else self.centre(inputs)
+        scale = None
         if self.scale is not None:
             assert self.view is not None
             assert shift is not None
@@ -72,20 +73,20 @@ class TableTuning(Tuning, stored_as="table"):
         return Local(inputs[:, :0] if self.features is None else self.features(inputs), shift, scale)
 
     def penalty_for(self, calibration_rows: int) -> Tensor | None:
-        """`penalty`, with the features muted if so few rows calibrate that they could make a set unbounded."""
-        if self.penalty is None or self.features is None or calibration_rows >= self.features.least_rows:
+        if self.penalty is None or self.features is None:
             return self.penalty
-        kept, penalty = self.features.matrix.shape[1], self.penalty.clone()
-        penalty[:kept, :kept] *= 1e30
-        return penalty
+        return self.features.safe_penalty(self.penalty, calibration_rows)
 
     def root(self, local: Local) -> Scale:
         return composed(local.scale, TriangularScale(self.shape_root[None]))
 
     def widths(self, local: Local) -> Tensor:
-        deviations = self.root(local).deviations()
-        deviations = deviations if self.width_power is None else deviations**self.width_power
-        return deviations if self.width_gains is None else deviations * self.width_gains
+        widths = self.root(local).deviations()
+        if self.width_power is not None:
+            widths = widths**self.width_power
+        if self.width_gains is not None:
+            widths = widths * self.width_gains
+        return widths
 
     @property
     def has_components(self) -> bool:
@@ -99,12 +100,12 @@ class TableTuning(Tuning, stored_as="table"):
         inputs = self.standardiser(features, prediction)
         shift = centre(inputs)
         modes = self.mixture(self.view(inputs, shift), shift, self.standardiser.centred(prediction))
-        return modes if self.correction is None else [m._replace(shift=m.shift + self.correction) for m in modes]
+        if self.correction is None:
+            return modes
+        return [mode._replace(shift=mode.shift + self.correction) for mode in modes]
 
     def rows_to_refit(self, calibration_rows: int) -> int:
-        least, most = self.spare_rows or (0, 0)
-        rows = min(int(_REFIT_SHARE * calibration_rows), most)
-        return rows if rows >= max(least, _LEAST_REFIT_ROWS) else 0
+        return 0 if self.spare_rows is None else spare_rows(calibration_rows, *self.spare_rows)
 
-    def __repr__(self) -> str:
-        return f"TableTuning({self.report})"
+    def is_outgrown(self, calibration_rows: int) -> bool:
+        return self.outgrown_at is not None and calibration_rows >= self.outgrown_at

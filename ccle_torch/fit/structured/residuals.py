@@ -18,32 +18,36 @@ _HEAVY_QUANTILE = 0.75
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Rows in their given order, in which neighbours may be overlapping windows.
+class Residuals:
+    """What is left to explain of rows in their given order, in which neighbours may be overlapping windows.
 
     Args:
         values: (n, l), float64, and 0 where not observed.
         mask: True where observed, (n, l) or (1, l); None when everywhere.
         shape: The shape of one row.
         clusters: Each row's, (n,), with a cluster's rows standing together; None when there are none.
-        outer: Known factors of each row's outer diagonal, (n, l); None for ones.
-        inner: Likewise, of its inner one.
+        stretch: Known factors of each row's innovations, (n, l); None for ones.
     """
 
     values: Tensor
     mask: Tensor | None
     shape: tuple[int, ...]
     clusters: Tensor | None = None
-    outer: Tensor | None = None
-    inner: Tensor | None = None
+    stretch: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def take(self, rows: slice | Tensor) -> Sample:
+    def take(self, rows: slice | Tensor) -> Residuals:
         mask = self.mask if self.mask is None or len(self.mask) == 1 else self.mask[rows]
-        by_row = (None if column is None else column[rows] for column in (self.clusters, self.outer, self.inner))
-        return Sample(self.values[rows], mask, self.shape, *by_row)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        stretch = None if self.stretch is None else self.stretch[rows]
+        return Residuals(self.values[rows], mask, self.shape, clusters, stretch)
+
+    def without(self, outputs: Tensor) -> Residuals:
+        """Treat these outputs, (1, l), as if they had not been observed."""
+        mask = ~outputs if self.mask is None else self.mask & ~outputs
+        return replace(self, values=self.values * mask, mask=mask)
 
     @property
     def units(self) -> int:
@@ -51,49 +55,49 @@ class Sample:
         return independent_units(len(self), self.clusters)
 
     def folds(self, count: int = _FOLDS) -> list[slice]:
-        """Contiguous folds, since random ones would put a window's near copies on both sides."""
+        """Cut contiguous folds, since random ones would put a window's near copies on both sides."""
         return folds.folds(len(self), count, self.clusters)
 
-    def holding(self, values: Tensor) -> Sample:
-        """Other values under the same mask. It takes them over."""
+    def holding(self, values: Tensor) -> Residuals:
+        """Put other values under the same mask, which is applied to them in place."""
         return replace(self, values=values if self.mask is None else values.masked_fill_(~self.mask, 0))
 
-    def whitened(self, scale: StructuredScale) -> Sample:
-        """The observed values behind a shared scale, leaving out `outer` and `inner`."""
+    def whitened(self, scale: StructuredScale) -> Residuals:
+        """Whiten the observed values by a shared scale, leaving `stretch` aside."""
         return self.holding(replace(scale, coupled=self.mask).solve(self.values))
 
-    def thinned(self, numbers: int, least: int) -> Sample:
-        """Evenly spaced rows that hold about this many numbers, or `least` rows if that is more."""
+    def thinned(self, numbers: int, least: int) -> Residuals:
+        """Take evenly spaced rows that hold about this many numbers, or `least` rows if that is more."""
         return self.take(evenly(len(self), max(least, numbers // self.values.shape[1])))
 
     def seen(self) -> Tensor:
-        """The mask, as a view of shape (n, l)."""
+        """View the mask in shape (n, l)."""
         return (torch.tensor(True) if self.mask is None else self.mask).expand(self.values.shape)
 
     def row_counts(self) -> Tensor:
-        """How many outputs each row has, (n,)."""
+        """Count the outputs that each row has, (n,)."""
         if self.mask is None:
             return self.values.new_full((len(self),), self.values.shape[1])
         return self.mask.count_nonzero(1).double().expand(len(self))
 
     def output_counts(self) -> Tensor:
-        """How many rows each output has, (l,)."""
+        """Count the rows that each output has, (l,)."""
         if self.mask is None:
             return self.values.new_full(self.values.shape[1:], len(self))
-        return self.mask.count_nonzero(0).double() * (len(self) if len(self.mask) == 1 else 1)
+        repeats = len(self) if len(self.mask) == 1 else 1
+        return self.mask.count_nonzero(0).double() * repeats
 
     def spreads(self) -> Tensor:
-        """The root mean square of each output, (l,); 0 where it was never observed."""
-        return (
-            sum(part.square().sum(0) for part in self.values.split(_CHUNK_ROWS)) / self.output_counts().clamp_min(1)
-        ).sqrt()
+        """Give the root mean square of each output, (l,); 0 where it was never observed."""
+        squares = sum(part.square().sum(0) for part in self.values.split(_CHUNK_ROWS))
+        return (squares / self.output_counts().clamp_min(1)).sqrt()
 
     def row_lengths(self) -> Tensor:
-        """The root mean square of each row, (n,)."""
+        """Give the root mean square of each row, (n,)."""
         return torch.linalg.vector_norm(self.values, dim=1) / self.row_counts().clamp_min(1).sqrt()
 
     def tempering(self) -> Tensor:
-        """The factors, (n, 1), that shorten heavy rows."""
+        """Give the factors, (n, 1), that shorten heavy rows."""
         lengths = self.row_lengths()[:, None]
         if not lengths.any():
             return torch.ones_like(lengths)
@@ -101,10 +105,10 @@ class Sample:
 
 
 def leave_out(totals: Tensor) -> Tensor:
-    """From each fold's sums, (folds, ...), those of all folds but that one, and lastly those of all."""
+    """From each fold's sums, (folds, ...), make those of all folds but that one, and lastly those of all."""
     return torch.tensordot(1 - torch.eye(len(totals) + 1, len(totals), dtype=totals.dtype), totals, 1)
 
 
 def evenly(rows: int, most: int) -> slice | Tensor:
-    """At most `most` evenly spaced rows."""
+    """Choose at most `most` evenly spaced rows."""
     return slice(None) if rows <= most else torch.arange(most) * rows // most
