@@ -506,6 +506,9 @@ def calibrate_on(
         tuned.layout.check(rows, "tuned")
         unseen = rows if split is None else rows.take(~split.tuning)
         repeats.warn_of_repeats(head._tuning_sketch, head._cluster_sketch, unseen)
+        assert tuned.tuning is not None
+        if split is None and tuned.tuning.is_outgrown(outline.smallest_group(asked.alpha)):
+            tuned = None  # `tune` had so little to learn from that these rows do better alone
     order = ordering.order_of(asked, rows)
     options = asked if tuned is not None else ordering.affordable(asked, rows, ordered=order.is_ordered)
 
