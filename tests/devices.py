@@ -62,12 +62,15 @@ class _Readers(TorchFunctionMode):
 class Accelerator(TorchDispatchMode):
     """While active, DEVICE holds values. `reads` lists the lines at which the host would have waited for it.
 
+    `fetched` counts the bytes that have come back.
+
     With `float64=False` it refuses that dtype, as MPS does. `refused` lists those lines, in case the error was caught.
     """
 
     def __init__(self, float64=True):
         super().__init__()
-        self.float64, self.reads, self.refused, self._readers = float64, [], [], _Readers()
+        self.float64, self._readers = float64, _Readers()
+        self.reads, self.refused, self.fetched = [], [], 0
 
     def __enter__(self):
         self._readers.__enter__()
@@ -96,6 +99,7 @@ class Accelerator(TorchDispatchMode):
         plain, options = tree_map_only(Remote, lambda tensor: tensor.values_on_host, (args, kwargs))
         result = func(*plain, **{**options, **({"device": torch.device("cpu")} if "device" in options else {})})
         if not stays:
+            self.fetched += result.nbytes
             return result
         if not self.float64 and any(getattr(leaf, "dtype", None) == torch.float64 for leaf in tree_leaves(result)):
             self.refused.append(_place(func))
@@ -117,6 +121,22 @@ def on_device(model):
         if hasattr(module, "_device"):
             module._device = DEVICE
     return model
+
+
+class OnDevice(SingleDeviceStrategy):
+    """Runs a model that is already `on_device`, and leaves it there."""
+
+    def __init__(self):
+        super().__init__(DEVICE)
+
+    def setup_environment(self):
+        pass
+
+    def model_to_device(self):
+        pass
+
+    def teardown(self):
+        pass
 
 
 class DeviceOnlyReduction(SingleDeviceStrategy):

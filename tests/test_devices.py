@@ -1,9 +1,11 @@
 """Every mode on a stand-in accelerator: nothing mixes devices, and a query waits for the device at most three times."""
 
 import warnings
+from collections import Counter
 from functools import cache
 
 import lightning as L
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -12,9 +14,9 @@ from ccle_torch import CCLECallback, PredictionEllipsoid, Reading
 from ccle_torch.integration import reporting
 from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.metrics.evaluation import KEYS
-from tests.devices import DEVICE, Accelerator, DeviceOnlyReduction, on_device
+from tests.devices import DEVICE, Accelerator, DeviceOnlyReduction, OnDevice, on_device
 from tests.integration.batches.tools import reviewed
-from tests.lightning_tools import TEST, VAL, Model, fitted, loader, trainer
+from tests.lightning_tools import TEST, VAL, Model, assert_same_sets, data, fitted, loader, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MODES = [
@@ -118,6 +120,62 @@ def test_predict_sets_reads_three_times_and_still_notices_an_edit(grouped):
         model.net[-1].bias.values_on_host.data.add_(1)  # no version counter sees it
         with pytest.warns(UserWarning, match="stale"):
             model.predict_sets(**moved(query))
+
+
+class OwnLinear(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(300, 300) / 17)
+
+    def forward(self, x):
+        return x @ self.weight
+
+
+class Large(Model):
+    """Its weights dwarf its rows. Its step gives the network `prepared(x, index)`."""
+
+    def __init__(self, layer, prepared=lambda x, index: x):
+        super().__init__()
+        self.net, self.prepared = nn.Sequential(nn.Linear(3, 300), layer(), layer(), nn.Linear(300, 2)), prepared
+
+    def validation_step(self, batch, index):
+        if self.prepared is not None:
+            self(self.prepared(batch[0], index))
+
+
+def validated_on_device(model, rows, float64=True, **options):
+    with Accelerator(float64) as device:
+        runner = trainer(CCLECallback(**options), strategy=OnDevice(), inference_mode=False)
+        runner.validate(on_device(model), loader(rows, 10), verbose=False)
+    return device
+
+
+@pytest.mark.parametrize("layer", [OwnLinear, lambda: nn.Linear(300, 300)], ids=["own", "stock"])
+@pytest.mark.parametrize("step", [{}, {"prepared": None}], ids=["heard", "asked"])
+def test_the_weights_cross_once_and_a_batch_waits_only_for_its_rows(layer, step):
+    size = sum(parameter.nbytes for parameter in Large(layer).parameters())
+    short, long = (validated_on_device(Large(layer, **step), data(rows)) for rows in (100, 140))
+    assert size <= long.fetched < 1.1 * size
+    added = Counter(long.reads) - Counter(short.reads)
+    assert all(" in add: " in place for place in added), added
+    assert added.total() <= 4 * 4  # the prediction, target, features and input statistics of four batches
+
+
+def test_a_call_that_was_presumed_to_be_the_readings_is_found_out():
+    departing, plain = Large(OwnLinear, lambda x, index: x + (index == 3)), Large(OwnLinear)
+    validated_on_device(departing, VAL)
+    trainer(CCLECallback()).validate(plain, loader(VAL, 10), verbose=False)
+    assert_same_sets(*(model.prediction_ellipsoid(TEST[0], TEST[1]) for model in (departing, plain)))
+
+
+def test_an_inverse_transform_may_return_float64_to_a_device_that_has_none():
+    def original(values):
+        return np.exp(values.cpu().numpy().astype(float))
+
+    model = Deep()
+    model.validation_step = lambda batch, batch_idx: None
+    assert not validated_on_device(model, VAL, float64=False, inverse_transform=original).refused
+    assert model.prediction_ellipsoid.calibration_rows == 101
 
 
 def test_figures_are_reduced_on_the_models_device():

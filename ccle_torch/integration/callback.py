@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, fields
 from typing import TYPE_CHECKING, Any, Literal
@@ -15,17 +14,16 @@ from typing_extensions import override
 
 from ccle_torch.conformal.options import Options
 from ccle_torch.head import PredictionEllipsoid, head_with, options_of
-from ccle_torch.integration import reporting
-from ccle_torch.integration.calibrator import Calibrator
+from ccle_torch.integration.calibrate import Calibrator
 from ccle_torch.integration.checkpoints import darts
 from ccle_torch.integration.checks import setup as checks
-from ccle_torch.integration.distributed import spawn
 from ccle_torch.integration.model import predict_step
 from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of
-from ccle_torch.integration.reading.reader import MissingFunction, Reader
+from ccle_torch.integration.reading.reader import MissingFunction, Reader, storable
 from ccle_torch.integration.rows.choice import check_choice
 from ccle_torch.integration.run import Plan, Run
 from ccle_torch.rows import inputs
+from ccle_torch.storage import old_callback
 
 if TYPE_CHECKING:
     _StandaloneCallback = object
@@ -37,17 +35,6 @@ else:
 
 # What `_configure` and the Trainer add to an instance, and a copy does without.
 _DERIVED = ("_calibrator", "_plan", "_run", "_log", "log_dict")
-
-
-def _in_run(hook: Callable[..., None]) -> Callable[..., None]:
-    """Marks a hook whose failure becomes a warning once training has begun."""
-
-    @functools.wraps(hook)
-    def guarded(self: CCLECallback, *arguments: Any, **keywords: Any) -> None:
-        with self._current.protecting_the_fit():
-            hook(self, *arguments, **keywords)
-
-    return guarded
 
 
 class CCLECallback(Callback, _StandaloneCallback):
@@ -178,19 +165,20 @@ class CCLECallback(Callback, _StandaloneCallback):
             each_validation=when == "validation",
             sets_alpha="alpha" in for_head,
             returns_sets=bool(options["return_sets"]),
+            logs_pictures=options["log_pictures"],
         )
         self._run: Run | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain values where the options are, so that `weights_only=True` reads a file that holds the callback."""
-        local = [name for name, value in self._options.items() if "<" in getattr(value, "__qualname__", "")]
+        """Keep only the options, as plain values, so that `weights_only=True` reads a file that holds the callback."""
         state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
-        return state | {"_options": self._options | {name: MissingFunction(name) for name in local}}
+        return state | {"_options": storable(self._options)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        options = state.pop("_options", None) or _options_of_first_release(state)
+        defaults = CCLECallback()._options
+        options = state.pop("_options", None) or old_callback.options_in(state, defaults)
         vars(self).update({name: value for name, value in state.items() if name not in (*_DERIVED, "log")})
-        self._configure(CCLECallback()._options | options)
+        self._configure(defaults | options)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return (_StandaloneCallback, ()) if darts.is_saving() else super().__reduce_ex__(protocol)
@@ -207,17 +195,18 @@ class CCLECallback(Callback, _StandaloneCallback):
     @log.setter
     def log(self, method: Any) -> None:
         """The Trainer sets this just before it refuses to predict without `forward`, and no hook runs as early."""
-        self._log, model = method, getattr(method, "__self__", None)
+        self._log = method
+        model = getattr(method, "__self__", None)
         trainer = getattr(model, "_trainer", None)
         if trainer is not None and trainer.state.fn == "predict" and self._options["return_sets"]:
             predict_step.install(model, self._calibrator.reader, self._options["return_sets"])
 
     def functions(self) -> dict[str, Any]:
-        """The options that are functions, which a stored head needs to be given again."""
+        """Give the options that are functions, which a stored head needs to be given again."""
         return self._calibrator.reader.functions()
 
     def run_of(self, model: Any) -> Run | None:
-        """The run in progress, or else the last, if it is this model's."""
+        """Give the run in progress, or else the last, if it is this model's."""
         return self._run if self._run is not None and self._run.model is model else None
 
     @property
@@ -231,7 +220,8 @@ class CCLECallback(Callback, _StandaloneCallback):
         if sum(isinstance(callback, CCLECallback) for callback in trainer.callbacks) > 1:
             raise ValueError("`callbacks` holds several CCLECallbacks. Keep one: `predict_sets` takes any `alpha`.")
         calibrator = self._calibrator
-        if (attached := attachment_of(pl_module)) is None or not attached.head.is_calibrated:
+        attached = attachment_of(pl_module)
+        if attached is None or not attached.head.is_calibrated:
             attached = Attachment(head_with(calibrator.options), calibrator.reader)
         attach(pl_module, attached)
         self._run = Run(trainer, pl_module, calibrator, self._plan)
@@ -243,7 +233,6 @@ class CCLECallback(Callback, _StandaloneCallback):
         self._current.start_fit()
 
     @override
-    @_in_run
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._current.start_training()
 
@@ -256,36 +245,30 @@ class CCLECallback(Callback, _StandaloneCallback):
         self._current.losses.note(outputs)
 
     @override
-    @_in_run
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._current.end_epoch()
 
     @override
-    @_in_run
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
         self._current.start_validation()
 
     @override
-    @_in_run
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         self._current.begin_batch(batch, dataloader_idx)
 
     @override
-    @_in_run
     def on_validation_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        self._current.end_batch(dataloader_idx)
+        self._current.end_batch()
 
     @override
-    @_in_run
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._current.end_validation()
 
     @override
-    @_in_run
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         self._current.end_fit()
 
@@ -298,7 +281,7 @@ class CCLECallback(Callback, _StandaloneCallback):
 
     @override
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._current.end_test_loop()
+        self._current.end_test()
 
     @override
     def on_predict_start(self, trainer: Any, pl_module: Any) -> None:
@@ -310,34 +293,14 @@ class CCLECallback(Callback, _StandaloneCallback):
 
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        run = self._current
         predict_step.remove(pl_module)
-        if stage == "validate":
-            run.end_validate()
-        if stage == "test":
-            run.end_test()
-        if self._options["log_pictures"] and 0 in run.evaluations:
-            with run.protecting_the_fit():
-                reporting.log_pictures(trainer, "test" if stage == "test" else "val", run.evaluations[0])
-        if stage in ("fit", "validate"):
-            with run.protecting_the_fit():
-                spawn.send_to_parent(trainer, pl_module)
-        run.raise_postponed()
+        self._current.tear_down(stage)
 
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         predict_step.remove(pl_module)
         if self._run is not None:
             self._run.abandon()
-
-
-def _options_of_first_release(state: dict[str, Any]) -> dict[str, Any]:
-    """Take them out of the attributes that its pickles hold."""
-    reader, options = vars(state.pop("_reader")), state["_calibrator"].options
-    options = {name: value for name, value in reader.items() if name in CCLECallback()._options} | options
-    options |= {name: state.pop("_" + name) for name in ("tune", "calibration_loader", "return_sets", "log_pictures")}
-    del state["_own_predict_step"]
-    return options | {"calibrate_on": "validation" if state.pop("_during_fit") else "fit_end"}
 
 
 torch.serialization.add_safe_globals([CCLECallback, MissingFunction])

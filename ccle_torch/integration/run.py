@@ -1,36 +1,42 @@
-"""What the callback does over one of a Trainer's runs: when to collect, calibrate, replay and measure."""
+"""What the callback does over one of a Trainer's runs. `Run`'s methods come in the order in which a fit calls them.
+
+1. Before training, the preflight looks at the set-up, at the sanity check's first step and at the first batches. A
+   mistake raises an error now, when it costs nothing.
+2. Each validation loop collects rows, which calibrate a head for the weights of that moment. From here on no failure
+   of ours may end the run.
+3. A checkpoint gets that head, or for other weights one from a replay of the calibration rows.
+4. When training ends, the final weights get a head unless they have one, and that head's warnings are given.
+
+`validate` is the second and fourth of these, with errors raised. `test` and `predict` only use a head.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
 from enum import Enum, auto
-from functools import partial
 from typing import Any
 
 from ccle_torch.integration import emergencies, reporting
-from ccle_torch.integration.calibrator import Calibrator
+from ccle_torch.integration.calibrate import Calibrator, Outcome
 from ccle_torch.integration.checkpoints import darts
 from ccle_torch.integration.checkpoints.saves import Saves
-from ccle_torch.integration.checks import review
-from ccle_torch.integration.checks import setup as checks
+from ccle_torch.integration.checks import setup
+from ccle_torch.integration.checks.preflight import Preflight
 from ccle_torch.integration.checks.units import RecentLosses
-from ccle_torch.integration.distributed import collectives, lockstep, shards
-from ccle_torch.integration.model import fingerprints, overrides, staleness, weights
-from ccle_torch.integration.model.attachment import Attachment, attach, attachment_of, calibrated_attachment
-from ccle_torch.integration.model.conditions import Conditions
-from ccle_torch.integration.rows import sources
+from ccle_torch.integration.distributed import collectives, lockstep, shards, spawn
+from ccle_torch.integration.model import identity, overrides
+from ccle_torch.integration.model.attachment import Attachment, attach, calibrated_attachment
+from ccle_torch.integration.model.fingerprints import current_weights
+from ccle_torch.integration.rows import samplers, sources
 from ccle_torch.integration.rows.choice import ChosenLoader
 from ccle_torch.integration.rows.collection import Collector
-from ccle_torch.integration.rows.loop import LoopRows, can_watch, needs_own_pass
+from ccle_torch.integration.rows.loop import Loop, is_shown, needs_replay
 from ccle_torch.integration.rows.sources import Source
-from ccle_torch.integration.rows.trial import Trial
-from ccle_torch.integration.steps.watch import Confirmed
 from ccle_torch.metrics.evaluation import Evaluation
 from ccle_torch.rows.warn import CoverageWarning, warn
-
-Outcome = tuple[Attachment, Evaluation | None]
 
 
 class Phase(Enum):
@@ -53,6 +59,7 @@ class Plan:
         each_validation: Whether heads are made during training, as opposed to only after it.
         sets_alpha: Whether `alpha` was given, and so overrides that of a head that the model already has.
         returns_sets: Whether `trainer.predict` returns sets or intervals.
+        logs_pictures: `log_pictures`.
     """
 
     loader: Any
@@ -60,6 +67,7 @@ class Plan:
     each_validation: bool
     sets_alpha: bool
     returns_sets: bool
+    logs_pictures: bool
 
     @property
     def amends(self) -> bool:
@@ -80,49 +88,25 @@ class Run:
     def __init__(self, trainer: Any, model: Any, calibrator: Calibrator, plan: Plan) -> None:
         self.trainer, self.model, self.calibrator, self.plan = trainer, model, calibrator, plan
         self.phase = {"fit": Phase.BEFORE_TRAINING, "validate": Phase.VALIDATING}.get(trainer.state.fn, Phase.APPLYING)
-        if self.phase is Phase.BEFORE_TRAINING:
-            calibrator.source = calibrator.training = calibrator.tuned = None
-        if self.phase is not Phase.APPLYING or calibrator.source is None:
-            calibrator.conditions = Conditions.of_trainer(trainer)
-        calibrator.said = set()
         inherited = calibrator.source if self.phase is Phase.APPLYING else None
+        if inherited is None:
+            calibrator.start(trainer)
         self.loader = ChosenLoader(trainer, model, plan.loader, inherited)
         self.saves = Saves(trainer, model, self, plan.amends)
-        self.evaluations: dict[int, Evaluation] = {}  # the latest, by loader
         self.losses = RecentLosses()
-        self._every_rank_loops = not checks.may_skip_ranks(trainer, model)
-        self._trial = Trial(trainer, model, calibrator)
-        self._confirmed = Confirmed()
+        self._preflight = Preflight(trainer, model)
+        self._every_rank_loops = not setup.may_skip_ranks(trainer, model)
+        self._loop: Loop | None = None  # the one that is running
+        self._collectors: list[Collector] = []  # those of its rows that are wanted
+        self._kept: Outcome | None = None  # the last calibration that gave the model its head
+        self._settings: list[str] = []  # the model's, at that time
+        self._evaluations: dict[int, Evaluation] = {}  # the latest, by loader
+        self._inspected_loader: Any = None
+        self._said: set[str] = set()
         self._postponed: CoverageWarning | None = None
         self._predicting = ExitStack()
-        self._loop_rows: LoopRows | None = None
-        self._validated: Attachment | None = None  # the head whose figures were logged last
-        self._settings: list[str] = []  # the model's, at that time
 
-    @contextmanager
-    def protecting_the_fit(self) -> Iterator[None]:
-        """Once training has begun, no failure of ours may end it, and a warning made an error waits for the save."""
-        try:
-            yield
-        except Exception as error:
-            if self.phase not in (Phase.TRAINING, Phase.AFTER_TRAINING):
-                raise
-            if isinstance(error, CoverageWarning):
-                self._postponed = self._postponed or error
-            else:
-                self._warn(f"CCLECallback failed at step {self.trainer.global_step}. The run goes on. {error}")
-
-    def raise_postponed(self) -> None:
-        """Where any checkpoint that was due has been written."""
-        error, self._postponed = self._postponed, None
-        if error is not None:
-            raise error
-
-    def abandon(self) -> None:
-        """After an exception: let go of the model, and wait for nothing."""
-        if self._loop_rows is not None:
-            self._loop_rows.close()
-        self._predicting.__exit__(KeyboardInterrupt, None, None)
+    # Before training
 
     def start_fit(self) -> None:
         self.calibrator.reader.check_names(self.model)
@@ -134,114 +118,135 @@ class Run:
         self.saves.note_inherited_files()
 
     def start_training(self) -> None:
-        """Refuse options that do not fit the data before training begins, and warn of what voids coverage."""
-        source, found = self._source(), []
-        if self.phase is Phase.BEFORE_TRAINING and (source.indexed or self.loader.is_separate):
-            found = self._read_first_batches(source, together=True)
-        self.calibrator.training = sources.training_source(self.trainer)
-        index = None if self.loader.is_separate else source.index
-        messages = [
-            checks.selection_warning(self.trainer, index, self.loader.is_one_of_several),
-            None if self._trial.picks_rows else checks.overlap_warning(self.calibrator.training, source),
-            self.calibrator.limit_warning(self.trainer, source),
-        ]
-        self._give([*found, *map(CoverageWarning, filter(None, messages))])
+        """Refuse options that do not fit the data, and warn of what voids coverage."""
+        with self._protecting_the_fit():
+            source = self._source()
+            if self._reads_ahead(source):
+                self._say(self._preflight.read_ahead(self.calibrator.previewer(source)))
+            self.calibrator.training = sources.training_source(self.trainer)
+            index = None if source.separate else source.index
+            self._say_of_coverage(setup.selection_warning(self.trainer, index, self.loader.is_one_of_several))
+            if not self._preflight.picks_rows:
+                self._say_of_coverage(setup.overlap_warning(self.calibrator.training, source))
+            self._check_limit(source)
         self.phase = Phase.TRAINING
+
+    # Each validation, and the sanity check
+
+    def start_validation(self) -> None:
+        """Decide how this loop's rows are read: from its steps, by a replay, or only a few for the preflight."""
+        self._loop, self._collectors = None, []
+        with self._protecting_the_fit(self._every_rank_loops):
+            source = self.calibrator.source = self.loader.source_in_validation(self.phase is Phase.TRAINING)
+            if self.phase is Phase.VALIDATING:
+                self._check_limit(source)
+            if not (source.repeatable or is_shown(self.trainer, self.model, source) or self.phase is Phase.TRAINING):
+                raise ValueError(
+                    "A step that takes `dataloader_iter`, a CombinedLoader that mixes loaders, or a sharded model "
+                    "needs a second pass, and this iterator cannot be read again. Use a DataLoader, or pass "
+                    "`calibration_loader`."
+                )
+            if self._calibrates_in_loop():
+                self._collectors = [self.calibrator.collector(source)]
+            elif (
+                self._preflight.is_due and not self._reads_ahead(source) and is_shown(self.trainer, self.model, source)
+            ):
+                self._collectors = [self.calibrator.previewer(source)]
+            if self._collectors and self._preflight.is_due:
+                self._collectors[0].first = []
+            self._start_loop()
+
+    def begin_batch(self, batch: Any, index: int) -> None:
+        if self._loop is not None:
+            self._loop.begin_batch(batch, index)
+
+    def end_batch(self) -> None:
+        if self._loop is None:
+            return
+        self._loop.end_batch()
+        if self.phase is not Phase.TRAINING and not collectives.is_distributed(self.trainer):
+            self._raise_any_error(self._loop)  # ranks raise together, when the loop ends
+
+    def end_validation(self) -> None:
+        with self._protecting_the_fit(self._every_rank_loops):
+            self._end_loop()
+        if self._calibrates_in_loop():
+            with self._protecting_the_fit():
+                self._keep(self._attempt(self._from_loop), in_loop=True)
 
     def end_epoch(self) -> None:
         """Keep up with reloaded loaders, which can no longer be asked for this epoch's rows once the fit has ended."""
-        self.calibrator.training = sources.training_source(self.trainer)
-        self._source()
+        with self._protecting_the_fit():
+            self.calibrator.training = sources.training_source(self.trainer)
+            self._source()
 
-    def start_validation(self) -> None:
-        self._loop_rows = None
-        source = self.calibrator.source = self.loader.source_in_validation(self.phase is Phase.TRAINING)
-        collector = self.calibrator.collector(source)
-        apart = self.loader.is_separate or needs_own_pass(self.trainer, self.model, source, collector.needs_order)
-        if apart and not source.repeatable and self.phase is not Phase.TRAINING:
-            raise ValueError(
-                "A step that takes `dataloader_iter`, a CombinedLoader that mixes loaders, or a sharded model needs a "
-                "second pass, and this iterator cannot be read again. Use a DataLoader, or pass `calibration_loader`."
-            )
-        if self.phase is Phase.VALIDATING:
-            found = self._read_first_batches(source, self._every_rank_loops) if apart and source.indexed else []
-            limited = self.calibrator.limit_warning(self.trainer, source)
-            self._give([*found, CoverageWarning(limited)] if limited else found, together=self._every_rank_loops)
-        collects = self._calibrates_in_loop() and not (apart and self.trainer.sanity_checking)
-        collectors = [collector] if collects else []
-        if not collects:
-            collector.close()
-        elif source.indexed:
-            collector.confirmed = self._confirmed
-        preview = None if self._trial.has_watched else self._start_trial(source, apart, collectors)
-        self._loop_rows = LoopRows(self.trainer, self.model, collectors, self.loader.is_separate, preview)
+    # Each checkpoint. `Saves` calls these when it has no head for the weights that are being saved.
 
-    def begin_batch(self, batch: Any, index: int) -> None:
-        if self._loop_rows is not None:
-            self._loop_rows.begin_batch(batch, index)
+    def can_replay(self) -> bool:
+        if self.phase in (Phase.BEFORE_TRAINING, Phase.TRAINING):  # the Tuner saves at step 0
+            return self.plan.each_validation and self.trainer.global_step > 0
+        return self.loader.is_known
 
-    def end_batch(self, index: int) -> None:
-        if self._loop_rows is None:
-            return
-        self._loop_rows.end_batch(index)
-        error = self._loop_rows.error
-        if error is None or self.phase is Phase.TRAINING:
-            return
-        if self.phase is Phase.BEFORE_TRAINING and isinstance(error, fingerprints.UnreadableStateError):
-            return  # our shortcoming, not the user's mistake
-        if self.phase is Phase.BEFORE_TRAINING or not collectives.is_distributed(self.trainer):
-            self._give(self._trial.conclude(), together=False)  # what the step does otherwise may be the cause
-            raise error  # otherwise the ranks raise together, when the loop ends
+    def replay_for(self, wanted: Mapping[str, Any]) -> Attachment | None:
+        outcome = self._attempt(lambda: self._from_replay(wanted, measure=False), is_optional=True)
+        if outcome is not None and self.phase is Phase.APPLYING:  # this head is about to be used
+            self._say(outcome.warnings)
+        return outcome and outcome.attachment
 
-    def end_validation(self) -> None:
-        rows, self._loop_rows = self._loop_rows, None
-        with self.protecting_the_fit():
-            if rows is not None:
-                rows.finish()
-        if not self._trial.has_watched:
-            self._trial.has_watched = True
-            with self.protecting_the_fit():
-                self._give(self._trial.conclude(), together=self._every_rank_loops)
-        if self.trainer.sanity_checking or not self._calibrates_in_loop():
-            return
-
-        def from_rows(trainer: Any, model: Any, **options: bool) -> Outcome:
-            if rows is None:
-                raise ValueError("The validation loader could not be read.")
-            if not collectives.is_distributed(trainer):
-                emergencies.check(trainer)
-            if (
-                self.phase is Phase.TRAINING
-            ):  # these weights may be loaded back, and are then known by their fingerprint
-                rows.collectors[0].note_renormalised(model)
-            return self.calibrator.from_shard(trainer, model, rows.collectors[0].shard(), **options)
-
-        self._calibrate(from_rows, in_loop=True)
+    # The end of a run
 
     def end_fit(self) -> None:
         """Calibrate the final weights, unless the last validation already did."""
-        self.phase, device = Phase.AFTER_TRAINING, self.model.device
+        self.phase = Phase.AFTER_TRAINING
         self.saves.forget_replay()
-        if self.plan.amends or not self._is_validated():
-            self.model.to(self.trainer.strategy.root_device)  # the Trainer has moved it to the CPU
-            try:
-                self._calibrate_by_replay()
-                if self.plan.amends:
-                    self.saves.amend()
-                staleness.fingerprint_of(self.model)  # weights that were put back bear no sign of it
-            finally:
-                self.model.to(device)
-        if self._validated is not None:
-            self._validated.alternatives = self.saves.alternatives(self._validated)
-            attach(self.model, self._validated)
-            darts.follow_best_model(self.model)
-        loss = self.losses.typical(self.trainer)
-        collectives.on_rank_zero(self.trainer, lambda: self.calibrator.review_rows(loss))
+        with self._protecting_the_fit():
+            if self.plan.amends or not self._is_up_to_date():
+                self._calibrate_final_weights()
+            if self._kept is not None:
+                attachment = self._kept.attachment
+                attachment.alternatives = self.saves.alternatives(attachment)
+                attach(self.model, attachment)
+                darts.follow_best_model(self.model)
+                self._say_of(self._kept)
 
-    def end_validate(self) -> None:
-        """The loop may have skipped a rank, or its own steps may have changed the model, as observers do."""
-        if not self._every_rank_loops or (self._validated is not None and not self._is_validated()):
-            self._calibrate_by_replay()
+    def tear_down(self, stage: str) -> None:
+        with self._protecting_the_fit():
+            # A loop may have skipped a rank, or its own steps may have changed the model, as observers do.
+            if stage == "validate" and (not self._every_rank_loops or (self._kept and not self._is_up_to_date())):
+                self._calibrate_final_weights()
+            if stage == "test":
+                self._report_test()
+            if self.plan.logs_pictures and 0 in self._evaluations:
+                reporting.log_pictures(self.trainer, "test" if stage == "test" else "val", self._evaluations[0])
+        if stage in ("fit", "validate"):
+            with self._protecting_the_fit():
+                spawn.send_to_parent(self.trainer, self.model)
+        self.raise_postponed()
+
+    def raise_postponed(self) -> None:
+        """Raise a warning that the user has made an error, now that any checkpoint that was due has been written."""
+        error, self._postponed = self._postponed, None
+        if error is not None:
+            raise error
+
+    def abandon(self) -> None:
+        """Let go of the model after an exception, and wait for nothing."""
+        if self._loop is not None:
+            self._loop.close()
+        self._predicting.__exit__(KeyboardInterrupt, None, None)
+
+    # Tests and predictions
+
+    def start_test(self) -> None:
+        if self._every_rank_loops:
+            self._collectors = self._testers(sources.running_sources(self.trainer))
+            self._start_loop()
+
+    def end_test(self) -> None:
+        if self._loop is not None:
+            with self._protecting_the_fit():
+                self._end_loop()
+            self._measure(self._collectors, in_loop=True)
 
     def start_predict(self) -> None:
         self._apply_query_options()
@@ -252,148 +257,189 @@ class Run:
     def end_predict(self) -> None:
         self._predicting.close()
 
-    def start_test(self) -> None:
-        if self._every_rank_loops:
-            self._loop_rows = LoopRows(self.trainer, self.model, self._testers(sources.running_sources(self.trainer)))
-
-    def end_test_loop(self) -> None:
-        rows, self._loop_rows = self._loop_rows, None
-        if rows is not None:
-            rows.finish()
-            self._measure(rows.collectors, in_loop=True)
-
-    def end_test(self) -> None:
-        if not self._every_rank_loops:
-            found = self._testers(sources.requested_sources(self.trainer, self.model, "test"))
-            self._measure([collector.replay(self.trainer, self.model) for collector in found], in_loop=False)
-        reporting.report_test(self.trainer, self.model.prediction_ellipsoid, self.evaluations)
-
-    def can_replay(self) -> bool:
-        if self.phase in (Phase.BEFORE_TRAINING, Phase.TRAINING):  # the Tuner saves at step 0
-            return self.plan.each_validation and self.trainer.global_step > 0
-        return self.loader.is_known
-
-    def replay_for(self, wanted: Mapping[str, Any]) -> Attachment | None:
-        outcome = self._attempt(partial(self._from_replay, wanted=wanted), measure=False)
-        return outcome and outcome[0]
-
-    def _read_first_batches(self, source: Source, together: bool) -> list[UserWarning]:
-        """If every rank calls this `together`, a refusal on any is raised on all."""
-        if not together:
-            return self._trial.read(source)
-        found: list[UserWarning] = []
-        collectives.on_every_rank(self.trainer, lambda: found.extend(self._trial.read(source)))
-        return found
-
-    def _start_trial(self, source: Source, apart: bool, collectors: list[Collector]) -> Collector | None:
-        """Have the run's first loop watched, and return a collector for that unless one of these does it."""
-        reviews = not apart and (self.phase is Phase.VALIDATING or not source.indexed)
-        if collectors and not apart:
-            self._trial.watch(collectors[0], reviews)
-            return None
-        running = sources.running_sources(self.trainer)[0] if self.loader.is_separate else source
-        if not can_watch(self.trainer, self.model, running):
-            return None
-        self._trial.watch(preview := self._trial.collector(running, review.BATCHES if reviews else 1), reviews)
-        return preview
-
-    def _calibrates_in_loop(self) -> bool:
-        return self._every_rank_loops and (self.plan.each_validation or self.phase is Phase.VALIDATING)
-
-    def _is_validated(self) -> bool:
-        """Whether the model is as it was when the last head was made. Settings count if rows can be read again."""
-        validated = self._validated
-        present = validated and not validated.tables and staleness.fingerprint_of(self.model)
-
-        def holds() -> bool:
-            if validated is None:
-                return False
-            if validated.tables is not None:
-                same = validated.tables.match(fingerprints.current_weights(self.model))
-            else:
-                same = present in (validated.fingerprint, validated.evaluated)
-            indexed = self.calibrator.source is not None and self.calibrator.source.indexed
-            return same and (not indexed or self._settings == fingerprints.settings(self.model))
-
-        return collectives.on_rank_zero(self.trainer, holds)
-
     def _apply_query_options(self) -> None:
-        self._warn(overrides.apply_options(self.model, self.calibrator.options, self.plan.sets_alpha))
+        if message := overrides.apply_options(self.model, self.calibrator.options, self.plan.sets_alpha):
+            self._say([UserWarning(message)])
 
     def _testers(self, found: list[Source]) -> list[Collector]:
-        """Collectors for the head of the weights under test, which a checkpoint may just have replaced."""
-        attachment = self.saves.head_with_all_ranks(fingerprints.current_weights(self.model))
+        """Make collectors for the head of the weights under test, which a checkpoint may just have replaced."""
+        attachment = self.saves.head_with_all_ranks(current_weights(self.model))
         if attachment is not None:
             attach(self.model, attachment)
         self._apply_query_options()
-        reader = calibrated_attachment(self.model).reader.reading_batches_as(self.calibrator.reader)
-        return [self.calibrator.collector(source, reader) for source in found]
+        self._tested = calibrated_attachment(self.model)
+        return [self.calibrator.tester(source, self._tested.reader) for source in found]
 
     def _measure(self, collectors: list[Collector], in_loop: bool) -> None:
         for collector in collectors:
-            index, attachment = collector.source.index, attachment_of(self.model)
-            assert attachment is not None
+            index = collector.source.index
             try:
-                self.evaluations[index] = self.calibrator.measure(
-                    self.trainer, self.model, attachment, collector.shard()
-                )
+                evaluation = self.calibrator.measure(self.trainer, self.model, self._tested, collector.shard())
             except ValueError as error:
                 if not collector.source.mixed:
                     raise
                 raise ValueError(f"Test loader {index} of the CombinedLoader was read on its own. {error}") from error
-            reporting.log_figures(self.trainer, self.model, "test", self.evaluations[index], in_loop, index)
+            self._evaluations[index] = evaluation
+            reporting.log_figures(self.trainer, self.model, "test", evaluation, in_loop, index)
 
-    def _calibrate_by_replay(self) -> None:
-        self._calibrate(partial(self._from_replay, wanted=fingerprints.current_weights(self.model)), in_loop=False)
+    def _report_test(self) -> None:
+        if not self._every_rank_loops:
+            found = self._testers(sources.requested_sources(self.trainer, self.model, "test"))
+            self._measure([collector.replay(self.trainer, self.model) for collector in found], in_loop=False)
+        reporting.report_test(self.trainer, self.model.prediction_ellipsoid, self._evaluations)
 
-    def _from_replay(self, trainer: Any, model: Any, wanted: Mapping[str, Any], **options: bool) -> Outcome:
-        self._source()
-        with weights.swapped(model, wanted):
-            attachment, evaluation = self.calibrator.from_replay(trainer, model, wanted, **options)
-            own = collectives.from_rank_zero(trainer, staleness.fingerprint_of(model))
-        return replace(attachment, fingerprint=own, evaluated=attachment.fingerprint), evaluation
-
-    def _calibrate(self, method: Callable[..., Outcome], in_loop: bool) -> None:
-        outcome = self._attempt(method, measure=True, fatal=self.phase is Phase.VALIDATING)
-        attachment, evaluation = outcome or (None, None)
-        self.evaluations = {0: evaluation} if evaluation else {}
-        if in_loop or evaluation:
-            reporting.log_figures(self.trainer, self.model, "val", evaluation, in_loop)
-        if attachment is not None:
-            attach(self.model, attachment)
-            self._validated, self._settings = attachment, fingerprints.settings(self.model)
-            if self.phase is Phase.TRAINING:
-                self.saves.note_validated(attachment)
-
-    def _attempt(self, method: Callable[..., Outcome], measure: bool, fatal: bool = False) -> Outcome | None:
-        """A failure must not cost the user a training run or a checkpoint."""
-        tune = self.plan.tunes and self.phase not in (Phase.BEFORE_TRAINING, Phase.TRAINING)
-        try:
-            return method(self.trainer, self.model, tune=tune, measure=measure)
-        except Exception as error:
-            if fatal:
-                raise
-            if isinstance(error, CoverageWarning):
-                self._postponed = self._postponed or error
-            self._warn(
-                f"Calibration failed at step {self.trainer.global_step}, so these weights have no head and their "
-                f"checkpoints will hold none. The run goes on. {error}"
-            )
-            return None
+    # Rows
 
     def _source(self) -> Source:
         self.calibrator.source = self.loader.source(training=self.phase is Phase.TRAINING)
         return self.calibrator.source
 
-    def _warn(self, message: str | None) -> None:
-        if message and self.trainer.is_global_zero:
-            warn(message)
+    def _reads_ahead(self, source: Source) -> bool:
+        """Say whether the preflight will read these batches itself, which must use nothing up that the fit needs."""
+        return self.phase is Phase.BEFORE_TRAINING and (source.indexed or source.separate)
 
-    def _give(self, found: list[UserWarning], together: bool = True) -> None:
-        """Warn on rank zero. If every rank calls this `together`, a warning that is made an error stops them all."""
+    def _calibrates_in_loop(self) -> bool:
+        wanted = self.plan.each_validation or self.phase is Phase.VALIDATING
+        return wanted and self._every_rank_loops and not self.trainer.sanity_checking
 
-        def give() -> None:
-            for warning in found if self.trainer.is_global_zero else []:
+    def _start_loop(self) -> None:
+        trainer, model = self.trainer, self.model
+        replayed = [collector for collector in self._collectors if needs_replay(trainer, model, collector)]
+        followed = [collector for collector in self._collectors if collector not in replayed]
+        if not followed and not trainer.testing and self.calibrator.findings.listened is None:
+            # The preflight must see a step all the same.
+            source = sources.running_sources(trainer)[0] if self.loader.is_separate else self._source()
+            if is_shown(trainer, model, source):
+                followed = [self.calibrator.previewer(source, batches=1)]
+                if self.phase is Phase.BEFORE_TRAINING and not self.loader.is_separate:
+                    self._collectors += followed  # its errors count
+        self._loop = Loop(trainer, model, followed, replayed)
+
+    def _end_loop(self) -> None:
+        loop, self._loop = self._loop, None
+        if loop is None:
+            return
+        loop.finish()
+        self._say_of_coverage(loop.warning)
+        for collector in self._collectors:
+            self._say(self._preflight.of_first_batches(collector))
+        if self.phase is Phase.BEFORE_TRAINING:
+            self._raise_any_error(loop)
+
+    def _raise_any_error(self, loop: Loop) -> None:
+        for collector in self._collectors:
+            if collector.error is not None:
+                self._say_of_coverage(loop.warning)  # what the step does otherwise may be the cause
+                raise collector.error
+
+    # Heads
+
+    def _from_loop(self) -> Outcome:
+        if not self._collectors:
+            raise ValueError("The validation loader could not be read.")
+        emergencies.check(self.trainer)
+        return self.calibrator.from_loop(self.trainer, self.model, self._collectors.pop(), self._tunes())
+
+    def _from_replay(self, wanted: Mapping[str, Any], measure: bool) -> Outcome:
+        self._source()
+        return self.calibrator.from_replay(self.trainer, self.model, wanted, self._tunes(), measure)
+
+    def _tunes(self) -> bool:
+        return self.plan.tunes and self.phase not in (Phase.BEFORE_TRAINING, Phase.TRAINING)
+
+    def _attempt(self, calibrate: Callable[[], Outcome], is_optional: bool = False) -> Outcome | None:
+        """Calibrate. A failure must not cost the user a training run or a checkpoint, so only `validate` raises it."""
+        try:
+            with collectives.together(self.trainer):
+                outcome = calibrate()
+                self._check_rows()
+                # Doubts on coverage come and go with the weights, so they wait for the head that is kept.
+                self._say(warning for warning in outcome.warnings if not isinstance(warning, CoverageWarning))
+                if self.phase is Phase.VALIDATING:
+                    self._say_of(outcome)
+        except Exception as error:
+            if self.phase is Phase.VALIDATING and not is_optional:
+                raise
+            self._survive(error, "Calibration", ", so these weights have no head and their checkpoints will hold none")
+            return None
+        return outcome
+
+    def _keep(self, outcome: Outcome | None, in_loop: bool) -> None:
+        """Log a calibration's figures, and give the model its head."""
+        evaluation = outcome and outcome.evaluation
+        self._evaluations = {0: evaluation} if evaluation else {}
+        if in_loop or evaluation:
+            reporting.log_figures(self.trainer, self.model, "val", evaluation, in_loop)
+        if outcome is not None:
+            attach(self.model, outcome.attachment)
+            self._kept, self._settings = outcome, identity.settings(self.model)
+            if self.phase is Phase.TRAINING:
+                self.saves.note_validated(outcome.attachment)
+
+    def _is_up_to_date(self) -> bool:
+        """Say whether the model is as it was when it got its head. Settings count if rows can be read again."""
+        if self._kept is None:
+            return False
+        shards.release(self.model)
+        same = self._kept.attachment.belongs_to(current_weights(self.model), self.model)
+        if self._source().indexed:
+            same = same and self._settings == identity.settings(self.model)
+        return bool(collectives.from_rank_zero(self.trainer, same))
+
+    def _calibrate_final_weights(self) -> None:
+        device = self.model.device
+        self.model.to(self.trainer.strategy.root_device)  # the Trainer has moved it to the CPU
+        try:
+            wanted = current_weights(self.model)
+            self._keep(self._attempt(lambda: self._from_replay(wanted, measure=True)), in_loop=False)
+            if self.phase is Phase.AFTER_TRAINING and self.plan.amends:
+                self.saves.amend()
+        finally:
+            self.model.to(device)
+
+    # Messages
+
+    @contextmanager
+    def _protecting_the_fit(self, every_rank_is_here: bool = True) -> Iterator[None]:
+        """Make an error on any rank that of all. Once training has begun, it becomes a warning."""
+        try:
+            with collectives.together(self.trainer) if every_rank_is_here else nullcontext():
+                yield
+        except Exception as error:
+            if self.phase not in (Phase.TRAINING, Phase.AFTER_TRAINING):
+                raise
+            self._survive(error, "CCLECallback")
+
+    def _survive(self, error: Exception, subject: str, consequence: str = "") -> None:
+        if isinstance(error, CoverageWarning):  # the user has made it an error, which waits for the next save
+            self._postponed = self._postponed or error
+        elif self.trainer.is_global_zero:
+            warn(f"{subject} failed at step {self.trainer.global_step}{consequence}. The run goes on. {error}")
+
+    def _check_limit(self, source: Source) -> None:
+        if not self.trainer.fast_dev_run and self.calibrator.options["ordered"] is not False:
+            self._say_of_coverage(samplers.limit_warning(source.loader, source.batches))
+
+    def _check_rows(self) -> None:
+        """Warn if the rows that have just calibrated are no fair draw, or not those that the loop would have given."""
+        source = self._source()
+        if source.loader is not self._inspected_loader:  # every rank looks, in case the sampler talks to the others
+            self._inspected_loader = source.loader
+            self._say_of_coverage(samplers.sampler_warning(source.loader, source.batches))
+        self._say_of_coverage(setup.replay_warning(self.calibrator.findings))
+
+    def _say_of(self, outcome: Outcome) -> None:
+        """Give the warnings of a head that the user will predict with."""
+        self._say([*outcome.warnings, *self._preflight.of_final_rows(outcome.rows, self.losses.typical(self.trainer))])
+
+    def _say_of_coverage(self, message: str | None) -> None:
+        if message is not None:
+            self._say([CoverageWarning(message)])
+
+    def _say(self, warnings: Iterable[UserWarning]) -> None:
+        """Warn on rank zero, once a run for each message, whatever the figures in it."""
+        for warning in warnings:
+            wording = re.sub(r"[-\d.]+", "", str(warning))
+            if self.trainer.is_global_zero and wording not in self._said:
+                self._said.add(wording)
                 warn(str(warning), type(warning))
-
-        collectives.on_rank_zero(self.trainer, give) if together else give()

@@ -8,7 +8,9 @@ MOVED = {
     "integration.batches.passes": ("integration.reading.passes",),
     "integration.batches.reader": ("integration.reading.reader",),
     "integration.batches.reading": ("integration.reading.reading",),
+    "integration.calibrator": ("storage.old_callback",),
     "integration.loading": ("integration.checkpoints.loading",),
+    "integration.model.embeddings": ("storage.old_callback",),
     "integration.reader": ("integration.reading.reader",),
 }
-RENAMED: dict[str, str] = {}
+RENAMED = dict.fromkeys(("Calibrator", "_Tuned", "Tables"), "Attributes")

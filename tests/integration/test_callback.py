@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import pytorch_lightning
 import torch
-from ccle_torch.pipeline import choosing
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, CCLEMixin, Ellipsoids, PredictionEllipsoid, load_calibrated
+from ccle_torch import head as head_module
 from tests.lightning_tools import (
     TEST,
     TRAIN,
@@ -380,13 +380,13 @@ def test_the_standalone_package():
 
 @pytest.mark.parametrize("options", [{"tune": True}, {"adaptive": True, "progress": False}])
 def test_tuning_runs_once_on_other_rows_and_reaches_checkpoints(options, monkeypatch):
-    calls, original = [], choosing.tuned_map
+    calls, original = [], head_module.tuned_model
 
-    def tuned_map(options, rows, holdout):
+    def tuned_model(rows, holdout, options):
         calls.append((rows.features, holdout.features))
-        return original(options, rows, holdout)
+        return original(rows, holdout, options)
 
-    monkeypatch.setattr(choosing, "tuned_map", tuned_map)
+    monkeypatch.setattr(head_module, "tuned_model", tuned_model)
     train, val, model = data(600, 4), data(300, 5), Model()
     saving = ModelCheckpoint(monitor="val_loss", mode="max", save_last=True)
     runner = trainer(CCLECallback(**options), saving, max_epochs=3)

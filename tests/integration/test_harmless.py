@@ -10,7 +10,7 @@ import lightning as L
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint, ModelPruning, WeightAveraging
+from lightning.pytorch.callbacks import ModelCheckpoint, ModelPruning
 from torch import nn
 from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, Dataset, Subset
@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, Dataset, Subset
 from ccle_torch import CCLECallback, PredictionEllipsoid, load_calibrated
 from ccle_torch.integration import reporting
 from ccle_torch.integration.model import fingerprints
-from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.model.randomness import preserved_randomness
 from ccle_torch.integration.rows.collection import Collector
 from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_same_sets, fitted, loader, trainer
 from tests.odd_models import LAYERS, Odd
@@ -98,7 +98,9 @@ def test_combinations(seed, recwarn):
         return model
 
     def run(folder, *callbacks):
-        others = [ModelCheckpoint(folder, **saving), *[WeightAveraging(avg_fn=get_ema_avg_fn(0.7))] * averaged]
+        others = [ModelCheckpoint(folder, **saving)]
+        if averaged and hasattr(L.pytorch.callbacks, "WeightAveraging"):  # Lightning 2.5 has none
+            others.append(L.pytorch.callbacks.WeightAveraging(avg_fn=get_ema_avg_fn(0.7)))
         model, result = trained(build, *callbacks, *others, val=loader(VAL, 64), max_epochs=3, **options)
         files = {path.name: torch.load(path)["state_dict"] for path in Path(folder).iterdir()}
         return model, (result, files), others[0]
@@ -286,10 +288,10 @@ def test_threads(training):
 @pytest.mark.parametrize("outside", [0, 1, 2])
 @pytest.mark.parametrize("inside", [0, 1, 2])
 def test_numpys_generator_is_put_back_with_its_spare_normal_draw(inside, outside):
-    preserved, drawn = PreservedRandomness(torch.device("cpu")), []
+    drawn = []
     np.random.seed(0)
     for _ in range(4):
-        with preserved:
+        with preserved_randomness(torch.device("cpu")):
             np.random.randn(inside)
         drawn += np.random.randn(outside).tolist()
     assert [*drawn, np.random.randn()] == np.random.RandomState(0).randn(4 * outside + 1).tolist()

@@ -2,15 +2,13 @@
 
 import copy
 import math
-import zlib
 
 import pytest
 import torch
 from torch import nn
 
 from ccle_torch import CCLECallback, CoverageWarning, attach_head
-from ccle_torch.integration.distributed import checksums
-from ccle_torch.integration.model import fingerprints, staleness
+from ccle_torch.integration.model import fingerprints, identity
 from tests.lightning_tools import VAL, Model, assert_same_sets, loader, trainer
 
 
@@ -35,11 +33,12 @@ def network(max_norm=0.01, dtype=torch.float32, **options):
 @pytest.mark.parametrize("options", [{}, {"max_norm": 2.5}, {"max_norm": 1.0, "norm_type": 1.0}, {"max_norm": None}])
 def test_forward_passes_are_no_change(options, dtype, hashes):
     model = network(dtype=dtype, **options)
-    before = staleness.fingerprint_of(model)
+    before = identity.afresh(model)
     for rows in torch.randint(500, (20, 200), generator=torch.Generator().manual_seed(0)):
         model(rows)
         model.cache += 1
-        assert staleness.watched(model, lambda: (model(rows), staleness.present_fingerprint(model))[1]) == before  # noqa: B023
+        assert before.describes(identity.of(model.state_dict(), before, model))
+        assert not identity.doubt(model, before)
     assert len(hashes) == 1
 
 
@@ -60,11 +59,11 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("layer", [1, 2, 20])
-def test_the_first_query_notices_one_value_edited_through_data(layer):
+def test_one_value_of_a_small_model_edited_through_data_is_noticed(layer):
     model = nn.Sequential(*(nn.Linear(30, 30) for _ in range(40)))
-    before = staleness.fingerprint_of(model)
+    before = identity.afresh(model)
     model[layer].weight.data[3, 4] += 1e-3
-    assert staleness.watched(model, lambda: staleness.present_fingerprint(model)) != before
+    assert identity.doubt(model, before)
 
 
 @pytest.mark.parametrize("name", CHANGES)
@@ -72,19 +71,14 @@ def test_changes_are_noticed(name):
     model = network()
     if "trained" in name:
         model.requires_grad_(False)[17].requires_grad_(True)
-    before = staleness.fingerprint_of(model)
-    staleness.watched(model, lambda: None)  # later queries look at less
+    before = identity.afresh(model)
+    assert not identity.doubt(model, before)
     with torch.no_grad():
         CHANGES[name](model)
-    found = staleness.watched(model, lambda: staleness.present_fingerprint(model))
-    assert before != found == fingerprints.fingerprint(model.state_dict())
-
-
-@pytest.mark.parametrize("size", [0, 1, 7, 1000, 2**20 + 3])
-def test_a_checksum_is_extended_as_zlib_would(size):
-    data = torch.randint(256, (size,), dtype=torch.uint8).numpy().tobytes()
-    linear = zlib.crc32(data) ^ zlib.crc32(bytes(size))
-    assert checksums.extended(12345, (size,), linear, size) == zlib.crc32(f"({size},)".encode() + data, 12345)
+    assert identity.doubt(model, before)
+    found = identity.of(model.state_dict(), before, model)
+    assert not before.describes(found)
+    assert identity.afresh(model).describes(found)
 
 
 @pytest.mark.filterwarnings("error::ccle_torch.CoverageWarning", "error:.*no head")

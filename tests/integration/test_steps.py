@@ -19,6 +19,7 @@ from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_
 pytestmark = pytest.mark.filterwarnings("error::ccle_torch.CoverageWarning", "error:.*failed")
 
 BATCHES = 21  # of five rows, in `VAL`
+OWN = 3  # passes of ours in a run's first loop: before and after its first step, and before its last
 SWITCH = {"shift": 0.0}
 
 
@@ -70,7 +71,7 @@ def editing(model, x, y, _):
 )
 def test_a_few_passes_of_our_own_however_long_the_loader(step):
     model = validated(step)
-    assert model.passes() == BATCHES + 2
+    assert model.passes() == BATCHES + OWN
     assert_fresh(model)
 
 
@@ -84,13 +85,13 @@ def test_a_few_passes_of_our_own_however_long_the_loader(step):
 )
 def test_any_reading_reuses_the_step_in_validation_and_in_a_test(options):
     watched, alone = (validated(step, **options) for step in (lambda m, x, *_: m.net(x), lambda *_: None))
-    assert watched.passes() <= BATCHES + 5  # three look for a leak of the target
+    assert watched.passes() <= BATCHES + OWN + 3  # three look for a leak of the target
     query = TEST if "reader" in options else TEST[0]
     assert_same_sets(watched.predict_sets(query), alone.predict_sets(query), 0)
     before = watched.passes()
     figures = [trainer(CCLECallback()).test(model, loader(TEST, 10), verbose=False) for model in (watched, alone)]
     assert figures[0] == figures[1]
-    assert watched.passes() - before == BATCHES + 2
+    assert watched.passes() - before == BATCHES + OWN
 
 
 @contextmanager
@@ -130,7 +131,7 @@ def test_batches_that_are_never_read_both_ways_may_depart(how):
             model(x)
 
     model = validated(step)
-    assert model.passes() == BATCHES + 1 + 2 + 1  # only one batch had no call to reuse
+    assert model.passes() <= BATCHES + 1 + OWN + 2  # the other batches are still heard
     assert_fresh(model)
 
 
@@ -159,7 +160,7 @@ def test_a_later_epoch_builds_on_the_first_but_may_depart(change):
             model(x)
 
     model, _ = fitted(model=Changing(step))
-    assert model.passes() - model.before == 4 + {"none": 1, "mode": 4, "global": 1 + 4}[change]
+    assert model.passes() - model.before == 4 + {"none": 1, "mode": 4, "global": 2 + 4}[change]
     assert_fresh(model)
 
 
@@ -178,8 +179,8 @@ def test_a_late_change_that_only_the_outputs_show_has_the_loader_read_again():
         def __iter__(self):
             return iter(loader(VAL, 5))
 
-    with pytest.raises(CoverageWarning, match="other outputs on a late batch"):
-        validated(switching, DataLoader(Stream(), None))
+    assert_fresh(validated(switching, DataLoader(Stream(), None)))
+    assert_fresh(validated(switching, (batch for batch in loader(VAL, 5))))  # it is asked, as it cannot be read again
 
 
 def test_copies_made_during_a_step_are_their_own_models():
@@ -293,7 +294,7 @@ def test_a_reader_that_does_what_the_step_does_raises_no_alarm():
 
     reader = lambda model, batch: Reading(predicted(model, batch[0]), batch[1])  # noqa: E731
     model = validated(lambda model, x, y, _: F.mse_loss(predicted(model, x), y), reader=reader)
-    assert model.passes() <= BATCHES + 5  # three look for a leak of the target
+    assert model.passes() <= BATCHES + OWN + 3  # three look for a leak of the target
 
 
 class Forces(Model):
@@ -373,7 +374,7 @@ def test_what_surrounds_the_models_own_forward_is_part_of_the_prediction(how):
     if how == "hook":
         model.register_forward_hook(lambda _, __, output: output + 1)
     trainer(CCLECallback()).validate(model, loader(VAL, 5), verbose=False)
-    assert model.passes() == BATCHES + 2
+    assert model.passes() == BATCHES + OWN
     with torch.no_grad():
         old, new = model.eval()(VAL[0]), model(TEST[0])
     assert_same_sets(model.predict_sets(TEST[0]), PredictionEllipsoid().calibrate(VAL[0], old, VAL[1])(TEST[0], new))

@@ -41,6 +41,11 @@ def find(reader: ReadingOptions, model: Any, batch: Any) -> Any:
         ) from error
 
 
+def rearranges_inputs(adapter: Any) -> bool:
+    """Say whether this adapter, if it is one, gives the model other inputs than the batch's own."""
+    return adapter is not None and adapter.__name__.rpartition(".")[2] in OF_MODELS
+
+
 def _library(value: Any, names: tuple[str, ...]) -> str | None:
     kind: Any = type(value)
     return next((package for package in _packages(kind) if package in names), None)

@@ -1,27 +1,28 @@
 """Finding out whether what a set is built from depends on the target that it is for.
 
 First find the elements of a batch that carry the target: copies of it, rescaled by column or by row, or shifted in
-time. Then give them other rows' values, read the batch again, and see what changed.
+time. Then give them other rows' values, read the batch again, and see what changed by more
+than it does when the batch is just read twice.
 """
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ccle_torch.integration import emergencies
-from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.checks.changes import changes
+from ccle_torch.integration.model.borrowing import LOCK, Purpose, borrowed
 from ccle_torch.integration.model.snapshot import is_plain
-from ccle_torch.integration.model.weights import LOCK, Placement
 from ccle_torch.integration.reading import structures
 from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.integration.reading.reading import Columns
 from ccle_torch.integration.reading.structures import Path
 from ccle_torch.rows import inputs
 
+_BUILT_FROM = ("prediction", "features", "scale", "covariance", "quantiles", "samples")
 # The most that is compared. A copy shows in any part of it, so these only bound the work: 4 MB a tensor in float64.
 _ROWS, _COLUMNS, _ELEMENTS = 64, 64, 2**13  # rows; columns of the target; elements in a row of any other tensor
 _CHANNELS, _WINDOW = 8, 8  # channels and time steps of a series
@@ -33,45 +34,66 @@ _STAND_IN_SPREAD = 0.1  # the spread of a stand-in for a parameter that is all z
 _OUTLIER = 5.0  # in median deviations; beyond it, one large row would make any two columns correlate
 
 
-class RefusedError(Exception):
+class _RefusedError(Exception):
     """The model or the reader failed on a batch, as either may on a scrambled one."""
 
 
-def dependence(
+def warning(reader: Reader, model: nn.Module, batches: list[Any], readings: list[Columns], loader: Any) -> str | None:
+    """Warn if any of the head's arguments changes with the target, and say where in the batch that enters them."""
+    first = batches[0]
+    pair = isinstance(first, tuple | list) and len(first) == 2 and all(isinstance(part, Tensor) for part in first)
+    if pair and reader.reader is None and reader.unpack is None and reader.features in ("auto", "input"):
+        return None  # all of a plain input is known, also where outputs repeat some of it, as in inpainting
+    try:
+        found = _dependence(reader, model, batches, readings, loader)
+    except _RefusedError:
+        return None
+    if not found:
+        return None
+    name = next(name for name in _BUILT_FROM if any(name in names for names in found.values()))
+    cause = f"`{name}` depends on the target"
+    remedy = "Use a function that leaves it out"
+    if name == "prediction":
+        cause = "The prediction depends on the target, as with teacher forcing,"
+        remedy = "Name the method that predicts without it in `forward=`, or pass a `reader`"
+    elif name == "features":
+        remedy = 'Use `features="prediction"`, or a function that leaves it out'
+    return (
+        f"{cause} through {' and '.join(map(structures.spelled, found))}. Logged coverage will look right, but the "
+        f"sets will miss once the target is unknown. {remedy}, unless those values are known when you predict."
+    )
+
+
+def _dependence(
     reader: Reader, model: nn.Module, batches: list[Any], readings: list[Columns], loader: Any
-) -> tuple[list[str], list[Path]]:
-    """Which of the head's arguments change with the target, and where in the batch it enters them."""
-    randomness = PreservedRandomness(next(iter(structures.tensors(batches[0]).values())).device)
-    placement, transformed = Placement.of(model, reader.conditions), reader.inverse_transform is not None
-    if transformed:  # compare the target as the batch holds it
-        reader = replace(reader, inverse_transform=torch.clone)
+) -> dict[Path, set[str]]:
+    """Find the parts of a batch through which the target changes any of the head's arguments, and which those are."""
 
     def read(batch: Any) -> Columns:
         try:
-            with randomness:
-                return reader.read(model, batch, "val", placement, loader)[0]
+            with borrowed(model, reader.conditions, Purpose.BATCH) as loan:  # each pass makes the same random draws
+                return reader.untransformed().read(loan, structures.cloned(batch), "val", loader)[0]
         except Exception as error:
-            raise RefusedError from error
+            raise _RefusedError from error
 
     samples: list[_Sample] = []
     for batch, columns in zip(batches, readings, strict=True):
-        columns = read(batch) if transformed else columns
         room = _ROWS - sum(len(sample.rows) for sample in samples)
         if room and columns["target"].shape[1:] == readings[0]["target"].shape[1:]:
-            samples.append(_Sample(structures.tensors(batch), columns["target"], _observed(columns)[:room]))
+            target = columns["target"] if reader.inverse_transform is None else read(batch)["target"]
+            samples.append(_Sample(structures.tensors(batch), target, _observed(columns)[:room]))
     carriers = {path: scrambled for path in samples[0].leaves if (scrambled := _scrambled(path, samples)) is not None}
     if not carriers:
-        return [], []
+        return {}
     found = {}
     with _without_zero_parameters(model):
-        before = read(batches[0])
-        if _changed(before, read(batches[0])):  # the model has a state of its own, so nothing can be told
-            return [], []
+        before, again = read(batches[0]), read(batches[0])
         for path, scrambled in carriers.items():
-            batch = structures.mapped(batches[0], lambda at, values: scrambled if at == path else values)  # noqa: B023
-            if changed := _changed(before, read(batch)):
-                found[path] = changed
-    return list(dict.fromkeys(name for names in found.values() for name in names)), list(found)
+            batch = structures.mapped(batches[0], {**samples[0].leaves, path: scrambled}.get)
+            changed = changes(before, read(batch), again)
+            if names := {name.partition(" ")[0] for name in changed if changed[name]}.intersection(_BUILT_FROM):
+                found[path] = names
+    return found
 
 
 class _Sample(NamedTuple):
@@ -84,13 +106,12 @@ class _Sample(NamedTuple):
 
 @contextmanager
 def _without_zero_parameters(model: nn.Module) -> Iterator[None]:
-    """With stand-ins for the parameters that start at zero, which hide what the trained model will depend on."""
+    """Put stand-ins for the parameters that start at zero, which hide what the trained model will depend on."""
     generator = torch.Generator().manual_seed(0)
     with LOCK, emergencies.signals_deferred(), ExitStack() as stack:
         for module in model.modules():
             for name, own in list(module._parameters.items()):
-                dense = type(own) is nn.Parameter and is_plain(own.data)
-                if dense and own is not None and own.requires_grad and not own.any():
+                if type(own) is nn.Parameter and is_plain(own) and own.requires_grad and not own.any():
                     values = _STAND_IN_SPREAD * torch.randn(own.shape, generator=generator, device="cpu")
                     stack.callback(setattr, module, name, own)
                     setattr(module, name, nn.Parameter(values.to(own)))
@@ -99,7 +120,8 @@ def _without_zero_parameters(model: nn.Module) -> Iterator[None]:
 
 def _scrambled(path: Path, samples: list[_Sample]) -> Tensor | None:
     """One of the first batch's tensors with the elements that carry the target taken from other rows, if any do."""
-    original, target = samples[0].leaves[path], samples[0].target
+    original = samples[0].leaves[path]
+    target = samples[0].target
     first = inputs.plain(original)
     if first.layout != torch.strided or first.is_complex() or not first.numel() or first.shape[:1] != target.shape[:1]:
         return None
@@ -128,9 +150,9 @@ def _scrambled(path: Path, samples: list[_Sample]) -> Tensor | None:
         places = torch.cat([places, series[_by_row(numbers(series), numbers(wanted, True))]]).unique()
     if not len(places):
         return None
-    rows, others = samples[0].rows, pooled(places)
+    rows = samples[0].rows
     flat = inputs.flatten_rows(first).clone()
-    flat[rows[:, None], places] = others.roll(-1, 0)[: len(rows)].to(flat.device)
+    flat[rows[:, None], places] = pooled(places).roll(-1, 0)[: len(rows)].to(flat.device)
     scrambled = original.clone()  # of the user's own class
     inputs.plain(scrambled).copy_(flat.reshape(first.shape))
     return scrambled
@@ -204,16 +226,6 @@ def _is_copy(correlation: Tensor, angle: Tensor) -> Tensor:
 
 
 def _observed(columns: Columns) -> Tensor:
-    rows, mask = torch.arange(len(columns["target"]), device="cpu"), columns.get("mask")
+    rows = torch.arange(len(columns["target"]), device="cpu")
+    mask = columns.get("mask")
     return rows if mask is None else rows[inputs.flatten_rows(mask).any(1).cpu()]
-
-
-def _changed(before: Columns, after: Columns) -> list[str]:
-    def differs(name: str) -> bool:
-        first, second = (inputs.as_tensor(name, columns[name]).detach().cpu() for columns in (before, after))
-        dtype = inputs.result_dtype(first)
-        return not torch.allclose(first.to(dtype), second.to(dtype), rtol=1e-6, atol=0, equal_nan=True)
-
-    kinds = {name: name.partition(" ")[0] for name in before}
-    wanted = ("prediction", "features", "scale", "covariance", "quantiles", "samples")
-    return [kind for kind in wanted if any(differs(name) for name in before if kinds[name] == kind)]

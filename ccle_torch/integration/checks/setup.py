@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from ccle_torch.integration.rows.collection import Findings
 from ccle_torch.integration.rows.sources import Source
 
 
 def is_a(value: Any, *names: str) -> bool:
-    """By name, because `lightning` and `pytorch_lightning` each have their own classes."""
+    """Test a class by name, because `lightning` and `pytorch_lightning` each have their own classes."""
     return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
@@ -26,13 +27,13 @@ def check_strategy(trainer: Any) -> None:
 
 
 def may_skip_ranks(trainer: Any, model: Any) -> bool:
-    """Whether a rank may have an empty loader, and so run no validation or test hook while the others wait."""
+    """Say whether a rank may have an empty loader, and so run no validation or test hook while the others wait."""
     option = "allow_zero_length_dataloader_with_multiple_devices"
     return trainer.world_size > 1 and any(getattr(owner, option, False) for owner in (model, trainer.datamodule))
 
 
 def selection_warning(trainer: Any, index: int | None, several: bool) -> str | None:
-    """A warning if the calibration rows help to choose the weights.
+    """Warn if the calibration rows help to choose the weights.
 
     Args:
         trainer: The Trainer, about to fit.
@@ -64,15 +65,31 @@ def selection_warning(trainer: Any, index: int | None, several: bool) -> str | N
 
 
 def _plateau_schedulers(trainer: Any) -> list[tuple[str, str | None]]:
-    """Each one's name and monitor; none where the model steps it, as under manual optimisation."""
+    """List each one's name and monitor; none where the model steps it, as under manual optimisation."""
     monitors = {id(config.scheduler): config.monitor for config in trainer.lr_scheduler_configs}
     held = [*(config.scheduler for config in trainer.lr_scheduler_configs), *vars(trainer.lightning_module).values()]
     plateaus = [value for value in held if any("Plateau" in kind.__name__ for kind in type(value).__mro__)]
     return [(type(scheduler).__name__, monitors.get(id(scheduler))) for scheduler in plateaus]
 
 
+def replay_warning(findings: Findings) -> str | None:
+    """Warn if a head's rows have come from a replay, and the validation loop does something that a replay does not."""
+    if not findings.has_replayed or not (findings.learns or findings.is_edited):
+        return None
+    cause = "another callback edits each validation batch in a hook"
+    remedy = "Move that edit into `on_after_batch_transfer`"
+    if findings.learns:
+        cause = "`validation_step` changes the model's later predictions, as when it learns from each batch"
+        remedy = "Leave the model as it is in that step"
+    return (
+        f"In the validation loop {cause}, but a head was calibrated by a second pass over its rows, without that. Its "
+        f"sets have no coverage guarantee if the same happens when you predict. {remedy}, or finish with "
+        "`trainer.validate` with these rows as the validation data."
+    )
+
+
 def overlap_warning(training: Source | None, calibration: Source) -> str | None:
-    """A warning if the calibration loader reads the very data set that trains the model."""
+    """Warn if the calibration loader reads the very data set that trains the model."""
     loaders = [training.loader if training else None, calibration.loader]
     datasets = [getattr(loader, "dataset", None) for loader in loaders]
     whole = all(

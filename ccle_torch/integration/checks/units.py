@@ -26,13 +26,13 @@ class RecentLosses:
             self._losses.append(loss.detach() if loss.requires_grad else loss)
 
     def typical(self, trainer: Any) -> float | None:
-        """As `training_step` returned it, before the Trainer divided it among accumulated batches."""
+        """Give their median as `training_step` returned it, before the Trainer divided it among accumulated batches."""
         losses = [loss.real.item() for loss in self._losses]
         return median(losses) * trainer.accumulate_grad_batches if losses else None
 
 
 def warning(prediction: Tensor, target: Tensor, loss: float | None = None) -> str | None:
-    """Of predictions whose level or spread is, for most outputs, nothing like the targets'.
+    """Warn of predictions whose level or spread is, for most outputs, nothing like the targets'.
 
     Args:
         prediction: In float64.
@@ -70,14 +70,14 @@ def warning(prediction: Tensor, target: Tensor, loss: float | None = None) -> st
     j = int(wrong.nonzero()[0])
     return (
         f"Predictions and targets seem to be in different units: output {j} has mean {level[j]:.3g} and spread "
-        f"{spread[j]:.3g}, its target {true_level[j]:.3g} and {true_spread[j]:.3g}. The correction absorbs that, so "
-        "the sets are in the units of these targets. Unless the model is just far from trained, pass a `reader` that "
-        "returns both in original units, or `prediction=` a function that converts the output."
+        f"{spread[j]:.3g}, its target {true_level[j]:.3g} and {true_spread[j]:.3g}. The sets are in the units of "
+        "these targets, and may be far wider than they need be. Unless the model is just far from trained, pass a "
+        "`reader` that returns both in original units, or `prediction=` a function that converts the output."
     )
 
 
 def _in_training(errors: Tensor, loss: float | None) -> tuple[bool, bool]:
-    """Whether the loss is what these errors would give, and whether it is far too small for them."""
+    """Say whether the loss is what these errors would give, and whether it is far too small for them."""
     if loss is None or not loss > 0:
         return False, False
     absolute, squared = float(errors.mean()), float(errors.square().mean())

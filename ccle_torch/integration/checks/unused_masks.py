@@ -17,10 +17,11 @@ _INPUT_WORDS = ("past", "history", "context", "encoder", "input", "src")
 
 
 def warning(reader: Reader, batches: list[Any], readings: list[Columns]) -> str | None:
-    """Of a mask, or of the rows' lengths, in batches that were read without one."""
+    """Warn of a mask, or of the rows' lengths, in batches that were read without one."""
     if any("mask" in columns for columns in readings):
         return None
-    leaves, taken = [_dense(batch) for batch in batches], reader.taken(batches[0])
+    leaves = [_dense(batch) for batch in batches]
+    taken = reader.taken(batches[0])
     if isinstance(batches[0], tuple | list):
         taken += [key % len(batches[0]) for key in taken if isinstance(key, int)]
     paths = [path for path in leaves[0] if path and path[0] not in taken and all(path in found for found in leaves)]
@@ -60,7 +61,7 @@ def _are_lengths(pairs: list[tuple[Tensor, Tensor]]) -> bool:
 
 
 def _is_named(path: Path, words: tuple[str, ...]) -> bool:
-    """Whether its key has one of these words, and none that ties it to the inputs."""
+    """Say whether its key has one of these words, and none that ties it to the inputs."""
     name = str(path[-1]).lower()
     return any(word in name for word in words) and not any(word in name for word in _INPUT_WORDS)
 

@@ -178,14 +178,3 @@ def _loaded(file: io.BytesIO) -> Any:
     with file:
         file.seek(0)
         return torch.load(file, map_location="cpu", weights_only=False)
-
-
-def to_rank_zero(trainer: Any, work: Callable[[], Value]) -> Callable[[], list[Value]]:
-    with together(trainer):
-        results = gathered(trainer, work())
-    return lambda: results
-
-
-def on_every_rank(trainer: Any, work: Callable[[], object]) -> None:
-    with together(trainer):
-        work()

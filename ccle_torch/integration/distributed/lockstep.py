@@ -21,7 +21,6 @@ import torch.distributed as dist
 from torch import nn
 
 from ccle_torch.integration.distributed import collectives, shards
-from ccle_torch.integration.model import fingerprints
 
 _open: WeakKeyDictionary[nn.Module, _Lockstep] = WeakKeyDictionary()
 
@@ -62,27 +61,19 @@ def is_open(model: nn.Module) -> bool:
     return model in _open
 
 
-def fingerprint(model: nn.Module) -> int:
-    """That of the model's present state. Within `in_step` one rank may ask alone; otherwise every rank must."""
-    if model in _open:
-        _open[model].wait_for(_Need.FINGERPRINT)
-    return fingerprints.fingerprint(fingerprints.current_weights(model))
-
-
 class _Need(IntEnum):
     """The highest is met first, so that a pass under way goes on before another starts."""
 
     NOTHING = 0
     WEIGHTS = 1  # those of one of FSDP's groups
     PEERS = 2  # the ranks that share a tensor-parallel layer, which must all be entering it
-    FINGERPRINT = 3
 
 
 class _Lockstep:
     """One rank's side. It intercepts the model's communication until `stack` is closed."""
 
     def __init__(self, model: nn.Module, stack: ExitStack) -> None:
-        self._groups, self._state = shards.fsdp_groups(model), fingerprints.current_weights(model)
+        self._groups = shards.fsdp_groups(model)
         for index, group in enumerate(self._groups):
             # No public hook sees all of forward passes, prefetching and `register_fsdp_forward_method`.
             vars(group)["unshard"] = partial(self._unshard, index)
@@ -103,8 +94,6 @@ class _Lockstep:
                 return needs
             if first is _Need.WEIGHTS:
                 self._share_weights(self._groups[which])
-            elif first is _Need.FINGERPRINT:
-                fingerprints.fingerprint(self._state)
 
     def finish(self, kind: type[BaseException] | None, *_: Any) -> None:
         if kind is None or issubclass(kind, Exception):  # an interrupt does not wait

@@ -13,8 +13,6 @@ import numpy as np
 import torch
 
 from ccle_torch.integration.distributed import collectives, duplicates
-from ccle_torch.integration.distributed.duplicates import row_hashes as row_hashes
-from ccle_torch.integration.distributed.duplicates import target_hashes as target_hashes
 from ccle_torch.integration.reading.reading import Columns
 from ccle_torch.integration.rows.collection import Shard
 from ccle_torch.integration.rows.columns import joined, largest, resized, take

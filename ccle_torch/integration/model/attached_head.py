@@ -12,73 +12,66 @@ from torch import nn
 
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.integration.checks.input_range import InputRange
-from ccle_torch.integration.distributed import lockstep
-from ccle_torch.integration.model import fingerprints, staleness, weights
-from ccle_torch.integration.model.embeddings import Tables
+from ccle_torch.integration.distributed import shards
+from ccle_torch.integration.model import borrowing, identity
+from ccle_torch.integration.model.fingerprints import current_weights
+from ccle_torch.integration.model.identity import Identity
 from ccle_torch.integration.reading.reader import Reader
-from ccle_torch.storage import packing
+from ccle_torch.storage import old_callback, packing
 
 Stored = dict[str, Any]  # an attachment as tensors and numbers
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Attachment:
     """A head, and what ties it to a model.
 
     Args:
-        head: The head, not yet calibrated if `fingerprint` is None.
+        head: The head, not yet calibrated if `weights` is None.
         reader: How to get the head's arguments from the model.
-        fingerprint: That of the weights it was calibrated on.
-        dtype: The precision of those weights.
-        fingerprint_format: 1 if the fingerprint is of tensors alone.
-        evaluated: The fingerprint in evaluation mode, for layers that merge weights on the way there.
-        alternatives: The heads of other weights from the same fit, by fingerprint, in case they are loaded back.
+        weights: The identity of those that it was calibrated on.
+        dtype: Their precision.
         input_range: Where the calibration rows' inputs lay.
-        tables: What identifies the weights once an embedding with `max_norm` has shrunk more of its rows.
-        datamodule: The one whose transfer hooks those rows went through. It is never stored.
+        transfer_hooks: The names of the data module's hooks, if they changed the calibration batches.
+        datamodule: That data module, which is never stored.
+        alternatives: The heads of other weights from the same fit, by `fingerprint`, in case those are loaded back.
     """
 
     head: PredictionEllipsoid
     reader: Reader
-    fingerprint: int | None = None
+    weights: Identity | None = None
     dtype: torch.dtype | None = None
-    fingerprint_format: int = 2
-    evaluated: int | None = None
-    alternatives: dict[int, Attachment] = field(default_factory=dict, repr=False, compare=False)
-    input_range: InputRange | None = field(default=None, repr=False, compare=False)
-    tables: Tables | None = field(default=None, repr=False, compare=False)
-    datamodule: Any = field(default=None, repr=False, compare=False)
+    input_range: InputRange | None = None
     transfer_hooks: tuple[str, ...] = ()
-    _last_check: tuple[int, bool] | None = field(default=None, repr=False)
+    datamodule: Any = None
+    alternatives: dict[int, Attachment] = field(default_factory=dict)
+
+    @property
+    def fingerprint(self) -> int | None:
+        return None if self.weights is None else self.weights.checksum
 
     def belongs_to(self, state: Mapping[str, Any], model: nn.Module | None = None) -> bool:
-        if self.fingerprint is None:
-            return False
-        if self.fingerprint_format == 1:
-            return self.fingerprint == fingerprints.format_1_fingerprint(state)
-        same = fingerprints.fingerprint(state) in (self.fingerprint, self.evaluated)
-        return same or (self.tables is not None and self.tables.match(state))
+        """Say whether the head is that of this `state_dict`. Given its model, the answer may come from a cache."""
+        return self.weights is not None and self.weights.describes(identity.of(state, self.weights, model))
 
     def is_stale(self, model: nn.Module) -> bool:
-        """Whether the model's weights are no longer those calibrated on. They are hashed only when they may differ."""
-        present, known = staleness.present_fingerprint(model), {self.fingerprint, self.evaluated} - {None}
-        with lockstep.in_step(model):  # ranks whose buffers differ go different ways here
-            if self._last_check is None or self._last_check[0] != present:
-                fresh = self.fingerprint_format != 1 and present in known
-                if not fresh and (self.fingerprint_format == 1 or self.tables is not None):
-                    fresh = self.belongs_to(fingerprints.current_weights(model))
-                self._last_check = present, not (fresh or weights.evaluated_fingerprint(model) in known)
-        return self._last_check[1]
+        """Say whether the model's weights are no longer those calibrated on, in its own mode or in evaluation."""
+        shards.release(model)
+        if self.belongs_to(current_weights(model), model):
+            return False
+        modules = list(model.modules())
+        if not borrowing.mode_matters(modules) or shards.is_sharded(model):
+            return True
+        with borrowing.evaluating(modules):
+            return not self.belongs_to(current_weights(model))
 
     def stored(self) -> Stored:
         model = {
             "reader": self.reader.state(),
-            "fingerprint": self.fingerprint,
-            "fingerprint_format": self.fingerprint_format,
-            "evaluated": self.evaluated,
+            "weights": self.weights and vars(self.weights),
             "dtype": self.dtype and str(self.dtype).removeprefix("torch."),
             "input_range": self.input_range,
-            "tables": self.tables and vars(self.tables),
+            "transfer_hooks": list(self.transfer_hooks),
         }
         return {
             "format_version": packing.FORMAT_VERSION,
@@ -91,23 +84,33 @@ class Attachment:
         packing.check_version(stored)
         if not stored.get("head") or not stored.get("model"):
             raise packing.damaged("its `head` or `model` entry is missing")
-        head, model = PredictionEllipsoid(), packing.unpack(stored["model"])
+        head = PredictionEllipsoid()
         packing.restore(head, stored["head"])
-        dtype, reader = model["dtype"] and getattr(torch, model["dtype"]), Reader.from_state(model["reader"], functions)
-        versions = model.get("fingerprint_format", 1), model.get("evaluated")
-        seen, tables = model.get("input_range"), Tables(**model["tables"]) if model.get("tables") else None
-        return cls(head, reader, model["fingerprint"], dtype, *versions, input_range=seen, tables=tables)
+        model = packing.unpack(stored["model"])
+        weights = model["weights"] if "weights" in model else old_callback.identity_in(model)
+        return cls(
+            head,
+            Reader.from_state(model["reader"], functions),
+            weights and Identity(**weights),
+            model["dtype"] and getattr(torch, model["dtype"]),
+            model.get("input_range"),
+            tuple(model.get("transfer_hooks", ())),
+        )
 
     def copy_with(self, functions: Mapping[str, Any]) -> Attachment:
-        """One that shares nothing with this, for a model with these functions among its options."""
+        """Make one that shares nothing with this, for a model with these functions among its options."""
         return replace(Attachment.from_stored(self.stored(), functions), datamodule=self.datamodule)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "alternatives": {}, "datamodule": None, "_last_check": None}
+        return vars(self) | {"alternatives": {}, "datamodule": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"fingerprint_format": 1, "alternatives": {}} | state, _last_check=None)
+        if "weights" not in state:
+            weights = old_callback.identity_in(state)
+            state["weights"] = weights and Identity(**weights)
+        kept = {name: value for name, value in state.items() if name in self.__annotations__}
+        vars(self).update(kept, alternatives={})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Attachment:
         head, reader = copy.deepcopy((self.head, self.reader), memo)
-        return replace(self, head=head, reader=reader, _last_check=None)
+        return replace(self, head=head, reader=reader)

@@ -13,11 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ccle_torch.integration.model import fingerprints, predictions, staleness, weights
+from ccle_torch.integration.distributed import lockstep, shards
+from ccle_torch.integration.model import fingerprints, identity, predictions
 from ccle_torch.integration.model.attached_head import Attachment
+from ccle_torch.integration.model.borrowing import LOCK, Placement
 from ccle_torch.integration.model.saved_state import SavedState
-from ccle_torch.integration.reading.lookup import leaves
+from ccle_torch.integration.reading import structures
 from ccle_torch.integration.reading.queries import Question
+from ccle_torch.rows import reads
 from ccle_torch.rows.inputs import Array, NotCalibratedError
 from ccle_torch.rows.warn import CoverageWarning, warn
 from ccle_torch.sets.ellipsoids import Ellipsoids
@@ -39,9 +42,9 @@ def attach(model: nn.Module, attachment: Attachment) -> None:
     def has_own(name: str) -> bool:
         return name in members or name in members.get("_modules", ()) or hasattr(type(model), name)
 
-    with weights.LOCK:
+    with LOCK:
         if _ATTRIBUTE not in members:
-            if name := next(filter(has_own, ("predict_sets", "prediction_ellipsoid")), None):
+            for name in filter(has_own, ("predict_sets", "prediction_ellipsoid")):
                 raise ValueError(f"{type(model).__name__} already has `{name}`, which the callback adds. Rename it.")
             for name, hook in zip(_HOOKS, (_on_save, _on_load), strict=True):
                 members[name] = partial(hook, model, members.get(name))
@@ -67,7 +70,7 @@ def detach(model: nn.Module) -> None:
 def attach_if_it_belongs(model: nn.Module, attachment: Attachment) -> bool:
     """Attach a head if it is that of the model's weights. Where it was made in half precision, cast them to that."""
     state = fingerprints.current_weights(model)
-    if not attachment.belongs_to(state):
+    if not attachment.belongs_to(state, model):
         if attachment.dtype is None or attachment.dtype.itemsize >= 4:
             return False
         floating = [name for name, value in state.items() if isinstance(value, Tensor) and value.is_floating_point()]
@@ -80,25 +83,26 @@ def attach_if_it_belongs(model: nn.Module, attachment: Attachment) -> bool:
 
 def match_precision(model: nn.Module, attachment: Attachment) -> bool:
     """Cast the model to the precision that it was calibrated at, and say whether that changed it."""
-    differs = attachment.dtype is not None and weights.Placement.of(model).dtype != attachment.dtype
+    differs = attachment.dtype is not None and Placement.of(model).dtype != attachment.dtype
     if differs:
         model.to(attachment.dtype)
     return differs
 
 
 def present_attachment(model: nn.Module) -> Attachment | None:
-    """The model's attachment, after exchanging it for an alternative if the model now holds that one's weights."""
+    """Return the model's attachment, exchanged for an alternative if the model now holds that one's weights."""
     attachment = attachment_of(model)
-    if attachment is not None and attachment.alternatives:
-        present = staleness.present_fingerprint(model)
-        is_own = present in (attachment.fingerprint, attachment.evaluated)
-        found = None if is_own else attachment.alternatives.get(present)
-        if found is not None:
-            alternatives = attachment.alternatives
-            attachment = found.copy_with(attachment.reader.functions())
-            attachment.alternatives = alternatives
-            attach(model, attachment)
-    return attachment
+    if attachment is None or attachment.weights is None or not attachment.alternatives:
+        return attachment
+    shards.release(model)
+    present = identity.of(fingerprints.current_weights(model), attachment.weights, model)
+    other = attachment.alternatives.get(present.checksum)
+    if other is None or attachment.weights.describes(present):
+        return attachment
+    exchanged = other.copy_with(attachment.reader.functions())
+    exchanged.alternatives = attachment.alternatives
+    attach(model, exchanged)
+    return exchanged
 
 
 def _after_loading(model: nn.Module, _: Any) -> None:
@@ -106,27 +110,53 @@ def _after_loading(model: nn.Module, _: Any) -> None:
 
 
 def calibrated_attachment(model: nn.Module, stale_is_error: bool = False) -> Attachment:
-    """The model's attachment, ready to predict with, after a warning if it is stale."""
-    with weights.LOCK:
-        attachment = attachment_of(model)
-        if attachment is None or not attachment.head.is_calibrated:
-            raise NotCalibratedError(
-                f"{type(model).__name__} is not calibrated. Run `trainer.fit` or `trainer.validate` with "
-                "`CCLECallback` and validation data, or load it with `load_calibrated`."
-            )
-        if getattr(model, "prediction_ellipsoid", None) is not attachment.head:
-            raise ValueError("`model.prediction_ellipsoid` was replaced. Call that head directly, or calibrate again.")
+    """Return the model's attachment, ready to predict with, after a warning if it is stale."""
+    with LOCK:
+        attachment = _usable_attachment(model)
         attachment = present_attachment(model) or attachment
-        stale = attachment.is_stale(model)
-    if stale:
-        message = (
-            "The model's weights or precision changed after calibration, so its head is stale and the sets have no "
-            "coverage guarantee. Calibrate again with `trainer.validate` and `CCLECallback`."
-        )
-        if stale_is_error:
-            raise ValueError(message)
-        warn(message, CoverageWarning)
+        if not attachment.is_stale(model):
+            return attachment
+    message = (
+        "The model's weights or precision changed after calibration, so its head is stale and the sets have no "
+        "coverage guarantee. Calibrate again with `trainer.validate` and `CCLECallback`."
+    )
+    if stale_is_error:
+        raise ValueError(message)
+    warn(message, CoverageWarning)
     return attachment
+
+
+def _usable_attachment(model: nn.Module) -> Attachment:
+    attachment = attachment_of(model)
+    if attachment is None or not attachment.head.is_calibrated:
+        raise NotCalibratedError(
+            f"{type(model).__name__} is not calibrated. Run `trainer.fit` or `trainer.validate` with "
+            "`CCLECallback` and validation data, or load it with `load_calibrated`."
+        )
+    if getattr(model, "prediction_ellipsoid", None) is not attachment.head:
+        raise ValueError("`model.prediction_ellipsoid` was replaced. Call that head directly, or calibrate again.")
+    return attachment
+
+
+def answered(model: nn.Module, answer: Callable[[Attachment], Any]) -> Any:
+    """Answer a query on one batch with the model's attachment, after a warning if that is stale.
+
+    On an accelerator the weights are presumed unchanged, and the comparison comes back with the head's own first read.
+    If it shows otherwise, the query is made again.
+    """
+    with LOCK:
+        attachment = _usable_attachment(model)
+        doubt = attachment.weights is None or identity.doubt(model, attachment.weights)
+        if doubt is False:
+            return answer(attachment)
+        if isinstance(doubt, Tensor):
+            with reads.riding(doubt) as has_changed:
+                result = answer(attachment)
+            if not has_changed:
+                return result
+        attachment = calibrated_attachment(model)
+        with lockstep.in_step(model):
+            return answer(attachment)
 
 
 @torch.compiler.disable
@@ -234,32 +264,27 @@ def _predict(model: nn.Module, x: Any, question: Question, **by_row: Any) -> Any
     given = {name: values for name, values in by_row.items() if values is not None}
 
     def answer(attachment: Attachment) -> Any:
-        return predictions.of_columns(question, attachment, model, attachment.reader.query(model, x, **given))
+        return predictions.of_input(question, attachment, model, x, given)
 
-    with weights.serving():
-        if predictions.is_loader(x):
+    if predictions.is_loader(x):
+        with LOCK:
             return predictions.of_loader(question, calibrated_attachment(model), model, x, given)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves(x))):
-            return answered(model, answer)
-
-
-def answered(model: nn.Module, answer: Callable[[Attachment], Any]) -> Any:
-    """Answer a query on one batch with the model's attachment, after a warning if that is stale."""
-    with weights.serving():
-        return staleness.watched(model, lambda: answer(calibrated_attachment(model)))
+    differentiable = any(tensor.requires_grad for tensor in structures.tensors(x).values())
+    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        return answered(model, answer)
 
 
 _METHODS = (predict_sets, predict_intervals, predict_quantiles, predict_union)
 
 
 def callback_of(trainer: Any) -> Any:
-    """The Trainer's CCLECallback, if there is a Trainer and it has one."""
+    """Find the Trainer's CCLECallback, if there is a Trainer and it has one."""
     callbacks = getattr(trainer, "callbacks", ())
     return next((callback for callback in callbacks if hasattr(callback, "run_of")), None)
 
 
 def own_load_hook(model: nn.Module) -> Callable[[dict[str, Any]], None] | None:
-    """The user's `on_load_checkpoint`, if there is one."""
+    """Find the user's `on_load_checkpoint`, if there is one."""
     hook = vars(model).get("on_load_checkpoint")
     earlier = hook.args[1] if isinstance(hook, partial) and hook.func is _on_load else hook
     method = getattr(type(model), "on_load_checkpoint", None)
@@ -289,7 +314,7 @@ def _attachment_if_fresh(model: nn.Module, saved: SavedState) -> Attachment | No
     attachment = present_attachment(model)
     if attachment is None or attachment.fingerprint is None:
         return None
-    if not attachment.belongs_to(saved.as_weights_of(model)):
+    if not attachment.belongs_to(saved.as_weights_of(model), model):
         raise ValueError("The model's head is stale. Add `CCLECallback` to the Trainer to renew it.")
     return attachment
 
@@ -299,7 +324,8 @@ def _on_load(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
     if CHECKPOINT_KEY not in checkpoint:
         return
     trainer = getattr(model, "_trainer", None)
-    current, callback = attachment_of(model), callback_of(trainer)
+    current = attachment_of(model)
+    callback = callback_of(trainer)
     functions = (current.reader.functions() if current else {}) | (callback.functions() if callback else {})
     try:
         attachment = Attachment.from_stored(checkpoint[CHECKPOINT_KEY], functions)

@@ -12,6 +12,7 @@ import torch
 from ccle_torch.integration.reading import structures
 
 _GRADIENTS = ("off", "on", "inputs")  # each allows a model more than the one before
+_WRITES = ("unknown", "nothing", "attributes", "weights")  # what is seen replaces any that comes before it
 _MIXED_PRECISIONS = {"bf16-mixed": "bfloat16", "16-mixed": "float16"}
 _can_cast = cache(torch.amp.is_autocast_available)
 
@@ -23,8 +24,8 @@ class Conditions:
     Args:
         autocast: The name of the dtype that operations were cast to, or None for the weights' own precision.
         gradients: "off", "on", or "inputs" if the floating-point inputs also required them.
-        writes: What a pass was seen to change in the model, and so what a query has to put back: "nothing",
-            "attributes" (small buffers among them) or "weights".
+        writes: What a pass was seen to change in the model, and so what has to be put back after one: "nothing",
+            "attributes" for what a light `Snapshot` holds, or "weights" for more. It is "unknown" before the first.
     """
 
     autocast: str | None = None
@@ -33,19 +34,24 @@ class Conditions:
 
     @classmethod
     def of_trainer(cls, trainer: Any) -> Conditions:
-        """Those that the Trainer gives its validation steps."""
-        return cls(_MIXED_PRECISIONS.get(trainer.precision))
+        """Return those that the Trainer gives its validation steps."""
+        return cls(_MIXED_PRECISIONS.get(trainer.precision), writes="unknown")
 
     @classmethod
     def of_call(cls, device_type: str, arguments: Any) -> Conditions:
-        """Those in force now, for a call with these arguments."""
+        """Return those in force now, for a call with these arguments."""
         autocast = str(torch.get_autocast_dtype(device_type)).removeprefix("torch.") if _casts(device_type) else None
         if not torch.is_grad_enabled() or torch.is_inference_mode_enabled():
             return cls(autocast)
-        return cls(autocast, "inputs" if any(t.requires_grad for t in structures.tensors(arguments).values()) else "on")
+        differentiable = any(tensor.requires_grad for tensor in structures.tensors(arguments).values())
+        return cls(autocast, "inputs" if differentiable else "on")
+
+    def noting(self, writes: str) -> Conditions:
+        """Return these once a pass has been seen to write that much."""
+        return replace(self, writes=writes) if _WRITES.index(writes) > _WRITES.index(self.writes) else self
 
     def with_more_gradients(self) -> list[Conditions]:
-        """What to try on a model that fails under these, as one does that differentiates in `forward`."""
+        """List what to try on a model that fails under these, as one does that differentiates in `forward`."""
         return [replace(self, gradients=mode) for mode in _GRADIENTS[_GRADIENTS.index(self.gradients) + 1 :]]
 
     def enter(self, stack: ExitStack, device_type: str) -> None:

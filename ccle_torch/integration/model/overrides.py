@@ -16,18 +16,21 @@ _FIXED = ("score", "ridge", "adaptive", "components", "ordered", "delta")
 
 def apply_options(model: nn.Module, options: Mapping[str, Any], sets_alpha: bool) -> str | None:
     """Give the model's head the options that the user chose, and return a warning of one that it cannot take."""
-    attachment, default = present_attachment(model), PredictionEllipsoid()
+    attachment = present_attachment(model)
     if attachment is None or not attachment.head.is_calibrated:
         return None
-    chosen = {name for name in (*_FREE, *_FIXED) if options[name] != getattr(default, name)}
-    chosen |= {"alpha"} if sets_alpha else set()
-    differing = {name for name in chosen if options[name] != getattr(attachment.head, name)}
-    if applied := differing.intersection(_FREE):
+    default = PredictionEllipsoid()
+    chosen = [name for name in (*_FREE, *_FIXED) if options[name] != getattr(default, name)]
+    if sets_alpha:
+        chosen.append("alpha")
+    differing = [name for name in chosen if options[name] != getattr(attachment.head, name)]
+    if free := [name for name in differing if name in _FREE]:
         head = copy.deepcopy(attachment.head)
-        for name in applied:
+        for name in free:
             setattr(head, name, options[name])
         attach(model, replace(attachment, head=head))
-    if (fixed := next((name for name in _FIXED if name in differing), None)) is None:
+    fixed = next((name for name in differing if name in _FIXED), None)
+    if fixed is None:
         return None
     return (
         f"The model's head was calibrated with `{fixed}={getattr(attachment.head, fixed)!r}`, which stays. For "

@@ -79,11 +79,6 @@ def of_loader(question: Question, attachment: Attachment, model: nn.Module, load
             ):
                 batch = sources.transferred(model, datamodule, batch, device)
             columns = attachment.reader.query_batch(model, batch, **given)
-            columns |= {
-                name: columns[name].clone()
-                for name in ("prediction", "scale", "mask")
-                if isinstance(columns.get(name), Tensor)
-            }
             shapes.append(queries.shape_of(columns))
             yield _padded(question, attachment, model, columns).to("cpu")
         if not shapes:

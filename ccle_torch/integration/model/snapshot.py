@@ -5,15 +5,16 @@ The user's code runs on the real objects, not on copies: hooks, closures and com
 
 from __future__ import annotations
 
+import math
 import operator
 import sys
 import sysconfig
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,104 +22,102 @@ from torch import Tensor, nn
 
 from ccle_torch.integration.model import randomness
 
-Extent = Literal["all", "small", "attributes"]
-
-SMALL = 1 << 20  # bytes that cost less to copy than a forward pass does
-_LARGEST_ATTRIBUTE = 64 << 20  # a larger array that is no parameter or buffer is data, not state
-# A longer container than the first is a log or data: its items are kept, but not looked into. Of one longer than the
-# second, only the length is kept. What is copied for each batch must not grow with the step's logs.
-_MOST_ITEMS, _MOST_ITEMS_EACH_BATCH = (1000, 100_000), (8, 256)
+_SMALL = 1 << 18  # bytes that take about as long to copy as a layer takes to start
+_LARGEST_STATE = 64 << 20  # a larger array that is no parameter is data, not something that a pass updates
+_ROOM = 256 << 20  # bytes of copies that may stay on an accelerator; any more go to the host
+# Of a longer container, which is a log or data, only the length is kept. A light snapshot may be taken for each batch,
+# so it must not grow with the lists in which a step keeps its outputs.
+_MOST_ITEMS, _MOST_ITEMS_IF_LIGHT = 10_000, 64
 _DEEPEST = 8  # containers and objects below a module
-
-_ATOMS = frozenset({type(None), bool, int, float, str, bytes, torch.dtype, torch.device})
+_ATOMS = frozenset({type(None), bool, int, float, str})
 _CONTAINERS = (dict, list, set, deque, tuple)
-_CLEARABLE = frozenset({dict, OrderedDict, set, list})
 # These have a life of their own, perhaps in other threads.
 _NEVER_ENTERED = frozenset({"Trainer", "Logger", "Callback", "Optimizer", "DataLoader", "Dataset", "Thread"})
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
+_STANDARD_LIBRARY = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
 
 
 class Snapshot:
     """The attributes, containers, tensors, arrays and generators below some objects, as they are now.
 
-    Other objects are entered if their class is the user's own or from the same package as the module that holds them.
+    Another object is entered if its class is the user's own, or from the same package as the module that holds it.
 
     Args:
         roots: Modules, or objects such as a data module.
-        extent: What is copied. "all" is everything, with large tensors kept on the CPU. "small" leaves out those.
-            "attributes" also leaves out parameters and the items of long containers, and suits each batch.
-        submodules: Whether to go on into the roots' submodules.
+        skipped: Modules below those that are left out.
+        light: Whether to leave out the values of large parameters and arrays, and the items of long containers.
         generators: Whether random generators are put back. Any that is found then counts as a change.
     """
 
     def __init__(
-        self, roots: Iterable[Any], extent: Extent = "all", *, submodules: bool = True, generators: bool = True
+        self, roots: Iterable[Any], skipped: Iterable[nn.Module] = (), *, light: bool = False, generators: bool = True
     ) -> None:
-        self._submodules, self._generators = submodules, generators
-        self._weights, self._parameters = extent == "all", extent != "attributes"
-        self._most_entered, self._most_kept = _MOST_ITEMS if self._parameters else _MOST_ITEMS_EACH_BATCH
-        self._seen: set[int] = set()
-        self._undo: list[Callable[[], bool | None]] = []
+        self._light, self._generators = light, generators
+        self._seen = set(map(id, skipped))
+        self._room = math.inf if light else _ROOM
+        self._undo: list[Callable[[], bool]] = []
+        self._values: list[tuple[Tensor, Tensor]] = []
         self._empty: list[Any] = []  # a module has a dozen empty containers, so they get a short cut
         for root in roots:
-            self._enter(root, _package(type(root)), 0)
+            if root is not None and id(root) not in self._seen:
+                self._keep_object(root, _package(type(root)), 0)
 
-    def restore(self) -> bool:
-        """Put back whatever changed, and say whether anything did."""
+    def restore(self, waits: bool = False) -> bool:
+        """Put back whatever changed, and say whether anything was seen to. This may be done many times.
+
+        Args:
+            waits: Whether to wait for an accelerator to compare its tensors. If not, they are just written over.
+        """
         changes = [undo() for undo in self._undo]
-        filled = list(filter(None, self._empty))
-        for container in filled:
+        for container in filter(None, self._empty):
             container.clear()
-        return any(changes) or bool(filled)
+            changes.append(True)
+        for live, kept in self._values:
+            kept = kept.to(live.device)
+            if waits or live.is_cpu:
+                if not differ(live, kept):
+                    continue
+                changes.append(True)
+            with torch.inference_mode(live.is_inference()):
+                live.copy_(kept)
+        return any(changes)
 
-    def _enter(self, owner: Any, package: str, depth: int) -> None:
-        if id(owner) in self._seen or not hasattr(owner, "__dict__"):
+    def _keep(self, value: Any, package: str, depth: int) -> None:
+        if id(value) in self._seen or depth > _DEEPEST:
             return
-        self._seen.add(id(owner))
-        members, is_module = vars(owner), isinstance(owner, nn.Module)
-        if isinstance(owner, torch.jit.ScriptModule):  # it keeps these outside Python
-            self._undo.append(partial(setattr, owner, "training", owner.training))
-            for tensor in (*owner.parameters(recurse=False), *owner.buffers(recurse=False)):
-                self._keep_tensor(tensor, registered=True)
-            for child in owner.children() if self._submodules else ():
-                self._enter(child, package, 0)
-            return
-        self._undo.append(partial(_restore_object, owner, type(owner), members.copy()))
-        for name, value in list(members.items()):
-            if (kind := type(value)) in _CLEARABLE and not value:
-                self._empty.append(value)
-            elif kind in _ATOMS:
-                continue
-            elif is_module and name in ("_parameters", "_buffers", "_modules") and isinstance(value, dict):
-                self._undo.append(partial(_restore_dict, value, dict(value)))
-                for child in value.values():
-                    if isinstance(child, Tensor):
-                        self._keep_tensor(child, registered=True)
-                    elif self._submodules:
-                        self._visit(child, package, 0)
-            else:
-                self._visit(value, package, depth + 1)
-
-    def _visit(self, value: Any, package: str, depth: int) -> None:
+        largest = _SMALL if self._light else _LARGEST_STATE
         kind: Any = type(value)
-        if _is_passed_over(kind, package) or depth > _DEEPEST or id(value) in self._seen:
-            return
         if isinstance(value, _CONTAINERS):
             self._keep_container(value, package, depth)
         elif isinstance(value, Tensor):
-            self._keep_tensor(value, registered=False)
+            self._keep_tensor(value, largest)
         elif isinstance(value, np.ndarray):
-            if value.flags.writeable and value.nbytes <= (_LARGEST_ATTRIBUTE if self._weights else SMALL):
+            if value.flags.writeable and value.nbytes <= largest:
                 self._undo.append(partial(_restore_array, value, value.copy()))
         elif isinstance(value, randomness.GENERATORS):
             if self._generators:
                 self._undo.append(partial(_rewind, randomness.rewinder(value)))
-        else:
-            self._enter(value, _package(kind), 0 if isinstance(value, nn.Module) else depth)
+        elif _is_entered(kind, package) and hasattr(value, "__dict__"):
+            self._keep_object(value, _package(kind), depth)
+
+    def _keep_object(self, owner: Any, package: str, depth: int) -> None:
+        self._seen.add(id(owner))
+        if isinstance(owner, nn.Module):
+            depth = 0
+            for tensor in owner._parameters.values():
+                self._keep_tensor(tensor, _SMALL if self._light else math.inf)
+            for tensor in owner._buffers.values():
+                self._keep_tensor(tensor, _LARGEST_STATE if self._light else math.inf)
+        self._undo.append(partial(_restore_object, owner, type(owner), vars(owner).copy()))
+        for value in list(vars(owner).values()):
+            if type(value) not in _ATOMS:
+                self._keep(value, package, depth + 1)
 
     def _keep_container(self, value: Any, package: str, depth: int) -> None:
+        if len(value) == 0 and not isinstance(value, tuple):
+            self._empty.append(value)
+            return
         self._seen.add(id(value))
-        if len(value) > self._most_kept:
+        if len(value) > (_MOST_ITEMS_IF_LIGHT if self._light else _MOST_ITEMS):
             if type(value) in (list, dict):
                 self._undo.append(partial(_restore_length, value, len(value)))
             return
@@ -127,34 +126,39 @@ class Snapshot:
             self._undo.append(partial(_restore_dict, value, dict(value)))
         elif not isinstance(value, tuple):
             self._undo.append(partial(_restore_items, value, items))
-        for item in items if len(items) <= self._most_entered else ():
-            self._visit(item, package, depth + 1)
+        for item in items:
+            self._keep(item, package, depth + 1)
 
-    def _keep_tensor(self, tensor: Tensor, registered: bool) -> None:
-        if id(tensor) in self._seen or (type(tensor) is nn.Parameter and not self._parameters):
+    def _keep_tensor(self, tensor: Tensor | None, largest: float) -> None:
+        if tensor is None or id(tensor) in self._seen:
             return
         self._seen.add(id(tensor))
         data = _data_of(tensor)
         if not is_plain(data):
             return
-        size = data.numel() * data.element_size()
-        if size > SMALL and not (self._weights and (registered or size <= _LARGEST_ATTRIBUTE)):
-            return
-        values = data.clone() if size <= SMALL else data.to("cpu", copy=True)
-        self._undo.append(partial(_restore_tensor, tensor, type(tensor), tensor.requires_grad, data, values))
+        self._undo.append(partial(_restore_binding, tensor, type(tensor), tensor.requires_grad, data))
+        if data.nbytes <= largest and 0 not in data.stride():  # an expanded tensor cannot be written to
+            self._room -= data.nbytes
+            self._values.append((data, data.to(data.device if self._room >= 0 else "cpu", copy=True)))
 
 
 def is_plain(value: Any) -> bool:
-    """Whether this is a dense tensor whose values a snapshot can put back."""
-    return (
-        type(value) is Tensor
-        and value.layout == torch.strided
-        and not (value.is_meta or value.is_quantized or value.is_nested)
-    )
+    """Say whether this is a tensor with dense values of its own, unlike one that is sparse, quantised or sharded."""
+    if not isinstance(value, Tensor) or nn.parameter.is_lazy(value) or hasattr(value, "__tensor_flatten__"):
+        return False
+    return value.layout == torch.strided and not (value.is_meta or value.is_quantized or value.is_nested)
+
+
+def differ(first: Tensor, second: Tensor) -> bool | Tensor:
+    """Compare two tensors of one shape, with NaN equal to NaN. On an accelerator the answer stays there, unread."""
+    if first.is_cpu and torch.equal(first, second):
+        return False
+    found = ((first != second) & ~(first.isnan() & second.isnan())).any()
+    return bool(found) if found.is_cpu else found
 
 
 def _data_of(tensor: Tensor) -> Tensor:
-    """Its values as an ordinary tensor, also if it is of a subclass, as a lazy buffer is."""
+    """Return a tensor's values without its graph, version or subclass. A lazy parameter has an empty one."""
     with torch._C.DisableTorchFunctionSubclass():
         return tensor.data
 
@@ -164,21 +168,20 @@ def _package(kind: type) -> str:
 
 
 @cache
-def _is_passed_over(kind: type, package: str) -> bool:
-    kept = issubclass(kind, (*_CONTAINERS, Tensor, np.ndarray, *randomness.GENERATORS))
-    return not kept and (kind in _ATOMS or not _is_entered(kind, package))
-
-
 def _is_entered(kind: type, package: str) -> bool:
-    if _package(kind) == "ccle_torch" and not hasattr(kind, "training_step"):
-        return False
+    own = _package(kind)
+    if own == "ccle_torch":  # our head is a module too
+        return hasattr(kind, "training_step")
     if issubclass(kind, nn.Module | SimpleNamespace):
         return True
-    if any(base.__name__ in _NEVER_ENTERED for base in kind.__mro__) or _package(kind) in ("builtins", "torch"):
+    if own == "torch" or own in sys.stdlib_module_names or any(b.__name__ in _NEVER_ENTERED for b in kind.__mro__):
         return False
     file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
-    installed = file.startswith(_INSTALLED) or not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
-    return _package(kind) == package or not (installed or _package(kind) in sys.stdlib_module_names)
+    installed = file.startswith(_STANDARD_LIBRARY) or {"site-packages", "dist-packages"} & set(Path(file).parts)
+    return own == package or not installed
+
+
+# Each of the following puts one thing back, and says whether it had changed.
 
 
 def _restore_object(owner: Any, kind: type, members: dict[str, Any]) -> bool:
@@ -189,13 +192,11 @@ def _restore_object(owner: Any, kind: type, members: dict[str, Any]) -> bool:
 
 
 def _restore_dict(live: dict[Any, Any], kept: dict[Any, Any]) -> bool:
-    """Never empties it on the way, as another thread may be reading."""
-    if len(live) == len(kept) and all(map(operator.is_, live.values(), kept.values())) and list(live) == list(kept):
+    if list(live) == list(kept) and all(map(operator.is_, live.values(), kept.values())):
         return False
-    for key in [key for key in live if key not in kept]:
+    for key in live.keys() - kept.keys():  # it is never emptied, as another thread may be reading
         del live[key]
-    for key, value in kept.items():
-        live[key] = value
+    live.update(kept)
     if list(live) != list(kept):
         for key in kept:
             live[key] = live.pop(key)
@@ -206,18 +207,20 @@ def _restore_items(live: Any, kept: list[Any]) -> bool:
     if len(live) == len(kept) and all(map(operator.is_, live, kept)):
         return False
     live.clear()
-    (live.update if isinstance(live, set) else live.extend)(kept)
+    refill = live.update if isinstance(live, set) else live.extend
+    refill(kept)
     return True
 
 
 def _restore_length(live: Any, length: int) -> bool:
-    added = len(live) - length
-    for _ in range(added):
-        live.popitem() if isinstance(live, dict) else live.pop()
-    return added > 0
+    grew = len(live) > length
+    drop_last = live.popitem if isinstance(live, dict) else live.pop
+    while len(live) > length:
+        drop_last()
+    return grew
 
 
-def _rewind(rewinder: Callable[[], None]) -> bool:
+def _rewind(rewinder: Callable[[], object]) -> bool:
     rewinder()
     return True
 
@@ -229,23 +232,14 @@ def _restore_array(live: np.ndarray, kept: np.ndarray) -> bool:
     return changed
 
 
-def _restore_tensor(tensor: Tensor, kind: type, requires_grad: bool, data: Tensor, values: Tensor) -> bool:
+def _restore_binding(tensor: Tensor, kind: type, requires_grad: bool, data: Tensor) -> bool:
+    """Undo `tensor.data = ...`, which needs no copy of the values."""
     now = _data_of(tensor)
     rebound = (now.data_ptr(), now.shape, now.dtype) != (data.data_ptr(), data.shape, data.dtype)
     if rebound:
         with torch._C.DisableTorchFunctionSubclass():
             tensor.data = data
-    if type(tensor) is not kind:
         tensor.__class__ = kind
     if tensor.requires_grad != requires_grad:
         tensor.requires_grad = requires_grad
-    written = not same_values(data.to(values.device), values)
-    if written:
-        with torch.inference_mode(data.is_inference()), torch.no_grad():
-            data.copy_(values)
-    return rebound or written
-
-
-def same_values(first: Tensor, second: Tensor) -> bool:
-    """For dense tensors of one shape, in which NaN equals NaN."""
-    return torch.equal(first, second) or bool(((first == second) | (first.isnan() & second.isnan())).all())
+    return rebound

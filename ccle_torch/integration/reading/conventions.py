@@ -1,7 +1,7 @@
 """Telling a batch's inputs from its target, and passing them to `forward`, when no option says how."""
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 from inspect import Parameter, Signature
 from types import MethodType
@@ -20,24 +20,22 @@ _VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 
 
 def is_positional(batch: Any, taken: Collection[Any] = ()) -> bool:
-    """Whether a batch is read by position. A named pair is, whatever its names and whatever else options take."""
+    """Say whether a batch is read by position. A named pair is, whatever its names and whatever else options take."""
     return isinstance(batch, tuple | list) and (not hasattr(batch, "_fields") or len(batch) <= 2 + len(taken))
 
 
-def split_positional(batch: Any, taken: Collection[Any], labelled: bool) -> tuple[Any, Any] | None:
-    """The inputs and target of `(x, y)` or `(x, (y, weight))`, less the items that options take."""
+def free_items(batch: Any, taken: Collection[Any]) -> list[Any]:
+    """List the items of a positional batch that no option takes. A query may lack the last, such as its clusters."""
     names = getattr(batch, "_fields", ())
-    # A query may lack the last items, such as its clusters.
     positions = {key % len(batch) for key in taken if isinstance(key, int) and -len(batch) <= key < len(batch)}
     positions |= {names.index(key) for key in taken if key in names}
-    items = [item for position, item in enumerate(batch) if position not in positions]
-    if not labelled:
-        return (items or batch)[0], None
-    if len(items) != 2:
-        return None
-    model_inputs, target = items
+    return [item for position, item in enumerate(batch) if position not in positions] or list(batch)
+
+
+def without_weight(target: Any) -> Any:
+    """Take `y` out of `(y, weight)`."""
     weighted = isinstance(target, tuple | list) and len(target) == 2 and isinstance(target[1], Tensor | None)
-    return model_inputs, target[0] if weighted else target
+    return target[0] if weighted else target
 
 
 def is_input(key: Any) -> bool:
@@ -45,12 +43,15 @@ def is_input(key: Any) -> bool:
 
 
 def target_keys(named: Mapping[Any, Any]) -> list[Any]:
-    common, rarer = ([key for key in named if str(key).lower() in keys] for keys in (_TARGET_KEYS, _RARER_TARGET_KEYS))
-    return common or rarer
+    return keys_among(named, _TARGET_KEYS) or keys_among(named, _RARER_TARGET_KEYS)
+
+
+def keys_among(keys: Iterable[Any], names: Collection[str]) -> list[Any]:
+    return [key for key in keys if str(key).lower() in names]
 
 
 def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[str, Any]:
-    """The ways in which a batch with names may be meant for `function`, by name, the likeliest first.
+    """List the ways in which a batch with names may be meant for `function`, the likeliest first.
 
     They are "keywords" (the members that it names, or all for `**kwargs`), "member <key>" (the one that is the
     input), "rest" (the batch without its target) and "whole".
@@ -65,8 +66,8 @@ def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[
     if len(matched) > 1 and _accepts(function, (), matched):
         forms["keywords"] = dict(matched)
     free = [key for key in others if key not in taken]
-    sole = [key for key in free if is_input(key)] or [key for key in explicit[:1] if key in others]
-    if len(sole := sole or free) == 1 and _accepts(function, *spread(function, others[sole[0]])):
+    sole = keys_among(free, _INPUT_KEYS) or [key for key in explicit[:1] if key in others] or free
+    if len(sole) == 1 and _accepts(function, *spread(function, others[sole[0]])):
         forms[f"member {sole[0]}"] = others[sole[0]]
     if any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters):
         matched |= {key: others[key] for key in free if isinstance(key, str)}
@@ -85,7 +86,7 @@ def call(function: Function, model_inputs: Any) -> Any:
 
 
 def optional_tensors(function: Function, model_inputs: Any) -> tuple[str, ...]:
-    """The arguments to which `call` gives tensors, though they have defaults."""
+    """Name the arguments to which `call` gives tensors, though they have defaults."""
     arguments, keywords = spread(function, model_inputs)
     if len(arguments) + len(keywords) < 2:
         return ()
@@ -98,11 +99,9 @@ def signature(function: Function) -> Signature:
     function = getattr(function, "_modules", {}).get("_orig_mod", function)  # a compiled module takes anything
     function = function.forward if isinstance(function, nn.Module) else function
     method = inspect.unwrap(function, stop=inspect.ismethod)
-    return (
-        _of_method(method.__func__)
-        if inspect.ismethod(method) and not torch.compiler.is_compiling()
-        else inspect.signature(function)
-    )
+    if inspect.ismethod(method) and not torch.compiler.is_compiling():
+        return _of_method(method.__func__)
+    return inspect.signature(function)
 
 
 @lru_cache(64)
@@ -112,13 +111,13 @@ def _of_method(function: Function) -> Signature:
 
 
 def required(function: Function) -> list[str]:
-    """The arguments that have no default."""
+    """Name the arguments that have no default."""
     parameters = signature(function).parameters.values()
     return [p.name for p in parameters if p.default is p.empty and p.kind not in _VARIADIC]
 
 
 def spread(function: Function, model_inputs: Any) -> tuple[Any, Any]:
-    """The arguments by position and by name: a tuple or a mapping is spread over them, if it fits."""
+    """Give the arguments by position and by name: a tuple or a mapping is spread over them, if it fits."""
     if isinstance(model_inputs, Mapping) and _accepts(function, (), model_inputs):
         return (), model_inputs
     if isinstance(model_inputs, tuple | list) and _accepts(function, model_inputs, {}):

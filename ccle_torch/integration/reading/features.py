@@ -19,7 +19,7 @@ BUILT_IN = ("auto", "input", "prediction", "none")
 
 
 def choose(columns: Columns, model_inputs: Any, max_features: int) -> str:
-    """What "auto" means for this model: "reading", "input", "prediction" or "none". Only shapes decide.
+    """Decide what "auto" means for this model: "reading", "input", "prediction" or "none". Only shapes decide.
 
     Structured inputs often carry the target, in some scaling, so they are never features. A prediction is not one
     either where only some of its elements are asked for, since it is arbitrary at the others.
@@ -40,7 +40,7 @@ def choose(columns: Columns, model_inputs: Any, max_features: int) -> str:
 
 
 def of_inputs(model_inputs: Any) -> Tensor:
-    """A tensor as it is, or the tensors of a structure side by side."""
+    """Give a tensor as it is, or the tensors of a structure side by side."""
     if isinstance(model_inputs, Tensor):
         return inputs.plain(model_inputs)
     parts = model_inputs
@@ -56,7 +56,7 @@ def of_inputs(model_inputs: Any) -> Tensor:
 
 
 def layer(model: nn.Module, option: Any) -> nn.Module | None:
-    """The layer that the option names, if it names one."""
+    """Find the layer that the option names, if it names one."""
     if not isinstance(option, str) or option in BUILT_IN:
         return None
     found = lookup.find(model, "features", option)
@@ -64,20 +64,30 @@ def layer(model: nn.Module, option: Any) -> nn.Module | None:
 
 
 @contextmanager
-def capturing(module: nn.Module | None) -> Iterator[list[Tensor]]:
-    """A list that holds the layer's latest output in this thread."""
-    captured: list[Tensor] = []
+def capturing(module: nn.Module | None, hidden: list[Tensor]) -> Iterator[None]:
+    """Keep the layer's latest output in this thread as the only item of `hidden`."""
     if module is None:
-        yield captured
+        yield
         return
     thread = _thread()
 
     def keep(_: nn.Module, __: Any, output: Any) -> None:
         if _thread() == thread:
-            captured[:] = [inputs.plain(shards.whole(lookup.leaves(output)[0])).clone()]
+            hidden[:] = [of_layer(output)]
 
     with module.register_forward_hook(keep):
-        yield captured
+        yield
+
+
+def of_layer(output: Any) -> Tensor:
+    """Copy the first tensor of a layer's output, which the next layer may write over."""
+    first = output if isinstance(output, Tensor) else next(iter(structures.tensors(output).values()))
+    return inputs.plain(shards.whole(first)).clone()
+
+
+def detached(values: Tensor) -> Tensor:
+    """Drop the graph of a model that runs with gradients, unless the caller wants it."""
+    return values if torch.is_grad_enabled() else values.detach()
 
 
 def _thread() -> int:

@@ -5,17 +5,12 @@ from typing import Any, TypeAlias
 
 from torch import Tensor, nn
 
-from ccle_torch.integration.reading import structures
 from ccle_torch.integration.reading.structures import describe
 
 Function: TypeAlias = Callable[..., Any]
 Picker: TypeAlias = int | str | Function | None
 
 _LISTED_LAYERS = 30  # a few lines of an error message
-
-
-def leaves(values: Any) -> list[Tensor]:
-    return [values] if isinstance(values, Tensor) else list(structures.tensors(values).values())
 
 
 def pick(option: str, picker: Any, container: Any) -> Any:
@@ -33,16 +28,18 @@ def pick(option: str, picker: Any, container: Any) -> Any:
 
 
 def find(model: nn.Module, option: str, name: str) -> Any:
-    """The submodule or method at a dotted path."""
+    """Find the submodule or method at a dotted path."""
     found: Any = model
     for part in name.split("."):
         found = getattr(found, part, None)
     if not callable(found):
         layers = [path for path, _ in model.named_modules() if path]
+        if len(layers) > _LISTED_LAYERS:
+            layers[_LISTED_LAYERS:] = ["..."]
         builtin = '"auto", "input", "prediction", None, ' if option == "features" else ""
         raise ValueError(
             f"`{option}={name!r}` names nothing in {type(model).__name__}. Give {builtin}a method's name, or one of "
-            f"its layers: {', '.join(layers[:_LISTED_LAYERS])}{', ...' * (len(layers) > _LISTED_LAYERS)}."
+            f"its layers: {', '.join(layers)}."
         )
     return found
 

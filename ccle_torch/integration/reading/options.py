@@ -41,6 +41,7 @@ class Choices:
         watched: The inputs that queries are compared with calibration on, as in `input_range.choose`.
         model_units: Whether `inverse_transform` is elementwise, increasing and not affine.
         names: Those of the outputs, if the target or an adapter has them.
+        several: Whether the inputs were a sequence of several.
     """
 
     features: str | None = None
@@ -53,6 +54,7 @@ class Choices:
     watched: tuple[str, ...] = ()
     model_units: bool = False
     names: tuple[str, ...] = ()
+    several: bool = False
 
 
 @dataclass(frozen=True)
@@ -95,20 +97,22 @@ class ReadingOptions:
             raise ValueError("Both `quantiles` and `samples` were given. Pass one of them.")
 
     def shorthand(self) -> list[str]:
-        """Those of the options that were given which say how to run the model or what to take from its output."""
-        told = self.uses_quantiles and self.quantiles != "auto"
-        return [name for name in SHORTHAND if getattr(self, name) is not None] + ["quantiles"] * told
+        """List the options that were given which say how to run the model or what to take from its output."""
+        given = [name for name in SHORTHAND if getattr(self, name) is not None]
+        if self.uses_quantiles and self.quantiles != "auto":
+            given.append("quantiles")
+        return given
 
     @property
     def uses_quantiles(self) -> bool:
         return self.quantiles is not None and self.quantiles is not False
 
     def taken(self, batch: Any) -> list[int | str]:
-        """The keys or indices in a batch that options take for themselves."""
+        """List the keys or indices in a batch that options take for themselves."""
         return [picker for picker in self.pickers(batch).values() if isinstance(picker, int | str)]
 
     def pickers(self, batch: Any) -> dict[str, Any]:
-        """The options that pick something out of this batch, by name."""
+        """Give the options that pick something out of this batch, by name."""
         names = (name for name in PICKED if name != "mask" or masks.padding_value(self.mask, batch) is None)
         return {name: picker for name in names if (picker := getattr(self, name)) is not None}
 

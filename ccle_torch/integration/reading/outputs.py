@@ -9,13 +9,13 @@ from typing import Any
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ccle_torch.integration.reading import advice, lookup, spreads, structures
+from ccle_torch.integration.reading import advice, conventions, lookup, spreads, structures
 from ccle_torch.integration.reading.options import OF_OUTPUT, Choices, ReadingOptions
 from ccle_torch.integration.reading.reading import Reading
 from ccle_torch.rows import inputs
 
 _PREDICTION_KEYS = ("prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "forecast")
-_RARER_PREDICTION_KEYS = ("logits", "prediction_outputs", "regression_outputs")
+_RARER_KEYS = ("logits", "prediction_outputs", "regression_outputs")
 _SAMPLE_KEYS = ("samples", "draws", "members", "ensemble")
 _QUANTILE_NAMES = ("quantiles", "quantile_levels", "taus")
 _QUANTILE_OWNERS = ("loss", "loss_fn", "criterion", "likelihood", "hparams")  # beside the model itself
@@ -24,7 +24,7 @@ _QUANTILE_OWNERS = ("loss", "loss_fn", "criterion", "likelihood", "hparams")  # 
 def read(
     options: ReadingOptions, chosen: Choices, model: nn.Module, output: Any, target: Any, one_row: bool
 ) -> tuple[Reading, Choices]:
-    """The reading of a model's output, and the choices with the axis of any quantiles settled.
+    """Read a model's output, and settle the axis of any quantiles among the choices.
 
     Args:
         options: The reader's.
@@ -34,11 +34,12 @@ def read(
         target: None for a query.
         one_row: Whether the batch has one row, whose axis a bare `squeeze()` may have taken from the output.
     """
-    given = {name: _picked(options, name, output) for name in options.shorthand() if name in (*OF_OUTPUT, "quantiles")}
+    pickers = {name: getattr(options, name) for name in options.shorthand() if name in (*OF_OUTPUT, "quantiles")}
+    given = {name: lookup.pick(name, key, output) for name, key in pickers.items() if not isinstance(key, list | tuple)}
     picked = given.pop("prediction", None)
     if picked is None:
         picked = _by_convention(output, given.get("quantiles"), given.get("samples"))
-    prediction = _as_prediction(picked, output, target)
+    prediction = _as_prediction(picked)
     if one_row and prediction.shape[:1] != (1,):
         prediction = prediction[None]
     if options.chosen is None and isinstance(target, Tensor):
@@ -57,32 +58,19 @@ def read(
 
 
 def parts(output: Any) -> dict[Any, Any]:
-    """The members or items of an output, less losses and other scalars."""
+    """Give the members or items of an output, less losses and other scalars."""
     if isinstance(output, Tensor | Distribution):
         return {}
     found = structures.members(output) or (dict(enumerate(output)) if isinstance(output, tuple | list) else {})
     return {key: part for key, part in found.items() if part is not None and getattr(part, "ndim", None) != 0}
 
 
-def _picked(options: ReadingOptions, name: str, output: Any) -> Any:
-    picker = getattr(options, name)
-    if isinstance(picker, list | tuple):
-        return None
-    try:
-        return lookup.pick(name, picker, output)
-    except ValueError as error:
-        if name != "prediction" or callable(picker):
-            raise
-        raise advice.UnreadableError(str(error), advice.predictions(output)) from error
-
-
 def _by_convention(output: Any, quantiles: Any, samples: Any) -> Any:
-    """The part that is named as a prediction; or else the middle of the quantiles or samples; or the only part."""
+    """Find the part that is named as a prediction, or else the middle of quantiles or samples, or the only part."""
     if isinstance(output, Tensor) and quantiles is None and samples is None:
         return output
     found = parts(output)
-    named = ([key for key in found if str(key).lower() in keys] for keys in (_PREDICTION_KEYS, _RARER_PREDICTION_KEYS))
-    candidates = next(filter(None, named), [])
+    candidates = conventions.keys_among(found, _PREDICTION_KEYS) or conventions.keys_among(found, _RARER_KEYS)
     if samples is not None:
         samples = inputs.as_tensor("samples", samples)
         if len(candidates) != 1 or getattr(found[candidates[0]], "ndim", 0) >= samples.ndim:
@@ -93,37 +81,27 @@ def _by_convention(output: Any, quantiles: Any, samples: Any) -> Any:
     return found[candidates[0]] if len(candidates) == 1 else output
 
 
-def _as_prediction(value: Any, output: Any, target: Any) -> Tensor:
+def _as_prediction(value: Any) -> Tensor:
     if spreads.are_quantiles(value):
         value = value[_middle(list(value))]
     if isinstance(value, Distribution):
         value = spreads.centre(value)
     if isinstance(value, Tensor):
         return inputs.plain(value)
-    problem, found, wanted = f"The model's prediction is {structures.describe(value)}", parts(value), parts(target)
-    if len(found) > 1 and found.keys() == wanted.keys() and all(_are_columns(found[k], wanted[k]) for k in found):
-        joined = "torch.column_stack([" + ", ".join(f"{{0}}[{key!r}]" for key in found) + "])"
-        raise ValueError(
-            f"{problem}, and the target has the same parts. Join them: pass `prediction=lambda output: "
-            f"{joined.format('output')}`, and an `unpack` that returns the inputs and `{joined.format('target')}`."
-        )
     raise advice.UnreadableError(
-        f"{problem}, not a tensor. Pick it out with `prediction=`.", advice.predictions(output, target)
+        f"The model's prediction is {structures.describe(value)}, not a tensor. Pick it out with `prediction=`: a key, "
+        "an index or a function."
     )
 
 
-def _are_columns(first: Any, second: Any) -> bool:
-    return all(isinstance(part, Tensor) and part.ndim <= 2 for part in (first, second)) and _fits(first, second)
-
-
-def _fits(first: Tensor, second: Tensor) -> bool:
+def fits(first: Tensor, second: Tensor) -> bool:
     shape, other = first.shape, second.shape
     return shape == other or (shape[:1] == other[:1] and inputs.same_layout(shape[1:], other[1:]))
 
 
 def _with_quantile_axis(chosen: Choices, levels: list[float], prediction: Tensor, target: Tensor) -> Choices:
-    """The choices with the axis that the target lacks, if the prediction has one of as many entries as levels."""
-    if _fits(prediction, target) or (axis := _axis_of_levels(prediction, levels, target)) is None:
+    """Note the axis that the target lacks, if the prediction has one of as many entries as levels."""
+    if fits(prediction, target) or (axis := _axis_of_levels(prediction, levels, target)) is None:
         return chosen
     keeps_axis = prediction.narrow(axis, 0, 1).shape == target.shape
     return replace(chosen, median=(axis, levels.index(_middle(levels))), levels=tuple(levels), keeps_axis=keeps_axis)
@@ -140,13 +118,13 @@ def _by_level(values: Tensor, levels: list[float], prediction: Tensor) -> dict[f
 
 
 def _own_spread(found: dict[Any, Any], prediction: Tensor, options: ReadingOptions, model: nn.Module) -> dict[str, Any]:
-    """The first of these parts that is a distribution of the prediction, its quantiles, or named as its samples."""
+    """Find the first part that is a distribution of the prediction, its quantiles, or named as its samples."""
     for key, part in found.items():
         if isinstance(part, Distribution) and prod((*part.batch_shape, *part.event_shape)) == prediction.numel():
             return {"quantiles": part}
         if str(key).lower() == "quantiles" and isinstance(part, Tensor):
             part = _by_level(part, _levels(options, model), prediction)
-        if spreads.are_quantiles(part) and all(isinstance(q, Tensor) and _fits(q, prediction) for q in part.values()):
+        if spreads.are_quantiles(part) and all(isinstance(q, Tensor) and fits(q, prediction) for q in part.values()):
             return {"quantiles": part}
         if str(key).lower() in _SAMPLE_KEYS and spreads.are_samples(part, prediction) and part.shape[1] > 1:
             return {"samples": part}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, StudentT
 
-from ccle_torch.integration.model.randomness import PreservedRandomness
+from ccle_torch.integration.model.randomness import preserved_randomness
 from ccle_torch.integration.reading import structures
 from ccle_torch.integration.reading.reading import Columns, Reading
 from ccle_torch.rows import inputs
@@ -93,7 +93,7 @@ def _of_distribution(distribution: Distribution) -> dict[float, Tensor]:
     with suppress(NotImplementedError):
         spread = distribution.scale if isinstance(distribution, StudentT) else distribution.stddev  # a t may have none
         return {level: middle + _NORMAL[level] * spread for level in LEVELS}
-    with suppress(NotImplementedError), PreservedRandomness(middle.device):
+    with suppress(NotImplementedError), preserved_randomness(middle.device):
         return _of_samples(distribution.sample((_DRAWS,)).movedim(0, 1))
     return dict.fromkeys(LEVELS, middle)
 

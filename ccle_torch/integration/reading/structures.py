@@ -127,7 +127,9 @@ def describe(value: Any) -> str:
 
 def _shapes(parts: Any) -> str:
     shapes = [str(list(p.shape)) if isinstance(p, Tensor) else type(p).__name__ for p in parts[:_DESCRIBED_ITEMS]]
-    return ", ".join(shapes) + ", ..." * (len(parts) > _DESCRIBED_ITEMS)
+    if len(parts) > _DESCRIBED_ITEMS:
+        shapes.append("...")
+    return ", ".join(shapes)
 
 
 def _is_graph(value: Any) -> bool:

@@ -13,7 +13,10 @@ _ROUNDING = 1e-4  # relative: float32 after a few operations, with a wide margin
 
 def applied(transform: Function, values: Tensor) -> Tensor:
     values = values.to(inputs.result_dtype(values), copy=True)  # the function may write to its argument
-    return inputs.as_tensor("inverse_transform", transform(values)).to(values.device)
+    result = inputs.as_tensor("inverse_transform", transform(values))
+    if values.device.type not in ("cpu", "cuda"):  # numpy returns float64, which other devices may lack
+        result = result.to(values.dtype)
+    return result.to(values.device)
 
 
 def applied_to_ends(transform: Function, values: Tensor) -> Tensor:

@@ -4,96 +4,115 @@ from __future__ import annotations
 
 from typing import Any
 
+from torch.nn.parallel import DistributedDataParallel
+
+from ccle_torch.integration.checks.first_step import FirstStep
 from ccle_torch.integration.distributed import shards
 from ccle_torch.integration.rows import samplers, sources
 from ccle_torch.integration.rows.collection import Collector
-from ccle_torch.integration.rows.sources import Source
-from ccle_torch.rows.warn import CoverageWarning, warn
+from ccle_torch.integration.rows.listening import Listener
 
 
-def can_watch(trainer: Any, model: Any, source: Source) -> bool:
-    """Whether the loop's batch hooks show this loader's batches, and a rank may run the model there on its own."""
-    return not (source.mixed or sources.steps_draw_batches(trainer, model) or shards.is_sharded(model))
+def is_shown(trainer: Any, model: Any, source: sources.Source) -> bool:
+    """Say whether the loop's batch hooks show this loader's batches, and a rank may run the model there on its own."""
+    return not (source.separate or source.mixed or _starts_early(trainer, model))
 
 
-def needs_own_pass(trainer: Any, model: Any, source: Source, needs_order: bool) -> bool:
-    """Whether this loader's rows cannot be taken from the loop: unseen, rounded, or in an order that is lost."""
-    rounded = sources.rounds_batches(trainer) and source.repeatable
-    return rounded or not can_watch(trainer, model, source) or (needs_order and samplers.hides_order(source.loader))
+def needs_replay(trainer: Any, model: Any, collector: Collector) -> bool:
+    """Say whether a loader's rows cannot be taken from the loop: unseen, rounded, or in an order that is lost."""
+    source = collector.source
+    if not is_shown(trainer, model, source) or (sources.rounds_batches(trainer) and source.repeatable):
+        return True
+    return collector.needs_order and samplers.hides_order(source.loader)
 
 
-class LoopRows:
-    """Feeds collectors from the batch hooks, or else reads their loaders itself.
+class Loop:
+    """Feeds collectors from the batch hooks, or else by a replay.
 
-    It does that from a batch hook too, since only those always see averaged weights.
+    A replay is made from a batch hook too, since only those always see averaged weights.
 
     Args:
         trainer: The Trainer.
         model: Its module.
-        collectors: One for each loader to read.
-        separate: Whether their loaders are none of the loop's.
-        preview: One more, for just the first batches of one of the loop's loaders that no other collector watches.
+        followed: Collectors of the loop's own batches, each for another of its loaders.
+        replayed: Collectors that read their loaders themselves.
     """
 
-    def __init__(
-        self,
-        trainer: Any,
-        model: Any,
-        collectors: list[Collector],
-        separate: bool = False,
-        preview: Collector | None = None,
-    ) -> None:
-        self.collectors, self._trainer, self._model, self._preview = collectors, trainer, model, preview
-        self._unread = [c for c in collectors if separate or needs_own_pass(trainer, model, c.source, c.needs_order)]
-        self._watched = {c.source.index: c for c in (*collectors, preview) if c is not None and c not in self._unread}
-        # Such a step may use up its loader, and then no batch ever ends. Such ranks have to start together.
-        self._early = sources.steps_draw_batches(trainer, model) or shards.is_sharded(model)
-        self._batches = 0
+    def __init__(self, trainer: Any, model: Any, followed: list[Collector], replayed: list[Collector]) -> None:
+        self._trainer, self._model = trainer, model
+        self._collectors, self._unread = followed + replayed, list(replayed)
+        self._listeners = {collector.source.index: Listener(model, collector) for collector in followed}
+        undecided = [listener for listener in self._listeners.values() if listener.collector.findings.listened is None]
+        self._first_steps = {listener: FirstStep(trainer, listener) for listener in undecided}
+        self._stepping: Listener | None = None
+        self._has_begun = False
 
     @property
-    def error(self) -> Exception | None:
-        return next((collector.error for collector in self.collectors if collector.error is not None), None)
+    def warning(self) -> str | None:
+        """What the run's first step does otherwise than the reading, if that step is this loop's."""
+        return next((step.warning for step in self._first_steps.values()), None)
 
     def begin_batch(self, batch: Any, index: int) -> None:
-        if index in self._watched:
-            self._watched[index].begin(self._model, batch)
-        if self._early:
-            self.read_the_rest()
+        if not self._has_begun:
+            self._has_begun = True
+            _share_buffers(self._trainer.strategy.model)
+            if self._unread and _starts_early(self._trainer, self._model):
+                self._replay()
+        listener = self._listeners.get(index)
+        if (
+            listener is None
+            or listener.collector.error
+            or listener.collector.batches >= listener.collector.source.batches
+        ):
+            return
+        with listener.collector.keeping_errors():
+            self._reader_for(listener).begin(batch)
+            self._stepping = listener
 
-    def end_batch(self, index: int) -> None:
-        if (collector := self._watched.get(index)) is not None:
-            collector.finish(self._model)
-            if collector is self._preview:
-                self._follow_preview(collector)
-            elif collector.is_refuted and collector.source.indexed:
-                self._unread.append(self._watched.pop(index))
-        self.read_the_rest()
+    def end_batch(self) -> None:
+        listener, self._stepping = self._stepping, None
+        if listener is not None:
+            with listener.collector.keeping_errors():
+                self._reader_for(listener).end()
+                if listener.collector.batches == 1:
+                    listener.collector.identify(self._model)
+        self._replay()
 
-    def read_the_rest(self) -> None:
+    def finish(self) -> None:
+        """Read again any loader whose rows are in doubt, when the loop has run its course."""
+        self.close()
+        for listener in self._listeners.values():
+            collector, findings = listener.collector, listener.collector.findings
+            with collector.keeping_errors():
+                if listener.doubt:
+                    findings.listened = []
+                    findings.learns |= listener.has_learnt(collector.ask(self._model, listener.batch))
+                    self._unread.append(collector)
+                elif findings.learns:  # the head is for the model as it goes on from here
+                    collector.identify(self._model)
+        self._replay()
+
+    def close(self) -> None:
+        """Leave the model, the Trainer and the loaders as they were, however the loop has ended."""
+        for part in (*self._first_steps.values(), *self._listeners.values()):
+            part.stop()
+        for collector in self._collectors:
+            collector.close()
+
+    def _reader_for(self, listener: Listener) -> Listener | FirstStep:
+        return self._first_steps.get(listener, listener) if listener.collector.batches == 0 else listener
+
+    def _replay(self) -> None:
         while self._unread:
             self._unread.pop(0).replay(self._trainer, self._model)
 
-    def finish(self) -> None:
-        """When the loop has run its course."""
-        self.close()
-        self.read_the_rest()
-        for collector in self.collectors:
-            if collector.is_refuted:
-                warn(
-                    "The step's calls to the model gave other outputs on a late batch than a query's would, though "
-                    "they had agreed before. This loader cannot be read again, so some of its rows may be another "
-                    "predictor's, with no coverage guarantee. Pass a `calibration_loader`.",
-                    CoverageWarning,
-                )
 
-    def close(self) -> None:
-        """However the loop has ended."""
-        for collector in (*self._watched.values(), *self.collectors):
-            collector.close()
+def _starts_early(trainer: Any, model: Any) -> bool:
+    """A step that draws its own batches may use them up, so that none ever ends. Sharded ranks must start together."""
+    return sources.steps_draw_batches(trainer, model) or shards.is_sharded(model)
 
-    def _follow_preview(self, preview: Collector) -> None:
-        for collector in self._unread:
-            collector.run_under(preview.reader.conditions)
-        self._batches += 1
-        if self._batches >= preview.source.batches:
-            del self._watched[preview.source.index]
+
+def _share_buffers(wrapper: Any) -> None:
+    """Give every rank rank zero's buffers, as DDP is about to in the step, so that we do not ask with a rank's own."""
+    if isinstance(wrapper, DistributedDataParallel) and wrapper._check_sync_bufs_pre_fwd():
+        wrapper._sync_buffers()

@@ -7,17 +7,21 @@ import inspect
 import itertools
 import math
 from collections.abc import Iterator, Sized
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, IterableDataset
 
-from ccle_torch.integration.model.randomness import PreservedRandomness, generators_in
+from ccle_torch.integration.checks.changes import was_edited
+from ccle_torch.integration.distributed import lockstep
+from ccle_torch.integration.model.borrowing import LOCK
+from ccle_torch.integration.model.randomness import generators_in, preserved_randomness
 from ccle_torch.integration.model.snapshot import Snapshot
-from ccle_torch.integration.model.weights import LOCK, in_evaluation_mode
 from ccle_torch.integration.reading import structures
+
+_TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Source:
         datamodule: Whose transfer hooks its batches go through, also when the Trainer has since been given other data.
         mixed: Whether the Trainer's loop joins its batches with other loaders', and may repeat or cut them.
         for_test: Whether it is a test loader.
+        separate: Whether it is none of the Trainer's own.
     """
 
     loader: Any
@@ -39,6 +44,7 @@ class Source:
     datamodule: Any = None
     mixed: bool = False
     for_test: bool = False
+    separate: bool = False
 
     @property
     def repeatable(self) -> bool:
@@ -52,7 +58,7 @@ class Source:
 
     @contextmanager
     def replay(self, trainer: Any, model: Any) -> Iterator[Iterator[Any]]:
-        """The batches, one at a time, as `validation_step` would get them but never rounded to half precision."""
+        """Give the batches, one at a time, as `validation_step` would get them but never rounded to half precision."""
         if not self.repeatable:
             raise ValueError(
                 "The calibration rows come from an iterator that cannot be read again. Use a DataLoader, or pass "
@@ -64,11 +70,24 @@ class Source:
             vars(loader).update(persistent_workers=False, _iterator=None)
         with (
             _undisturbed(model.device, [self.datamodule], *generators_in(loader)),
-            in_evaluation_mode(model),
             at_stage(trainer, "testing" if self.for_test else "validating"),
         ):
+            lockstep.draw_alike(trainer)
             limit = None if self.batches == math.inf else int(self.batches)
             yield (self._transferred(trainer, model, batch) for batch in itertools.islice(loader, limit))
+
+    def changing_hooks(self, trainer: Any, model: Any) -> tuple[str, ...]:
+        """Name the data module's transfer hooks, unless the first batch shows that they leave its values alone."""
+        names = [name for name in _TRANSFER_HOOKS if _defines(self.datamodule, name)]
+        if names and self.indexed:
+            with suppress(Exception):  # without its hooks a batch may not even reach the device
+                first = []
+                for source in (replace(self, datamodule=None), self):
+                    with source.replay(trainer, model) as batches:
+                        first.append(next(batches))
+                if not was_edited(*first):
+                    return ()
+        return tuple(names)
 
     def _transferred(self, trainer: Any, model: Any, batch: Any) -> Any:
         if not rounds_batches(trainer):
@@ -79,19 +98,22 @@ class Source:
 
 
 def transferred(model: Any, datamodule: Any, batch: Any, device: Any, index: int = 0) -> Any:
-    """The batch as a step would get it. As in Lightning, a hook that the data module defines replaces the model's."""
-    steps = {"on_before_batch_transfer": (), "transfer_batch_to_device": (device,), "on_after_batch_transfer": ()}
-    for name, arguments in steps.items():
-        hook = getattr(datamodule, name, None)
-        if hook is None or getattr(hook, "__qualname__", "").startswith("DataHooks."):
-            hook = getattr(model, name, None)  # a plain module has none, and its inputs are moved when it runs
-        batch = batch if hook is None else hook(batch, *arguments, index)
+    """Give the batch as a step would get it. As in Lightning, a data module's hook replaces the model's."""
+    for name in _TRANSFER_HOOKS:
+        hook = getattr(datamodule if _defines(datamodule, name) else model, name, None)
+        if hook is not None:  # a plain module has none, and its inputs are moved when it runs
+            batch = hook(batch, device, index) if name == "transfer_batch_to_device" else hook(batch, index)
     return batch
+
+
+def _defines(datamodule: Any, name: str) -> bool:
+    hook = getattr(datamodule, name, None)
+    return hook is not None and not getattr(hook, "__qualname__", "").startswith("DataHooks.")
 
 
 @contextmanager
 def at_stage(trainer: Any, flag: str) -> Iterator[None]:
-    """With this flag of the Trainer set, if there is a Trainer. Transfer hooks ask it, to decide on augmentation."""
+    """Set this flag of the Trainer, if there is a Trainer. Transfer hooks ask it, to decide on augmentation."""
     if trainer is None:
         yield
         return
@@ -105,9 +127,9 @@ def at_stage(trainer: Any, flag: str) -> Iterator[None]:
 
 @contextmanager
 def _undisturbed(device: Any, owners: list[Any], *generators: Any) -> Iterator[None]:
-    """Around the user's loader methods and transfer hooks, which may draw random numbers or keep count."""
-    with LOCK, PreservedRandomness(device, *generators):
-        kept = Snapshot(owners, "small")
+    """Undo what the user's loader methods and transfer hooks do, which may draw random numbers or keep count."""
+    with LOCK, preserved_randomness(device, *generators):
+        kept = Snapshot(owners, light=True)
         try:
             yield
         finally:
@@ -115,7 +137,7 @@ def _undisturbed(device: Any, owners: list[Any], *generators: Any) -> Iterator[N
 
 
 def rounds_batches(trainer: Any) -> bool:
-    """Whether the Trainer casts batches to half precision, and with them the targets that sets must hold."""
+    """Say whether the Trainer casts batches to half precision, and with them the targets that sets must hold."""
     return trainer.precision in ("bf16-true", "16-true")
 
 
@@ -128,13 +150,13 @@ def has_validation_data(trainer: Any) -> bool:
 
 
 def steps_draw_batches(trainer: Any, model: Any) -> bool:
-    """Whether the running loop's step takes `dataloader_iter`, so that the batch hooks do not see its batches."""
+    """Say whether the running loop's step takes `dataloader_iter`, so that the batch hooks do not see its batches."""
     step = model.test_step if trainer.testing else model.validation_step
     return "dataloader_iter" in inspect.signature(step).parameters
 
 
 def running_sources(trainer: Any) -> list[Source]:
-    """The loaders of the validation or test loop that is running."""
+    """List the loaders of the validation or test loop that is running."""
     loop = trainer.test_loop if trainer.testing else _validation_loop(trainer)
     loaders, mixed = _flattened(loop._combined_loader)
     pairs = enumerate(zip(loaders, loop._max_batches, strict=True))
@@ -142,8 +164,9 @@ def running_sources(trainer: Any) -> list[Source]:
 
 
 def requested_sources(trainer: Any, model: Any, stage: str, afresh: bool = False) -> list[Source]:
-    """The loaders of a validation or test loop that is not running: those it has, unless `afresh` or it has none."""
-    loop, datamodule = trainer.test_loop if stage == "test" else _validation_loop(trainer), _hooked_datamodule(trainer)
+    """List the loaders of a validation or test loop that is not running: those it has, or else new ones."""
+    loop = trainer.test_loop if stage == "test" else _validation_loop(trainer)
+    datamodule = _hooked_datamodule(trainer)
     if loop._combined_loader is not None and not (afresh and loop._data_source.is_module()):
         loaders, mixed = _flattened(loop._combined_loader)
     else:
@@ -157,18 +180,18 @@ def requested_sources(trainer: Any, model: Any, stage: str, afresh: bool = False
 
 
 def separate_source(trainer: Any, model: Any, choice: Any) -> Source:
-    """A loader given to the callback, or the one that a method of the data module or the model returns."""
+    """Find the loader given to the callback, or the one that a method of the data module or the model returns."""
     if not isinstance(choice, str):
-        return Source(choice, datamodule=trainer.datamodule)
+        return Source(choice, datamodule=trainer.datamodule, separate=True)
     for owner in (trainer.datamodule, model):
         if callable(method := getattr(owner, choice, None)):
             with _undisturbed(model.device, [model, trainer.datamodule]):
-                return Source(method(), datamodule=trainer.datamodule)
+                return Source(method(), datamodule=trainer.datamodule, separate=True)
     raise ValueError(f"`calibration_loader={choice!r}` names no method of the data module or the model.")
 
 
 def training_source(trainer: Any) -> Source | None:
-    """The training loader, if there is just one and it can be read again."""
+    """Find the training loader, if there is just one and it can be read again."""
     combined = trainer.fit_loop._combined_loader
     if combined is None or len(combined.flattened) != 1:
         return None
@@ -177,12 +200,12 @@ def training_source(trainer: Any) -> Source | None:
 
 
 def _hooked_datamodule(trainer: Any) -> Any:
-    """The one given to this run; `trainer.datamodule` may be left from an earlier one."""
+    """Find the one given to this run; `trainer.datamodule` may be left from an earlier one."""
     return trainer._data_connector._datahook_selector.datamodule
 
 
 def _flattened(loaders: Any) -> tuple[list[Any], bool]:
-    """The loaders, and whether the loop mixes them."""
+    """Give the loaders, and whether the loop mixes them."""
     if not hasattr(loaders, "flattened"):
         return CombinedLoader(loaders, "sequential").flattened, False
     return loaders.flattened, len(loaders.flattened) > 1 and loaders._mode != "sequential"

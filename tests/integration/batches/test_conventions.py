@@ -1,6 +1,5 @@
 """Batches and outputs that need no option, and the advice for those that do."""
 
-import re
 import textwrap
 import warnings
 from collections import UserDict, namedtuple
@@ -83,15 +82,6 @@ def test_a_query_of_another_make_keeps_the_features_and_is_told_what_it_left_out
         model.predict_sets(TEST)
 
 
-def test_the_advice_for_a_target_in_parts_works():
-    model, make = Given(lambda x: list((x @ SLOPE).T)), lambda x, y: {"x": x, "y": list(y.T)}
-    with pytest.raises(ValueError, match="same parts") as error:
-        validated(model, batches(make))
-    prediction, target = re.search("`prediction=(.*?)`.* and `(.*)`", str(error.value)).groups()
-    options = {"prediction": eval(prediction), "unpack": lambda b: (b["x"], eval(f"lambda target: {target}")(b["y"]))}
-    assert_by_hand(validated(model, batches(make), **options).predict_sets(TEST[0]), "input")
-
-
 @pytest.mark.parametrize(
     "output",
     [
@@ -122,22 +112,48 @@ def test_the_median_of_declared_quantiles_survives_a_checkpoint():
 
 
 @pytest.mark.parametrize(
-    ("make", "forward", "query", "features"),
+    ("make", "forward", "shown", "option"),
     [
-        (lambda x, y: (x, y, 2 * x), lambda x: x @ SLOPE, TEST[0], "input"),
-        (lambda x, y: (*halves(x).values(), y), by_name, halves(TEST[0]), "prediction"),
-        (lambda x, y: {"past": x, "depth": y, "id": "a"}, lambda x: x @ SLOPE, TEST[0], "input"),
-        (lambda x, y: {"depth": y, **halves(x)}, by_name, halves(TEST[0]), "prediction"),
-        (lambda x, y: (x, y), lambda x: (x, x @ SLOPE), TEST[0], "input"),
-        (lambda x, y: (x, y), lambda x: (x @ SLOPE)[..., None] + torch.tensor([-1, 0, 3]), TEST[0], "input"),
+        (lambda x, y: (x, y, 2 * x), lambda x: x @ SLOPE, r"3 items \(\[25, 3\], \[25, 2\], \[25, 3\]", "`unpack`"),
+        (lambda x, y: {"depth": y, **halves(x)}, by_name, r"keys \['depth', 'a', 'b'\]", "`unpack`"),
+        (lambda x, y: (x, y), lambda x: (x, x @ SLOPE), r"prediction is a tuple of 2 items", "`prediction=`"),
+        (lambda x, y: (x, y), lambda x: (x @ SLOPE)[..., None].repeat(1, 1, 3), r"\(25, 2, 3\)", "`quantiles=`"),
     ],
 )
-def test_the_option_that_an_error_suggests_works_as_written(make, forward, query, features):
-    with pytest.raises(ValueError, match=r"25, [23]") as error:
+def test_an_error_shows_what_came_and_names_the_option(make, forward, shown, option):
+    with pytest.raises(ValueError, match=f"{shown}.*{option}.*`reader=read`"):
         validated(Given(forward), batches(make))
-    option = re.search(r"(?:such as|pass) `(\w+=[^`]+)`", str(error.value))[1]
-    model = validated(Given(forward), batches(make), **eval(f"dict({option})"))
-    assert_by_hand(model.predict_sets(query), features)
+
+
+def test_an_unreadable_batch_gets_no_warning_beside_its_error(recwarn):
+    class Stepping(Given):
+        def validation_step(self, batch, index):
+            return self(batch["image"]) - batch["depth"]
+
+    model = Stepping()
+    with pytest.raises(ValueError, match="Cannot tell the inputs"):
+        validated(model, batches(lambda x, y: {"image": x, "depth": y}))
+    assert not [warning for warning in recwarn if warning.category is ccle_torch.CoverageWarning]
+
+
+@pytest.mark.parametrize("forward", [by_name, lambda a, b=None: by_name(a, b)])
+def test_a_loader_of_several_inputs_needs_no_target(forward):
+    model = validated(Given(forward), batches(lambda x, y: (tuple(halves(x).values()), y)))
+    assert_by_hand(model.predict_sets(batches(lambda x: tuple(halves(x).values()), TEST[:1])), "prediction")
+
+
+def test_results_share_no_memory_with_an_output_that_the_model_writes_over():
+    buffers = {}
+
+    def forward(x):
+        with torch.inference_mode(False):
+            return buffers.setdefault(len(x), torch.empty(len(x), 2)).copy_(x @ SLOPE)
+
+    model = validated(Given(forward), batches(lambda *rows: rows))
+    sets = model.predict_sets(TEST[0])
+    model.predict_sets(-TEST[0])
+    assert torch.equal(sets.prediction, TEST[0] @ SLOPE)
+    assert_by_hand(sets, "input")
 
 
 def test_float64_inputs_reach_the_model_whole():
@@ -165,39 +181,11 @@ def test_an_image_too_large_for_features_gives_way_to_the_prediction():
     assert_by_hand(model.predict_sets(image(TEST[0])), "prediction")
 
 
-class Parts(Given):
-    def __init__(self):
-        super().__init__()
-        del self.forward
-        self.encoder, self.small = torch.nn.Linear(3, 50), torch.nn.Sequential(torch.nn.Linear(3, 2))
-
-
-@pytest.mark.parametrize(
-    ("model", "make", "options", "suggested"),
-    [
-        (Parts(), lambda x, y: (x, y), {}, ['forward="small"']),
-        (
-            Given(),
-            lambda x, y: {"past": x, "index": torch.arange(len(x)), "depth": y},
-            {},
-            ["unpack=('past', 'depth')"],
-        ),
-        (Given(lambda x: ((x, x @ SLOPE), x)), lambda x, y: (x, y), {}, ["prediction=lambda output: output[0][1]"]),
-        (Given(lambda x: (x, x @ SLOPE)), lambda x, y: (x, y), {"prediction": 0}, ["prediction=1"]),
-        (Given(lambda x: (x, 2 * x @ SLOPE)), lambda x, y: (x, y, x[:, 0].long()), {}, ["unpack=(0, 1), prediction=1"]),
-    ],
-)
-def test_an_error_suggests_nothing_that_fails(model, make, options, suggested):
-    with pytest.raises(ValueError, match="tried on the batch and works") as error:
-        validated(model, batches(make), **options)
-    assert re.findall("`([^`]*=[^`]+)`", str(error.value).split("and works")[1]) == suggested
-
-
-def test_where_no_option_works_an_error_shows_a_reader():
+def test_the_reader_that_an_error_shows_works_once_corrected():
     def make(x, y):
         return {"id": torch.arange(len(x)), "past": x, "depth": y}
 
-    with pytest.raises(ValueError, match="No option") as error:
+    with pytest.raises(ValueError, match="correct this function") as error:
         validated(Given(lambda x: (x @ SLOPE).T), batches(make))
     source, names = textwrap.dedent(str(error.value).split("\n\n")[1]), {"ccle_torch": ccle_torch}
     assert len(source.splitlines()) == 3

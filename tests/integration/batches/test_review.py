@@ -1,13 +1,15 @@
 """Warnings of leaks, padding, unused masks and units: given when due, and only then."""
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
-from ccle_torch import CCLECallback, Reading
-from ccle_torch.integration.checks import review
+from ccle_torch import CCLECallback, CoverageWarning, Reading
+from ccle_torch.integration.checks import leaks, preflight
 from ccle_torch.integration.reading.reader import Reader
+from ccle_torch.integration.rows.collection import FIRST_BATCHES
 from tests.devices import DEVICE, Accelerator, on_device
 from tests.integration.batches.tools import Given, batches, reviewed, validated
 from tests.lightning_tools import trainer
@@ -28,7 +30,7 @@ CARRIERS = {
 
 def said(model, make, columns=(PAST, FUTURE), size=25, **options):
     reader = Reader(**{"features": "auto", **options})
-    return " ".join(reviewed(reader, model, list(batches(make, columns, size))[: review.BATCHES]))
+    return " ".join(reviewed(reader, model, list(batches(make, columns, size))[:FIRST_BATCHES]))
 
 
 def with_carrier(carrier):
@@ -150,8 +152,8 @@ def test_padding_values(target, value):
 @pytest.mark.parametrize("missing", [False, True])
 def test_zeros_apart_from_the_rest_are_missing_if_the_model_ignores_them(missing):
     target = (20 + NOISE[:, :6]) * (UNIFORM > 0.4)
-    messages = review.of_rows({"prediction": NOISE[:, 6:] + (20 if missing else 12), "target": target})
-    assert ["`mask=0.0`" in message for message in messages] == [True] * missing
+    message = preflight.of_rows({"prediction": NOISE[:, 6:] + (20 if missing else 12), "target": target})
+    assert "`mask=0.0`" in message if missing else message is None
 
 
 @pytest.mark.parametrize(
@@ -171,8 +173,8 @@ def test_zeros_apart_from_the_rest_are_missing_if_the_model_ignores_them(missing
 )
 def test_units(prediction, target, wrong):
     signal = NOISE[:, :6]
-    messages = review.of_rows({"prediction": prediction(signal), "target": target(signal + 0.3 * NOISE[:, 6:])})
-    assert ["different units" in message for message in messages] == [True] * wrong
+    message = preflight.of_rows({"prediction": prediction(signal), "target": target(signal + 0.3 * NOISE[:, 6:])})
+    assert "different units" in message if wrong else message is None
 
 
 def test_a_run_tells_of_units():
@@ -212,11 +214,52 @@ def test_the_checks_make_no_float64_on_the_device():
 
 
 def test_a_check_that_fails_says_so(monkeypatch):
-    monkeypatch.setattr(review.leaks, "_by_column", lambda *_: 1 / 0)
+    monkeypatch.setattr(leaks, "_by_column", lambda *_: 1 / 0)
     message = said(Given(lambda past, decoder: past), with_carrier(CARRIERS["copy"]))
     assert "could not be checked for a target among the inputs. ZeroDivisionError" in message
 
 
-def test_errors_that_are_all_zero():
-    assert "no width" in review.of_rows({"prediction": NOISE, "target": NOISE})[0]
-    assert not review.of_rows({"prediction": NOISE, "target": NOISE + (torch.arange(12) == 0) * NOISE.flip(0)})
+def test_errors_that_are_all_zero_get_one_message():
+    with pytest.warns(CoverageWarning) as caught:
+        validated(Given(lambda x: x), batches(lambda x: (x, x), [NOISE]))
+    assert ["no width" in str(warning.message) for warning in caught if warning.category is CoverageWarning] == [True]
+
+
+def test_a_leak_is_found_behind_rounding_noise_and_a_reused_output_buffer():
+    rng, buffer = np.random.default_rng(0), torch.empty(25, 6)
+
+    def noisy(values):
+        return buffer[: len(values)].copy_(values * torch.tensor(1 + 1e-6 * rng.normal(size=values.shape)))
+
+    make = with_carrier(CARRIERS["copy"])
+    assert "teacher forcing" in said(Given(lambda past, decoder: noisy(decoder[..., 1])), make)
+    assert not said(Given(lambda past, decoder: noisy(past)), make)
+
+
+SIGNAL, ERROR, CHANCE = *torch.randn(2, 900, 2, generator=_generator), torch.rand(900, 2, generator=_generator)
+NOISY = SIGNAL + 0.15 * ERROR
+
+
+@pytest.mark.parametrize(
+    ("prediction", "target", "code"),
+    [
+        (SIGNAL, NOISY.where(CHANCE > 0.04, 0), 0.0),
+        (20 + 9 * SIGNAL, (20 + 9 * NOISY).where(CHANCE > 0.02, 9.5), 9.5),
+        (10 * SIGNAL, (10 * NOISY).mul(10).round().div(10).where(CHANCE > 0.1, -9), -9.0),  # a rounded measurement
+        (0 * SIGNAL, NOISY.where(CHANCE > 0.04, 0), None),  # nothing can be told of a model that knows nothing
+        (SIGNAL.clamp(max=1), NOISY.clamp(max=1), None),
+        (SIGNAL, NOISY.clamp(max=1), None),  # a cap that the model overshoots
+        (SIGNAL, NOISY.where(NOISY.abs() > 0.3, 0), None),  # a dead zone
+        (SIGNAL.exp(), NOISY.exp().where(CHANCE > 0.3, 0), None),  # days without a sale
+        (3 * SIGNAL, (3 * NOISY).round(), None),
+    ],
+)
+def test_a_code_within_the_targets_range(prediction, target, code):
+    message = preflight.of_rows({"prediction": prediction, "target": target})
+    assert message is None if code is None else f"`mask={code}`" in message
+
+
+def test_padding_gets_one_message_in_a_whole_fit(recwarn):
+    rows = batches(lambda *rows: rows, (SIGNAL, NOISY.where(CHANCE > 0.3, -100)), 100)
+    trainer(CCLECallback()).fit(Given(lambda x: x), list(rows), rows)
+    assert ["`mask=-100.0`" in str(w.message) for w in recwarn if w.category is CoverageWarning] == [True]

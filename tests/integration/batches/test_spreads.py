@@ -9,6 +9,7 @@ from ccle_torch import CCLECallback, PredictionEllipsoid, Reading, load_calibrat
 from ccle_torch.integration.reading import spreads
 from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.integration.reading.reading import arguments
+from tests.integration.batches import tools
 from tests.integration.batches.tools import SLOPE, Given, assert_by_hand, validated
 from tests.lightning_tools import TEST, VAL, data, loader, trainer
 
@@ -91,7 +92,7 @@ def test_an_explicit_scale_and_an_older_reader_pass_on_nothing():
     state = Reader(quantiles="auto").state()
     state["values"] = {name: value for name, value in state["values"].items() if name != "quantiles"}
     for reader in (Reader(quantiles="auto", scale="stddev"), Reader.from_state(state, {})):
-        assert "quantiles" not in arguments(reader.read(model, VAL)[0])
+        assert "quantiles" not in arguments(tools.read(reader, model, VAL)[0])
 
 
 def test_one_output_keeps_its_axis():

@@ -6,7 +6,8 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from ccle_torch import CCLECallback, PredictionEllipsoid
-from ccle_torch.integration.checks import review
+from ccle_torch.integration.checks import preflight
+from ccle_torch.integration.model.borrowing import Purpose, borrowed
 from tests.lightning_tools import TEST, VAL, assert_same_sets, trainer
 
 SLOPE = torch.tensor([[0.8, 0.1], [0.0, 0.9], [0.3, 0.2]])
@@ -50,8 +51,12 @@ def assert_by_hand(sets, features):
 def reviewed(reader, model, first_batches, loader=None):
     """The warnings that the callback would give of these."""
     readings = []
-    with torch.no_grad():
-        for batch in first_batches:
-            columns, reader = reader.read(model, batch, loader=loader)
-            readings.append(columns)
-    return review.of_batches(reader, model, first_batches, loader, readings)
+    for batch in first_batches:
+        columns, reader = read(reader, model, batch, loader)
+        readings.append(columns)
+    return list(preflight.of_batches(reader, model, first_batches, readings, loader).values())
+
+
+def read(reader, model, batch, loader=None):
+    with borrowed(model, reader.conditions, Purpose.BATCH) as loan:
+        return reader.read(loan, batch, loader=loader)

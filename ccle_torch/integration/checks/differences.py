@@ -45,7 +45,9 @@ class Differences(overrides.TorchFunctionMode):
         super().__init__()
         self.found: list[tuple[Operand, Operand]] = []
         self.sums: list[tuple[Operand, Operand]] = []
-        self.is_whole, self._paused, self._eager = True, False, ExitStack()
+        self.is_whole = True
+        self._paused = False
+        self._eager = ExitStack()
         self._origins = WeakIdKeyDictionary({t: frozenset([path]) for path, t in structures.tensors(batch).items()})
 
     def __enter__(self) -> Differences:
@@ -63,8 +65,9 @@ class Differences(overrides.TorchFunctionMode):
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Around the model's own work, where torch's layers would choose other kernels under any mode."""
-        on_top, self._paused = overrides._get_current_function_mode() is self, True
+        """Stand aside for the model's own work, where torch's layers would choose other kernels under any mode."""
+        on_top = overrides._get_current_function_mode() is self
+        self._paused = True
         if on_top:
             self.__exit__(None, None, None)
         try:
@@ -96,7 +99,8 @@ class Differences(overrides.TorchFunctionMode):
     def _keep(self, pairs: list[tuple[Operand, Operand]], tensors: list[Tensor], origins: list[frozenset[Any]]) -> None:
         if (OUTPUT in origins[0]) == (OUTPUT in origins[1]) or not all(origins):
             return
-        self.is_whole &= pairs is self.sums or len(pairs) < _MOST_KEPT
         if len(pairs) < _MOST_KEPT:
             first, second = (Operand(t.detach().clone(), own) for t, own in zip(tensors, origins, strict=True))
             pairs.append((first, second) if OUTPUT in first.origins else (second, first))
+        elif pairs is self.found:
+            self.is_whole = False
