@@ -490,16 +490,13 @@ def split_before_tuning(head: PredictionEllipsoid, rows: Rows, share: float) -> 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def calibrate_on(
-    head: PredictionEllipsoid, rows: Rows, split: Split | None = None, said: set[str] | None = None
-) -> Calibrated:
+def calibrate_on(head: PredictionEllipsoid, rows: Rows, split: Split | None = None) -> Calibrated:
     """Calibrate a head on checked rows. It changes only once all has gone well.
 
     Args:
         head: The head.
         rows: The rows.
         split: What `split_before_tuning` gave, if they are ordered and `tune` was given their tuning rows.
-        said: The subjects of warnings that an earlier calibration of the same run gave, which is added to.
     """
     asked, tuned, outline = options_of(head), head._tuned, Outline.of(rows)
     if tuned is not None and head._tuning_sketch is not None:
@@ -520,9 +517,7 @@ def calibrate_on(
     calibrated = calibrate(rows, split, learner, options, keeps_leverage=keeps_leverage)
 
     notices.of_calibration(calibrated.calibration, asked, rows)
-    said = set() if said is None else said
-    if "order" not in said and notices.of_order(calibrated.calibration, asked, order.finding):
-        said.add("order")
+    notices.of_order(calibrated.calibration, asked, order.finding)
     head._calibration = calibrated.calibration
     head._interval_head = None
     return calibrated

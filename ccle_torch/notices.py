@@ -60,8 +60,8 @@ def of_calibration(calibration: Calibration, options: Options, rows: Rows) -> No
         )
 
 
-def of_order(calibration: Calibration, options: Options, finding: Finding | None) -> bool:
-    """Warn of calibration rows whose order matters, and say whether there was anything to warn of."""
+def of_order(calibration: Calibration, options: Options, finding: Finding | None) -> None:
+    """Warn of calibration rows whose order matters."""
     found = f"The calibration rows depend on their order: {finding}." if finding else "`ordered=True` was given."
     off = "If their order means nothing, as in a sorted table that was split at random, pass `ordered=False`."
     if calibration.dependence is None and (finding is not None or options.ordered is True):
@@ -71,9 +71,9 @@ def of_order(calibration: Calibration, options: Options, finding: Finding | None
             f'Use `ridge="auto"` to allow for that, or pass `clusters`. {off}',
             CoverageWarning,
         )
-        return True
+        return
     if finding is None:
-        return False
+        return
     widening = statistics.median(group.widening or 1.0 for group in calibration.groups)
     cost = f"widened intervals by {widening - 1:.0%}" if math.isfinite(widening) else "left some sets unbounded"
     warn(
@@ -82,7 +82,6 @@ def of_order(calibration: Calibration, options: Options, finding: Finding | None
         f"row's subject, to make it exact, or `ordered=True` to accept this. {off}",
         CoverageWarning,
     )
-    return True
 
 
 def of_queries(

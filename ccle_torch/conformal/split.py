@@ -50,10 +50,6 @@ class Split:
         return self.place is not None
 
     @property
-    def clusters(self) -> Tensor | None:
-        return self.blocks
-
-    @property
     def unseen_by_tuning(self) -> Tensor:
         """The rows that may be ranked by a score which uses no correction, and so took nothing from the fit rows."""
         if self.is_ordered:  # the tuning rows' blocks were counted along the fit rows too

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -14,10 +13,10 @@ from torch import Tensor, nn
 from ccle_torch import arguments, notices
 from ccle_torch.conformal.calibration import Calibration
 from ccle_torch.conformal.errors import Question
-from ccle_torch.conformal.queries import Queries
 from ccle_torch.conformal.step import Step
 from ccle_torch.graph.ellipsoids import EllipsoidGraph, Outputs
 from ccle_torch.graph.intervals import IntervalGraph
+from ccle_torch.graph.queries import queries_in_graph
 from ccle_torch.graph.radii import TraceableRadius
 from ccle_torch.head import PredictionEllipsoid, calibration_of, interval_head_of
 from ccle_torch.integration.model.attachment import calibrated_attachment, detach
@@ -25,7 +24,6 @@ from ccle_torch.integration.model.borrowing import Placement
 from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.rows import inputs
 from ccle_torch.rows.inputs import Array
-from ccle_torch.rows.rows import Rows
 from ccle_torch.rows.warn import CoverageWarning, warn
 from ccle_torch.sets.ellipsoids import MATRIX_OUTPUTS
 from ccle_torch.sets.intervals import Side
@@ -72,34 +70,43 @@ def freeze(
         several dtypes.
     """
     inputs.check_choice("kind", kind, ("ellipsoids", "intervals", "union"))
-    changed = {"simultaneous": simultaneous is not True, "side": side != "both", "project": project is not None}
-    if kind != "intervals" and (name := next(filter(changed.get, changed), None)):
-        raise ValueError(f'`{name}` is for `kind="intervals"`, got {kind=}, which holds all outputs at once.')
     inputs.check_choice("matrix", matrix, (True, False))
+    is_changed = {"simultaneous": simultaneous is not True, "side": side != "both", "project": project is not None}
+    for name, changed in is_changed.items():
+        if changed and kind != "intervals":
+            raise ValueError(f'`{name}` is for `kind="intervals"`, got {kind=}, which holds all outputs at once.')
+    reader = Reader()
     if head is None:
         attachment = calibrated_attachment(model)
         head, reader = attachment.head, attachment.reader
-    else:
-        reader = Reader()
-    alpha, placement = inputs.check_alpha(head.alpha if alpha is None else alpha), Placement.of(model)
-    other = interval_head_of(head) if kind == "intervals" and project is None and reader.inverse_transform else None
-    calibration = calibration_of(other or head, inputs.compute_device(placement.device or torch.device("cpu")))
+    alpha = inputs.check_alpha(head.alpha if alpha is None else alpha)
+
+    # Intervals may come from a second head in the model's own units, whose ends go through `inverse_transform`.
+    in_model_units = None
+    if kind == "intervals" and project is None and reader.inverse_transform:
+        in_model_units = interval_head_of(head)
+    placement = Placement.of(model)
+    device = inputs.compute_device(placement.device or torch.device("cpu"))
+    calibration = calibration_of(head if in_model_units is None else in_model_units, device)
     if reader.conditions.autocast is not None and placement.dtype is not None:  # weights of several dtypes need it
         reader = _without_autocast(reader)
     _check(calibration, reader, kind, matrix)
-    notices.few_rows(calibration, alpha, intervals=kind == "intervals")
     question = arguments.read_question(calibration.layout, simultaneous, side, project)
+    notices.few_rows(calibration, alpha, intervals=kind == "intervals")
     if question.simultaneous:
         _warn_of_incomplete_rows(calibration)
+    if not calibration.layout.width:
+        reader = replace(reader, features=None)
+
+    graph: EllipsoidGraph | IntervalGraph
     with torch.inference_mode(False), torch.no_grad():
-        traceable = (
-            IntervalGraph.of(calibration, question, alpha)
-            if kind == "intervals"
-            else EllipsoidGraph.of(calibration, alpha, head.min_volume, union=kind == "union", matrix=matrix)
-        )
-        network, reader = copy.deepcopy((model, reader if calibration.layout.width else replace(reader, features=None)))
+        if kind == "intervals":
+            graph = IntervalGraph.of(calibration, question, alpha)
+        else:
+            graph = EllipsoidGraph.of(calibration, alpha, head.min_volume, union=kind == "union", matrix=matrix)
+        network, reader = copy.deepcopy((model, reader))  # together, as the reader may name the model's own methods
     detach(network)
-    return _Frozen(network, reader, traceable, kind, maps_back=other is not None).eval().requires_grad_(False)
+    return _Frozen(network, reader, graph, kind, maps_back=in_model_units is not None).eval().requires_grad_(False)
 
 
 def _check(calibration: Calibration, reader: Reader, kind: str, matrix: bool) -> None:
@@ -109,7 +116,8 @@ def _check(calibration: Calibration, reader: Reader, kind: str, matrix: bool) ->
         raise ValueError(
             f"`head` needs `{calibration.layout.spread}`. Give that option to CCLECallback and freeze its model."
         )
-    if kind != "intervals" and matrix and (l := math.prod(calibration.layout.shape)) > MATRIX_OUTPUTS:
+    l = calibration.layout.outputs
+    if kind != "intervals" and matrix and l > MATRIX_OUTPUTS:
         raise ValueError(
             f"`matrix` would be {l} x {l}, above the limit of {MATRIX_OUTPUTS} outputs. Freeze with `matrix=False` or "
             '`kind="intervals"`.'
@@ -138,6 +146,8 @@ def _warn_of_incomplete_rows(calibration: Calibration) -> None:
 
 
 class _Frozen(nn.Module):
+    """What `freeze` returns. Pickles name this class and its attributes."""
+
     maps_back = False  # whether the head is in the model's units, so that its bounds go through `inverse_transform`
 
     def __init__(
@@ -156,75 +166,34 @@ class _Frozen(nn.Module):
         self, x: Any, groups: Tensor | None = None, mask: Tensor | None = None, weights: Tensor | None = None
     ) -> Outputs:
         columns = self.reader.apply(self.network, x)
-        columns = (self.maps_back and self.reader.in_model_units(columns)) or columns
+        if self.maps_back:
+            columns = self.reader.in_model_units(columns) or columns
         given = {"groups": groups, "mask": mask, "weights": weights}
+        columns = columns | {name: values for name, values in given.items() if values is not None}
         prediction = columns["prediction"]
-        queries = self._queries(columns | {name: values for name, values in given.items() if values is not None})
-        center, second, third = getattr(self.head, self.kind)(queries, inputs.result_dtype(queries.rows.prediction))
+        queries, dtype = queries_in_graph(self.head.calibration, columns), inputs.result_dtype(prediction)
 
-        def shaped(values: Tensor) -> Tensor:
-            return values.reshape(*values.shape[:-1], *prediction.shape[1:])
+        def shaped(flat: Tensor) -> Tensor:
+            return flat.reshape(*flat.shape[:-1], *prediction.shape[1:]).to(prediction.device)
 
         if isinstance(self.head, EllipsoidGraph):
-            center, third = shaped(center), third if self.head.matrix else shaped(third)
-        elif self.head.projections is None:
-            center, second, third = shaped(center), shaped(second), shaped(third)
-        center, second, third = (values.to(prediction.device) for values in (center, second, third))
-        if self.maps_back:
-            center, second, third = map(self.reader.mapping_back(self.network), (center, second, third))
-        return center, second, third
+            answer = self.head.union if self.kind == "union" else self.head.ellipsoids
+            center, radius, shape = answer(queries, dtype)
+            shape = shape.to(prediction.device) if self.head.matrix else shaped(shape)
+            return shaped(center), radius.to(prediction.device), shape
 
-    def _queries(self, columns: dict[str, Any]) -> Queries:
-        """The columns, once their presence and shapes are seen to be those of calibration."""
-        calibration, shape = self.head.calibration, columns["prediction"].shape
-        layout = calibration.layout
-        flat = {
-            name: inputs.flatten_rows(inputs.as_tensor(name, values)).to(calibration.device)
-            for name, values in columns.items()
-        }
-        prediction = flat["prediction"]
-        features = flat.get("features", prediction[:, :0])
-        if (features.shape[1], prediction.shape[1]) != (layout.width, math.prod(layout.shape)):
-            raise ValueError(
-                f"The head takes {layout.width} features and {math.prod(layout.shape)} outputs, but `x` gives "
-                f"{features.shape[1]} and {prediction.shape[1]}."
-            )
-        for name, used in (("groups", calibration.labels), ("weights", calibration.weight_unit)):
-            if (used is None) == (name in flat):
-                raise ValueError(f"Pass `{name}` exactly when the head was calibrated with them.")
-            if name in flat:
-                inputs.match_shape(name, flat[name], shape[:1], "x")
-        mask = None
-        if "mask" in flat:
-            mask = _expanded(flat["mask"].bool(), columns["mask"].shape, shape).expand_as(prediction)
-            prediction = torch.where(mask | prediction.isfinite(), prediction, 0.0)
-            if (scale := flat.get("scale")) is not None:
-                flat["scale"] = torch.where(mask | ((scale > 0) & scale.isfinite()), scale, 1.0)
-        if (layout.spread in ("scale", "covariance")) != ("scale" in flat or "covariance" in flat):
-            raise ValueError(
-                f"`x` must give `{layout.spread or 'scale'}` exactly when the head was calibrated with it."
-            )
-        drawn, l = _members(flat, layout.levels), prediction.shape[1]
-        if drawn is not None and mask is not None:
-            drawn = torch.where(mask[:, None] | drawn.isfinite(), drawn, 0.0)
-        rows = Rows(
-            features,
-            prediction,
-            original=prediction,
-            feature_shape=(layout.width,),
-            names=layout.names,
-            scale=flat["scale"].expand_as(prediction) if "scale" in flat else None,
-            covariance=flat["covariance"].reshape(-1, l, l) if "covariance" in flat else None,
-            samples=drawn,
-            mask=mask,
-            weights=flat["weights"][:, 0].double() if "weights" in flat else None,
-        )
-        return Queries.in_graph(calibration, rows, flat["groups"][:, 0] if "groups" in flat else None)
+        center, lower, upper = self.head.intervals(queries, dtype)
+        if self.head.projections is not None:
+            return center.to(prediction.device), lower.to(prediction.device), upper.to(prediction.device)
+        if self.maps_back:
+            back = self.reader.mapping_back(self.network)
+            return back(shaped(center)), back(shaped(lower)), back(shaped(upper))
+        return shaped(center), shaped(lower), shaped(upper)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Frozen:
         """The head is no buffer, which a cast would round, so it follows the device alone."""
-        device = fn(torch.empty(0, device=self.head.calibration.device)).device
-        if (device := inputs.compute_device(device)) != self.head.calibration.device:
+        device = inputs.compute_device(fn(torch.empty(0, device=self.head.calibration.device)).device)
+        if device != self.head.calibration.device:
             self.head = self.head.to(device)
         return super()._apply(fn, recurse)
 
@@ -233,7 +202,8 @@ class _Frozen(nn.Module):
             radii = [TraceableRadius.at_rank(old.calibration, old.rank) for old in state.pop("radii")]
             head = EllipsoidGraph(state.pop("pipeline"), "step", radii, [], state.pop("min_volume"))
             state.update(head=head, kind="ellipsoids")
-        if isinstance(head := state["head"], EllipsoidGraph) and state["kind"] == "intervals":  # format 2
+        head = state["head"]
+        if isinstance(head, EllipsoidGraph) and state["kind"] == "intervals":  # format 2
             alpha = float(head.thresholds[0][0].alpha)
             state["head"] = IntervalGraph.of(head.calibration, Question(head.score == "band"), alpha)
         super().__setstate__(state)
@@ -244,18 +214,3 @@ class _Radius:
 
     calibration: Step
     rank: int
-
-
-def _expanded(mask: Tensor, given: torch.Size, shape: torch.Size) -> Tensor:
-    """A flat mask, (m, l or 1), that was given by row, or shaped as the prediction but for axes of size 1."""
-    if len(given) == len(shape) and all(size in (1, full) for size, full in zip(given[1:], shape[1:], strict=True)):
-        return inputs.flatten_rows(mask.reshape(given).expand(shape))
-    return inputs.match_shape("mask", mask.reshape(given), shape[:1] if mask.shape[1] == 1 else shape)
-
-
-def _members(flat: dict[str, Tensor], levels: list[float] | None) -> Tensor | None:
-    """The network's quantiles or draws, (m, q, l). The head sorts them, so their order does not matter."""
-    found = [values for name, values in flat.items() if name.startswith(("quantiles ", "samples "))]
-    if len(found) != len(levels or []):
-        raise ValueError(f"The head takes {len(levels or [])} `quantiles` or `samples`, but `x` gives {len(found)}.")
-    return torch.stack(found, 1) if found else None

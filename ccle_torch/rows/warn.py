@@ -25,11 +25,13 @@ class CoverageWarning(UserWarning):
         On the first validation batch, it warns if `validation_step` gives the model other inputs than the batch's, puts
         the output through a further layer, adds an input to it, or changes only the output or only the target before
         taking their difference. That misses compiled steps, sharded models, libraries with an adapter, and other
-        changes whose loss is formed after the step or without a difference.
+        changes whose loss is formed after the step or without a difference. If that step learns from its batch, or
+        another callback edits the batch, it warns of any head that comes from a second pass over the rows.
 
         An unused mask is a member of zeros and ones shaped as the target or its rows, or of integers named as lengths.
         Rows are taken to lie along axis 1 if that has the loader's `batch_size`. A padding value repeats in five rows
-        or more, and lies far from the other targets, is their only negative one, or only ever ends rows.
+        or more, and lies far from the other targets, is their only negative one, only ever ends rows, or is a spike
+        within their range that the trained model does not foresee.
 
         Predictions and targets are taken to be in different units if, for half of the outputs, their means are 4
         standard deviations apart or their spreads differ fourfold, and neither the training loss nor an untrained
