@@ -213,13 +213,16 @@ def split_features():
         return {"error": str(error)}
 
 
-def shuffled_peers():
-    """The ranks that split a layer each draw their own order."""
-    rows = loader(VAL, 64, shuffle=True, generator=torch.Generator().manual_seed(dist.get_rank()))
+def shuffled_peers(own_generator):
+    """The ranks that split a layer would each draw their own order."""
+    model, generator = Split(), torch.Generator() if own_generator else torch.default_generator
+    rows = loader(VAL, 64, shuffle=True, generator=generator if own_generator else None)
+    generator.manual_seed(dist.get_rank())
     try:
-        sharding("tensor", CCLECallback(calibration_loader=rows)).validate(Split(), loader(VAL, 64), verbose=False)
+        sharding("tensor", CCLECallback(calibration_loader=rows)).validate(model, loader(VAL, 64), verbose=False)
     except ValueError as error:
         return {"error": str(error)}
+    return outcome(model)
 
 
 def checksums(mesh, by_data=True):
@@ -260,7 +263,8 @@ ON_TWO = {
     "edited": edited,
     "refused": refused,
     "split features": split_features,
-    "shuffled peers": shuffled_peers,
+    "tensor shuffled": partial(shuffled_peers, False),
+    "own generators": partial(shuffled_peers, True),
 }
 
 

@@ -41,7 +41,9 @@ def holding(weights):
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in NAMES if (n in FITS and "tuned" not in n) or "uneven" in n or "empty" in n]
+    "name",
+    [name for name in FITS if "tuned" not in name]
+    + [name for name in NAMES if any(word in name for word in ("uneven", "empty", "shuffled"))],
 )
 def test_every_rank_has_the_sets_of_one_process(results, name):
     model = holding(results[name][0]["weights"])
@@ -125,8 +127,8 @@ def test_features_from_a_split_layer_are_refused(results):
     assert all("different `features`" in own["error"] for own in results["split features"])
 
 
-def test_ranks_that_split_a_layer_and_shuffle_differently_are_refused(results):
-    assert ["the same batches" in own["error"] for own in results["shuffled peers"]] == [True, True]
+def test_ranks_that_split_a_layer_and_are_seeded_to_differ_are_refused(results):
+    assert ["the same batches" in own["error"] for own in results["own generators"]] == [True, True]
 
 
 class Marker:

@@ -36,5 +36,8 @@ def follow_best_model(model: Any) -> None:
 
 
 def _frame(function: str) -> FrameType | None:
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return next((f for f in frames if (f.f_globals.get("__name__"), f.f_code.co_name) == (_MODULE, function)), None)
+    """The innermost call of this function of darts' that is under way, if there is one."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_globals.get("__name__") == _MODULE and frame.f_code.co_name == function:
+            return frame
+    return None

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from enum import IntEnum
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakSet
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from torch import nn
 
 from ccle_torch.integration.distributed import collectives, shards
 
-_open: WeakKeyDictionary[nn.Module, _Lockstep] = WeakKeyDictionary()
+_open: WeakSet[nn.Module] = WeakSet()  # the models that are within `in_step`
 
 
 @contextmanager
@@ -39,9 +39,9 @@ def in_step(model: nn.Module) -> Iterator[None]:
     shards.release(model)
     with ExitStack() as stack:
         if model not in _open:
-            _open[model] = step = _Lockstep(model, stack)
-            stack.callback(_open.pop, model)
-            stack.push(step.finish)
+            _open.add(model)
+            stack.callback(_open.discard, model)
+            stack.push(_Lockstep(model, stack).finish)
         stack.callback(shards.release, model)
         yield
 
@@ -58,6 +58,7 @@ def draw_alike(trainer: Any) -> None:
 
 
 def is_open(model: nn.Module) -> bool:
+    """Whether the model is within `in_step`, where a rank may make no collective call of its own."""
     return model in _open
 
 

@@ -34,12 +34,6 @@ def own_part(tensor: Any) -> Tensor:
     return tensor._local_tensor if is_shard(tensor) else tensor
 
 
-def own_place(shard: Any) -> tuple[slice, ...]:
-    """Where those values lie in the whole tensor."""
-    (chunk,) = shard.__create_chunk_list__()
-    return tuple(slice(start, start + size) for start, size in zip(chunk.offsets, chunk.sizes, strict=True))
-
-
 def sharded_as(shard: Any, values: Any) -> Tensor:
     """Split a whole tensor as `shard` is split. Every rank calls it."""
     from torch.distributed.tensor import distribute_tensor

@@ -27,6 +27,8 @@ from ccle_torch.rows.warn import warn
 
 
 class _Parcel:
+    """Stands for a file with a head, which is attached to the model wherever this is unpickled."""
+
     def __init__(self, path: str) -> None:
         self.path = path
 
@@ -38,7 +40,9 @@ class _Parcel:
 
 
 def send_to_parent(trainer: Any, model: Any) -> None:
-    attachment, spawned = attachment_of(model), hasattr(trainer.strategy.launcher, "_start_method")
+    """Leave the model's head for the parent process, if this is the first of the workers that it spawned."""
+    attachment = attachment_of(model)
+    spawned = hasattr(trainer.strategy.launcher, "_start_method")
     if spawned and trainer.local_rank == 0 and attachment is not None and attachment.head.is_calibrated:
         alternatives = {key: other.stored() for key, other in attachment.alternatives.items()}
         contents = {"stored": attachment.stored(), "alternatives": alternatives}

@@ -102,8 +102,8 @@ def check_transfer_hooks(attachment: Attachment, datamodule: Any) -> None:
     """Warn if calibration's batches were changed by a data module, and a query's batches pass through none."""
     if attachment.transfer_hooks and datamodule is None:
         warn(
-            f"The calibration batches were changed by `{attachment.transfer_hooks[0]}`, and these do not pass through "
-            "that data module. Unless they already hold what it would make of them, the sets have no coverage "
+            f"The data module's `{attachment.transfer_hooks[0]}` changed the calibration batches, and these batches "
+            "do not pass through it. Unless they already hold what it would make of them, the sets have no coverage "
             "guarantee. Use `trainer.predict(model, datamodule=...)` with `CCLECallback(return_sets=True)`, or pass "
             "`predict_sets` a tensor that is ready for `forward`.",
             CoverageWarning,

@@ -15,7 +15,6 @@ until the limit is reached. Sizes then decide how many stay, but not which comes
 from __future__ import annotations
 
 import math
-from collections import deque
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -150,7 +149,10 @@ class Reservoir:
         if self._highest_ticket is not None:
             may_stay = self.limit.tickets(positions) < self._highest_ticket
             columns, positions = take(columns, may_stay), positions[may_stay]
-        self._hold(columns, positions)
+        if len(positions):
+            self._blocks.append(columns)
+            self._positions.append(positions)
+            self._held += len(positions)
         if self._held > _SLACK * self.capacity:
             self._thin()
 
@@ -163,22 +165,16 @@ class Reservoir:
         """Hand over the kept rows in the order they came, and their positions. The reservoir is then spent."""
         if not self._blocks:
             return {}, np.empty(0, np.int64)
-        if self._held > self.capacity:
+        if self.seen > self.capacity:
             self._thin()
         return joined(self._blocks), np.concatenate(self._positions)
 
-    def _hold(self, columns: Columns, positions: np.ndarray) -> None:
-        if len(positions):
-            self._blocks.append(columns)
-            self._positions.append(positions)
-            self._held += len(positions)
-
     def _thin(self) -> None:
-        blocks, all_positions = deque(self._blocks), self._positions
-        clusters = [label_hashes(block["clusters"]) for block in blocks if "clusters" in block]
-        staying = self.limit.lowest(all_positions, self.shapes, clusters)
-        self._blocks, self._positions, self._held = [], [], 0
-        for kept, positions in zip(staying, all_positions, strict=True):
-            self._hold(take(blocks.popleft(), kept), positions[kept])  # so that the rows are never held twice
+        columns, positions = joined(self._blocks), np.concatenate(self._positions)
+        clusters = [label_hashes(columns["clusters"])] if "clusters" in columns else []
+        (kept,) = self.limit.lowest([positions], self.shapes, clusters)
+        self._blocks = [take(columns, kept)]
+        self._positions = [positions[kept]]
+        self._held = int(kept.sum())
         if not clusters:
-            self._highest_ticket = self.limit.tickets(np.concatenate(self._positions)).max()
+            self._highest_ticket = self.limit.tickets(positions[kept]).max()

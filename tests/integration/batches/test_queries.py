@@ -159,6 +159,27 @@ def test_a_loader_goes_through_the_hooks_of_the_model_and_its_data_module():
     assert b"Scaled" not in pickle.dumps(model._ccle_attachment)
 
 
+def test_a_loaded_head_says_that_it_lacks_its_data_module(recwarn):
+    model = Shifting()
+    trainer(CCLECallback()).validate(model, Scaled(), verbose=False)
+    save_head(model, "head.pt")
+    loaded, rows, data = attach_head(Shifting(), "head.pt"), loader([100 + 30 * TEST[0]]), Scaled()
+    with pytest.warns(CoverageWarning, match="`on_after_batch_transfer` changed"):
+        loaded.predict_sets(rows)
+    with pytest.warns(CoverageWarning, match="`on_after_batch_transfer` changed"):
+        trainer(CCLECallback(return_sets=True)).predict(loaded, rows)
+    recwarn.clear()
+    data.predict_dataloader = lambda: rows
+    found = trainer(CCLECallback(return_sets=True)).predict(loaded, datamodule=data)
+    assert_same_sets(concatenate(found), model.predict_sets(rows))
+    assert not [warning for warning in recwarn if warning.category is CoverageWarning]
+
+
+def test_the_index_of_a_frame_comes_back(model):
+    query = pd.DataFrame(TEST[0][:2].numpy(), index=["p", "q"])
+    assert model.predict_intervals(query).to_frame()["row_label"].tolist() == ["p", "p", "q", "q"]
+
+
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 def test_a_frame_as_the_query(model, frame):
     columns = dict(zip("abc", TEST[0].double().T.numpy(), strict=True))
