@@ -221,6 +221,7 @@ class Run:
         if stage in ("fit", "validate"):
             with self._protecting_the_fit():
                 spawn.send_to_parent(self.trainer, self.model)
+            identity.forget(self.model)
         self.raise_postponed()
 
     def raise_postponed(self) -> None:

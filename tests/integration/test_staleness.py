@@ -58,12 +58,13 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("layer", [1, 2, 20])
-def test_one_value_of_a_small_model_edited_through_data_is_noticed(layer):
-    model = nn.Sequential(*(nn.Linear(30, 30) for _ in range(40)))
-    before = identity.afresh(model)
-    model[layer].weight.data[3, 4] += 1e-3
-    assert identity.doubt(model, before)
+def test_the_first_query_notices_one_value_edited_through_data():
+    model = Model()
+    model.net = nn.Sequential(nn.Linear(3, 300), nn.Linear(300, 2))
+    trainer(CCLECallback()).validate(model, loader(VAL), verbose=False)
+    model.net[0].weight.data[3, 1] += 1e-3
+    with pytest.warns(CoverageWarning, match="stale"):
+        model.predict_sets(VAL[0])
 
 
 @pytest.mark.parametrize("name", CHANGES)

@@ -16,6 +16,7 @@ from ccle_torch.integration.checks.differences import Differences
 from ccle_torch.integration.model.borrowing import Purpose, borrowed
 from ccle_torch.integration.model.identity import is_metric
 from ccle_torch.integration.model.interception import interceptable
+from ccle_torch.integration.model.randomness import preserved_randomness, states_outside_torch
 from ccle_torch.integration.reading import structures
 from ccle_torch.integration.reading.advice import UnreadableError
 from ccle_torch.integration.reading.reading import Columns
@@ -71,14 +72,22 @@ class FirstStep:
         after = self._ask_and_compare(step)
         findings.learns = listener.has_learnt(after)
         columns = listener.asked or after
-        heard = listener.hear(step) if self._can_listen and not findings.learns else None
-        if heard is not None and not any(step.doubts) and not any(changes(columns, heard).values()):
+        if self._can_listen and not findings.learns and self._is_heard(step, columns):
             findings.listened = list(dict.fromkeys(step.answered))
         collector.add(listener.batch, columns)
 
     def stop(self) -> None:
         if vars(self._strategy).get("batch_to_device") == self._transfer:
             del self._strategy.batch_to_device
+
+    def _is_heard(self, step: Recording, asked: Columns) -> bool:
+        """Say whether the step's calls give the very reading that asking does, with no draws that are dear to undo."""
+        with preserved_randomness(self._model.device):
+            states = states_outside_torch()
+            heard = self._listener.hear(step)
+            if heard is None or states != states_outside_torch():
+                return False
+        return not any(step.doubts) and not any(changes(asked, heard).values())
 
     def _transfer(self, *arguments: Any, **keywords: Any) -> Any:
         batch = type(self._strategy).batch_to_device(self._strategy, *arguments, **keywords)

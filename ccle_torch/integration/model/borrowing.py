@@ -37,7 +37,7 @@ class Purpose(Enum):
     """What a model is borrowed for. Each costs more than the one before, and protects more."""
 
     QUERY = auto()  # random draws stay drawn, and nothing is copied unless calibration saw the model write
-    HEARD_BATCH = auto()  # the network's calls are answered from a step, and only the code around them runs
+    HEARD_BATCH = auto()  # the network's calls are answered, and the code around them was seen to draw nothing
     BATCH = auto()  # any pass may be the first to write to an attribute, a buffer or a small parameter
     LOOP = auto()  # large parameters of the user's own layers are copied too, since that is done only once
 
@@ -110,14 +110,15 @@ class Loan(Placement):
     def protect(self, modules: list[nn.Module], purpose: Purpose, stack: ExitStack) -> None:
         """Take the copies, and have them put back when the stack is closed."""
         writes = self.conditions.writes
-        stock = list(filter(_is_stock, modules))
         self._light = self._heavy = None
         if writes != "nothing" or purpose in (Purpose.BATCH, Purpose.LOOP):
-            self._light = Snapshot(modules, stock, light=True, generators=purpose is not Purpose.QUERY)
+            self._light = Snapshot(
+                modules, filter(_is_stock, modules), light=True, generators=purpose is not Purpose.QUERY
+            )
         if purpose is not Purpose.QUERY and writes in ("unknown", "weights"):
             self._heavy = Snapshot(modules, generators=False)
         elif purpose is Purpose.LOOP:
-            self._heavy = Snapshot(modules, stock, generators=False)
+            self._heavy = Snapshot(modules, filter(_is_stock, modules), generators=False)
         if self._heavy is not None:  # a forward pass may call `backward`
             for parameter in {parameter for parameter in self._parameters if parameter.is_leaf}:
                 stack.callback(setattr, parameter, "grad", parameter.grad)
@@ -136,7 +137,8 @@ class Loan(Placement):
 
     def put_back(self, is_last: bool = False) -> None:
         """Undo what passes have written, so that each batch of a loop meets the model that a query would."""
-        shards.release(self.model)  # FSDP must free its whole parameters before any are put back
+        if lockstep.is_open(self.model):  # FSDP must free its whole parameters before any are put back
+            shards.release(self.model)
         writes = self.conditions.writes
         seen = "nothing"
         if self._light is not None and self._light.restore(waits=writes == "unknown"):
@@ -156,8 +158,10 @@ def borrowed(model: nn.Module, conditions: Conditions, purpose: Purpose) -> Iter
         loan = Loan(modules, conditions)
         if purpose is not Purpose.QUERY:
             stack.enter_context(torch.no_grad())
-            stack.enter_context(preserved_randomness(loan.device or torch.device("cpu")))
-        stack.enter_context(evaluating(modules))
+            device = loan.device or torch.device("cpu")
+            stack.enter_context(preserved_randomness(device, torch_only=purpose is Purpose.HEARD_BATCH))
+        if any(module.training for module in modules):
+            stack.enter_context(evaluating(modules))
         if hasattr(type(model), "log_dict") and "log" not in vars(model):  # it would add to the user's figures
             vars(model)["log"] = _ignore
             stack.callback(vars(model).pop, "log", None)

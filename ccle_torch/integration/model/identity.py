@@ -20,8 +20,8 @@ from ccle_torch.integration.model import fingerprints, tables
 from ccle_torch.integration.model.snapshot import differ, is_plain
 
 # An edit through `.data` moves no version counter, so values are sampled too. Averaging and optimisers change nearly
-# all of a tensor, which a few values show. The rest of the sample finds smaller edits, and is all of a small model.
-_VALUES_OF_EACH, _SAMPLED_VALUES = 4, 2**16
+# all of a tensor, so few will do.
+_SAMPLED_VALUES = 32
 _SETTING_VALUES = 256  # a larger tensor is a table or a cache
 
 
@@ -69,31 +69,35 @@ class Probe:
 
     Args:
         values: Tensors, or other entries of a `state_dict`. Those that are not dense are hashed, now.
-        sampled: About how many numbers are sampled in all, beyond a few from each tensor.
+        sampled: About how many numbers are sampled from each tensor.
     """
 
-    def __init__(self, values: Iterable[Any], sampled: int = 1) -> None:
+    def __init__(self, values: Iterable[Any], sampled: int = _SAMPLED_VALUES) -> None:
+        self._sampled = sampled
         self._tensors: list[Tensor] = []
         self._constants: list[Any] = []
+        self._views = defaultdict[tuple[torch.dtype, torch.device], list[Tensor]](list)
         for value in values:
-            self._add(shards.own_part(value))
-        self._counted = [tensor for tensor in self._tensors if not tensor.is_inference()]
-        spacing = sum(map(Tensor.numel, self._tensors)) // sampled + 1
-        self._views = defaultdict[torch.dtype, list[Tensor]](list)
-        for tensor in self._tensors:
-            if tensor.numel() and tensor.device == self._tensors[0].device:
-                line = tensor.detach().view(-1) if tensor.is_contiguous() else tensor.detach()[(0,) * (tensor.ndim - 1)]
-                self._views[tensor.dtype].append(line[:: min(spacing, len(line) // _VALUES_OF_EACH + 1)])
+            self._add(value)
 
     def stamp(self) -> Stamp:
-        marks = [*self._constants, *map(Tensor.data_ptr, self._tensors), *(t._version for t in self._counted)]
-        samples = [torch.cat(views).view(torch.uint8) for views in self._views.values()]
-        return Stamp(marks, torch.cat(samples) if samples else torch.empty(0, device="cpu"))
+        marks = [(tensor.data_ptr(), tensor.is_inference() or tensor._version) for tensor in self._tensors]
+        samples = [torch.cat(views).view(torch.uint8) for views in self._views.values()] or [
+            torch.empty(0, device="cpu")
+        ]
+        return Stamp(self._constants + marks, torch.cat([sample.to(samples[0].device) for sample in samples]))
 
     def _add(self, value: Any) -> None:
         if is_plain(value):
             self._tensors.append(value)
-            self._constants += [value.shape, value.dtype, value.device]
+            kind = value.dtype, value.device
+            self._constants.append((value.shape, kind))
+            # From its first value to its last. If it has gaps, the first stands for all.
+            if count := min(value.numel(), self._sampled):
+                spacing = (value.numel() - 1) // max(count - 1, 1) if value.is_contiguous() else 0
+                self._views[kind].append(value.detach().as_strided((count,), (spacing,)))
+        elif shards.is_shard(value):
+            self._add(shards.own_part(value))
         elif hasattr(value, "__tensor_flatten__"):  # as quantised weights are
             for name in value.__tensor_flatten__()[0]:
                 self._add(getattr(value, name))
@@ -114,9 +118,14 @@ _cache: WeakKeyDictionary[nn.Module, _Cached] = WeakKeyDictionary()
 
 def afresh(model: nn.Module) -> Identity:
     """Identify the model's present weights from all of their values, as a new head needs."""
-    _cache.pop(model, None)
+    forget(model)
     shards.release(model)
     return of(fingerprints.current_weights(model), Identity(0, limits=tables.limits_of(model)), model)
+
+
+def forget(model: nn.Module) -> None:
+    """Have the next question read every weight, and so find the edits that a stamp would miss."""
+    _cache.pop(model, None)
 
 
 def of(state: Mapping[str, Any], like: Identity, model: nn.Module | None = None) -> Identity:
@@ -128,7 +137,7 @@ def of(state: Mapping[str, Any], like: Identity, model: nn.Module | None = None)
         model: Whose cache to use. A state that shares the tensors last identified there is not read again.
     """
     rest, weights = _split(state, like)
-    stamps = _stamp(rest), _stamp(weights)
+    stamps = Probe(rest.values()).stamp(), Probe(weights.values()).stamp()
     cached = _cached(model, like)
     if cached is not None and model is not None and lockstep.is_open(model):  # the other ranks are not here to help
         return cached.identity
@@ -153,8 +162,10 @@ def doubt(model: nn.Module, identity: Identity) -> bool | Tensor:
     if cached is None or not identity.describes(cached.identity) or shards.is_sharded(model):
         return True
     rest, weights = _split(fingerprints.current_weights(model), identity)
-    changes = [cached.of_the_rest.differs(_stamp(rest)), cached.of_tables.differs(_stamp(weights))]
-    return any(change is True for change in changes) or changes[0] | changes[1]
+    changed = cached.of_the_rest.differs(Probe(rest.values()).stamp())
+    if weights:
+        changed = changed | cached.of_tables.differs(Probe(weights.values()).stamp())
+    return changed
 
 
 def settings(model: nn.Module) -> list[str]:
@@ -181,10 +192,6 @@ def _cached(model: nn.Module | None, like: Identity) -> _Cached | None:
     if cached is None or (cached.identity.format, cached.identity.limits) != (like.format, like.limits):
         return None
     return cached
-
-
-def _stamp(state: Mapping[str, Any]) -> Stamp:
-    return Probe(state.values(), _SAMPLED_VALUES).stamp()
 
 
 def _split(state: Mapping[str, Any], like: Identity) -> tuple[dict[str, Any], dict[str, Tensor]]:

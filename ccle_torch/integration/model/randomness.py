@@ -1,5 +1,6 @@
 """Keeping extra forward passes and loader reads from changing the training run's random numbers."""
 
+import pickle
 import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,15 +17,23 @@ _MOST_ITEMS = 64  # a longer list holds rows, not transforms or data sets
 
 
 @contextmanager
-def preserved_randomness(device: torch.device, *generators: Any) -> Iterator[None]:
-    """Put back the global random states of torch, Python, numpy and this device, and those of these generators."""
+def preserved_randomness(device: torch.device, *generators: Any, torch_only: bool = False) -> Iterator[None]:
+    """Put back the global random states of torch, this device, Python and numpy, and those of these generators.
+
+    numpy takes longer to copy its state than a small model takes to predict, so `torch_only` leaves out the last two.
+    """
     with ExitStack() as stack:
-        for generator in (torch.default_generator, random, np.random, *generators):
+        for generator in (torch.default_generator, *(() if torch_only else (random, np.random)), *generators):
             stack.callback(rewinder(generator))
         if device.type not in ("cpu", "meta"):
             backend = torch.get_device_module(device)
             stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
         yield
+
+
+def states_outside_torch() -> bytes:
+    """Give the global random states of Python and numpy, to compare with later ones."""
+    return pickle.dumps((random.getstate(), np.random.get_state(legacy=False)))
 
 
 def rewinder(generator: Any) -> Callable[[], object]:

@@ -25,6 +25,7 @@ from ccle_torch.integration.reading import conventions, features, structures
 from ccle_torch.rows import inputs
 
 _MOST_CALLS = 32  # a step that makes more is a sampler or a long rollout, and copying them all would fill the memory
+_PROBED = 4  # values of each tensor: other weights differ nearly everywhere
 _MOST_SETTINGS = 64  # a longer dictionary is a log or data
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 _REGISTERS = ("_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks")
@@ -41,7 +42,7 @@ class Call:
 
     Args:
         module: Whose it was.
-        arguments: By name, with the defaults filled in.
+        arguments: Those by position, and those by name.
         conditions: The precision and gradient mode.
         is_as_a_query: Whether the model was in the state that a query would find.
         output: What it returned, before the caller could edit it.
@@ -55,6 +56,13 @@ class Call:
     output: Any = None
     hidden: list[Tensor] = field(default_factory=list)
 
+    def was_given(self, arguments: Any, doubts: list[Tensor]) -> bool:
+        """Compare arguments as `is_same` does. `forward(x)`, `forward(x=x)` and `forward(x, option=default)` agree."""
+        both = [self.arguments, arguments]
+        if len(both[0][0]) != len(both[1][0]) or both[0][1].keys() != both[1][1].keys():
+            both = [_by_name(self.module, *own) for own in both]
+        return is_same(both[0], both[1], doubts)
+
 
 class Marker:
     """Marks a model's state: its attributes, members and hooks, and a `Stamp` of its tensors.
@@ -67,7 +75,7 @@ class Marker:
         self._members = [vars(module) for module in self._modules]
         self._members += [held for own in self._members for held in map(own.get, _REGISTERS) if isinstance(held, dict)]
         self._settings = [held for module in self._modules for held in _settings(module)]
-        self._probe = Probe(value for held in self._members for value in held.values() if is_plain(value))
+        self._probe = Probe((value for held in self._members for value in held.values() if is_plain(value)), _PROBED)
 
     def mark(self) -> Mark:
         copies = [*map(dict.copy, self._members), *(dict.copy(s) for s in self._settings if len(s) <= _MOST_SETTINGS)]
@@ -130,11 +138,11 @@ class Recording:
         unused = [call for call in self.calls if call.is_as_a_query]
 
         def answer(module: nn.Module, _: Any, arguments: Any, keywords: Any) -> Any:
-            wanted = _by_name(module, arguments, keywords)
+            wanted = arguments, keywords
             conditions = Conditions.of_call(self._device_type, wanted)
             for call in unused:
                 doubts: list[Tensor] = []
-                if (call.module, call.conditions) == (module, conditions) and is_same(call.arguments, wanted, doubts):
+                if (call.module, call.conditions) == (module, conditions) and call.was_given(wanted, doubts):
                     unused.remove(call)
                     self.answered.append(module)
                     self.doubts += doubts
@@ -151,7 +159,7 @@ class Recording:
         with self._differences.paused() if self._differences else nullcontext():
             call = None
             with suppress(Exception):  # what cannot be copied, as under `vmap`, is not recorded, and the step goes on
-                call = self._started(module, _by_name(module, arguments, keywords))
+                call = self._started(module, (arguments, keywords))
             self._is_inside = True
             try:
                 with intercepted(self._layers if call else [], self._record_layer):
@@ -207,11 +215,7 @@ def _may_be_false(answer: bool | Tensor, doubts: list[Tensor]) -> bool:
 
 
 def _by_name(module: nn.Module, arguments: Any, keywords: Any) -> Any:
-    """Make `forward(x)`, `forward(x=x)` and `forward(x, option=its_default)` look the same."""
-    try:
-        bound = conventions.signature(module).bind(*arguments, **keywords)
-    except (TypeError, ValueError):
-        return arguments, keywords
+    bound = conventions.signature(module).bind(*arguments, **keywords)
     bound.apply_defaults()
     return bound.arguments
 

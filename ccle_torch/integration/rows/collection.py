@@ -140,7 +140,7 @@ class Collector:
         """Read one batch, which is left as it is. The first may show that the model needs gradients."""
 
         def attempt() -> Columns:
-            copy = structures.cloned(batch)  # `unpack` may take it apart
+            copy = batch if self.reader.unpack is None else structures.cloned(batch)  # it may take the batch apart
             columns, self.reader = self.reader.read(loan, copy, self.stage, self.source.loader, hidden)
             return columns
 
