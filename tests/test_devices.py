@@ -161,6 +161,27 @@ def test_the_weights_cross_once_and_a_batch_waits_only_for_its_rows(layer, step)
     assert added.total() <= 4 * 4  # the prediction, target, features and input statistics of four batches
 
 
+@pytest.mark.parametrize("choice", [None, loader(TEST)], ids=["in the loop", "replayed"])
+def test_in_a_fit_they_cross_once_an_epoch(choice):
+    class Untrained(Large):
+        def training_step(self, batch, index):
+            self.net[0].bias += 0.1
+
+        def configure_optimizers(self):
+            pass
+
+        def on_train_epoch_end(self):
+            self.on_save_checkpoint(checkpoint := {"state_dict": self.state_dict()})
+            assert "ccle_torch" in checkpoint
+
+    model = Untrained(OwnLinear)
+    size = sum(parameter.nbytes for parameter in model.parameters())
+    with Accelerator() as device:
+        runner = trainer(CCLECallback(calibration_loader=choice), strategy=OnDevice(), inference_mode=False)
+        runner.fit(on_device(model), loader(VAL, 101), loader(VAL, 60))
+    assert 2 * size <= device.fetched < 2.2 * size
+
+
 def test_a_call_that_was_presumed_to_be_the_readings_is_found_out():
     departing, plain = Large(OwnLinear, lambda x, index: x + (index == 3)), Large(OwnLinear)
     validated_on_device(departing, VAL)

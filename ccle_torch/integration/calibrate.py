@@ -68,12 +68,10 @@ class Calibrator:
         self.tuned: heads.Tuned | None = None
         self._tuned_targets = torch.empty(0)
         self._tuned_checksum: int | None = None
-        self._hooks: dict[int, tuple[str, ...]] = {}
 
     def start(self, trainer: Any) -> None:
         """Forget what an earlier run found out, and before a fit also its rows."""
         self.findings = Findings(Conditions.of_trainer(trainer))
-        self._hooks.clear()
         if trainer.state.fn == "fit":
             self.source = self.training = self.tuned = None
 
@@ -81,9 +79,9 @@ class Calibrator:
         limit = RowLimit((self.max_rows,), self.options["seed"])
         return Collector(self.reader, self.options, source, limit, self.findings, "val", makes_head=True)
 
-    def previewer(self, source: Source, batches: int = FIRST_BATCHES) -> Collector:
+    def previewer(self, source: Source) -> Collector:
         """Make a collector of just the first batches, for the preflight."""
-        first = replace(source, batches=min(source.batches, batches))
+        first = replace(source, batches=min(source.batches, FIRST_BATCHES))
         return Collector(self.reader, self.options, first, RowLimit(), self.findings, "val")
 
     def tester(self, source: Source, reader: Reader) -> Collector:
@@ -96,7 +94,7 @@ class Calibrator:
         """Calibrate on the rows of a validation loop, unless the ranks made them with different weights."""
         shard = collector.shard()
         if collectives.is_distributed(trainer):
-            checksums = collectives.from_every_rank(shard.weights and shard.weights.checksum)
+            checksums = collectives.from_every_rank(shard.weights.checksum if shard.weights else None)
             if len(set(checksums) - {None}) > 1:
                 del shard
                 return self.from_replay(trainer, model, fingerprints.current_weights(model), tune, measure=True)
@@ -145,18 +143,17 @@ class Calibrator:
             return *made, warnings, InputRange.of(shard.columns)
 
         head, evaluation, warnings, input_range = collectives.on_rank_zero(trainer, calibrated)
-        datamodule = self.source.datamodule
-        if id(datamodule) not in self._hooks:
-            self._hooks[id(datamodule)] = self.source.changing_hooks(trainer, model)
+        if self.findings.transfer_hooks is None:
+            self.findings.transfer_hooks = self.source.changing_hooks(trainer, model)
         dtype = borrowing.Placement.of(model).dtype
-        attachment = Attachment(
-            head, reader, shard.weights, dtype, input_range, self._hooks[id(datamodule)], datamodule
-        )
+        hooks, datamodule = self.findings.transfer_hooks, self.source.datamodule
+        attachment = Attachment(head, reader, shard.weights, dtype, input_range, hooks, datamodule)
         return Outcome(attachment, evaluation, warnings, _sample(shard.columns))
 
     def _tune(self, trainer: Any, model: Any, reader: Reader, options: dict[str, Any], shard: Shard) -> None:
         """Tune on rank zero, unless that has been done. The rows that tuning set aside are known by their places."""
-        checksum = shard.weights and shard.weights.checksum
+        assert shard.weights is not None
+        checksum = shard.weights.checksum
         targets = duplicates.target_hashes(shard.columns) if shard.columns else torch.empty(0)
         is_tuned = self.tuned is not None and torch.equal(self._tuned_targets, targets)
         if trainer.state.fn == "validate":  # which is the way to tune for other weights

@@ -67,7 +67,8 @@ class CCLECallback(Callback, _StandaloneCallback):
         groups: Picks each row's group out of a batch, likewise, for coverage within each group.
         clusters: Picks each row's cluster, such as its patient or site, out of a batch, for coverage on new clusters.
         mask: Which targets are observed, by row or element: a key, an index or a function of the batch, or the value
-            that pads targets, such as NaN or -100.0.
+            that pads targets, such as NaN or -100.0. An integer is an index if the batch has that item and two more. A
+            mask with one value a row only chooses the calibration rows.
         weights: Picks each row's likelihood ratio out of a batch, as `groups` does, for a known covariate shift.
         forward: The name of the submodule or method that predicts, if not `forward`.
         inverse_transform: A function, or a method's name, taking predictions and targets to their original units.

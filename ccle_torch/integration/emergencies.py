@@ -16,19 +16,19 @@ _deferred: list[int] = []
 
 
 def is_under_way(trainer: Any) -> bool:
-    """After an exception, Ctrl-C or SIGTERM, or inside a signal's handler, which is where SLURM's requeue saves."""
+    """Say whether there was an exception, Ctrl-C or SIGTERM, or this is a signal's handler, as in SLURM's requeue."""
     return bool(trainer.interrupted or trainer.received_sigterm or _handling_a_signal())
 
 
 def check(trainer: Any) -> None:
-    """Between the steps of our own work. Lightning only notes a SIGTERM, and saves once that work has returned."""
+    """Stop our own work between two steps. Lightning only notes a SIGTERM, and saves once that work has returned."""
     if trainer.received_sigterm or _deferred:
         raise ValueError("The run has been told to stop by a signal, and calibration does not hold it up.")
 
 
 @contextmanager
 def signals_deferred() -> Iterator[None]:
-    """While the model holds weights that are not its own, which a signal's handler would save as the run's.
+    """Hold signals back while the model has weights that are not its own, which a handler would save as the run's.
 
     A signal makes the next `check` fail, and is delivered on the way out.
     """
@@ -59,6 +59,6 @@ def _handling_a_signal() -> bool:
 
 
 def _code_of(handler: Any) -> Any:
-    """That of a function, a method, a `partial` or a callable object; None for one that is not written in Python."""
+    """Find the code of a function, a method, a `partial` or a callable object, if it is written in Python."""
     handler = getattr(handler, "func", handler)
     return getattr(handler, "__code__", None) or getattr(type(handler).__call__, "__code__", None)

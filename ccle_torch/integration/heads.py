@@ -77,11 +77,12 @@ def calibrated(
     if kept is None:
         return head, evaluation
     with held_warnings():  # the same rows have just given theirs
-        other, of_intervals = _calibrated(
-            options, kept, tuning and tuning.in_model_units, measure, reader.mapping_back(model)
-        )
+        second = tuning.in_model_units if tuning else None
+        other, of_intervals = _calibrated(options, kept, second, measure, reader.mapping_back(model))
     set_interval_head(head, other)
-    return head, evaluation and of_intervals and _with_intervals(evaluation, of_intervals)
+    if evaluation is None or of_intervals is None:
+        return head, None
+    return head, _with_intervals(evaluation, of_intervals)
 
 
 def evaluated(reader: Reader, model: nn.Module, head: PredictionEllipsoid, columns: Columns) -> Evaluation:

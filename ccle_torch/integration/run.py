@@ -14,8 +14,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -101,6 +101,7 @@ class Run:
         self._kept: Outcome | None = None  # the last calibration that gave the model its head
         self._settings: list[str] = []  # the model's, at that time
         self._evaluations: dict[int, Evaluation] = {}  # the latest, by loader
+        self._tested: Attachment | None = None
         self._inspected_loader: Any = None
         self._said: set[str] = set()
         self._postponed: CoverageWarning | None = None
@@ -148,11 +149,9 @@ class Run:
                 )
             if self._calibrates_in_loop():
                 self._collectors = [self.calibrator.collector(source)]
-            elif (
-                self._preflight.is_due and not self._reads_ahead(source) and is_shown(self.trainer, self.model, source)
-            ):
+            elif self.calibrator.findings.listened is None and is_shown(self.trainer, self.model, source):
                 self._collectors = [self.calibrator.previewer(source)]
-            if self._collectors and self._preflight.is_due:
+            if self._collectors and self._preflight.is_due and not self._reads_ahead(source):
                 self._collectors[0].first = []
             self._start_loop()
 
@@ -165,7 +164,7 @@ class Run:
             return
         self._loop.end_batch()
         if self.phase is not Phase.TRAINING and not collectives.is_distributed(self.trainer):
-            self._raise_any_error(self._loop)  # ranks raise together, when the loop ends
+            self._raise_any_error()  # ranks raise together, when the loop ends
 
     def end_validation(self) -> None:
         with self._protecting_the_fit(self._every_rank_loops):
@@ -191,7 +190,7 @@ class Run:
         outcome = self._attempt(lambda: self._from_replay(wanted, measure=False), is_optional=True)
         if outcome is not None and self.phase is Phase.APPLYING:  # this head is about to be used
             self._say(outcome.warnings)
-        return outcome and outcome.attachment
+        return outcome.attachment if outcome else None
 
     # The end of a run
 
@@ -235,6 +234,9 @@ class Run:
         if self._loop is not None:
             self._loop.close()
         self._predicting.__exit__(KeyboardInterrupt, None, None)
+        if self._kept is not None:  # the model keeps this head, and so may the last checkpoint
+            with suppress(UserWarning):  # made an error, it would hide the one that ends the run
+                self._say(self._kept.warnings)
 
     # Tests and predictions
 
@@ -272,6 +274,7 @@ class Run:
         return [self.calibrator.tester(source, self._tested.reader) for source in found]
 
     def _measure(self, collectors: list[Collector], in_loop: bool) -> None:
+        assert self._tested is not None
         for collector in collectors:
             index = collector.source.index
             try:
@@ -305,15 +308,15 @@ class Run:
 
     def _start_loop(self) -> None:
         trainer, model = self.trainer, self.model
-        replayed = [collector for collector in self._collectors if needs_replay(trainer, model, collector)]
-        followed = [collector for collector in self._collectors if collector not in replayed]
+        replayed = [
+            own for own in self._collectors if needs_replay(trainer, model, own) and not trainer.sanity_checking
+        ]
+        followed = [own for own in self._collectors if own not in replayed]
         if not followed and not trainer.testing and self.calibrator.findings.listened is None:
-            # The preflight must see a step all the same.
+            # The preflight must see a step all the same, though on rows that are not wanted.
             source = sources.running_sources(trainer)[0] if self.loader.is_separate else self._source()
             if is_shown(trainer, model, source):
-                followed = [self.calibrator.previewer(source, batches=1)]
-                if self.phase is Phase.BEFORE_TRAINING and not self.loader.is_separate:
-                    self._collectors += followed  # its errors count
+                followed = [self.calibrator.previewer(replace(source, batches=1))]
         self._loop = Loop(trainer, model, followed, replayed)
 
     def _end_loop(self) -> None:
@@ -321,16 +324,16 @@ class Run:
         if loop is None:
             return
         loop.finish()
-        self._say_of_coverage(loop.warning)
+        self._say_of_coverage(self.calibrator.findings.departure)
         for collector in self._collectors:
             self._say(self._preflight.of_first_batches(collector))
         if self.phase is Phase.BEFORE_TRAINING:
-            self._raise_any_error(loop)
+            self._raise_any_error()
 
-    def _raise_any_error(self, loop: Loop) -> None:
+    def _raise_any_error(self) -> None:
         for collector in self._collectors:
             if collector.error is not None:
-                self._say_of_coverage(loop.warning)  # what the step does otherwise may be the cause
+                self._say_of_coverage(self.calibrator.findings.departure)  # which may be the cause
                 raise collector.error
 
     # Heads
@@ -367,7 +370,7 @@ class Run:
 
     def _keep(self, outcome: Outcome | None, in_loop: bool) -> None:
         """Log a calibration's figures, and give the model its head."""
-        evaluation = outcome and outcome.evaluation
+        evaluation = outcome.evaluation if outcome else None
         self._evaluations = {0: evaluation} if evaluation else {}
         if in_loop or evaluation:
             reporting.log_figures(self.trainer, self.model, "val", evaluation, in_loop)

@@ -25,7 +25,7 @@ _OF_BATCHES = ("torch_geometric", "transformers")
 
 
 def find(reader: ReadingOptions, model: Any, batch: Any) -> Any:
-    """The adapter for this model and batch, unless there is none or the options say how to read them."""
+    """Find the adapter for this model and batch, unless there is none or the options say how to read them."""
     if reader.format_1 or reader.reader is not None or reader.unpack is not None:
         return None
     name = None if reader.shorthand() else _library(model, OF_MODELS)

@@ -72,7 +72,8 @@ def _history(model: Any) -> int:
 def _period(model: Any, batch: Mapping[str, Any], stage: str) -> tuple[dict[str, Any], int]:
     """The series up to the end of the stage's period, and how many of their last steps are its targets."""
     temporal = batch["temporal"]
-    end = temporal.shape[-1] - model.test_size * (stage != "test") - model.val_size * (stage == "train")
+    later = {"test": 0, "val": model.test_size, "train": model.test_size + model.val_size}[stage]
+    end = temporal.shape[-1] - later
     steps = model.test_size if stage == "test" else model.val_size
     if stage == "train":
         steps = min(end - _history(model), model.h + (_TRAINING_WINDOWS - 1) * model.step_size)

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from ccle_torch.integration import adapters
 from ccle_torch.integration.checks import steps
@@ -20,113 +19,115 @@ from ccle_torch.integration.model.randomness import preserved_randomness, states
 from ccle_torch.integration.reading import structures
 from ccle_torch.integration.reading.advice import UnreadableError
 from ccle_torch.integration.reading.reading import Columns
-from ccle_torch.integration.rows.calls import Call, Marker, Recording
+from ccle_torch.integration.rows.calls import Call, Recording
+from ccle_torch.integration.rows.collection import Collector
 from ccle_torch.integration.rows.listening import Listener
 
 
-class FirstStep:
-    """Reads one batch in every way: asked before the step, heard from it, and asked after it.
+class FirstListener(Listener):
+    """A run's first listener. It reads its first batch in every way, and fills in the run's `Findings`.
 
-    It is made before the loop draws that batch, and fills in the collector's `Findings`.
+    | the reading | is compared with | which shows |
+    |---|---|---|
+    | asked before the step | that asked after it | whether the step learns from its batch |
+    | asked before the step | that heard from it | whether we may listen |
+    | its calls and its prediction | the step's | whether the step validates another predictor |
 
-    Attributes:
-        warning: What the step does otherwise than the reading, if it validates another predictor.
+    It must be made before the loop draws that batch.
     """
 
-    def __init__(self, trainer: Any, listener: Listener) -> None:
-        self.warning: str | None = None
-        self._listener, self._collector, self._model = listener, listener.collector, listener.model
+    def __init__(self, model: Any, collector: Collector) -> None:
+        super().__init__(model, collector)
         self._differences: Differences | None = None
-        # No hook lies between the transfer, which a replay repeats, and the other callbacks, which it does not.
-        self._strategy = trainer.strategy
         self._transferred: list[Any] = []
-        if self._collector.stage == "val" and "batch_to_device" not in vars(self._strategy):
-            self._strategy.batch_to_device = self._transfer
+        # No hook lies between the transfer, which a replay repeats, and the other callbacks, which it does not.
+        self._strategy = model.trainer.strategy
+        vars(self._strategy).setdefault("batch_to_device", self._transfer)
 
     def begin(self, batch: Any) -> None:
-        listener, model = self._listener, self._model
+        if self.collector.batches > 0:
+            super().begin(batch)
+            return
         self.stop()
-        self._collector.findings.is_edited = any(was_edited(earlier, batch) for earlier in self._transferred)
-        self._transferred.clear()
-        listener.batch = structures.cloned(batch)
+        self.findings.is_edited = any(was_edited(earlier, batch) for earlier in self._transferred)
+        self.batch = structures.cloned(batch)
         with suppress(Exception):  # the model may need the step's own autocast, which has yet to be seen
-            listener.asked = self._collector.ask(model, listener.batch)
-        if self._collector.stage == "val" and _is_traceable(model):
+            self.asked = self.ask()
+        if self.collector.stage == "val" and _is_traceable(self.model):
             self._differences = Differences(batch)
-        reachable = interceptable(model)
-        self._networks = [module for module in reachable if module is model or _is_network(module)]
-        layer = listener.layer if listener.layer in reachable else None
-        self._can_listen = layer is listener.layer and self._collector.source.repeatable  # a doubt needs a replay
-        listener.recording = Recording(model, self._networks, Marker(model), layer, self._differences)
+        reachable = interceptable(self.model)
+        networks = [module for module in reachable if module is self.model or _is_network(module)]
+        if self.layer not in reachable:  # its output is then never heard, and so we will ask
+            self.layer = None
+        self.recording = Recording(self.model, networks, self.marker, self.layer, self._differences)
 
     def end(self) -> None:
-        listener, collector, findings = self._listener, self._collector, self._collector.findings
-        step = listener.stop()
+        if self.collector.batches > 0:
+            super().end()
+            return
+        step, findings = self.stop(), self.findings
         assert step is not None
         findings.listened = []
-        if collector.stage == "val" and step.calls:  # a test keeps the conditions that the head was calibrated under
+        if self.collector.stage == "val" and step.calls:  # a test keeps the conditions of its head
             conditions = replace(max(step.calls, key=_size).conditions, writes=findings.conditions.writes)
             if conditions != findings.conditions:
                 findings.conditions = conditions
-                listener.asked = None
+                self.asked = None
         after = self._ask_and_compare(step)
-        findings.learns = listener.has_learnt(after)
-        columns = listener.asked or after
-        if self._can_listen and not findings.learns and self._is_heard(step, columns):
+        findings.learns = self.has_learnt(after)
+        columns = self.asked or after
+        # A doubt about what was heard takes a replay to settle.
+        if self.collector.source.repeatable and not findings.learns and self._is_heard(step, columns):
             findings.listened = list(dict.fromkeys(step.answered))
-        collector.add(listener.batch, columns)
+        self.collector.add(self.batch, columns)
 
-    def stop(self) -> None:
+    def stop(self) -> Recording | None:
         if vars(self._strategy).get("batch_to_device") == self._transfer:
             del self._strategy.batch_to_device
-
-    def _is_heard(self, step: Recording, asked: Columns) -> bool:
-        """Say whether the step's calls give the very reading that asking does, with no draws that are dear to undo."""
-        with preserved_randomness(self._model.device):
-            states = states_outside_torch()
-            heard = self._listener.hear(step)
-            if heard is None or states != states_outside_torch():
-                return False
-        return not any(step.doubts) and not any(changes(asked, heard).values())
+        return super().stop()
 
     def _transfer(self, *arguments: Any, **keywords: Any) -> Any:
         batch = type(self._strategy).batch_to_device(self._strategy, *arguments, **keywords)
         with suppress(Exception):
-            self._transferred[:] = [structures.cloned(batch)]
+            self._transferred = [structures.cloned(batch)]
         return batch
 
+    def _is_heard(self, step: Recording, asked: Columns) -> bool:
+        """Say whether the step's calls give the very reading that asking does, with no draws that are dear to undo."""
+        with preserved_randomness(self.model.device):
+            states = states_outside_torch()
+            heard = self.hear(step)
+            if heard is None or states != states_outside_torch():
+                return False
+        return not any(step.doubts) and not any(changes(asked, heard).values())
+
     def _ask_and_compare(self, step: Recording) -> Columns:
-        """Ask the model again, and compare that reading's calls and columns with what the step did."""
-        batch = self._listener.batch
-        own = Recording(self._model, list({call.module for call in step.calls}))
-        compare = partial(self._compare, step, own.calls)
+        """Ask the model again, and compare that reading with what the step did."""
+        own = Recording(self.model, list({call.module for call in step.calls}))
         try:
-            columns = self._collector.ask(self._model, batch)
+            columns = self.ask()
         except UnreadableError:  # that error says it all
             raise
         except Exception:  # what the step does otherwise may be the cause, as when it cuts its input into windows
-            compare(None)
+            self._compare(step, own.calls, None)
             raise
         finally:
             own.stop()
-        compare(columns)
+        self._compare(step, own.calls, self.asked or columns)
         return columns
 
     def _compare(self, step: Recording, own: list[Call], columns: Columns | None) -> None:
         if self._differences is None or not step.is_whole:
             return
-        batch, collector = self._listener.batch, self._collector
+        reader, findings = self.collector.reader, self.findings
         with suppress(RuntimeError, TypeError):  # tensors that cannot be compared
-            self.warning = steps.inputs_warning(batch, step.calls, own)
-            if self.warning is not None or columns is None or not (self._differences.found or self._differences.sums):
+            findings.departure = steps.inputs_warning(self.batch, step.calls, own)
+            if findings.departure or not columns or not (self._differences.found or self._differences.sums):
                 return
-            if collector.reader.inverse_transform is not None:  # the step works in the model's units
-                with borrowed(self._model, collector.findings.conditions, Purpose.BATCH) as loan:
-                    columns, _ = collector.reader.untransformed().read(loan, batch, "val", collector.source.loader)
-            # The reading before the step is the one that the step's own prediction should equal.
-            elif self._listener.asked is not None:
-                columns = self._listener.asked
-            self.warning = steps.outputs_warning(batch, step.calls, self._differences, columns)
+            if reader.inverse_transform is not None:  # the step works in the model's units
+                with borrowed(self.model, findings.conditions, Purpose.BATCH) as loan:
+                    columns, _ = reader.untransformed().read(loan, self.batch, "val", self.collector.source.loader)
+            findings.departure = steps.outputs_warning(self.batch, step.calls, self._differences, columns)
 
 
 def _is_traceable(model: Any) -> bool:
@@ -142,4 +143,4 @@ def _is_network(module: nn.Module) -> bool:
 
 
 def _size(call: Call) -> int:
-    return sum(Tensor.numel(tensor) for tensor in call.module.parameters() if not nn.parameter.is_lazy(tensor))
+    return sum(tensor.numel() for tensor in call.module.parameters() if not nn.parameter.is_lazy(tensor))

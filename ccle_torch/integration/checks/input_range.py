@@ -53,7 +53,7 @@ class InputRange(Part, stored_as="input_range"):
         return cls(median.nan_to_num(), typical.nan_to_num(), distances.nan_to_num_().amax(0))
 
     def excludes(self, values: Tensor) -> Tensor:
-        """Whether most rows are far, as a boolean on their device. Distances are root mean squares over statistics.
+        """Say whether most rows are far, as a boolean on their device. Distances are root mean squares.
 
         A few rows from heavy tails may lie well beyond the farthest by chance, so they are allowed further out, by
         the ratio of the farthest distance to the typical one. That allowance fades as more rows have to agree.
@@ -74,7 +74,7 @@ def warn_of_far_queries() -> None:
 
 
 def choose(model_inputs: Any, target: Tensor) -> tuple[str, ...]:
-    """The floating-point inputs to watch, less any that may be the target, which a query is free to fill with junk."""
+    """Choose floating-point inputs to watch, but none that may be the target, which a query may fill with junk."""
     found = _leaves(model_inputs)
     chosen = [
         name
@@ -86,8 +86,9 @@ def choose(model_inputs: Any, target: Tensor) -> tuple[str, ...]:
 
 
 def statistics(model_inputs: Any, watched: tuple[str, ...], like: Tensor, every_row: bool) -> Tensor:
-    """A few numbers for each row of `like`, or for a sample of them. They are NaN for an input that is absent."""
-    found, rows = _leaves(model_inputs), len(like) if every_row else min(len(like), _QUERY_ROWS)
+    """Take a few numbers for each row of `like`, or for a sample of them. They are NaN for an absent input."""
+    found = _leaves(model_inputs)
+    rows = len(like) if every_row else min(len(like), _QUERY_ROWS)
     blocks = [
         _of_tensor(found[name], rows).to(like.device)
         if name in found
@@ -98,7 +99,7 @@ def statistics(model_inputs: Any, watched: tuple[str, ...], like: Tensor, every_
 
 
 def _of_tensor(values: Tensor, rows: int) -> Tensor:
-    """Columns of a table; of an image or a series, the means and deviations of bands."""
+    """Take columns of a table, or of an image or a series the means and deviations of bands."""
     values = inputs.plain(values).detach()
     if len(values) != rows:  # the sample of a query, or of the nodes of some graphs
         values = values[_spaced(len(values), rows)]
@@ -116,7 +117,7 @@ def _spaced(length: int, count: int) -> Tensor:
 
 
 def _leaves(model_inputs: Any) -> dict[str, Tensor]:
-    """The dense tensors that have rows, by their path. A bare tensor is named as the first of a sequence."""
+    """Find the dense tensors that have rows, by their path. A bare tensor is named as the first of a sequence."""
     return {
         ".".join(map(str, path)) or "0": values
         for path, values in structures.tensors(model_inputs).items()

@@ -119,7 +119,7 @@ def _without_zero_parameters(model: nn.Module) -> Iterator[None]:
 
 
 def _scrambled(path: Path, samples: list[_Sample]) -> Tensor | None:
-    """One of the first batch's tensors with the elements that carry the target taken from other rows, if any do."""
+    """Give one of the first batch's tensors other rows' values in the elements that carry the target, if any do."""
     original = samples[0].leaves[path]
     target = samples[0].target
     first = inputs.plain(original)
@@ -130,7 +130,7 @@ def _scrambled(path: Path, samples: list[_Sample]) -> Tensor | None:
         return None
 
     def pooled(places: Tensor, of_target: bool = False) -> Tensor:
-        """The compared rows' elements at these flat positions, on the CPU. Nothing else leaves the device."""
+        """Fetch the compared rows' elements at these flat positions. Nothing else leaves the device."""
         tensors = (inputs.flatten_rows(s.target if of_target else inputs.plain(s.leaves[path])) for s in alike)
         parts = [values[s.rows[:, None], places.flatten()].cpu() for values, s in zip(tensors, alike, strict=True)]
         return torch.cat(parts).reshape(-1, *places.shape)
@@ -159,7 +159,7 @@ def _scrambled(path: Path, samples: list[_Sample]) -> Tensor | None:
 
 
 def _places_for_columns(width: int, l: int, outputs: Tensor) -> Tensor:
-    """All positions in a row; or of many, a sample, and where these outputs would be at its end or as a channel."""
+    """List all positions in a row, or a sample and those where these outputs would be at its end or as a channel."""
     if width <= _ELEMENTS:
         return torch.arange(width, device="cpu")
     channels = torch.arange(min(width // l, 4 * _CHANNELS), device="cpu")[:, None]
@@ -169,14 +169,14 @@ def _places_for_columns(width: int, l: int, outputs: Tensor) -> Tensor:
 
 
 def _places_for_series(shape: torch.Size, most: int) -> Tensor:
-    """The flat positions, (steps, channels), of the last steps and the first channels that make so many elements."""
+    """List the flat positions, (steps, channels), of so many elements from the last steps and the first channels."""
     steps, channels = shape[0], shape[1:].numel()
     kept = torch.arange(max(0, steps - most), steps, device="cpu")
     return kept[:, None] * channels + torch.arange(min(channels, most // len(kept)), device="cpu")
 
 
 def _by_column(values: Tensor, outputs: Tensor) -> Tensor:
-    """Which columns are, over all rows, one affine function of an output, its logarithm or root."""
+    """Say which columns are, over all rows, one affine function of an output, its logarithm or root."""
     outputs = outputs[:, (outputs.sort(0).values.diff(dim=0) != 0).sum(0) >= _DISTINCT - 1]
     outputs = torch.cat([outputs, outputs.log(), outputs.log1p(), outputs.sqrt()], 1)
     outputs = outputs[:, outputs.isfinite().all(0)]
@@ -187,7 +187,7 @@ def _by_column(values: Tensor, outputs: Tensor) -> Tensor:
 
 
 def _by_row(values: Tensor, target: Tensor) -> Tensor:
-    """Which of (n, steps, channels) values lie in a stretch that is the target's series, in each row's own scaling."""
+    """Say which of (n, steps, channels) values lie in a stretch that is the target's series, scaled by row."""
     carrying = torch.zeros(values.shape[1:], dtype=torch.bool, device="cpu")
     steps = min(max(target.shape[1] - 1, 3), _WINDOW)  # a decoder's input lacks the last step
     if min(values.shape[1], target.shape[1]) < steps:
@@ -214,7 +214,7 @@ def _clipped(columns: Tensor) -> Tensor:
 
 
 def _unit(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """The values centred and of length one along an axis, and the angle by which rounding may have turned them."""
+    """Centre values and scale them to length one along an axis, and give the angle that rounding may have added."""
     centred = values - values.mean(dim, keepdim=True)
     length = centred.norm(dim=dim).clamp_min(torch.finfo(values.dtype).tiny)
     return centred / length.unsqueeze(dim), _ROUNDING * values.norm(dim=dim) / length

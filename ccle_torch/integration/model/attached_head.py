@@ -91,7 +91,7 @@ class Attachment:
         return cls(
             head,
             Reader.from_state(model["reader"], functions),
-            weights and Identity(**weights),
+            Identity(**weights) if weights else None,
             model["dtype"] and getattr(torch, model["dtype"]),
             model.get("input_range"),
             tuple(model.get("transfer_hooks", ())),
@@ -107,7 +107,7 @@ class Attachment:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "weights" not in state:
             weights = old_callback.identity_in(state)
-            state["weights"] = weights and Identity(**weights)
+            state["weights"] = Identity(**weights) if weights else None
         kept = {name: value for name, value in state.items() if name in self.__annotations__}
         vars(self).update(kept, alternatives={})
 

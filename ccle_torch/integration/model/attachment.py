@@ -187,7 +187,7 @@ def predict_sets(
         A frame's columns go by position, less those that `groups`, `clusters`, `mask` or `weights` name, or by name if
         calibration passed names to `forward`. A `reader` or an adapter gets the frame as it is. A list or a tuple is
         taken as the arguments of `forward`, so pass a list of batches as `iter(batches)`. Batches of several lengths
-        are padded to the longest and masked.
+        are padded to the longest and masked. Inputs in float64 are cast down only if the model refuses them.
 
         Calls from several threads are safe in either mode, as they take turns. For a model that overrides `train()`,
         call `model.eval()` first, or each call copies the weights.

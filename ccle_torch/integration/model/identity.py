@@ -81,7 +81,7 @@ class Probe:
             self._add(value)
 
     def stamp(self) -> Stamp:
-        marks = [(tensor.data_ptr(), tensor.is_inference() or tensor._version) for tensor in self._tensors]
+        marks = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in self._tensors]
         samples = [torch.cat(views).view(torch.uint8) for views in self._views.values()] or [
             torch.empty(0, device="cpu")
         ]

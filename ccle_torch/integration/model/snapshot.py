@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 import operator
 import sys
-import sysconfig
 from collections import deque
 from collections.abc import Callable, Iterable
 from functools import cache, partial
@@ -33,7 +32,6 @@ _ATOMS = frozenset({type(None), bool, int, float, str})
 _CONTAINERS = (dict, list, set, deque, tuple)
 # These have a life of their own, perhaps in other threads.
 _NEVER_ENTERED = frozenset({"Trainer", "Logger", "Callback", "Optimizer", "DataLoader", "Dataset", "Thread"})
-_STANDARD_LIBRARY = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
 
 
 class Snapshot:
@@ -103,10 +101,10 @@ class Snapshot:
         self._seen.add(id(owner))
         if isinstance(owner, nn.Module):
             depth = 0
-            for tensor in owner._parameters.values():
-                self._keep_tensor(tensor, _SMALL if self._light else math.inf)
-            for tensor in owner._buffers.values():
-                self._keep_tensor(tensor, _LARGEST_STATE if self._light else math.inf)
+            for parameter in owner._parameters.values():
+                self._keep_tensor(parameter, _SMALL if self._light else math.inf)
+            for buffer in owner._buffers.values():
+                self._keep_tensor(buffer, _LARGEST_STATE if self._light else math.inf)
         self._undo.append(partial(_restore_object, owner, type(owner), vars(owner).copy()))
         for value in list(vars(owner).values()):
             if type(value) not in _ATOMS:
@@ -177,7 +175,7 @@ def _is_entered(kind: type, package: str) -> bool:
     if own == "torch" or own in sys.stdlib_module_names or any(b.__name__ in _NEVER_ENTERED for b in kind.__mro__):
         return False
     file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
-    installed = file.startswith(_STANDARD_LIBRARY) or {"site-packages", "dist-packages"} & set(Path(file).parts)
+    installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
     return own == package or not installed
 
 
@@ -196,7 +194,8 @@ def _restore_dict(live: dict[Any, Any], kept: dict[Any, Any]) -> bool:
         return False
     for key in live.keys() - kept.keys():  # it is never emptied, as another thread may be reading
         del live[key]
-    live.update(kept)
+    for key, value in kept.items():  # the `update` of a Counter would add
+        live[key] = value
     if list(live) != list(kept):
         for key in kept:
             live[key] = live.pop(key)

@@ -1,5 +1,6 @@
 """Embedding tables with `max_norm`, which shrink, in place, the rows that a batch reads. That changes no prediction.
 
+For a table that is tied to an output layer, that is only nearly so.
 Our own passes put those rows back. The user's do not, so such a table is known by sums that shrinking leaves alone.
 """
 

@@ -1,15 +1,17 @@
 """The `mask` option: which targets are observed."""
 
 import math
+from functools import reduce
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ccle_torch.rows import inputs
 
 
 def padding_value(option: Any, batch: Any) -> float | None:
-    """The value that the option says pads targets; None if it picks a mask out of the batch.
+    """Give the value that the option says pads targets; None if it picks a mask out of the batch.
 
     An integer is an index only where the batch has such an item and two more, so that `mask=-100` does as meant.
     """
@@ -25,8 +27,9 @@ def unpadded(target: Tensor, value: float) -> Tensor:
 
 
 def shaped(values: Any, prediction: Tensor) -> Tensor:
-    """A mask as (n,) or shaped as the prediction. Axes that it lacks at the end, or has of size one, are filled in."""
-    mask, shape = inputs.as_mask("mask", values).to(prediction.device), prediction.shape
+    """Shape a mask as (n,) or as the prediction. Axes that it lacks at the end, or has of size one, are filled in."""
+    mask = inputs.as_mask("mask", values).to(prediction.device)
+    shape = prediction.shape
     if mask.ndim == len(shape) > 1 and len(mask) == 1:  # one for all rows, as of a field's land
         mask = mask.expand(len(prediction), *mask.shape[1:])
     if len(mask) == len(prediction):
@@ -43,14 +46,11 @@ def shaped(values: Any, prediction: Tensor) -> Tensor:
 
 
 def combined(prediction: Tensor, *masks: Any) -> Tensor | None:
-    """Where all of the masks that are not None are true."""
+    """Find where all of the masks that are not None are true."""
     present = [shaped(mask, prediction) for mask in masks if mask is not None]
     if any(mask.ndim > 1 for mask in present):
         present = [_by_element(mask, prediction.shape) for mask in present]
-    result = None
-    for mask in present:
-        result = mask if result is None else result & mask
-    return result
+    return reduce(torch.logical_and, present) if present else None
 
 
 def _by_element(mask: Tensor, shape: tuple[int, ...]) -> Tensor:

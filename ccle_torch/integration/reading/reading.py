@@ -64,12 +64,12 @@ _MEMBERS = frozenset(field.name for field in fields(Reading))
 
 
 def is_by_output(name: str) -> bool:
-    """Whether a column holds values of the outputs, and so is shaped and transformed as the prediction is."""
+    """Say whether a column holds values of the outputs, and so is shaped and transformed as the prediction is."""
     return name.removeprefix(IN_MODEL_UNITS).partition(" ")[0] in ("prediction", "target", "quantiles", "samples")
 
 
 def arguments(columns: Columns) -> dict[str, Any]:
-    """The columns as the keyword arguments of a head's methods."""
+    """Give the columns as the keyword arguments of a head's methods."""
     found = {"features": None} | {name: values for name, values in columns.items() if name in _MEMBERS}
     if quantiles := _numbered(columns, "quantiles "):
         found["quantiles"] = quantiles

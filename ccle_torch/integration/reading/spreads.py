@@ -22,7 +22,7 @@ _DRAWS = 200  # from a distribution that has no formula, which puts ten beyond e
 
 
 def columns(reading: Reading) -> Columns:
-    """A column for each of the reading's quantiles or samples. Many samples are reduced to quantiles."""
+    """Make a column for each of the reading's quantiles or samples. Many samples are reduced to quantiles."""
     prediction, quantiles, samples = reading.prediction, reading.quantiles, reading.samples
     if samples is not None:
         if quantiles is not None:
@@ -50,7 +50,7 @@ def columns(reading: Reading) -> Columns:
 
 
 def rounded(levels: Iterable[float]) -> list[float]:
-    """Levels as they were written, before float32 made 0.1 into 0.10000000149."""
+    """Give levels as they were written, before float32 made 0.1 into 0.10000000149."""
     return [round(float(level), 6) for level in levels]
 
 
@@ -65,7 +65,7 @@ def are_samples(value: Any, prediction: Tensor) -> bool:
 
 
 def centre(distribution: Distribution) -> Tensor:
-    """The mean, or the median where there is none."""
+    """Give the mean, or the median where there is none."""
     mean = median = None
     with suppress(NotImplementedError):
         mean = distribution.mean
@@ -84,7 +84,7 @@ def centre(distribution: Distribution) -> Tensor:
 
 
 def _of_distribution(distribution: Distribution) -> dict[float, Tensor]:
-    """Its quantiles; or else those of a normal with its mean and deviation; or else those of samples from it."""
+    """Give its quantiles, or else those of a normal with its mean and deviation, or else those of its samples."""
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
     middle = centre(distribution)

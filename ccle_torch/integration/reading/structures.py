@@ -21,7 +21,7 @@ DEEPEST = 8  # objects may refer to each other in a circle
 
 
 def members(value: Any) -> dict[Any, Any] | None:
-    """The named parts of a structure, or None if it has no names."""
+    """Give the named parts of a structure, or None if it has no names."""
     if isinstance(value, Tensor | np.ndarray | nn.Module | Enum | type):
         return None
     if isinstance(value, Mapping):
@@ -40,7 +40,7 @@ def members(value: Any) -> dict[Any, Any] | None:
 
 
 def replaced(value: Any, changes: Mapping[Any, Any]) -> Any:
-    """A shallow copy of a structure with names, with some of its parts exchanged."""
+    """Make a shallow copy of a structure with names, with some of its parts exchanged."""
     if isinstance(value, tuple):
         return value._replace(**changes)  # type: ignore[attr-defined]
     if isinstance(value, Mapping) and not isinstance(value, MutableMapping):
@@ -59,7 +59,7 @@ def replaced(value: Any, changes: Mapping[Any, Any]) -> Any:
 
 
 def without(value: Any, names: Collection[Any]) -> Any:
-    """A shallow copy of a structure with names, with these gone or, where they cannot go, None."""
+    """Make a shallow copy of a structure with names, with these gone or, where they cannot go, None."""
     if not isinstance(value, Mapping):
         return replaced(value, dict.fromkeys(names))
     twin = replaced(value, {})
@@ -69,7 +69,7 @@ def without(value: Any, names: Collection[Any]) -> Any:
 
 
 def mapped(value: Any, function: Callable[[Path, Any], Any], kinds: Any = Tensor, path: Path = ()) -> Any:
-    """The structure with `function(path, leaf)` for each of its tensors. Only containers that change are copied."""
+    """Put `function(path, leaf)` in the place of each tensor in a structure, copying the containers that change."""
     if isinstance(value, kinds):
         return function(path, value)
     if len(path) > DEEPEST or isinstance(value, str | int | float | None):
@@ -91,7 +91,7 @@ def mapped(value: Any, function: Callable[[Path, Any], Any], kinds: Any = Tensor
 
 
 def tensors(value: Any) -> dict[Path, Tensor]:
-    """Every tensor in a structure, by the keys that lead to it."""
+    """Find every tensor in a structure, by the keys that lead to it."""
     found: dict[Path, Tensor] = {}
     mapped(value, found.setdefault)
     return found
@@ -102,19 +102,19 @@ def cloned(value: Any) -> Any:
 
 
 def extra_axes(values: Tensor, like: Tensor) -> list[int]:
-    """The axes without which `values` would be shaped as `like`, but for axes of size one."""
+    """List the axes without which `values` would be shaped as `like`, but for axes of size one."""
     shape = values.shape
     axes = range(1, len(shape)) if shape[:1] == like.shape[:1] else ()
     return [axis for axis in axes if inputs.same_layout(shape[1:axis] + shape[axis + 1 :], like.shape[1:])]
 
 
 def spelled(path: Path) -> str:
-    """A path as it would be written in code."""
+    """Spell a path as it would be written in code."""
     return "batch" + "".join(f"[{key!r}]" for key in path)
 
 
 def describe(value: Any) -> str:
-    """A structure's make and the shapes in it, for an error message."""
+    """Describe a structure's make and the shapes in it, for an error message."""
     if isinstance(value, Tensor):
         return f"a Tensor of shape {tuple(value.shape)}"
     if (named := members(value)) is not None:

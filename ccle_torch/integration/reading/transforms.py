@@ -20,14 +20,14 @@ def applied(transform: Function, values: Tensor) -> Tensor:
 
 
 def applied_to_ends(transform: Function, values: Tensor) -> Tensor:
-    """An increasing transform of bounds. One that is infinite, or outside the function's domain, gives no bound."""
+    """Map bounds by an increasing transform. One that is infinite, or outside its domain, gives no bound."""
     finite = values.isfinite()
     mapped = applied(transform, values.where(finite, 0))
     return mapped.where(finite & ~mapped.isnan(), torch.where(values < 0, -torch.inf, torch.inf).to(mapped))
 
 
 def is_increasing_but_not_affine(transform: Function, prediction: Tensor) -> bool:
-    """Whether a transform is elementwise and increasing but not affine, as fixed values show, and no data.
+    """Say whether a transform is elementwise and increasing but not affine, as fixed values show, and no data.
 
     Intervals of an affine one are the same in either units. One that fails on the probe is none of these.
     """
@@ -57,7 +57,7 @@ def is_increasing_but_not_affine(transform: Function, prediction: Tensor) -> boo
 
 
 def keeps_order(values: Tensor, mapped: Tensor) -> bool:
-    """Whether, in each column, `mapped` never falls where `values` rises. Rows where `values` is NaN are ignored."""
+    """Say whether, in each column, `mapped` never falls where `values` rises. NaN in `values` is ignored."""
     values, order = values.sort(0)
     mapped = mapped.gather(0, order)
     earlier, later = mapped[:-1], mapped[1:]

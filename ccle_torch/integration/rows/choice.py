@@ -43,7 +43,7 @@ class ChosenLoader:
         return self.is_separate or self._source is not None
 
     def source(self, training: bool = False) -> Source:
-        """Looked up once, and while `training` again whenever the Trainer would build its own loaders anew."""
+        """Look it up once, and while `training` again whenever the Trainer would build its own loaders anew."""
         outdated = training and self._period not in (None, self._present_period())
         if self._source is None or outdated:
             if self.is_separate:
@@ -54,7 +54,7 @@ class ChosenLoader:
         return self._source
 
     def source_in_validation(self, training: bool) -> Source:
-        """The same when a validation loop is starting, with the loaders that it brings."""
+        """Do the same when a validation loop is starting, with the loaders that it brings."""
         if not self.is_separate:
             self._choose(sources.running_sources(self._trainer))
         return self.source(training)

@@ -42,16 +42,20 @@ class Findings:
         conditions: Those under which the model is run.
         listened: The modules whose calls are taken from the step. If there are none we ask the model ourselves. It is
             None until the first step has been seen.
+        departure: A warning, if the step validates another predictor than the one that is read.
         learns: Whether the step changes the model's predictions, as when it puts the batch's targets into a memory.
         is_edited: Whether another callback edits the loop's batches.
         has_replayed: Whether a head's rows have come from a replay, which does neither of those.
+        transfer_hooks: The data module's `Source.changing_hooks`, once a head has needed them.
     """
 
     conditions: Conditions
     listened: list[nn.Module] | None = None
+    departure: str | None = None
     learns: bool = False
     is_edited: bool = False
     has_replayed: bool = False
+    transfer_hooks: tuple[str, ...] | None = None
 
 
 @dataclass
@@ -122,19 +126,16 @@ class Collector:
         """Whether the head will look at the order of these rows."""
         return self.options["ordered"] is not False and self.reader.clusters is None
 
+    @property
+    def wants_more(self) -> bool:
+        return self.error is None and self.batches < self.source.batches
+
     @contextmanager
     def keeping_errors(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
             self.error = self.error or error
-
-    def ask(self, model: Any, batch: Any, purpose: Purpose = Purpose.BATCH, hidden: Any = None) -> Columns:
-        """Borrow the model to read one batch."""
-        with borrowed(model, self.findings.conditions, purpose) as loan:
-            columns = self.read(loan, batch, hidden)
-        self.findings.conditions = loan.conditions
-        return columns
 
     def read(self, loan: Loan, batch: Any, hidden: list[Tensor] | None = None) -> Columns:
         """Read one batch, which is left as it is. The first may show that the model needs gradients."""
@@ -147,7 +148,7 @@ class Collector:
         try:
             return attempt()
         except (RuntimeError, ValueError) as error:
-            if "grad" in str(error) and self.reader.chosen is None:
+            if "grad" in str(error) and self.batches == 0:
                 for conditions in loan.conditions.with_more_gradients():
                     loan.conditions = conditions
                     with suppress(RuntimeError, ValueError):

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch.nn.parallel import DistributedDataParallel
 
-from ccle_torch.integration.checks.first_step import FirstStep
+from ccle_torch.integration.checks.first_step import FirstListener
 from ccle_torch.integration.distributed import shards
 from ccle_torch.integration.rows import samplers, sources
 from ccle_torch.integration.rows.collection import Collector
@@ -40,41 +40,33 @@ class Loop:
 
     def __init__(self, trainer: Any, model: Any, followed: list[Collector], replayed: list[Collector]) -> None:
         self._trainer, self._model = trainer, model
-        self._collectors, self._unread = followed + replayed, list(replayed)
-        self._listeners = {collector.source.index: Listener(model, collector) for collector in followed}
-        undecided = [listener for listener in self._listeners.values() if listener.collector.findings.listened is None]
-        self._first_steps = {listener: FirstStep(trainer, listener) for listener in undecided}
+        self._collectors = followed + replayed
+        self._unread = list(replayed)
+        self._listeners: dict[int, Listener] = {}
+        for collector in followed:
+            kind = FirstListener if collector.findings.listened is None else Listener
+            self._listeners[collector.source.index] = kind(model, collector)
         self._stepping: Listener | None = None
         self._has_begun = False
-
-    @property
-    def warning(self) -> str | None:
-        """What the run's first step does otherwise than the reading, if that step is this loop's."""
-        return next((step.warning for step in self._first_steps.values()), None)
 
     def begin_batch(self, batch: Any, index: int) -> None:
         if not self._has_begun:
             self._has_begun = True
             _share_buffers(self._trainer.strategy.model)
-            if self._unread and _starts_early(self._trainer, self._model):
+            if _starts_early(self._trainer, self._model):
                 self._replay()
         listener = self._listeners.get(index)
-        if (
-            listener is None
-            or listener.collector.error
-            or listener.collector.batches >= listener.collector.source.batches
-        ):
-            return
-        with listener.collector.keeping_errors():
-            self._reader_for(listener).begin(batch)
-            self._stepping = listener
+        if listener is not None and listener.collector.wants_more:
+            with listener.collector.keeping_errors():
+                listener.begin(batch)
+                self._stepping = listener
 
     def end_batch(self) -> None:
         listener, self._stepping = self._stepping, None
         if listener is not None:
             with listener.collector.keeping_errors():
-                self._reader_for(listener).end()
-                if listener.collector.batches == 1:
+                listener.end()
+                if listener.collector.batches == 1:  # the step has given any lazy layers their weights
                     listener.collector.identify(self._model)
         self._replay()
 
@@ -82,25 +74,19 @@ class Loop:
         """Read again any loader whose rows are in doubt, when the loop has run its course."""
         self.close()
         for listener in self._listeners.values():
-            collector, findings = listener.collector, listener.collector.findings
-            with collector.keeping_errors():
-                if listener.doubt:
-                    findings.listened = []
-                    findings.learns |= listener.has_learnt(collector.ask(self._model, listener.batch))
-                    self._unread.append(collector)
-                elif findings.learns:  # the head is for the model as it goes on from here
-                    collector.identify(self._model)
+            with listener.collector.keeping_errors():
+                if listener.is_refuted():
+                    self._unread.append(listener.collector)
+                elif listener.findings.learns:  # the head is for the model as it goes on from here
+                    listener.collector.identify(self._model)
         self._replay()
 
     def close(self) -> None:
         """Leave the model, the Trainer and the loaders as they were, however the loop has ended."""
-        for part in (*self._first_steps.values(), *self._listeners.values()):
-            part.stop()
+        for listener in self._listeners.values():
+            listener.stop()
         for collector in self._collectors:
             collector.close()
-
-    def _reader_for(self, listener: Listener) -> Listener | FirstStep:
-        return self._first_steps.get(listener, listener) if listener.collector.batches == 0 else listener
 
     def _replay(self) -> None:
         while self._unread:
