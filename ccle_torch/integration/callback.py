@@ -81,7 +81,8 @@ class CCLECallback(Callback, _StandaloneCallback):
         drop_nonfinite: Whether rows with NaN or inf are dropped, with a warning.
         max_features: The most feature columns accepted.
         max_rows: The most calibration rows kept, drawn by position as they stream in. "auto" is 250,000, or as many
-            as hold 2^28 values; None keeps all. With `clusters`, each cluster keeps at most an equal part of them.
+            as hold 2^28 values; None keeps all. With `clusters`, each cluster keeps at most an equal part of them,
+            or, if there are masks or groups too, fewer clusters stay and those whole.
         seed: Seeds every split and fit.
         progress: Whether the adaptive fit shows a progress bar.
 
