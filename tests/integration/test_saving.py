@@ -190,6 +190,24 @@ def test_a_plugin_that_maps_the_file_that_it_overwrites():
     assert_fresh(load_calibrated(Model, late(plugins=[Mapping()])))
 
 
+def test_a_plugin_that_keeps_checkpoints_elsewhere_by_name():
+    kept = {}
+
+    class Registry(TorchCheckpointIO):
+        def save_checkpoint(self, checkpoint, path, storage_options=None):
+            kept[Path(path).name] = copy.deepcopy(checkpoint)
+
+        def load_checkpoint(self, path):
+            return copy.deepcopy(kept[Path(path).name])
+
+        def remove_checkpoint(self, path):
+            del kept[Path(path).name]
+
+    name = Path(late(plugins=[Registry()])).name
+    assert list(kept) == [name]
+    assert "ccle_torch" in kept[name]
+
+
 def test_a_checkpoint_that_a_thread_writes_late_holds_the_weights_of_its_head():
     trained = threading.Event()
 

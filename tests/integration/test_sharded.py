@@ -1,6 +1,7 @@
 """A model sharded by data, by tensor or both, on gloo processes over loopback, against one process."""
 
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 from ccle_torch import CCLECallback, PredictionEllipsoid, attach_head, load_calibrated
+from ccle_torch.integration.distributed import shards
 from tests.lightning_tools import TEST, TRAIN, VAL, assert_fresh, assert_same_sets, loader, predict, trainer
 from tests.processes import run_module
 from tests.sharded_scenarios import MANY, ON_FOUR, ON_TWO, Hooked, Split
@@ -129,6 +131,17 @@ def test_features_from_a_split_layer_are_refused(results):
 
 def test_ranks_that_split_a_layer_and_are_seeded_to_differ_are_refused(results):
     assert ["the same batches" in own["error"] for own in results["own generators"]] == [True, True]
+
+
+def test_a_torch_whose_fsdp_lacks_what_is_needed_is_named():
+    class Sharded(torch.nn.Module):
+        def _get_fsdp_state(self):
+            return self
+
+        _fsdp_param_group = object()
+
+    with pytest.raises(ValueError, match=f"of torch {re.escape(torch.__version__)} has sharded. Use torch"):
+        shards.release(Sharded())
 
 
 class Marker:

@@ -58,9 +58,10 @@ def replace(path: str, contents: dict[str, Any], plugin: Any = None) -> None:
     renames = local is not None and plugin is None
     if renames:
         path = str(local)  # a link stays a link
-    name = Path(path).name
-    folder = f"{path.removesuffix(name)}.ccle-{uuid.uuid4().hex[:8]}"
-    spare = f"{folder}/{name}"
+    # The folder takes any companion files. The name differs too, since a plugin may go by that alone.
+    name, token = Path(path).name, uuid.uuid4().hex[:8]
+    folder = f"{path.removesuffix(name)}.ccle-{token}"
+    spare = f"{folder}/{token}-{name}"
     system, inner_folder = fsspec.core.url_to_fs(folder)
 
     spare_is_needed = False

@@ -82,10 +82,11 @@ def release(model: nn.Module) -> None:
 
     The next pass gathers them again, so outside `lockstep.in_step` either every rank calls this or none does.
     """
+    groups = fsdp_groups(model)
     for state in reversed(_fsdp_states(model)):
         if state._training_state.name == "FORWARD":
             state._post_forward(None, (), None)
-    for group in fsdp_groups(model):
+    for group in groups:
         group._register_state_dict_hooks()  # else a first pass adds them, and a snapshot from before would drop them
         group.wait_for_unshard()
         group._to_sharded()
