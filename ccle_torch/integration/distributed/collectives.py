@@ -25,7 +25,7 @@ from ccle_torch.rows.warn import CoverageWarning
 Value = TypeVar("Value")
 
 # NCCL stages an object on the GPU, so a large one travels in pieces, of this many bytes for all ranks together.
-_PIECE_BYTES = 2**26
+_PIECE_BYTES = 2**23
 
 
 class PeerError(RuntimeError):
