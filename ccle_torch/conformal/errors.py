@@ -20,6 +20,7 @@ from torch import Tensor
 
 from ccle_torch.conformal.ranks import TIES, Ranks, conformal_rank
 from ccle_torch.conformal.sampling import Sampling
+from ccle_torch.models.paths import PathSpread
 from ccle_torch.models.spans import Spans
 from ccle_torch.rows.chunks import bounded_chunks
 from ccle_torch.sets.intervals import Side, outputs_held
@@ -85,6 +86,9 @@ class Errors(Part, stored_as="errors"):
         sampling: How much each row counts.
         fit: The errors of some fit rows, which put several projections on one scale.
         slack: For sums of stored errors, the most that storage may have changed each by, (n, l).
+        paths: The rows' sampled paths, (n, draws, l), if the widths of projections follow those.
+        path_spread: How they follow them.
+        projects_skew: Whether projections take on the outputs' skew; not in heads up to format 3.
     """
 
     z: Tensor
@@ -96,6 +100,9 @@ class Errors(Part, stored_as="errors"):
     sampling: Sampling
     fit: Errors | None = None
     slack: Tensor | None = None
+    paths: Tensor | None = None
+    path_spread: PathSpread | None = None
+    projects_skew: bool = False
 
     @cached_property
     def count(self) -> int:

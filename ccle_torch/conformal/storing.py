@@ -40,12 +40,16 @@ class ErrorStore:
             self._columns["width"] = []
         if len(self._usual.skew) > 1:
             self._columns["skew"] = []
+        self._path_spread = model.corrections[group].paths
+        self._paths: list[Tensor] = []
         self._masks: list[Tensor] = []
 
     @property
     def most_rows(self) -> int:
         """How many ranked rows fit in this group's part of the budget."""
         bytes_an_output = 4 * len(self._columns)
+        if self._path_spread is not None:
+            bytes_an_output += 4 * self._path_spread.draws
         if self._rows.mask is not None:
             bytes_an_output += 1
         bytes_a_row = bytes_an_output * self._rows.prediction.shape[1] * (1 + _FIT_SHARE)
@@ -57,6 +61,8 @@ class ErrorStore:
         found = {"z": z, "width": spans.width / self._usual.width[:1], "skew": spans.skew}
         for name, column in self._columns.items():
             column.append(found[name].expand_as(z)[positions])
+        if self._path_spread is not None:
+            self._paths.append(self._path_spread.paths(rows)[positions].float())
         if rows.mask is not None:
             self._masks.append(rows.mask[positions])
 
@@ -84,7 +90,9 @@ class ErrorStore:
             members[name] = torch.cat([chunk.to(dtype) for chunk in column])
             column.clear()
         mask = torch.cat(self._masks) if self._masks else None
+        paths = torch.cat(self._paths) if self._paths else None
         self._masks.clear()
+        self._paths.clear()
         errors = Errors(
             z=members["z"],
             unit=usual.width[:1],
@@ -93,5 +101,8 @@ class ErrorStore:
             skew=members["skew"],
             mask=mask,
             sampling=sampling.to(usual.shift.device),
+            paths=paths,
+            path_spread=self._path_spread,
+            projects_skew=True,
         )
         return compact(errors)

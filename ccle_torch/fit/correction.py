@@ -1,4 +1,4 @@
-"""Fitting a group's correction."""
+"""Fitting a group's correction: a linear centre, each output's spread, and then how both follow the input."""
 
 from __future__ import annotations
 
@@ -8,16 +8,32 @@ import torch
 from torch import Tensor
 
 from ccle_torch.conformal.options import Options
-from ccle_torch.fit.adjustment import FitRows, fit_adjustment
-from ccle_torch.fit.ends import fit_ends, interval_scores
-from ccle_torch.models.correction import MOST_SKEW, Correction, Ends
+from ccle_torch.fit import estimates
+from ccle_torch.fit.correlation import correlation_root
+from ccle_torch.fit.folded import PENALTIES, Folds, Ridge
+from ccle_torch.fit.gathering import cluster_numbers
+from ccle_torch.fit.network_spread import fit_path_spread
+from ccle_torch.fit.reach import fit_reach
+from ccle_torch.models.baseline import Baseline
+from ccle_torch.models.correction import Adjustment, Correction
 from ccle_torch.models.model import Model
 from ccle_torch.models.pooling import Pooling
-from ccle_torch.rows import folds
+from ccle_torch.rows.folds import sample
 from ccle_torch.rows.rows import Rows
 from ccle_torch.storage.parts import compact
 
-_FIELD_ELEMENTS, _FIELD_ROWS = 2**21, 64  # the skew of a field is mostly shared, so a few of its rows show it
+_MOST_ROWS = 2**14  # only large clusters or very wide features bring more
+# What a tuning leaves to fit in a field is shared by its outputs, so a few of its rows show it.
+_FIELD_ELEMENTS = 2**21
+_FIELD_ROWS = 64
+_LEAST_ROWS = 4  # fewer say nothing of an output's mean or spread
+_ROUNDING = 1e-12  # an output that varies by less than this share of its mean is constant
+
+_MOST_DIRECTIONS = 256  # wider features are reduced to their principal components
+_PENALTIES = (*PENALTIES, 1e-4, 1e-6, 1e-9)  # a linear bias may be far larger than the noise
+_MARGIN = 0.5  # of a feature's range: so far beyond it, the centre still follows its slope
+_MOST_HARM = 0.1  # that a linear centre may do to the mean log size of the errors
+_NEGLIGIBLE = 0.05  # of the mean size: smaller errors count as this, since the log of 0 has no bound
 
 
 def fit_correction(
@@ -33,49 +49,134 @@ def fit_correction(
         adjusts: Whether the model leaves a centre and spreads to fit.
         with_root: Whether it leaves a covariance too.
     """
-    alpha = options.alpha
+    most = _MOST_ROWS
     if not adjusts and rows.mask is None:
-        most = max(_FIELD_ELEMENTS // rows.prediction.shape[1], _FIELD_ROWS)
-        rows = rows.take(folds.sample(len(rows), most, options.seed))
-    sample, skew = _sample(model, rows, ordered)
-    adjustment, errors, is_corrected = None, sample.errors, True
+        most = min(most, max(_FIELD_ELEMENTS // rows.prediction.shape[1], _FIELD_ROWS))
+    if len(rows) > most:
+        rows = rows.take(sample(len(rows), most, options.seed, cluster_numbers(rows)))
+    clusters = cluster_numbers(rows)
+    baseline = _baseline(model, rows)
+    assert rows.target is not None
+    errors = rows.target - baseline.anchor
+    errors = _observed(errors if baseline.widths is None else errors / baseline.widths, rows)
+
+    def spread_of(values: Tensor) -> Tensor:
+        return _spread(values, rows, options.alpha, is_on_one_scale=model.tuning is not None)
+
+    adjustment = None
     if adjusts:
-        adjustment, left = fit_adjustment(sample, alpha, one_scale=bool(model.tuning), with_root=with_root)
-        is_corrected = skew is None or _helps(left, sample, skew, alpha)
-        errors = (left if is_corrected else errors) / adjustment.spread
-    if skew is not None:  # the ends add to the network's own skew
-        errors = errors / (1 + errors.sign() * skew.clamp(-MOST_SKEW, MOST_SKEW))
-    ends = fit_ends(sample._replace(errors=errors), alpha)
-    if not is_corrected:
-        ends = replace(ends or Ends(0 * errors[:1], 0 * errors[:1]), is_corrected=False)
-    correction = compact(Correction(adjustment, ends))
+        adjustment, errors = _linear_centre(baseline, errors, ordered)
+        adjustment = replace(adjustment, spread=spread_of(errors))
+        errors = errors / adjustment.spread
+
+    reach = fit_reach(baseline, errors, options.seed, ordered=ordered, shifts=adjusts)
+    if reach is not None:
+        reached = reach(baseline)
+        errors = _observed(errors - reached.shift, rows)
+        reach = replace(reach, gain=spread_of(errors / reached.factor))
+
+    if adjustment is not None and with_root:
+        spread = spread_of(errors)
+        root = correlation_root(errors / spread, rows.mask, clusters)
+        adjustment = replace(adjustment, root=(adjustment.spread * spread)[:, None] * root)
+
+    correction = compact(Correction(adjustment, reach=reach))
+    if rows.samples is not None:
+        correction = replace(correction, paths=fit_path_spread(rows, correction.spans(baseline)))
     if rows.mask is None:
         return correction
     distances = [correction.distance(model.baseline(rows.take(chunk))) for chunk in model.layout.chunks(len(rows))]
     return replace(correction, pooling=Pooling.fit(torch.cat(distances), rows.mask.sum(1).double()))
 
 
-def _sample(model: Model, rows: Rows, ordered: bool) -> tuple[FitRows, Tensor | None]:
-    """The rows' errors behind the baseline, and any skew that the network gives them."""
-    assert rows.target is not None
-    blocks, skews = [], []
-    for chunk in model.layout.chunks(len(rows)):
-        baseline = model.baseline(rows.take(chunk))
-        error = rows.target[chunk] - baseline.anchor
-        blocks.append((baseline.features, error if baseline.widths is None else error / baseline.widths))
-        skews += [] if baseline.skew is None else [baseline.skew]
-    features, errors = (torch.cat(column) for column in zip(*blocks, strict=True))
-    errors = errors if rows.mask is None else errors.masked_fill_(~rows.mask, 0.0)
-    clusters = None if rows.clusters is None else rows.clusters.codes
-    return FitRows(features, errors, rows.mask, clusters, ordered), torch.cat(skews) if skews else None
+def _baseline(model: Model, rows: Rows) -> Baseline:
+    """The baseline at all rows, less its roots. It is made a chunk at a time, as a tuning may need much memory."""
+    chunks = model.layout.chunks(len(rows))
+    parts = [model.baseline(rows.take(chunk))._replace(scale=None, root=None) for chunk in chunks]
+    joined = {}
+    for name in ("anchor", "features", "widths", "skew"):
+        values = [getattr(part, name) for part in parts]
+        if values[0] is not None and len(values[0]) == len(parts[0].rows):  # otherwise all rows share it
+            joined[name] = torch.cat(values)
+    return parts[0]._replace(rows=rows, **joined)
 
 
-def _helps(left: Tensor, sample: FitRows, skew: Tensor, alpha: float) -> bool:
-    """Whether intervals with the network's skew score better on the errors that are `left` than on the sample's.
+def _linear_centre(baseline: Baseline, errors: Tensor, ordered: bool) -> tuple[Adjustment, Tensor]:
+    """The errors' mean as a linear function of the features, and the held-out errors that it leaves."""
+    rows, features = baseline.rows, baseline.features
+    clusters, zeros = cluster_numbers(rows), errors.new_zeros(errors.shape[1])
+    nothing = Adjustment(zeros[:0], zeros[None][:0], mean=zeros, spread=zeros + 1, root=None)
+    if len(rows) < _LEAST_ROWS:
+        return nothing, errors
 
-    Least squares moves a centre towards the longer tail, for which that skew has already made room.
-    """
-    if len(left) < 2:
-        return True
-    after, before = (interval_scores(e, sample.mask, torch.ones_like(e), skew, alpha) for e in (left, sample.errors))
-    return bool(((before - after) / before.mean(0).clamp_min(1e-300)).mean() > 0)
+    found, left = nothing, errors
+    if features.shape[1] and (folds := Folds.of(errors, clusters, ordered=ordered)) is not None:
+        low, high = features.amin(0), features.amax(0)
+        feature_mean = features.mean(0).clamp(low, high)  # so that rounding cannot make a constant column vary
+        slope, held_out = _slopes(features - feature_mean, errors, rows.mask, folds)
+        if slope.any():
+            feature_range = torch.stack([low - _MARGIN * (high - low), high + _MARGIN * (high - low)])
+            found = replace(found, feature_mean=feature_mean, slope=slope, feature_range=feature_range)
+            left = errors - held_out
+
+    counts = _counts(rows)
+    mean = torch.where(counts >= _LEAST_ROWS, estimates.shrunk_mean(left, rows.mask, clusters), 0.0)
+    left = _observed(left - mean, rows)
+    left = torch.where(left.square().sum(0) > counts * (_ROUNDING * mean).square(), left, 0.0)
+
+    # Least squares serves the largest errors. Where sizes differ a thousandfold, its noise can swamp all the others.
+    floor = _NEGLIGIBLE * left.abs().mean(0) + 1e-300
+    if ((left.abs() + floor) / (errors.abs() + floor)).log().mean() > _MOST_HARM:
+        return nothing, errors
+    return replace(found, mean=mean), left
+
+
+def _slopes(centred: Tensor, errors: Tensor, mask: Tensor | None, folds: Folds) -> tuple[Tensor, Tensor]:
+    """Each output's slope on centred features, (k, l), from the rows that observe it, and its held-out values."""
+    gain = centred.square().mean(0).rsqrt().nan_to_num(posinf=0.0)
+    columns, components = centred * gain, None
+    if columns.shape[1] > _MOST_DIRECTIONS:
+        components = estimates.Directions.of_rows(columns).vectors[:, -_MOST_DIRECTIONS:]
+        columns = columns @ components
+
+    # Outputs that are observed on the same rows share one regression.
+    if mask is None:
+        patterns, which = torch.ones_like(errors.T[:1], dtype=torch.bool), torch.zeros_like(errors[0])
+    else:
+        patterns, which = mask.T.unique(return_inverse=True, dim=0)
+    slope, held_out = columns.new_zeros(columns.shape[1], errors.shape[1]), torch.zeros_like(errors)
+    for number, observed in enumerate(patterns):
+        if observed.sum() < 2 * _LEAST_ROWS:
+            continue
+        outputs, weights = which == number, folds.weights * observed
+        targets = errors[:, outputs] - weights @ errors[:, outputs] / weights.sum()
+        fit = Ridge(columns[None], folds, observed[None], _PENALTIES).fit(targets[None])
+        if fit is not None:
+            slope[:, outputs] = fit.slope[0]
+            held_out[:, outputs] = fit.held_out[0] - fit.intercept[0]
+    return gain[:, None] * (slope if components is None else components @ slope), held_out
+
+
+def _spread(errors: Tensor, rows: Rows, alpha: float, *, is_on_one_scale: bool) -> Tensor:
+    """Each output's root mean square, (l,). If they are meant to be equal, only differences beyond noise are kept."""
+    counts = _counts(rows)
+    spread = (errors.square().sum(0) / counts.clamp_min(1)).sqrt()
+    known = (spread > 0) & (counts >= _LEAST_ROWS)
+    if not known.any():
+        return torch.ones_like(spread)
+    if is_on_one_scale:
+        spread = estimates.shrunk_spread(errors * known, rows.mask, cluster_numbers(rows))
+    # An output that never varied may yet do so in a share alpha of rows, with chance about exp(-alpha n).
+    unknown = spread[known].median() * (-alpha * counts).exp().clamp_min(1e-6)
+    return torch.where(known, spread, unknown)
+
+
+def _observed(values: Tensor, rows: Rows) -> Tensor:
+    return values if rows.mask is None else values.masked_fill(~rows.mask, 0.0)
+
+
+def _counts(rows: Rows) -> Tensor:
+    """How many rows observe each output, (l,)."""
+    if rows.mask is None:
+        return rows.prediction.new_full(rows.prediction.shape[1:], len(rows), dtype=torch.float64)
+    return rows.mask.sum(0).double()

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ccle_torch.models.baseline import Baseline
+from ccle_torch.models.paths import PathSpread
 from ccle_torch.models.pooling import Pooling
-from ccle_torch.models.spans import Spans
+from ccle_torch.models.reach import Reach, Reached
+from ccle_torch.models.spans import MOST_SKEW, Spans
 from ccle_torch.sets import masking
 from ccle_torch.sets.scales import TriangularScale, composed
+from ccle_torch.storage.format_3_ends import Ends
 from ccle_torch.storage.parts import Part
-
-MOST_SKEW = 0.9  # so that neither side of an interval loses all its room
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +22,12 @@ class Adjustment(Part, stored_as="adjustment"):
     """e = (y - anchor) / widths is taken to have mean `mean` + (x - `feature_mean`) `slope`, and this spread.
 
     Args:
-        feature_mean: (k,).
-        slope: (k, l).
+        feature_mean: (k,), or empty if no slope was found.
+        slope: (k, l), or likewise (0, l).
         mean: (l,).
         spread: The deviation of each output, (l,).
-        root: A triangular square root of the covariance, (l, l), where the fixed map gives none.
+        root: A triangular square root of the covariance, (l, l), where the baseline gives none.
+        feature_range: Beyond these values, (2, k), a feature moves the mean no further.
     """
 
     feature_mean: Tensor
@@ -33,31 +35,34 @@ class Adjustment(Part, stored_as="adjustment"):
     mean: Tensor
     spread: Tensor
     root: Tensor | None
+    feature_range: Tensor | None = None
 
-    def center(self, features: Tensor, anchor: Tensor, widths: Tensor | None) -> Tensor:
-        shift = (features - self.feature_mean) @ self.slope + self.mean
-        return anchor + (shift if widths is None else shift * widths)
-
-
-@dataclass(frozen=True, eq=False)
-class Ends(Part, stored_as="ends"):
-    """The `shift` and `skew` of `Spans`, each (1, l), under which an interval misses equally on both sides.
-
-    `is_corrected` is False if intervals do better around the network's own prediction than around the corrected one.
-    """
-
-    shift: Tensor
-    skew: Tensor
-    is_corrected: bool = True
+    def shift(self, features: Tensor) -> Tensor:
+        """The mean of e, (m or 1, l)."""
+        if not len(self.slope):
+            return self.mean[None]
+        if self.feature_range is not None:
+            features = features.clamp(*self.feature_range.unbind())
+        return (features - self.feature_mean) @ self.slope + self.mean
 
 
 @dataclass(frozen=True, eq=False)
 class Correction(Part, stored_as="correction"):
-    """A group's own centre and spreads, the skew of its intervals, and with masks what makes distances comparable."""
+    """A group's own centre and reaches. With no member, it leaves the baseline as it is.
+
+    Args:
+        adjustment: A linear centre and each output's spread, unless a tuning has left none to fit.
+        ends: What heads up to format 3 have in place of `reach`.
+        pooling: With masks, what makes distances comparable.
+        reach: How the centre, the width and the skew follow the input beyond that.
+        paths: How the widths of totals follow the network's samples; None if it has none, or they did not help.
+    """
 
     adjustment: Adjustment | None = None
     ends: Ends | None = None
     pooling: Pooling | None = None
+    reach: Reach | None = None
+    paths: PathSpread | None = None
 
     @property
     def root(self) -> Tensor | None:
@@ -71,19 +76,27 @@ class Correction(Part, stored_as="correction"):
 
     def center(self, baseline: Baseline) -> Tensor:
         """The centre of ellipsoids made without the paper's step, (m, l)."""
-        if self.adjustment is None:
-            return baseline.anchor
-        return self.adjustment.center(baseline.features, baseline.anchor, baseline.widths)
+        moves = self.reach is not None and self.reach.shift is not None
+        return self._center(baseline, self.reach(baseline) if moves else None)
 
     def spans(self, baseline: Baseline) -> Spans:
         """The centre and the two reaches of intervals."""
-        zero = baseline.anchor.new_zeros(1, baseline.anchor.shape[1])
+        reached = None if self.reach is None else self.reach(baseline)
+        center = self._center(baseline, reached)
+        zero = center.new_zeros(1, center.shape[1])
         width = zero + 1 if baseline.widths is None else baseline.widths
-        width = width if self.adjustment is None else width * self.adjustment.spread
-        shift, skew = (zero, zero) if self.ends is None else (self.ends.shift, self.ends.skew)
-        skew = skew if baseline.skew is None else (skew + baseline.skew).clamp(-MOST_SKEW, MOST_SKEW)
-        center = self.center(baseline) if self.ends is None or self.ends.is_corrected else baseline.anchor
-        return Spans(center, width, shift, skew)
+        if self.adjustment is not None:
+            width = width * self.adjustment.spread
+        shift, skew = zero, zero
+        if reached is not None:
+            width, skew = width * reached.factor, reached.skew
+        if self.ends is not None:
+            shift, skew = self.ends.shift, self.ends.skew
+            if not self.ends.is_corrected:
+                center = baseline.anchor
+        if baseline.skew is not None:
+            skew = skew + baseline.skew
+        return Spans(center, width, shift, skew.clamp(-MOST_SKEW, MOST_SKEW))
 
     def distance(self, baseline: Baseline) -> Tensor:
         """The squared Mahalanobis distance of each row's observed targets from `center`, (m,)."""
@@ -95,3 +108,11 @@ class Correction(Part, stored_as="correction"):
             error = error.masked_fill_(~rows.mask, 0.0)
             root = None if root is None else masking.observed(root, rows.mask)
         return (error if root is None else root.solve(error)).square().sum(1)
+
+    def _center(self, baseline: Baseline, reached: Reached | None) -> Tensor:
+        if self.adjustment is None:
+            return baseline.anchor
+        shift = self.adjustment.shift(baseline.features)
+        if reached is not None:
+            shift = shift + reached.shift * self.adjustment.spread
+        return baseline.anchor + (shift if baseline.widths is None else shift * baseline.widths)

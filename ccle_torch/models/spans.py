@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ccle_torch.rows.rows import Rows
 
+MOST_SKEW = 0.9  # so that neither side of an interval loses all its room
+
 
 class Spans(NamedTuple):
     """The increasing map between a target y and its standardised error z, for each output of m rows.

@@ -1,0 +1,225 @@
+"""Fitting a `Reach`, one regression after another, each on the held-out errors that those before it leave.
+
+A width is right if all rows have the same chance of an error in the tails, and a skew if both tails have. They are
+fitted by Newton's method: each error says by how much it alone would change them, and a ridge smooths those steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ccle_torch.fit.folded import Folds, Ridge
+from ccle_torch.fit.gathering import cluster_numbers
+from ccle_torch.models.baseline import Baseline
+from ccle_torch.models.reach import Basis, Hints, Reach, Regression, Squash, has_own_scale, inputs_of, magnitudes_of
+from ccle_torch.models.spans import MOST_SKEW
+from ccle_torch.rows.folds import sample
+from ccle_torch.rows.rows import Rows
+
+# The basis, whose size sets the cost.
+_MOST_FEATURES = 128
+_MOST_CREASES = 96
+_ROWS_A_CREASE = 4
+_FEW_INPUTS = 28  # in more dimensions a random crease seldom meets a bend that matters, so fewer are made
+_DIRECTION_LENGTH = 1.6  # which gives a combination of squashed columns a spread of about 1/2
+_SQUASH_ROWS = 256  # so many place a median well enough
+_SQUASH_WIDTH = 2.5  # in mean deviations from the median: a column is nearly linear within it
+
+# Rows that are wide are thinned to so many values, but never to fewer rows than this.
+_MOST_ELEMENTS = 2**17
+_ENOUGH_ROWS = 2048
+_MOST_OUTPUTS = 64  # more are a field, whose outputs share their regressions, and a sample of them fits those
+_MOST_STEPS = 4  # enough for widths that differ a thousandfold
+
+# Errors are measured in their mean size.
+_OUTLYING = 3.0  # larger ones pull no harder at the centre
+_TAIL = 2.3  # about where an interval ends
+_SLOPE = 0.22  # how fast the chance of a tail falls with the log width, for errors with tails like Laplace's
+_TINY = 1e-300
+
+
+class Term(NamedTuple):
+    """A regression, or None if it did not help, and its held-out values at the fit rows."""
+
+    regression: Regression | None
+    values: Tensor
+
+
+def fit_reach(baseline: Baseline, errors: Tensor, seed: int, *, ordered: bool, shifts: bool) -> Reach | None:
+    """What helps on errors (n, l) that are on one scale, and 0 where not observed; None if nothing does.
+
+    Args:
+        baseline: At the fit rows.
+        errors: Behind it, and behind any linear centre.
+        seed: For the basis.
+        ordered: Whether the rows' clusters are consecutive blocks.
+        shifts: Whether the centre may move.
+    """
+    most = max(_MOST_ELEMENTS // (baseline.rows.features.shape[1] + errors.shape[1]), _ENOUGH_ROWS)
+    clusters = cluster_numbers(baseline.rows)
+    if len(errors) > most:
+        chosen = sample(len(errors), most, seed, clusters)
+        clusters = baseline.rows.clusters_of(chosen)
+        baseline, errors = baseline.take(chosen.to(errors.device)), errors[chosen]
+    folds = Folds.of(errors, clusters, ordered=ordered)
+    if folds is None:
+        return None
+
+    rows, gain = baseline.rows, torch.ones_like(errors[0])
+    is_field = errors.shape[1] > _MOST_OUTPUTS
+    outputs = slice(None, None, math.ceil(errors.shape[1] / _MOST_OUTPUTS))
+    errors = errors[:, outputs]
+    mask = None if rows.mask is None else rows.mask[:, outputs]
+    given_skew = 0.0 if baseline.skew is None else baseline.skew[:, outputs]
+    steps = _Steps(folds, mask)
+    hints, basis = _hints(baseline), _basis(rows, seed)
+    own = _OwnRidge([column[:, outputs] for column in hints(baseline)], folds, mask, is_field=is_field)
+
+    own_width = shift = shared_width = Term(None, torch.zeros_like(errors))
+    if not has_own_scale(rows):
+        own_width = own.fit(lambda log_width: steps.width(errors / log_width.exp()))
+    scaled = errors / own_width.values.exp()
+
+    if basis is not None:
+        shared = _SharedRidge(basis(rows), folds, is_field=is_field)
+        if shifts and not is_field:
+            shift = shared.fit(steps.centre(scaled))
+        if not has_own_scale(rows):
+            shared_width = shared.fit(steps.width(scaled - shift.values))
+    standard = (scaled - shift.values) / shared_width.values.exp()
+
+    skew = own.fit(lambda added: steps.skew(standard, given_skew + added))
+
+    if all(term.regression is None for term in (own_width, shift, shared_width, skew)):
+        return None
+    return Reach(
+        hints=hints,
+        basis=None if shift.regression is None and shared_width.regression is None else basis,
+        own_width=own_width.regression,
+        shift=shift.regression,
+        shared_width=shared_width.regression,
+        skew=skew.regression,
+        gain=gain,
+        width_range=torch.stack(_range(own_width.values + shared_width.values, is_field)),
+    )
+
+
+class _Steps:
+    """Newton's steps for errors (n, j). Each is (n, j), bounded, and 0 where nothing was observed."""
+
+    def __init__(self, folds: Folds, mask: Tensor | None) -> None:
+        self._observed = 1.0 if mask is None else mask.double()
+        weights = folds.weights[:, None] * self._observed
+        self._weights = weights / weights.sum(0).clamp_min(_TINY)
+
+    def centre(self, errors: Tensor) -> Tensor:
+        """Huber's step for the centre."""
+        limit = _OUTLYING * self._mean(errors.abs())
+        return errors.clamp(-limit, limit) * self._observed
+
+    def width(self, errors: Tensor) -> Tensor:
+        """The step for the log width."""
+        in_tail = self._in_tail(errors)
+        return (in_tail - self._mean(in_tail)) / _SLOPE * self._observed
+
+    def skew(self, errors: Tensor, skew: Tensor) -> Tensor:
+        """The step from this skew."""
+        sides, skew = errors.sign(), skew.clamp(-MOST_SKEW, MOST_SKEW)
+        in_tail = self._in_tail(errors / (1 + sides * skew))
+        return in_tail * sides * (1 - skew.square()) / _SLOPE * self._observed
+
+    def _in_tail(self, errors: Tensor) -> Tensor:
+        """A smooth form of whether each error lies in a tail."""
+        sizes = errors.abs()
+        relative = sizes / (_TAIL * self._mean(sizes)).clamp_min(_TINY)
+        return 1 - 1 / (1 + relative.square() ** 3)
+
+    def _mean(self, values: Tensor) -> Tensor:
+        return (values * self._weights).sum(0)
+
+
+class _OwnRidge:
+    """Regresses each output on its own hints: what all outputs have in common first, and then how each differs."""
+
+    def __init__(self, hints: list[Tensor], folds: Folds, mask: Tensor | None, *, is_field: bool) -> None:
+        self._is_field = is_field
+        self._zeros = torch.zeros_like(hints[0])
+        self._ridge = Ridge(torch.stack([hint.T for hint in hints], 2), folds, None if mask is None else mask.T)
+
+    def fit(self, step_from: Callable[[Tensor], Tensor]) -> Term:
+        """The sum of as many steps as help. `step_from` gives the next one from the values so far."""
+        values, fits = self._zeros, []
+        steps = step_from(values)
+        has_stages = values.shape[1] > 1 and not self._is_field
+        for pooled in (True, False) if has_stages else (True,):
+            for _ in range(_MOST_STEPS):
+                fit = self._ridge.fit(steps.T[..., None], pooled=pooled)
+                if fit is None:
+                    break
+                fits.append(fit)
+                values = values + fit.held_out[..., 0].T
+                steps = step_from(values)
+        if not fits:
+            return Term(None, values)
+        slope = torch.cat([fit.slope for fit in fits], 2).sum(2).T
+        intercept = torch.cat([fit.intercept for fit in fits], 2).sum((1, 2))
+        if self._is_field:
+            slope, intercept = slope[:, :1], intercept.mean(0, keepdim=True)
+        return Term(Regression(slope, intercept, *_range(values, self._is_field)), values)
+
+
+class _SharedRidge:
+    """Regresses each output on the basis, or for a field the mean of all."""
+
+    def __init__(self, columns: Tensor, folds: Folds, *, is_field: bool) -> None:
+        self._is_field = is_field
+        self._ridge = Ridge(columns[None], folds)
+
+    def fit(self, targets: Tensor) -> Term:
+        if self._is_field:
+            targets = targets.mean(1, keepdim=True)
+        if (fit := self._ridge.fit(targets[None])) is None:
+            return Term(None, torch.zeros_like(targets))
+        values = fit.held_out[0]
+        return Term(Regression(fit.slope[0], fit.intercept[0, 0], *_range(values, self._is_field)), values)
+
+
+def _range(values: Tensor, is_field: bool) -> tuple[Tensor, Tensor]:
+    """The least and the greatest of values (n, j), for each output or for all of a field's together."""
+    if is_field:
+        values = values.reshape(-1, 1)
+    return values.amin(0), values.amax(0)
+
+
+def _hints(baseline: Baseline) -> Hints:
+    # Widths that all rows share are no hint.
+    means = [magnitude.mean(0) for magnitude in magnitudes_of(baseline) if len(magnitude) > 1]
+    typical = [torch.where(mean > 0, mean, 1.0) for mean in means]
+    return Hints(_squash(baseline.rows.prediction.double()), typical)
+
+
+def _basis(rows: Rows, seed: int) -> Basis | None:
+    feature_step = max(math.ceil(rows.features.shape[1] / _MOST_FEATURES), 1)
+    inputs = inputs_of(rows, feature_step)
+    if not inputs.shape[1]:
+        return None
+    count = min(len(rows) // _ROWS_A_CREASE, _MOST_CREASES)
+    if inputs.shape[1] > _FEW_INPUTS:
+        count = int(count * (_FEW_INPUTS / inputs.shape[1]) ** 2)
+    generator = torch.Generator().manual_seed(seed)
+    draws = torch.randn(inputs.shape[1] + 1, count, generator=generator, dtype=torch.float64, device="cpu")
+    directions, offsets = draws[1:].to(inputs.device), draws[0].to(inputs.device)
+    directions = _DIRECTION_LENGTH * directions / torch.linalg.vector_norm(directions, dim=0)
+    return Basis(feature_step, _squash(inputs), directions, offsets / 2)
+
+
+def _squash(values: Tensor) -> Squash:
+    values = values[:: math.ceil(len(values) / _SQUASH_ROWS)]
+    median = values.median(0).values
+    deviation = (values - median).abs().mean(0)
+    return Squash(median, torch.where(deviation > 0, 1 / (_SQUASH_WIDTH * deviation), 0.0))
