@@ -31,6 +31,7 @@ class Schedule(NamedTuple):
         batch: Rows a step.
         rate: AdamW's. It is high, as steps are few and averaging removes their noise.
         patience: How many checks may pass without progress.
+        least_progress: A smaller fall in the held-out loss does not count as such.
         jitter: Noise on the coordinates, times the root of the rows, so that few rows give a smooth model.
         sparsity: Each coordinate's weights shrink together by this times the rate, so that useless ones fall silent.
     """
@@ -40,6 +41,7 @@ class Schedule(NamedTuple):
     batch: int = 256
     rate: float = 8e-3
     patience: int = 8
+    least_progress: float = 0.0
     jitter: float = 5.0
     sparsity: float = 0.0
 
@@ -120,14 +122,17 @@ def train_members(
         return loss(outputs[None] * pace, judging).mean().item()
 
     start = least = held_out_loss()
-    best, best_check = map_tensors(average, Tensor.double), 0
-    for check in range(1, _CHECKS):
+    best = map_tensors(average, Tensor.double)
+    idle_checks = 0
+    for _ in range(_CHECKS):
         for _ in range(steps_a_check):
             take_step()
-        if (current := held_out_loss()) < least:
+        current = held_out_loss()
+        idle_checks = 0 if current < least - schedule.least_progress else idle_checks + 1
+        if current < least:
             least = current
-            best, best_check = map_tensors(average, Tensor.double), check
-        if check == best_check + schedule.patience:
+            best = map_tensors(average, Tensor.double)
+        if idle_checks == schedule.patience:
             break
     return best.then(lambda outputs: outputs * pace), start - least
 

@@ -11,10 +11,6 @@ from ccle_torch.storage.parts import Part
 
 Report: TypeAlias = dict[str, str | int | float | bool | list]
 
-DRIFT_ROWS = 64  # calibration rows, enough to notice that errors have grown by a fifth
-_SPARE_SHARE = 1 / 8  # of the calibration rows, which widens the spread of their coverage by 7%
-_LEAST_SPARE_ROWS = 12  # fewer could not reject even a centre that doubles the error
-
 
 class Local(NamedTuple):
     """The map at m rows. Where the paper's step follows, it runs on `features` and z = scale^-1 (r - shift).
@@ -90,9 +86,3 @@ class Tuning(Part):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.report})"
-
-
-def spare_rows(calibration_rows: int, least: int = 0, most: int = DRIFT_ROWS) -> int:
-    """Count the rows that calibration can spare, up to `most`; or none, if they would be fewer than `least`."""
-    rows = min(int(_SPARE_SHARE * calibration_rows), most)
-    return rows if rows >= max(least, _LEAST_SPARE_ROWS) else 0

@@ -43,11 +43,11 @@ class Structure(NamedTuple):
 PILOT = Structure(axes=True, own=False, factor=False, sweeps=1)  # a quick scale, behind which other things are learned
 
 
-def choose_scale(sample: Residuals, options: Options) -> StructuredScale:
-    """Fit on all the rows the structure whose sets are smallest on a held-out fold."""
+def choose_scale(sample: Residuals, options: Options, rival: StructuredScale | None = None) -> StructuredScale:
+    """Fit on all the rows the structure whose sets are smallest on a held-out fold, unless a `rival` is as good."""
     few = sample.thinned(_COMPARED_NUMBERS, _LEAST_COMPARED_ROWS)
     if len(sample) < _LEAST_ROWS or few.units < 2:
-        return fit_scale(sample, Structure(axes=False, own=False, factor=False), options)
+        return rival or fit_scale(sample, Structure(axes=False, own=False, factor=False), options)
     candidates = [Structure(axes=True, own=False), Structure(axes=False, own=True)]
     if len(_axes_of(sample.shape)) > 1:
         candidates.append(Structure(axes=True, own=True))
@@ -56,6 +56,8 @@ def choose_scale(sample: Residuals, options: Options) -> StructuredScale:
     for structure in candidates:
         scale = fit_scale(few.take(slice(held.start)), structure._replace(sweeps=1), options)
         losses.append(log_size(few.take(held), scale, options.alpha))
+    if rival is not None and log_size(few.take(held), rival, options.alpha) <= min(losses):
+        return rival
     return fit_scale(sample, candidates[best(losses)], options)
 
 

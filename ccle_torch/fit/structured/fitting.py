@@ -23,25 +23,28 @@ from ccle_torch.fit.structured.layouts import WHOLE_ROW, shared_layouts
 from ccle_torch.fit.structured.residuals import Residuals, evenly
 from ccle_torch.fit.structured.stretches import fit_stretch
 from ccle_torch.fit.structured.widths import fit_widths, flattening
-from ccle_torch.models.structured.tuning import Stretch, StructuredTuning, Term
+from ccle_torch.models.structured.tuning import Stretch, StructuredTuning, Term, most_rows
 from ccle_torch.models.tuning import Report
 from ccle_torch.rows.rows import Rows
 
-# Rows are thinned to about this many outputs in all, within these bounds. A large row is many samples of its structure.
-_MOST_NUMBERS, _LEAST_ROWS, _MOST_ROWS = 2**22, 96, 20_000
 _LEAST_LINEAR_ROWS, _LEAST_LINEAR_CLUSTERS = 12, 4  # three and one for each fold
 _NETWORK_FOLDS = 5  # networks are stopped and chosen on the last,
 _LEAST_NETWORK_ROWS, _LEAST_NETWORK_CLUSTERS = 40, 8  # which needs eight rows and two clusters
 # A network that reads the whole row has weights for each output, and so serves no more than these.
 _MOST_ROW_NETWORK_OUTPUTS = 4096
-_OVERFITTED = 1.3  # where the holdout's errors are this many times the other rows', only the holdout is learned from
-_LEAST_HOLDOUT_ROWS = 12  # with fewer, chance alone gives that ratio
+# Where the network's held-out errors are this many times its training errors, the two are not pooled; at the second
+# figure the training errors say nothing about new ones.
+_OVERFITTED, _MEMORISED = 1.3, 3.0
+_LEAST_HOLDOUT_ROWS = 12  # with fewer, chance alone gives the first figure
 
 
 def fit(parts: list[Rows], scale_of: ScaleOf, options: Options) -> StructuredTuning:
     """Tune on rows and perhaps a holdout, the `parts`. The other arguments are those of `fit_tuning`."""
-    if len(parts) > 1 and _is_overfitted(parts[0], parts[1], scale_of):
-        parts = parts[1:]
+    ratio = _error_ratio(parts[0], parts[1], scale_of) if len(parts) > 1 else 1.0
+    if ratio > _MEMORISED:
+        return fit(parts[1:], scale_of, options)
+    if ratio > _OVERFITTED:
+        return refit(fit(parts[:1], scale_of, options), parts[1], scale_of, options)
     rows, left = _gather(parts, scale_of)
     constants = find_constants(left, rows.prediction, options.alpha)
     if constants is not None:
@@ -62,25 +65,15 @@ def fit(parts: list[Rows], scale_of: ScaleOf, options: Options) -> StructuredTun
         left = left.holding(left.values / factors.widths)
     widths = fit_widths(left, options.alpha)
     widths = widths * flattening(widths, scale.axes)
-    if constants is not None:
-        scale = scale.restricted(~constants.outputs)
-        scale = replace(scale, outer=torch.where(constants.outputs, constants.deviation, scale.outer))
-        widths = torch.where(constants.outputs, constants.deviation, widths)
-
-    report: Report = {
-        "rows": len(rows),
-        "centre": [_describe(term) for term in terms],
-        "covariance": "by axis" if scale.axes else "diagonal",
-        "rank": 0 if scale.factor is None else scale.factor.shape[2],
-        "local_scale": bool(stretch.inner_power),
-        "local_widths": bool(stretch.width_power),
-        "constant_outputs": 0 if constants is None else int(constants.outputs.sum()),
-    }
-    return StructuredTuning(terms, scale, widths, stretch, constants, options.alpha, report)
+    return _finished(StructuredTuning(terms, scale, widths, stretch, constants, options.alpha, {"rows": len(rows)}))
 
 
 def refit(tuning: StructuredTuning, rows: Rows, scale_of: ScaleOf, options: Options) -> StructuredTuning:
-    """Keep as much of each term of the shift as these rows support, and add any that they clearly call for."""
+    """Check a tuning on other rows.
+
+    Each term of the shift is kept as far as they support it, and any that they clearly call for is added. The scale is
+    replaced if one from these rows alone gives smaller sets.
+    """
     rows, left = _gather([rows], scale_of)
     if tuning.constants is not None:
         left = left.without(tuning.constants.outputs)
@@ -89,14 +82,33 @@ def refit(tuning: StructuredTuning, rows: Rows, scale_of: ScaleOf, options: Opti
     centring = Centring(rows, left, options)
     centring.check(tuning.terms)
     centring.add_linear()
-    report = {**tuning.report, "centre": [_describe(term) for term in centring.terms]}
-    return replace(tuning, terms=centring.terms, report=report)
+    left = replace(centring.left, stretch=tuning.stretch(rows.features, rows.prediction).inner)
+    scale = choose_scale(left, options, rival=tuning.scale)
+    return _finished(replace(tuning, terms=centring.terms, scale=scale))
+
+
+def _finished(tuning: StructuredTuning) -> StructuredTuning:
+    """Give the constant outputs their own deviation, apart from the others, and report what was chosen."""
+    scale, widths, constants = tuning.scale, tuning.shared_widths, tuning.constants
+    if constants is not None:
+        scale = scale.restricted(~constants.outputs)
+        scale = replace(scale, outer=torch.where(constants.outputs, constants.deviation, scale.outer))
+        widths = torch.where(constants.outputs, constants.deviation, widths)
+    report: Report = {
+        **tuning.report,
+        "centre": [_describe(term) for term in tuning.terms],
+        "covariance": "by axis" if scale.axes else "diagonal",
+        "rank": 0 if scale.factor is None else scale.factor.shape[2],
+        "local_scale": bool(tuning.stretch.inner_power),
+        "local_widths": bool(tuning.stretch.width_power),
+        "constant_outputs": 0 if constants is None else int(constants.outputs.sum()),
+    }
+    return replace(tuning, scale=scale, shared_widths=widths, report=report)
 
 
 def _gather(parts: list[Rows], scale_of: ScaleOf) -> tuple[Rows, Residuals]:
     """Take evenly spaced rows within the budget, in order but for a cluster's rows standing together."""
-    width = max(parts[0].prediction.shape[1], parts[0].features.shape[1] // 4)
-    most = min(max(_MOST_NUMBERS // width, _LEAST_ROWS), _MOST_ROWS)
+    most = most_rows(max(parts[0].prediction.shape[1], parts[0].features.shape[1] // 4))
     positions = [informative(part) for part in parts]
     share = most / sum(map(len, positions))
     thinned = []
@@ -114,13 +126,13 @@ def _gather(parts: list[Rows], scale_of: ScaleOf) -> tuple[Rows, Residuals]:
     return rows, Residuals(residual, mask, rows.shape, clusters)
 
 
-def _is_overfitted(rows: Rows, holdout: Rows, scale_of: ScaleOf) -> bool:
-    """Whether the median output errs clearly more on the holdout than on the rows that the network may have seen."""
+def _error_ratio(rows: Rows, holdout: Rows, scale_of: ScaleOf) -> float:
+    """Say how many times larger the median output's errors are on the holdout than on rows that the network saw."""
     if len(holdout) < _LEAST_HOLDOUT_ROWS:
-        return False
+        return 1.0
     seen, unseen = (_gather([part], scale_of)[1] for part in (rows, holdout))
     in_both = (seen.output_counts() > 0) & (unseen.output_counts() > 0)
-    return bool((unseen.spreads() / seen.spreads())[in_both].nanmedian() > _OVERFITTED)
+    return float((unseen.spreads() / seen.spreads())[in_both].nanmedian().nan_to_num(1.0))
 
 
 def _can_centre(left: Residuals) -> bool:

@@ -19,7 +19,9 @@ from ccle_torch.rows.rows import Rows
 # Rows with many sites get the narrower layers, which bounds the work of predicting.
 _WIDE, _NARROW, _MANY_SITES = 64, 24, 4096
 _BATCH_SITES, _BATCH_TARGETS = 512, 2**15  # a few milliseconds a step
-_PASSES, _MOST_STEPS, _RATE, _PATIENCE, _SPARSITY = 80, 2000, 4e-3, 4, 1.0  # most of the many inputs do not matter
+_PASSES, _MOST_STEPS, _RATE = 60, 1500, 4e-3
+_PATIENCE, _LEAST_PROGRESS = 4, 5e-4  # training ends early, as several networks are tried
+_SPARSITY = 1.0  # most of the many inputs do not matter
 _MOST_SITES, _MOST_HELD_SITES = 2**17, 2**14  # training passes over the first a few times at most
 _FREEDOM = 8.0  # both losses are those of a Student's t with this many degrees of freedom, so that outliers do not lead
 
@@ -67,7 +69,7 @@ def fit_network(
     batch = max(16, min(_BATCH_SITES, _BATCH_TARGETS // targets.shape[1], len(order) // 8))
     steps = min(_MOST_STEPS, _PASSES * math.ceil(len(order) / batch))
     width = _NARROW if inputs.layout.sites > _MANY_SITES else _WIDE
-    schedule = Schedule(steps, width, batch, _RATE, _PATIENCE, jitter=0.0, sparsity=_SPARSITY)
+    schedule = Schedule(steps, width, batch, _RATE, _PATIENCE, _LEAST_PROGRESS, jitter=0.0, sparsity=_SPARSITY)
     pace = columns.new_ones(targets.shape[1] + 1)
     coordinates = (columns[order] - mean) * gain
     network, progress = train_members(coordinates, fold, len(held), pace, site_loss, schedule, generator)

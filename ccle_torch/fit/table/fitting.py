@@ -33,7 +33,7 @@ from ccle_torch.fit.table.table import Table, gather_table, inverse_or_zero
 from ccle_torch.fit.table.view import fit_view
 from ccle_torch.models.table.inputs import Standardiser
 from ccle_torch.models.table.tuning import TableTuning
-from ccle_torch.models.tuning import DRIFT_ROWS, Report
+from ccle_torch.models.tuning import Report
 from ccle_torch.rows.rows import Rows
 
 _LEAST_HOLDOUT_ROWS = 8  # fewer cannot tell a bias from noise
@@ -47,6 +47,7 @@ _BALL_MARGIN = 0.22  # over the root of the expected misses: the standard error 
 _USUAL_ALPHA = 0.1  # beyond which more misses make that comparison no surer
 _UNION_GAIN = 0.008  # about what a mixture's looser evenness gains on errors of one mode
 _SCALE_CHOICES = 3  # margins by which a local scale's size is too low, as the same rows stop it and choose it
+_DRIFT_ROWS = 64  # calibration rows, enough to notice that errors have grown by a fifth
 _RETUNING_ROWS = 500  # calibration rows, enough to tune afresh
 _ROWS_A_PARAMETER = 20  # with this many, estimating a linear tuning costs about 2.5% in size
 _OUTGROWING = 4  # with fewer, calibration takes over once it has this many times as many for each of its own
@@ -166,7 +167,7 @@ def _or_ball(table: Table, chosen: Candidate, tuning: TableTuning, ranked_rows: 
             # More rows than these may yet find something better.
             ball = replace(ball, spare_rows=[table.judging_rows + 1, _RETUNING_ROWS])
             return ball, log_radius(ball_scores, table.alpha).item()
-        tuning = replace(tuning, spare_rows=[0, DRIFT_ROWS])
+        tuning = replace(tuning, spare_rows=[0, _DRIFT_ROWS])
     return tuning, chosen.log_size(table.alpha) + optimism
 
 

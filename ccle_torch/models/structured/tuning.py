@@ -9,13 +9,18 @@ import torch
 from torch import Tensor
 
 from ccle_torch.models.structured.sites import Regression
-from ccle_torch.models.tuning import Local, Report, Tuning, spare_rows
+from ccle_torch.models.tuning import Local, Report, Tuning
 from ccle_torch.sets.scales import Scale
 from ccle_torch.sets.structured import StructuredScale
 from ccle_torch.storage.parts import Part
 
 # A deviation is within a factor of about exp(this) of the shared one, so that no odd input gives a vanishing set.
 _MOST_LOG_STRETCH = 4.0
+# A fit reads about this many outputs in all, within these bounds on the rows. A large row is many samples.
+_MOST_NUMBERS, _LEAST_ROWS, _MOST_ROWS = 2**22, 96, 20_000
+# The share of calibration rows that check a tuning, and the fewest and the most that are worth it. They must be able
+# to learn a scale of their own, in case the errors' correlation has drifted.
+_CHECK_SHARE, _LEAST_CHECK_ROWS, _MOST_CHECK_ROWS = 0.3, 24, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,4 +152,10 @@ class StructuredTuning(Tuning, stored_as="structured_tuning"):
         return local.widths
 
     def rows_to_refit(self, calibration_rows: int) -> int:
-        return spare_rows(calibration_rows)
+        rows = min(int(_CHECK_SHARE * calibration_rows), _MOST_CHECK_ROWS, most_rows(self.shared_widths.shape[1]))
+        return rows if rows >= _LEAST_CHECK_ROWS else 0
+
+
+def most_rows(width: int) -> int:
+    """Count the rows of this many numbers that a structured tuning learns from at most."""
+    return min(max(_MOST_NUMBERS // width, _LEAST_ROWS), _MOST_ROWS)

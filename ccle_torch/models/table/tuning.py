@@ -11,9 +11,12 @@ from ccle_torch.models.table.centres import Stack
 from ccle_torch.models.table.inputs import Standardiser
 from ccle_torch.models.table.mixture import Mixture
 from ccle_torch.models.table.scale import NetworkScale, View
-from ccle_torch.models.tuning import Component, Local, Report, Tuning, spare_rows
+from ccle_torch.models.tuning import Component, Local, Report, Tuning
 from ccle_torch.sets.scales import Scale, TriangularScale, composed
 from ccle_torch.storage.format_3_tuning import Projection
+
+_SPARE_SHARE = 1 / 8  # of the calibration rows, which widens the spread of their coverage by 7%
+_LEAST_SPARE_ROWS = 12  # fewer could not reject even a centre that doubles the error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +108,11 @@ class TableTuning(Tuning, stored_as="table"):
         return [mode._replace(shift=mode.shift + self.correction) for mode in modes]
 
     def rows_to_refit(self, calibration_rows: int) -> int:
-        return 0 if self.spare_rows is None else spare_rows(calibration_rows, *self.spare_rows)
+        if self.spare_rows is None:
+            return 0
+        least, most = self.spare_rows
+        rows = min(int(_SPARE_SHARE * calibration_rows), most)
+        return rows if rows >= max(least, _LEAST_SPARE_ROWS) else 0
 
     def is_outgrown(self, calibration_rows: int) -> bool:
         return self.outgrown_at is not None and calibration_rows >= self.outgrown_at

@@ -113,6 +113,15 @@ def test_calibration_rows_reject_a_shift_that_no_longer_holds():
     assert error_of(refit(tuning, draw(2, 0.0)), test) < 1.03
 
 
+def test_calibration_rows_replace_only_a_scale_that_has_drifted():
+    tuning, test = fit(noise_rows(correlated(200, (12, 6), 0.95, 0))), noise_rows(correlated(200, (12, 6), 0.3, 1))
+    mended = refit(tuning, noise_rows(correlated(60, (12, 6), 0.3, 2)))
+    assert log_side(mended, test) < ideal_log_side((12, 6), 0.3) + 0.05 < log_side(tuning, test) - 0.1
+    sound = noise_rows(correlated(200, (12, 6), 0.95, 3))
+    checked = refit(tuning, noise_rows(correlated(24, (12, 6), 0.95, 4)))
+    assert log_side(checked, sound) < log_side(tuning, sound) + 0.01
+
+
 def test_calibration_rows_follow_a_level_that_has_moved():
     tuning = fit(noise_rows(correlated(200, (12, 6), 0.5, 0)))
     check, test = (noise_rows(2 + correlated(40, (12, 6), 0.5, seed)) for seed in (1, 2))
