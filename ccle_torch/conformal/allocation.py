@@ -21,6 +21,9 @@ from ccle_torch.rows.rows import Rows
 # The shares of a group's rows that tune, when `tune` was not called. A ridge is less to learn than a network.
 _ADAPTIVE_SHARE = 1 / 2
 _RIDGE_SHARE = 1 / 3
+# In place of the paper's step, which regresses on all the rows, a ridge gets up to this share. With less, it would lose
+# much where every feature is useful.
+_STEP_RIDGE_SHARE = 3 / 4
 # The shares that fit the group's correction. A tuning leaves little to correct.
 _UNTUNED_FIT_SHARE = 1 / 2
 _TUNED_FIT_SHARE = 1 / 5
@@ -33,6 +36,9 @@ _NETWORK_SHARE = 1 / 4
 _MOST_NETWORK_ROWS = 1000
 
 _ROWS_A_COLUMN = 2  # with fewer, the covariance of features and outputs needs a ridge
+# With fewer rows a feature, useless features would widen the paper's sets by over a tenth. A few are let pass.
+_ROWS_A_FEATURE = 6
+_FEW_FEATURES = 16
 # Up to this many outputs are a table, whatever the rows: a list of them, or a grid, whose axes tell more.
 _TABLE_OUTPUTS = 32
 _TABLE_GRID_OUTPUTS = 16
@@ -132,6 +138,11 @@ def allocate(
         return _behind_tuning(size, rows_to_set_aside(size, size // 2, options.alpha), outline, options, wide=True)
     if options.adaptive:
         return _behind_tuning(size, int(_ADAPTIVE_SHARE * size), outline, options, wide=False)
+    if ridge_replaces_step(outline, options, ordered=ordered):
+        # Many groups can give the ridge its rows with a smaller share of each.
+        wanted = _ROWS_A_FEATURE * (outline.features + outline.outputs) / outline.rows
+        tuning = rows_to_set_aside(size, int(min(max(wanted, _RIDGE_SHARE), _STEP_RIDGE_SHARE) * size), options.alpha)
+        return Allocation(tuning, fit=tuning)  # no more can be spared, so the same rows serve twice
     if needs_ridge(outline, options):
         return _behind_tuning(size, int(_RIDGE_SHARE * size), outline, options, wide=False)
 
@@ -149,9 +160,11 @@ def allows_step(outline: Outline, options: Options) -> bool:
     return not outline.has_mask and not outline.has_weights and outline.clusters is None and options.delta is None
 
 
-def tunes_itself(outline: Outline, options: Options) -> bool:
+def tunes_itself(outline: Outline, options: Options, *, ordered: bool) -> bool:
     """Whether a head on which `tune` was not called tunes on some of its calibration rows."""
-    return options.adaptive or is_wide(outline, options) or needs_ridge(outline, options)
+    if options.adaptive or is_wide(outline, options):
+        return True
+    return needs_ridge(outline, options) or ridge_replaces_step(outline, options, ordered=ordered)
 
 
 def is_wide(outline: Outline, options: Options) -> bool:
@@ -180,6 +193,18 @@ def needs_ridge(outline: Outline, options: Options) -> bool:
     return rows_needed(options.alpha) <= outline.smallest_group(options.alpha) < enough
 
 
+def ridge_replaces_step(outline: Outline, options: Options, *, ordered: bool) -> bool:
+    """Whether the paper's step would be taken, but on so many features that a tuned ridge regression does better.
+
+    Sets that are made without the step have a ridge anyway.
+    """
+    if options.ridge != "auto" or ordered or not allows_step(outline, options):
+        return False
+    rows = outline.smallest_group(options.alpha)
+    can_spare_half = rows >= 4 * options.rows_needed
+    return can_spare_half and outline.features > _FEW_FEATURES and rows < _ROWS_A_FEATURE * outline.features
+
+
 def _behind_tuning(size: int, tuning: int, outline: Outline, options: Options, *, wide: bool) -> Allocation:
     """The allocation of a head that has a tuning, or is to get one, when so many of the rows tune or check it."""
     has_groups = outline.groups is not None
@@ -199,7 +224,10 @@ def _rows_to_check(size: int, tuned: Model, options: Options) -> int:
     assert tuned.tuning is not None
     if tuned.is_checked and not tuned.is_wide:
         return 0
-    return tuned.tuning.rows_to_refit(size)
+    wanted = tuned.tuning.rows_to_refit(size)
+    if wanted and tuned.is_wide:  # such a check also improves the tuning, so it gets any rows that ranking cannot use
+        return rows_to_set_aside(size, wanted, options.alpha)
+    return wanted
 
 
 def _fit_rows(size: int, share: float, outline: Outline, options: Options) -> int:

@@ -57,7 +57,7 @@ class Fitter:
 
         model = _with_network(Model(RowLayout.of(rows)), rows, self.options)
         is_wide = allocation.is_wide(self.outline, self.options)
-        if can_tune and allocation.tunes_itself(self.outline, self.options):
+        if can_tune and allocation.tunes_itself(self.outline, self.options, ordered=self.ordered):
             rows, left = self._for_tuning(rows, is_wide), self._rows_left(rows)
             tuning = fit_tuning(rows, None, model.network_scale, self.options, is_wide=is_wide, ranked_rows=left)
             return _placed(replace(model, tuning=tuning), rows)
