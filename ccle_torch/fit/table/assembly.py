@@ -9,7 +9,6 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from ccle_torch.fit.estimates import log_quantile
 from ccle_torch.fit.table.shapes import Shape
 from ccle_torch.fit.table.sizes import log_radius
 from ccle_torch.fit.table.stack import FittedStack
@@ -19,10 +18,9 @@ from ccle_torch.models.table.inputs import Standardiser
 from ccle_torch.models.table.scale import NetworkScale
 from ccle_torch.models.table.tuning import TableTuning
 from ccle_torch.models.tuning import Report
-from ccle_torch.sets.scales import scaled
 
-_MEASURED_ROWS = 2000  # on which the local scale's floor and the widths are measured
-_WIDTH_UNITS = 30  # with this many rows or clusters, an output's own quantile counts as much as the shape's deviation
+_MEASURED_ROWS = 2000  # on which the local scale's floor is measured
+_WIDTH_UNITS = 30  # with this many rows or clusters, an output's own size counts as much as the ball's radius
 
 
 @dataclass(frozen=True)
@@ -60,23 +58,21 @@ class Candidate:
 
 def assemble(table: Table, chosen: Candidate, standardiser: Standardiser, ridge: float | str) -> TableTuning:
     """Put the chosen parts together, in the residuals' own units. A numeric `ridge` makes the paper's step follow."""
-    z = chosen.z[-_MEASURED_ROWS:]
     view = None if chosen.scatter is None else chosen.scatter.view
     tuning = TableTuning(standardiser, table.unit.diag(), {}, chosen.centre.stack, view, chosen.scale)
-    local = tuning.at(table.inputs[-len(z) :])
+    inputs = table.inputs[table.judging][-_MEASURED_ROWS:]
+    local = tuning.at(inputs)
     # No axis may be thinner than the rounding of its own centre.
     if local.scale is None:
         z_unit = table.unit
         floor = table.resolution
     else:
         z_unit = torch.ones_like(table.unit)
-        floor = local.scale.solve(table.resolution.expand_as(z)).abs().amax(0)
+        floor = local.scale.solve(table.resolution.expand(len(inputs), -1)).abs().amax(0)
 
     root = chosen.shape.root
     root = root * _gaussian_deviation(torch.linalg.solve_triangular(root, chosen.z.T, upper=False).T, table.alpha)
     tuning = replace(tuning, shape_root=_floored(root, floor / z_unit) * z_unit[:, None])
-    errors = scaled(local.scale, z * z_unit) / tuning.widths(local)
-    tuning = replace(tuning, width_gains=_width_gains(errors, table))
     if isinstance(ridge, str):
         return tuning
     return replace(tuning, penalty=torch.diag(ridge + floor.square()))
@@ -118,11 +114,3 @@ def _floored(root: Tensor, floor: Tensor) -> Tensor:
     """Factor root root' + diag(floor)^2 by QR, which does not square the condition number."""
     upper = torch.linalg.qr(torch.cat([root.T, floor.diag()]), mode="r").R
     return (upper * upper.diagonal().sign()[:, None]).T.contiguous()
-
-
-def _width_gains(errors: Tensor, table: Table) -> Tensor:
-    """Compare each output's quantile of |errors| (m, l) with the typical one, shrinking to 1 when rows are few."""
-    logs = log_quantile(errors.abs().T, table.alpha)
-    units = min(len(errors), table.judging_units)
-    logs = torch.where(logs > logs.max() - math.log(1000), logs, logs.max())  # such an output only looks constant
-    return ((logs - logs.mean()) * units / (units + _WIDTH_UNITS)).exp()

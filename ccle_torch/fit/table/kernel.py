@@ -52,9 +52,10 @@ def _regress(task: Task, points: Tensor, anchors: Tensor, noise: float) -> tuple
     errors = (values - design @ coefficients) / (1 - leverage).clamp_min(1e-6)[:, None]
     if task.clusters is not None:
         # Leaving out one row would leave its cluster in, so whole folds are left out instead.
-        for kept, held in folds.cross_validation(task.clusters, _CLUSTER_FOLDS, gap=False):
+        fold = folds.fold_numbers(len(points), _CLUSTER_FOLDS, task.clusters)
+        for held in (fold == number for number in fold.unique()):
             root = torch.linalg.cholesky(normal - design[held].T @ design[held])
-            errors[held] = values[held] - design[held] @ torch.cholesky_solve(design[kept].T @ values[kept], root)
+            errors[held] = values[held] - design[held] @ torch.cholesky_solve(design[~held].T @ values[~held], root)
     return coefficients, errors / roots, leverage.sum().item()
 
 

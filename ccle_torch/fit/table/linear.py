@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ccle_torch.fit.estimates import RidgeFit, fit_ridge
 from ccle_torch.fit.table.missing import completed
+from ccle_torch.fit.table.ridge import RidgeFit, fit_ridge
 from ccle_torch.fit.table.sizes import log_size, robust_distances, student_weights
 from ccle_torch.fit.table.table import MAX_JUDGING_ROWS, Table
 
@@ -43,7 +43,7 @@ def fit_linear(table: Table) -> LinearFit:
     """
     if not table.mask.all():
         return _fit_each_output(table)
-    best = constant = _fit_columns(table, table.first_judge, torch.arange(0), None)
+    best = constant = _fit_columns(table, table.first_judge, torch.arange(0), table.unit.new_ones(table.judging_rows))
     if table.judging_rows >= _LEAST_JUDGING_ROWS and table.spread.any():
         for first_row in sorted({0, table.first_judge}):
             residual = table.residual[first_row:]
@@ -99,9 +99,10 @@ def _fit_each_output(table: Table) -> LinearFit:
     return LinearFit(ridge, first_row, sum(fit.log_size for fit in fits) / l)
 
 
-def _fit_columns(table: Table, first_row: int, columns: Tensor, weights: Tensor | None) -> LinearFit:
+def _fit_columns(table: Table, first_row: int, columns: Tensor, weights: Tensor) -> LinearFit:
     """Fit some columns on the rows from `first_row` on, with the penalty that gives the judging rows the least size."""
-    rows, l = slice(first_row, None), table.residual.shape[1]
+    rows = slice(first_row, None)
+    l = table.residual.shape[1]
     compared = min(table.judging_rows, MAX_JUDGING_ROWS, 200 + _COMPARED_ERRORS // l)
 
     def loss(errors: Tensor) -> Tensor:
@@ -109,7 +110,7 @@ def _fit_columns(table: Table, first_row: int, columns: Tensor, weights: Tensor 
         return log_size(errors - errors.mean(-2, keepdim=True), table.alpha)
 
     inputs, residual = table.inputs[rows, columns], table.residual[rows]
-    fit = fit_ridge(inputs, residual, clusters=table.clusters_of(rows), weights=weights, loss=loss, standardise=False)
+    fit = fit_ridge(inputs, residual, weights, table.clusters_of(rows), loss)
     slope = inputs.new_zeros(table.inputs.shape[1], l).index_copy(0, columns, fit.slope)
     earlier_errors = table.residual[:first_row] - table.inputs[:first_row] @ slope - fit.intercept
     fit = fit._replace(slope=slope, errors=torch.cat([earlier_errors, fit.errors]))
