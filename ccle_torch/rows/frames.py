@@ -31,7 +31,7 @@ class Axis(Part, stored_as="labelled_axis"):
     Args:
         name: What xarray calls it; None for the columns of a frame.
         labels: The columns' names or the coordinates, as text; None if there are none, or if some repeat.
-        kind: Whether the labels are "names", "numbers" or "dates".
+        kind: Whether the labels are "names", "numbers", "dates", or the "order" of dates.
     """
 
     name: str | None
@@ -42,6 +42,13 @@ class Axis(Part, stored_as="labelled_axis"):
     def is_labelled(self) -> bool:
         """Whether somebody chose the labels. A frame that is made from an array has some that nobody did."""
         return self.labels is not None and (self.name is not None or not _are_placeholders(self.labels))
+
+    def undated(self) -> Axis:
+        """The axis with only the order of its dates, since a window of time moves on from one call to the next."""
+        if self.kind != "dates" or self.labels is None:
+            return self
+        ranks = np.argsort(np.argsort(self.labels))
+        return Axis(self.name, [str(rank) for rank in ranks], "order")
 
 
 Axes: TypeAlias = list[Axis]
@@ -69,95 +76,65 @@ class ColumnNames(Part, stored_as="column_names"):
 
     @property
     def outputs(self) -> list[str] | None:
-        """The label of each output, if the outputs lie along one axis."""
+        """The label of each output, if the outputs lie along one axis whose labels stay from call to call."""
         axes = self.target or self.prediction
-        return axes[0].labels if axes and len(axes) == 1 else None
+        return axes[0].labels if axes and len(axes) == 1 and axes[0].kind != "order" else None
 
     def learned(self, features: Any = None, prediction: Any = None, target: Any = None, **_: Any) -> ColumnNames:
         """These names, with the unknown ones taken from arguments that `arranged` has returned."""
         return ColumnNames(
-            self.features or axes_of(features),
-            self.prediction or axes_of(prediction),
-            self.target or axes_of(target),
+            self.features or _remembered(features),
+            self.prediction or _remembered(prediction),
+            self.target or _remembered(target),
         )
 
     def weights(self, name: str, value: Any) -> Any:
         """Weights on the outputs, in the outputs' order if they come with labels."""
-        if _is_plain(value):
-            return value
         if getattr(value, "ndim", None) == 1:
             value = as_one_row(value)
-        known = self.prediction or self.target
-        if _label_sets(axes_of(value)) == _label_sets(self.target):
-            known = self.target or known
-        # A frame's columns must be the outputs. An array may also hold them flattened along an axis of its own.
-        return aligned(name, value, _moved_on(known, value), strict=is_frame(value))
+        value = _as_outputs(name, value, [self.prediction, self.target])
+        if is_frame(value) and axes_of(value) != self.target:
+            aligned(name, value, self.prediction or self.target)  # this refuses columns that are not the outputs
+        return value
 
     def arranged(self, **arguments: Any) -> dict[str, Any]:
-        """The arguments of one call with their axes and labels in the known order, once their rows are seen to agree.
-
-        What is not known yet follows the call's own prediction.
-        """
+        """The arguments of one call with their axes and labels in the known order, if their rows agree."""
         if all(_is_plain(value) for value in arguments.values()):
             return arguments
         prediction = arguments.get("prediction")
-        self._check_prediction(prediction)
+        known = [self.prediction, self.target]
+        # Results follow the prediction and carry no labels, so a prediction in another order is refused.
+        if (in_order := _as_outputs("prediction", prediction, known)) is not prediction:
+            raise ValueError(
+                f"`prediction` has {_described(prediction)} but the head knows {_described(in_order)}, the order in "
+                "which its results come. Select them in that order."
+            )
+
+        known.insert(0, axes_of(prediction))
         arranged = {name: with_rows_first(value, like=prediction) for name, value in arguments.items()}
-
-        if (features := arranged.get("features")) is not None:
-            arranged["features"] = aligned("features", features, _moved_on(self.features, features))
-        dated = prediction if _is_labelled_array(prediction) else arguments.get("target")
-        predicted = _moved_on(self.prediction, dated) or axes_of(prediction)
-        observed = _moved_on(self.target, dated)
-        arranged |= _arranged_spreads(arranged, predicted or observed)
-        arranged |= _arranged_observations(arranged, predicted, observed)
-        if arranged.get("target") is not arguments.get("target"):
-            _refuse_unlabelled_companions(arguments, arranged["target"])
-
-        by_row = dict(arranged)
-        if isinstance(quantiles := arranged.get("quantiles"), Mapping):
-            by_row |= {f"quantiles[{level}]": values for level, values in quantiles.items()}
-        check_indexes(**by_row)
+        if "features" in arranged:
+            arranged["features"] = aligned("features", arranged["features"], self.features)
+        if "target" in arranged:
+            arranged["target"] = _as_outputs("target", arranged["target"], known)
+            known.append(axes_of(arranged["target"]))
+            if arranged["target"] is not arguments["target"]:
+                _refuse_unlabelled_companions(arguments, arranged["target"])
+        for name in ("scale", "mask", "quantiles", "samples", "covariance"):
+            if name in arranged:
+                arranged[name] = _as_outputs(name, arranged[name], known)
+        check_indexes(**arranged)
         return arranged
 
-    def _check_prediction(self, prediction: Any) -> None:
-        """Results follow the prediction and carry no labels, so a prediction in another order is refused."""
-        for known in (self.prediction, self.target):
-            in_order = aligned("prediction", prediction, _moved_on(known, prediction), strict=False)
-            if in_order is not prediction:
-                raise ValueError(
-                    f"`prediction` has {_described(prediction)} but the head knows {_described(in_order)}, the order "
-                    "in which its results come. Select them in that order."
-                )
 
-
-def _arranged_spreads(arguments: Mapping[str, Any], outputs: Axes | None) -> dict[str, Any]:
-    """Those of the arguments that come from the network, and so follow the axes of its outputs."""
-    arranged: dict[str, Any] = {}
-    if isinstance(quantiles := arguments.get("quantiles"), Mapping):
-        arranged["quantiles"] = {
-            level: aligned("quantiles", values, outputs, strict=False) for level, values in quantiles.items()
-        }
-    if (samples := arguments.get("samples")) is not None:
-        arranged["samples"] = aligned("samples", samples, outputs, strict=False, leading=2)
-    if (covariance := arguments.get("covariance")) is not None and outputs and len(outputs) == 1:
-        side = replace(outputs[0], name="")  # either axis of a symmetric matrix will do, whatever it is called
-        arranged["covariance"] = aligned("covariance", covariance, [side, side], strict=False)
-    return arranged
-
-
-def _arranged_observations(
-    arguments: Mapping[str, Any], predicted: Axes | None, observed: Axes | None
-) -> dict[str, Any]:
-    """The target, scale and mask, each of which may be labelled as the prediction is or as the target is."""
-    arranged = {}
-    for name in ("target", "scale", "mask"):
-        if (value := arguments.get(name)) is not None:
-            value = aligned(name, value, predicted, strict=False)
-            arranged[name] = aligned(name, value, observed, strict=False)
-            if name == "target":
-                observed = observed or axes_of(arranged[name])
-    return arranged
+def _as_outputs(name: str, value: Any, known: Sequence[Axes | None]) -> Any:
+    """An argument with a value for each output, in the order of whichever of the known axes it is labelled like."""
+    if name == "quantiles" and isinstance(value, Mapping):
+        return {level: _as_outputs(f"quantiles[{level}]", member, known) for level, member in value.items()}
+    for axes in filter(None, known):
+        if name == "covariance":  # both its axes run over the outputs, whatever they are called
+            axes = [replace(axis, name="") for axis in (*axes, *axes)]
+        value = aligned(name, value, axes, strict=False, leading=2 if name == "samples" else 1)
+    return value
 
 
 def _refuse_unlabelled_companions(arguments: Mapping[str, Any], target: Any) -> None:
@@ -179,12 +156,12 @@ def _refuse_unlabelled_companions(arguments: Mapping[str, Any], target: Any) -> 
 # Reading labels
 
 
-def axes_of(value: Any) -> Axes | None:
-    """The axes after the rows of a frame or a `DataArray`; None for anything else."""
+def axes_of(value: Any, leading: int = 1) -> Axes | None:
+    """The axes of a frame or a `DataArray` after the leading ones; None for anything else."""
     if _is_labelled_array(value):
-        return [_axis(value, dim) for dim in value.dims[1:]] or None
+        return [_axis(value, dim) for dim in value.dims[leading:]] or None
     names = column_names(value)
-    return [Axis(None, names)] if names else None
+    return [Axis(None, names)] if names and leading == 1 else None
 
 
 def column_names(value: Any) -> list[str] | None:
@@ -273,19 +250,9 @@ def _as_text(numbers: np.ndarray) -> list[str]:
     return [np.format_float_positional(number + 0.0, trim="-") for number in numbers]  # adding 0 turns -0 into 0
 
 
-def _moved_on(known: Axes | None, value: Any) -> Axes | None:
-    """Remembered axes with the dates that `value` has, since a window of time moves on from one call to the next."""
-    if known is None or not _is_labelled_array(value):
-        return known
-    axes = []
-    for axis in known:
-        if axis.kind == "dates" and axis.labels and axis.name in value.dims:
-            dates = _axis(value, axis.name).labels or []
-            if len(dates) == len(axis.labels):
-                now = dict(zip(sorted(axis.labels), sorted(dates), strict=True))
-                axis = replace(axis, labels=[now[date] for date in axis.labels])
-        axes.append(axis)
-    return axes
+def _remembered(value: Any) -> Axes | None:
+    axes = axes_of(value)
+    return None if axes is None else [axis.undated() for axis in axes]
 
 
 # Matching the columns
@@ -303,21 +270,20 @@ def aligned(name: str, value: Any, known: Axes | None, strict: bool = True, lead
         strict: Whether other labels are refused. If not, they go by position unless a known one has moved.
         leading: How many axes stand before the known ones: that of the rows, and any of draws.
     """
-    if known is None or _is_plain(value):
+    if known is None:
         return value
-    if not _is_labelled_array(value):
-        if len(known) != 1 or leading != 1:
-            return value
-        order = _label_order(name, Axis(None, column_names(value)), known[0], strict)
-        return value if order is None else nw.from_native(value, eager_only=True)[:, order].to_native()
-
-    value = _transposed(name, value, known, strict, leading)
-    if value.ndim != leading + len(known):
+    if _is_labelled_array(value):
+        value = _transposed(name, value, known, strict, leading)
+    axes = axes_of(value, leading)
+    if axes is None or len(axes) != len(known):
         return value
-    for dim, axis in zip(value.dims[leading:], known, strict=True):
-        # An axis of size one has no order, and in a mask it stands for all labels.
-        if value.sizes[dim] > 1 and (order := _label_order(name, _axis(value, dim), axis, strict)) is not None:
-            value = value.isel({dim: order})
+    for given, axis in zip(axes, known, strict=True):
+        if (order := _label_order(name, given, axis, strict)) is None:
+            continue
+        if given.name is None:
+            value = nw.from_native(value, eager_only=True)[:, order].to_native()
+        else:
+            value = value.isel({given.name: order})
     return value
 
 
@@ -353,8 +319,14 @@ def _transposed(name: str, array: Any, known: Axes, strict: bool, leading: int) 
 
 def _label_order(name: str, given: Axis, known: Axis, strict: bool) -> list[int] | None:
     """Where each known label is on the given axis; None when the axis is to be taken as it comes."""
+    if known.kind == "order":
+        given = given.undated()
+        if given.kind != "order":
+            return None
     if given.labels is None or known.labels is None or given.labels == known.labels or not given.is_labelled:
         return None
+    if given.name is not None and len(given.labels) == 1:
+        return None  # in a mask, an axis of size one stands for all labels
     if not known.is_labelled:
         if set(given.labels) == set(known.labels):
             raise ValueError(
@@ -397,6 +369,8 @@ def _order(name: str, what: str, given: list[str], known: list[str], strict: boo
 
 def check_indexes(**arguments: Any) -> None:
     """Refuse arguments that hold the same rows in different orders, and warn of those that hold other rows."""
+    if isinstance(quantiles := arguments.get("quantiles"), Mapping):
+        arguments |= {f"quantiles[{level}]": values for level, values in quantiles.items()}
     indexes = {name: index for name, value in arguments.items() if (index := index_along(value)) is not None}
     if "features" in indexes and "prediction" in indexes and _counts_rows(indexes["prediction"]):
         del indexes["prediction"]  # it was computed from the features, row for row
@@ -461,10 +435,6 @@ def _as_frame(value: Any) -> nw.DataFrame[Any] | None:
 
 def _if_distinct(labels: list[str]) -> list[str] | None:
     return labels if labels and len(set(labels)) == len(labels) else None
-
-
-def _label_sets(axes: Axes | None) -> list[set[str]]:
-    return [set(axis.labels or []) for axis in axes or []]
 
 
 def _are_placeholders(names: Sequence[str]) -> bool:

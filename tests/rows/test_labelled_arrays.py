@@ -151,6 +151,7 @@ def test_a_window_of_dates_may_move_on():
     assert torch.equal(
         head(*later).contains(target[:, ::-1]), head(X.values[:, 0], P.values[:, 0]).contains(target.values)
     )
+    assert head(*later).to_frame().output.tolist()[:3] == [0, 1, 2]
     with pytest.raises(ValueError, match="'day' coordinates"):
         head.p_value(*later, window(Y, "2020-01-06"))
 
