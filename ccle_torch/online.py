@@ -20,11 +20,12 @@ from ccle_torch.rows.rows import RowOptions, Rows
 from ccle_torch.sets.batch import named
 from ccle_torch.sets.ellipsoids import Ellipsoids, Geometry, from_parts, parts_of
 from ccle_torch.sets.intervals import Intervals
-from ccle_torch.storage import packing
+from ccle_torch.storage import format_3_streams, packing
 from ccle_torch.streams.offsets import Offset
-from ccle_torch.streams.tracking import Tracker
+from ccle_torch.streams.tracking import Past, Tracker
 
 _ROW_OPTIONS = ("groups", *RowOptions.__annotations__)
+_ELLIPSOIDS, _BAND, _EACH = "ellipsoids", "band", "each"  # the kinds of set, each of which has factors of its own
 
 
 class OnlineEllipsoid(packing.PackedModule):
@@ -32,9 +33,10 @@ class OnlineEllipsoid(packing.PackedModule):
 
     The sets are scaled by a factor that grows after misses and shrinks after hits: each row moves log(factor) by
     step (miss - alpha). With batches and delays of steady size the step is constant, so over T rows the miss rate is
-    alpha + (change in log(factor)) / (step T). It tends to alpha on any stream that a bounded factor can cover. Nothing
-    is promised for one row, a short stretch or one group, and the shape stays the head's. Simultaneous intervals have a
-    factor of their own, and so has each output's own interval. For forecasts of a series, see `ForecastStream`.
+    alpha + (change in log(factor)) / (step T). With any others, all rows still count alike in the long run, so the rate
+    tends to alpha on any stream that a bounded factor can cover. Nothing is promised for one row, a short stretch or
+    one group, and the shape stays the head's. Simultaneous intervals have a factor of their own, and so has each
+    output's own interval. For forecasts of a series, see `ForecastStream`.
 
     Args:
         head: A calibrated head, which is never modified. Its alpha is the target.
@@ -58,13 +60,13 @@ class OnlineEllipsoid(packing.PackedModule):
         self.recenter: bool = inputs.check_choice("recenter", recenter, (True, False))
         self.rows_seen = 0
         self._misses = 0
-        self._trackers: dict[str, Tracker] = {}
-        self._offset: Offset | None = None
+        self._trackers = {kind: Tracker(1) for kind in (_ELLIPSOIDS, _BAND, _EACH)}
+        self._offset = Offset(1)
 
     @property
     def factor(self) -> float:
         """What the radii of ellipsoids are multiplied by now."""
-        return math.exp(self._tracker("ellipsoids").log_factor)
+        return math.exp(self._trackers[_ELLIPSOIDS].log_factor[0])
 
     @property
     def coverage(self) -> float:
@@ -73,24 +75,19 @@ class OnlineEllipsoid(packing.PackedModule):
 
     def forward(self, features: Array | None, prediction: Array, **row_options: Any) -> Ellipsoids:
         """The sets for now. `row_options` are those of the head's queries, such as `groups`, `quantiles` and `mask`."""
-        pipeline, rows = self._read(features, prediction, None, row_options)
-        tracker, keys = self._tracker("ellipsoids"), _keys(rows)
-        fixed = parts_of(ellipsoids.ellipsoids(pipeline, rows, self.head.alpha, self.head.min_volume))
-        sets = self._ellipsoids(pipeline, rows, fixed, *self._adjustments(tracker, rows))
-        notices.of_queries(pipeline, self.head.alpha, rows, sets)
-        self._issue(tracker, keys)
+        calibration, rows = self._read(features, prediction, None, row_options)
+        sets = self._ellipsoids(calibration, rows, self._fixed(calibration, rows), np.array([self.rows_seen]))
+        self._give(_ELLIPSOIDS, calibration, rows, sets)
         return sets
 
     def intervals(
         self, features: Array | None, prediction: Array, simultaneous: bool = True, **row_options: Any
     ) -> Intervals:
         """The intervals for now: for all outputs at once, or for each on its own."""
-        inputs.check_choice("simultaneous", simultaneous, (True, False))
-        pipeline, rows = self._read(features, prediction, None, row_options)
-        tracker = self._tracker("band") if simultaneous else self._tracker("each", rows.prediction.shape[1])
-        found = self._intervals(pipeline, rows, simultaneous, *self._adjustments(tracker, rows))
-        notices.of_queries(pipeline, self.head.alpha, rows, found)
-        self._issue(tracker, _keys(rows))
+        kind = _BAND if inputs.check_choice("simultaneous", simultaneous, (True, False)) else _EACH
+        calibration, rows = self._read(features, prediction, None, row_options)
+        found = self._intervals(calibration, rows, kind, np.array([self.rows_seen]))
+        self._give(kind, calibration, rows, found)
         return found
 
     @torch.inference_mode(False)
@@ -98,45 +95,25 @@ class OnlineEllipsoid(packing.PackedModule):
     def update(self, features: Array | None, prediction: Array, target: Array, **row_options: Any) -> None:
         """Learn from targets, in batches of any size and however late.
 
-        A row is judged by the set it was given, if that was among the last 100,000, and otherwise by the present one.
+        A row is judged by the set it was given, if that is among the last 100,000 that wait for a target (fewer with
+        many outputs), and otherwise by the present one. Rows with equal features and predictions are matched in order,
+        so ask once for each target. If such a row's target will never come, pass it with a `mask` that is all False.
         """
-        pipeline, rows = self._read(features, prediction, inputs.required_target(target), row_options)
-        rows = rows if rows.mask is None else rows.take(rows.mask.any(1))
+        calibration, rows = self._read(features, prediction, inputs.required_target(target), row_options)
         if not len(rows):
             return
-        assert rows.target is not None
-        keys, alpha, (m, l) = _keys(rows), self.head.alpha, rows.prediction.shape
-        truth, tracker = rows.target.reshape(m, *rows.shape), self._tracker("ellipsoids")
-        fixed = parts_of(ellipsoids.ellipsoids(pipeline, rows, alpha, self.head.min_volume))
-        sets = self._ellipsoids(pipeline, rows, fixed, *self._adjustments(tracker, rows, keys))
-        misses = (~sets.contains(truth)).sum().cpu().double()
-        lessons = [(tracker, misses - alpha * m, self.rate / math.sqrt(l))]
-        if pipeline.has_intervals:
-            tracker = self._tracker("band")
-            outside = ~self._intervals(pipeline, rows, True, *self._adjustments(tracker, rows, keys)).contains(truth)
-            lessons.append((tracker, outside.sum().cpu().double() - alpha * m, self.rate))
-            tracker = self._tracker("each", l)
-            each = self._intervals(pipeline, rows, False, *self._adjustments(tracker, rows, keys))
-            outside = (~each.contains_each(truth)).reshape(m, l).sum(0).cpu().double()
-            counts = m if rows.mask is None else rows.mask.sum(0).cpu().double()
-            lessons.append((tracker, outside - alpha * counts, self.rate))
-        if self._offset is not None:
-            times = np.min([tracker.times(keys, self.rows_seen) for tracker, *_ in lessons], 0)
-            self._offset.update(*_residuals(fixed, rows.target), times.tolist())
-        for tracker, excess, step in lessons:
-            tracker.learn(keys, excess, step, self.rows_seen)
-        self.rows_seen += m
-        self._misses += int(misses)
-        if self._offset is not None:
-            self._offset.forget_before(min(tracker.earliest(self.rows_seen) for tracker in self._trackers.values()))
+        keys = _keys(rows)
+        found = {kind: tracker.find(keys, self.rows_seen) for kind, tracker in self._trackers.items()}
+        known = torch.ones(len(rows), dtype=torch.bool, device="cpu") if rows.mask is None else rows.mask.any(1).cpu()
+        if known.any():
+            self._learn(
+                calibration, rows.take(known), {kind: times[known.numpy()] for kind, (times, _) in found.items()}
+            )
+        for kind, (_, places) in found.items():
+            self._trackers[kind].drop(places)
 
     def extra_repr(self) -> str:
         return f"factor={self.factor:.4g}, rows_seen={self.rows_seen}, recenter={self.recenter}, head={self.head}"
-
-    def _tracker(self, name: str, factors: int = 1) -> Tracker:
-        if name not in self._trackers or len(self._trackers[name].log_factor) != factors:
-            self._trackers[name] = Tracker(torch.zeros(factors, dtype=torch.float64, device="cpu"))
-        return self._trackers[name]
 
     def _read(self, features: Any, prediction: Any, target: Any, options: dict[str, Any]) -> tuple[Calibration, Rows]:
         if unknown := set(options) - set(_ROW_OPTIONS):
@@ -144,75 +121,100 @@ class OnlineEllipsoid(packing.PackedModule):
                 f"OnlineEllipsoid takes {', '.join(f'`{name}`' for name in _ROW_OPTIONS)}, got {sorted(unknown)}. "
                 "It tracks the head's alpha; make another for another level."
             )
-        pipeline, rows = read_queries(self.head, features, prediction, target, **options)
+        calibration, rows = read_queries(self.head, features, prediction, target, **options)
+        # The head may have been calibrated only now, or again for other outputs.
+        outputs = rows.prediction.shape[1]
+        if len(self._trackers[_EACH].log_factor) != outputs:
+            self._trackers[_EACH] = Tracker(outputs)
+        if len(self._offset.means.count) != outputs:
+            self._offset = Offset(outputs)
+        return calibration, rows
+
+    def _give(self, kind: str, calibration: Calibration, rows: Rows, sets: Ellipsoids | Intervals) -> None:
+        """Warn about the sets, and then note that these rows wait for their targets."""
+        notices.of_queries(calibration, self.head.alpha, rows, sets)
+        if len(rows):
+            self._trackers[kind].give(_keys(rows), self.rows_seen)
+            since = min(tracker.times.min(initial=self.rows_seen) for tracker in self._trackers.values())
+            self._offset.past.remember(self.rows_seen, self._offset.present(), since)
+
+    def _learn(self, calibration: Calibration, rows: Rows, times: dict[str, np.ndarray]) -> None:
+        """Judge the rows by the sets that they were given at these times, and only then change anything."""
+        assert rows.target is not None
+        m, l = rows.prediction.shape
+        truth, fixed = rows.target.reshape(m, *rows.shape), self._fixed(calibration, rows)
+        hits = {_ELLIPSOIDS: self._ellipsoids(calibration, rows, fixed, times[_ELLIPSOIDS]).contains(truth)}
+        if calibration.has_intervals:
+            hits[_BAND] = self._intervals(calibration, rows, _BAND, times[_BAND]).contains(truth)
+            hits[_EACH] = self._intervals(calibration, rows, _EACH, times[_EACH]).contains_each(truth)
+        if self.recenter:
+            self._offset.update(*_residuals(fixed, rows.target), np.min(list(times.values()), 0))
+        for kind, inside in hits.items():
+            excess = (~inside).reshape(m, -1).cpu().numpy() - self.head.alpha
+            if kind == _EACH and rows.mask is not None:
+                excess = np.where(rows.mask.cpu(), excess, 0)
+            rate = self.rate / math.sqrt(l) if kind == _ELLIPSOIDS else self.rate
+            self._trackers[kind].learn(excess.sum(0), self.rows_seen - times[kind], rate)
+        self.rows_seen += m
+        self._misses += int((~hits[_ELLIPSOIDS]).sum())
+
+    def _fixed(self, calibration: Calibration, rows: Rows) -> Geometry:
+        return parts_of(ellipsoids.ellipsoids(calibration, rows, self.head.alpha, self.head.min_volume))
+
+    def _adjustments(self, kind: str, times: np.ndarray, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The factors (m, c) and the offsets (m, l) of these times; one time stands for all rows."""
+        offsets = self._offset.at(times)
         if not self.recenter:
-            self._offset = None
-        elif self._offset is None or len(self._offset.means.count) != rows.prediction.shape[1]:
-            self._offset = Offset(rows.prediction.shape[1])
-        return pipeline, rows
+            offsets = np.zeros_like(offsets)
+        return torch.tensor(self._trackers[kind].factors(times), device=device), torch.tensor(offsets, device=device)
 
-    def _issue(self, tracker: Tracker, keys: list[int]) -> None:
-        tracker.issue(keys, self.rows_seen)
-        if self._offset is not None:
-            self._offset.issue(self.rows_seen)
-
-    def _adjustments(self, tracker: Tracker, rows: Rows, keys: list[int] | None = None) -> tuple[Tensor, Tensor]:
-        """The factors (m, c) and offsets (m or 1, l or 1) that the rows with these keys were given; or the present."""
-        log_factors = tracker.log_factor.expand(len(rows), -1) if keys is None else tracker.log_factors(keys)
-        times = [self.rows_seen] if keys is None else tracker.times(keys, self.rows_seen)
-        offsets = np.zeros((1, 1)) if self._offset is None else self._offset.at(times)
-        return log_factors.exp(), torch.from_numpy(offsets)
-
-    def _ellipsoids(
-        self, pipeline: Calibration, rows: Rows, fixed: Geometry, factors: Tensor, offsets: Tensor
-    ) -> Ellipsoids:
-        center, root, squared_radius, mask = fixed
-        growth = factors[:, 0].square().to(center.device)
-        squared_radius = growth * squared_radius
-        if self.head.score == "joint" and pipeline.steps:  # rho + h is what scales, so that empty sets can fill
-            leverage = ellipsoids.leverage(pipeline, rows)
+    def _ellipsoids(self, calibration: Calibration, rows: Rows, fixed: Geometry, times: np.ndarray) -> Ellipsoids:
+        factors, offsets = self._adjustments(_ELLIPSOIDS, times, calibration.device)
+        growth = factors[:, 0].square()
+        squared_radius = growth * fixed.squared_radius
+        if self.head.score == "joint" and calibration.steps:  # rho + h is what scales, so that empty sets can fill
+            leverage = ellipsoids.leverage(calibration, rows)
             squared_radius = squared_radius + torch.where(leverage.isfinite(), (growth - 1) * leverage, 0.0)
-        center = center + offsets.to(center.device)
-        return named(
-            from_parts(center, root, squared_radius, rows.as_given(), self.head.min_volume, mask),
-            rows.names,
-            rows.index,
-        )
+        center = fixed.center + offsets
+        sets = from_parts(center, fixed.root, squared_radius, rows.as_given(), self.head.min_volume, fixed.mask)
+        return named(sets, rows.names, rows.index)
 
-    def _intervals(
-        self, pipeline: Calibration, rows: Rows, simultaneous: bool, factors: Tensor, offsets: Tensor
-    ) -> Intervals:
-        found = intervals.intervals(
-            pipeline, rows, self.head.alpha, Question(simultaneous), factors.to(pipeline.device)
-        )
-        if not offsets.any():
-            return found
-        shift = offsets.reshape(-1, *found.center.shape[1:]).to(pipeline.device)
-        lower, upper, center = (values.to(pipeline.device) + shift for values in (*found.bounds(), found.center))
-        moved = Intervals(lower, upper, center, found.prediction, mask=found.mask, simultaneous=simultaneous)
+    def _intervals(self, calibration: Calibration, rows: Rows, kind: str, times: np.ndarray) -> Intervals:
+        factors, offsets = self._adjustments(kind, times, calibration.device)
+        question = Question(simultaneous=kind == _BAND)
+        found = intervals.intervals(calibration, rows, self.head.alpha, question, factors.expand(len(rows), -1))
+        shift = offsets.reshape(-1, *found.center.shape[1:])
+        lower, upper, center = (values.to(calibration.device) + shift for values in (*found.bounds(), found.center))
+        moved = Intervals(lower, upper, center, found.prediction, mask=found.mask, simultaneous=found.simultaneous)
         return named(moved.to(found.prediction.device), rows.names, rows.index)
 
     def _state(self) -> dict[str, Any]:
+        learners: dict[str, Tracker | Offset] = {**self._trackers, "offset": self._offset}
         return {
             "head": state_of(self.head),
             "rate": self.rate,
             "recenter": self.recenter,
             "rows_seen": self.rows_seen,
             "misses": self._misses,
-            "trackers": {name: tracker.state() for name, tracker in self._trackers.items()},
-            "offset": self._offset and self._offset.state(),
+            "learners": {name: [learner.state(), learner.past.state()] for name, learner in learners.items()},
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self.__dict__["head"] = head_from_state(state["head"])
-        self.rate, self.rows_seen, self._misses = state["rate"], state["rows_seen"], state["misses"]
-        self._trackers = {name: Tracker.from_state(stored) for name, stored in state["trackers"].items()}
-        self.recenter = state.get("recenter", False)  # formats 1 and 2 kept the head's centre
-        self._offset = Offset.from_state(state["offset"]) if state.get("offset") else None
+        if "learners" not in state:
+            state = format_3_streams.online(state)
+        restored = OnlineEllipsoid(head_from_state(state["head"]), state["rate"], recenter=state["recenter"])
+        for name, (arrays, past) in state["learners"].items():
+            learner = restored._trackers.get(name, restored._offset)
+            learner.load(arrays)
+            learner.past = Past(**past)
+        self.__dict__["head"] = restored.head
+        self.rate, self.recenter = restored.rate, restored.recenter
+        self.rows_seen, self._misses = state["rows_seen"], state["misses"]
+        self._trackers, self._offset = restored._trackers, restored._offset
 
 
-def _keys(rows: Rows) -> list[int]:
-    return hashes.row_hashes(rows.features, rows.prediction).tolist()
+def _keys(rows: Rows) -> np.ndarray:
+    return hashes.row_hashes(rows.features, rows.prediction).numpy()
 
 
 def _residuals(sets: Geometry, target: Tensor) -> tuple[np.ndarray, np.ndarray]:

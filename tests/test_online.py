@@ -42,6 +42,34 @@ def test_long_run_coverage(score, recenter, batch, delay, n):
     assert abs(inside.mean() - 0.9) < 0.01
 
 
+def test_rows_of_large_batches_count_as_much_as_those_of_small_ones():
+    online = OnlineEllipsoid(PredictionEllipsoid().calibrate(*table(500)), recenter=False)
+    rng, hits = np.random.default_rng(0), []
+    for seed, (size, extra) in enumerate([(400, 1.5), (40, 0), (60, 0)] * 40):
+        x, p, y = table(size, seed=seed + 1)
+        y = y + extra * rng.normal(size=y.shape)
+        hits.append(online(x, p).contains(y))
+        online.update(x, p, y)
+    later = torch.cat(hits[45:]).double()
+    assert abs(later.mean() - 0.9) < 4 * standard_error(0.9, len(later))
+
+
+def test_equal_rows_are_each_judged_by_their_own_set():
+    """Targets come late and in bursts, and every tenth batch of them never does."""
+    online, (x, p, y) = OnlineEllipsoid(PredictionEllipsoid().calibrate(*table(500))), table(10, seed=1)
+    x, p, y = (np.repeat(column, 2, 0) for column in (x, p, y))
+    rng, waiting, hits = np.random.default_rng(0), [], []
+    for t in range(80):
+        target = y + (4 if t // 8 % 2 else 0.5) * rng.normal(size=y.shape)
+        waiting.append((target, online(x, p).contains(target), t % 10 > 0))
+        while len(waiting) > 3 and rng.random() < 0.6:
+            target, inside, comes = waiting.pop(0)
+            online.update(x, p, target, mask=None if comes else np.zeros(y.shape, bool))
+            hits += inside.tolist() if comes else []
+    assert online.rows_seen == len(hits)
+    assert online.coverage == pytest.approx(np.mean(hits))
+
+
 def test_no_drift_keeps_sets_near_the_heads():
     head, columns = PredictionEllipsoid().calibrate(*table(2000)), table(1500, seed=1)
     online = OnlineEllipsoid(head)

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from ccle_torch.sets.scales import Scale, uncorrelated
-from ccle_torch.streams.learners import TINY, Shape, Stored, filled
+from ccle_torch.streams.learners import TINY, Learner, Shape, filled, known_mean
 
 _BLOCK = 256  # the most variables that are correlated with each other; a window of rows cannot estimate more
+_FEW = 2  # the rows that a target counts as at least, since so few cannot tell how noisy they are
 
 
-class Correlations(Stored):
+class Correlations(Learner):
     """For each series, a Cholesky factor along the horizon for each variable, and one across the variables.
 
     Attributes:
@@ -24,38 +25,45 @@ class Correlations(Stored):
 
     def __init__(self, shape: Shape) -> None:
         m, h, d = shape
-        self.along, self.across = np.tile(np.eye(h), (m, d, 1, 1)), np.tile(np.eye(d * (d <= _BLOCK)), (m, 1, 1, 1))
+        self.along = np.tile(np.eye(h, dtype=np.float32), (m, d, 1, 1))
+        self.across = np.tile(np.eye(d if d <= _BLOCK else 0, dtype=np.float32), (m, 1, 1, 1))
 
     def distances(self, rows: np.ndarray) -> np.ndarray:
         """The Mahalanobis lengths of rows (m, h, d), as (m,), scaled up by the share that is missing; NaN if all is."""
         white = _whitened(self.along, rows.transpose(0, 2, 1)[:, :, None]).transpose(0, 2, 3, 1)
-        white = _whitened(self.across, white) if self.across.size else white
-        known = (~np.isnan(rows)).mean((1, 2))
-        return np.sqrt((filled(white) ** 2).sum((1, 2, 3)) / np.where(known > 0, known, np.nan))
+        if self.across.size:
+            white = _whitened(self.across, white)
+        return np.sqrt(rows[0].size * known_mean(white**2, (1, 2, 3)).ravel())
 
-    def refitted(self, rows: np.ndarray) -> Correlations:
-        """The correlations of rows (m, n, h, d). Gaps are filled with what the present ones expect there."""
-        m, _, h, d = rows.shape
-        new, by_variable = Correlations((m, h, d)), rows.transpose(0, 3, 1, 2).astype(float, order="C")
+    def refitted(self, scores: np.ndarray) -> Correlations:
+        """The correlations of scores (m, h, d, n). Gaps are filled with what the present ones expect there."""
+        m, _, d, _ = scores.shape
+        new = Correlations(scores.shape[:3])
+        by_variable = scores.transpose(0, 2, 3, 1)
         new.along[...] = _factor(self.along, by_variable)
         if self.across.size > m:
             white = _whitened(new.along, by_variable).transpose(0, 2, 3, 1).reshape(m, 1, -1, d)
             new.across[...] = _factor(self.across, white)
         return new
 
-    def root(self, scale: np.ndarray) -> HorizonScale:
-        """The map from white noise to residuals of this scale, (m, h, d)."""
-        m, h, d = scale.shape
-        members = scale.reshape(m, h * d), self.along, self.across[:, 0]
-        return HorizonScale(*(torch.from_numpy(member.copy()) for member in members))
+    def start_from_typical(self, known: int) -> None:
+        """Give the series after the first `known` the typical correlations of those."""
+        for factors in (self.along, self.across):
+            mean = factors[: max(known, 1)].mean(0)
+            factors[known:] = mean / np.linalg.norm(mean, axis=-1, keepdims=True)
+
+    def root(self, rows: np.ndarray, scale: np.ndarray) -> HorizonScale:
+        """The map from white noise to residuals of these series, which have this scale, (m, h, d)."""
+        diagonal, along, across = (torch.tensor(part).double() for part in (scale, self.along[rows], self.across[rows]))
+        return HorizonScale(diagonal.flatten(1), along, across[:, 0])
 
 
 def _whitened(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """factor^-1 times each of rows (..., n, k), by forward substitution in which a missing entry is as expected."""
     missing = np.isnan(rows)
     if not missing.any():
-        upper = torch.from_numpy(factor).mT
-        return torch.linalg.solve_triangular(upper, torch.from_numpy(rows.copy()), upper=True, left=False).numpy()
+        upper, right = torch.from_numpy(factor.astype(float)), torch.from_numpy(rows.astype(float))
+        return torch.linalg.solve_triangular(upper.mT, right, upper=True, left=False).numpy()
     white = np.zeros(rows.shape)
     for j in range(rows.shape[-1]):
         expected = (white[..., :j] @ factor[..., j, :j, None])[..., 0]
@@ -65,20 +73,33 @@ def _whitened(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _factor(previous: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of the correlations of rows (..., n, k), shrunk as by Ledoit and Wolf."""
-    k, missing = rows.shape[-1], np.isnan(rows)
-    counts = np.maximum((~missing.all(-1)).sum(-1), 1)[..., None, None]
+    """The Cholesky factors of the correlations of rows (m, ..., n, k).
+
+    Each series' are shrunk towards those of all series together, and those towards none.
+    """
+    identity, missing = np.eye(rows.shape[-1]), np.isnan(rows)
+    counts = (np.abs(rows) > 0).any(-1).sum(-1)[..., None, None] + TINY
     if missing.any():
         rows = np.where(missing, filled(_whitened(previous, rows)) @ previous.swapaxes(-1, -2), rows)
     # Long rows are shortened, as in Tyler's estimator, so that a few wild ones do not decide the shape.
-    rows = rows / np.sqrt(1 + (rows**2).mean(-1, keepdims=True))
-    rows = rows / (np.sqrt((rows**2).sum(-2, keepdims=True) / counts) + TINY)
-    off_diagonal = rows.swapaxes(-1, -2) @ rows / counts * (1 - np.eye(k))
-    signal = (off_diagonal**2).sum((-1, -2), keepdims=True)
+    rows = rows / np.sqrt(1 + (rows**2).mean(-1, keepdims=True, dtype=float))
+    rows /= np.linalg.norm(rows, axis=-2, keepdims=True) + TINY
+    own = rows.swapaxes(-1, -2) @ rows * (1 - identity)
     squares = rows**2
-    noise = (squares.sum(-1, keepdims=True) ** 2 - (squares**2).sum(-1, keepdims=True)).sum(-2, keepdims=True) / counts
-    shrinkage = np.clip((noise - signal) / counts / (signal + TINY), 1 / counts, 1)
-    return np.linalg.cholesky(np.eye(k) + (1 - shrinkage) * off_diagonal)
+    noise = _total(squares.sum(-1, keepdims=True) ** 2) - _total(squares**2) - _total(own**2) / counts
+    weights = counts / counts.sum(0)
+    pooled = _shrunk((weights * own).sum(0), 0.0, (weights**2 * noise).sum(0), counts.sum(0))
+    return np.linalg.cholesky(identity + _shrunk(own, pooled, noise, counts))
+
+
+def _shrunk(estimate: np.ndarray, target: np.ndarray | float, noise: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Ledoit and Wolf's step towards the target, for matrices whose entries have this sampling variance in all."""
+    share = np.maximum(noise / (_total((estimate - target) ** 2) + TINY), _FEW / rows)
+    return estimate + np.minimum(share, 1) * (target - estimate)
+
+
+def _total(matrices: np.ndarray) -> np.ndarray:
+    return matrices.sum((-1, -2), keepdims=True)
 
 
 @dataclass(frozen=True)

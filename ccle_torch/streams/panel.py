@@ -1,121 +1,196 @@
-"""All that a stream has learned of its series, and the thresholds that it gives from that."""
+"""All that a stream has learned of its series, and the thresholds that it gives from that.
+
+A series is a row of every array here. Which id has which row is known only at the stream's door.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 
+from ccle_torch.rows.warn import warn
 from ccle_torch.sets.intervals import outputs_held
+from ccle_torch.streams import peers
+from ccle_torch.streams.bound import Ledger
 from ccle_torch.streams.correlations import Correlations
-from ccle_torch.streams.learners import Shape, Stored, Window, due, worth
-from ccle_torch.streams.predictor import Predictor
-from ccle_torch.streams.thresholds import Tracker, quantiles
+from ccle_torch.streams.learners import SLOW, Learner, RunningMeans, Shape, clipped
+from ccle_torch.streams.predictor import CENTER, FORECAST, SCALE, Predictor
 
 # Any other kind of set is a band, named by the share of a forecast's outputs that it holds, as in "0.95" or "1.0".
 EACH, ELLIPSOID = "each", "ellipsoid"
 
-_WINDOW = 500  # scores; it leaves 25 beyond each end of a 90% interval
-_STUCK = 50  # a value that has repeated so often teaches nothing more, and would push out what is known of the noise
+_WINDOW = 350  # forecasts; it leaves 17 scores beyond each end of a 90% interval
 _REFIT = 16  # the fewest steps between two fits of the correlations
 
 
-class Panel(Stored):
-    """m series of d variables, forecast h steps ahead.
+class Window(Learner):
+    """The scores of each series' latest settled forecasts, (m, h, d, n), and their lengths, (m, 1, 1, n), in no order.
 
-    Attributes:
-        now: The number of observations so far.
-        scores: Those of the last h forecasts, as they settle, (2, h, m, h, d): as they are, and as they are learned.
-        trackers: One for each kind of set that has been asked for.
+    One shock spoils every forecast that is under way, and with a long horizon those would decide the window's quantiles
+    for as long as it holds them. So only the start of a run of wild forecasts is kept.
     """
 
-    def __init__(self, shape: Shape, alpha: float) -> None:
-        m, h, d = shape
-        self.alpha, self.now, self.predictor = alpha, 0, Predictor(shape)
-        self.previous, self.repeats = np.full((m, 1, d), np.nan), np.zeros((m, 1, d), np.int64)
-        self.scores = np.full((2, h, *shape), np.nan)
-        length = max(_WINDOW, math.ceil(10 / alpha))  # at least five scores beyond each end
-        self.each, self.rows, self.distances = Window(shape, length), Window((m,), length, (h, d)), Window((m,), length)
-        self.correlations, self.earlier_correlations = Correlations(shape), Correlations(shape)
-        self.trackers: dict[str, Tracker] = {}
+    _WILD, _RUN = 3, 10  # times the usual size, and forecasts: under a third of what lies beyond a band
 
-    @property
-    def horizon(self) -> int:
-        return self.scores.shape[1]
+    def __init__(self, shape: Shape, length: int) -> None:
+        m = shape[0]
+        self.scores = np.full((*shape, length), np.nan, np.float16)
+        self.distances = np.full((m, 1, 1, length), np.nan, np.float16)
+        self.count = np.zeros(m, np.int64)
+        self.run = np.zeros(m)
+        self.sizes = RunningMeans((m,))
 
-    def predict(self, forecast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The centre and scale of this step's forecast. Sets that were given for another one no longer count."""
-        slot = self.now % self.horizon
-        if forecast.tobytes() != self.predictor.forecasts[slot].tobytes():
-            self.predictor.predict(forecast, self.now)
-            self._forget_sets(slot)
-        return self.predictor.centers[slot], self.predictor.scales[slot]
+    def update(self, scores: np.ndarray, distances: np.ndarray) -> None:
+        """Add a forecast of each series, unless none of its scores is known or one is infinite."""
+        sizes = np.fmax.reduce(np.abs(scores), (1, 2)).astype(float)
+        sizes[np.isinf(sizes)] = np.nan
+        limit = self._WILD * np.maximum(self.sizes.means[:, SLOW], 1)  # scores are of size 1 or more
+        self.sizes.update(np.minimum(sizes, limit))
+        self.run = np.where(sizes <= limit, 0, self.run + (sizes > limit))
+        kept = ~np.isnan(sizes) & (self.run <= self._RUN)
+        places = self.count[kept] % self.scores.shape[-1]
+        self.scores[kept, :, :, places] = scores[kept]
+        self.distances[kept, 0, 0, places] = np.minimum(distances[kept], 1e4)
+        self.count += kept
 
-    def thresholds(self, kind: str) -> np.ndarray:
-        """Give out those of this step's forecast: (m, h, d, 2), the upper first, for EACH, and else (m, 1)."""
+    def used(self, items: np.ndarray) -> np.ndarray:
+        """The scores or distances, without the places that no series has reached yet."""
+        return items[..., : max(self.count.max(), 1)].astype(np.float32)
+
+
+class Panel(Learner):
+    """m series of d variables, forecast for h steps of which the first comes after `delay` other values.
+
+    Attributes:
+        now: The number of values so far.
+        exact: The scores (value - centre) / scale of the last h forecasts as they settle, (m, h, d, h).
+        learned: The same as they are learned from: clipped, NaN where idle, and infinite where the scale was a guess.
+        ledgers: One for each kind of set that has been asked for.
+    """
+
+    def __init__(self, shape: Shape, alpha: float, delay: int, now: int = 0, kinds: Iterable[str] = ()) -> None:
+        h = shape[1]
+        self.shape, self.alpha, self.delay = shape, alpha, delay
+        self.now = now
+        self._leads = delay + np.arange(h)
+        self.predictor = Predictor(shape, self._leads)
+        self.exact = np.full((*shape, h), np.nan, np.float32)
+        self.learned = np.full((*shape, h), np.nan, np.float16)
+        self.window = Window(shape, max(_WINDOW, math.ceil(8 / alpha)))  # at least four scores beyond each end
+        self.correlations = Correlations(shape)
+        self.earlier_correlations = Correlations(shape)
+        self.ledgers = {kind: self._new_ledger(kind) for kind in kinds}
+        self._thresholds: dict[str, np.ndarray] = {}  # of all series, by kind, once asked for at this step
+
+    def record(self, rows: np.ndarray, forecast: np.ndarray) -> None:
+        """Take this step's forecast (m, h, d) for these series, without giving sets."""
+        self.predictor.keep(rows, self.predictor.predict(rows, forecast, self.now), self.now)
+
+    def ask(self, rows: np.ndarray, forecast: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Take this step's forecast, and give its centre, its scale and the thresholds of one kind of set.
+
+        The thresholds are (m, h, d, 2), the upper first, for EACH, and else (m, 1, 1, 1).
+        """
+        prediction = self.predictor.predict(rows, forecast, self.now)
+        asked = ~np.isnan(forecast)
+        center = np.where(asked, prediction.given[..., CENTER], np.nan)
+        scale = np.where(asked, prediction.given[..., SCALE], np.inf)
+        ledger = self.ledgers.get(kind) or self._new_ledger(kind)
+        if kind not in self._thresholds:
+            self._thresholds[kind] = ledger.thresholds(*self._quantiles(kind))
+        thresholds = self._thresholds[kind][rows]
+        if (asked & np.isinf(scale + thresholds[..., 0])).any():
+            warn(
+                f"Some sets are unbounded: a series needs about {math.ceil(2 / self.alpha)} settled forecasts at alpha="
+                f"{self.alpha}, its own or those of series like it, or it has missed too often of late. Go on "
+                "observing, or start with `calibrate`."
+            )
         if kind == EACH:
-            found = quantiles(self.each.used, self.alpha, sides=2, worth=worth(self.horizon))
-        else:
-            scores = self.distances.used if kind == ELLIPSOID else _band_scores(self.rows.used, float(kind))
-            found = quantiles(scores, self.alpha, sides=1, worth=1.0)
-        tracker = self._tracker(kind)
-        thresholds = tracker.thresholds(*found)
-        tracker.pending[self.now % self.horizon] = thresholds
-        return thresholds
+            # A quantile that falls on a common value, such as a count of 0, would miss it by a hair half the time.
+            standing = clipped(1.001 * (self.predictor.standing_values(rows) - center) / scale, 1.5)
+            thresholds = np.fmax(thresholds, np.stack([standing, -standing], -1), dtype=np.float32)
+        if kind == ELLIPSOID:
+            thresholds[np.isinf(scale).any((1, 2))] = np.inf
 
-    def observe(self, value: np.ndarray) -> None:
-        """Learn from the next value, (m, 1, d)."""
-        h, steps, known = self.horizon, np.arange(self.horizon), ~np.isnan(value)
-        self.repeats[known] = np.where(value == self.previous, self.repeats + 1, 0)[known]
-        self.previous[known] = value[known]
-        usable = self.repeats < _STUCK
-        exact, learned = self.predictor.update(value, usable, known & (self.repeats == 0), self.now)
-        self.each.update(learned)
-        for scores, arrived in zip(self.scores, (exact, learned), strict=True):
-            scores[(self.now - steps) % h, :, steps] = arrived.swapaxes(0, 1)
+        # Nothing has changed so far, in case the warning was an error. Sets given for other numbers no longer count.
+        revised = rows[(np.abs(forecast - self.predictor.given.get(rows, self.now)[..., FORECAST]) > 0).any((1, 2))]
+        self.predictor.keep(rows, prediction, self.now)
+        self.ledgers[kind] = ledger
+        for other in self.ledgers.values():
+            other.given.put(revised, self.now, np.nan)
+        if kind != EACH:
+            asked = asked.any((1, 2), keepdims=True)
+        ledger.give(rows, np.where(asked[..., None], thresholds, np.nan), self.now)
+        return center, scale, thresholds.astype(float)
 
-        # The oldest forecast is now settled in full. Fits are h steps apart or more, so it had one of the last two.
-        slot, period = (self.now + 1) % h, max(h, _REFIT)
-        correlations = self.correlations if self.now % period >= h - 1 else self.earlier_correlations
-        exact_row, learned_row = self.scores[:, slot]
-        self.rows.update(learned_row)
-        self.distances.update(correlations.distances(learned_row))
-        for kind, tracker in self.trackers.items():
+    def observe(self, rows: np.ndarray, values: np.ndarray) -> None:
+        """Learn from the next values of these series, (m, ...). Those of the others are missing."""
+        m, h, d = self.shape
+        value = np.full((m, 1, d), np.nan)
+        value[rows] = values.reshape(-1, 1, d)
+        scores, learned = self.predictor.update(value, self.now)
+        steps = np.arange(h)
+        self.exact[:, steps, :, (self.now - steps) % h] = scores.swapaxes(0, 1)
+        self.learned[:, steps, :, (self.now - steps) % h] = learned.swapaxes(0, 1)
+
+        # The oldest forecast is now settled in full. It was given one of the last two fits of the correlations.
+        oldest, period = (self.now + 1) % h, max(h + self.delay, _REFIT)
+        correlations = self.correlations if self.now % period >= self._leads[-1] else self.earlier_correlations
+        distances = correlations.distances(self.exact[..., oldest])
+        self.window.update(self.learned[..., oldest], distances)
+        all_idle = np.isnan(np.fmax.reduce(self.learned[..., oldest], (1, 2), keepdims=True))
+        self.learned[..., oldest] = np.nan
+        for kind, ledger in self.ledgers.items():
             if kind == EACH:
-                tracker.update(np.stack([exact, -exact], -1), due(tracker.pending, self.now), self.alpha, usable)
+                ledger.settle(np.stack([scores, -scores], -1), np.isnan(learned), self.alpha, self.now)
+            elif kind == ELLIPSOID:
+                ledger.settle(distances[:, None, None, None], all_idle, self.alpha, self.now)
             else:
-                score = correlations.distances(exact_row) if kind == ELLIPSOID else _band_scores(exact_row, float(kind))
-                tracker.update(score[:, None], tracker.pending[slot], self.alpha, usable[:, 0].sum(1) > 0)
-        self._forget_sets(slot)
+                ledger.settle(_band_scores(self.exact[..., oldest, None], float(kind)), all_idle, self.alpha, self.now)
         self.now += 1
+        self._thresholds = {}
         if self.now % period == 0:
-            self.earlier_correlations, self.correlations = self.correlations, self.correlations.refitted(self.rows.used)
+            self.earlier_correlations = self.correlations
+            self.correlations = self.correlations.refitted(self.window.used(self.window.scores))
 
-    def state(self) -> dict[str, Any]:
-        return super().state() | {"trackers": {kind: tracker.state() for kind, tracker in self.trackers.items()}}
+    def with_room(self, series: int) -> Panel:
+        """This panel, or a larger copy. That has rows to spare, so that series can join one by one at little cost."""
+        m = self.shape[0]
+        return self if series <= m else self.taken(list(range(m)), max(series, m + m // 32))
 
-    def load(self, state: dict[str, Any]) -> None:
-        for kind, stored in state.pop("trackers").items():
-            self._tracker(kind).load(stored)
-        super().load(state)
+    def taken(self, rows: list[int], size: int) -> Panel:
+        """A panel of `size` series: these, and then some of which nothing is known."""
+        new = Panel((size, *self.shape[1:]), self.alpha, self.delay, self.now, self.ledgers)
+        known = self.arrays()
+        for path, array in new.arrays().items():
+            array[: len(rows)] = known[path][rows]
+        new.correlations.start_from_typical(len(rows))
+        return new
 
-    def _tracker(self, kind: str) -> Tracker:
-        if kind not in self.trackers:
-            shape, sides = (self.each.count.shape, 2) if kind == EACH else (self.rows.count.shape, 1)
-            self.trackers[kind] = Tracker(shape, self.horizon, sides)
-        return self.trackers[kind]
+    def _new_ledger(self, kind: str) -> Ledger:
+        if kind == EACH:
+            return Ledger((*self.shape, 2), self._leads)
+        return Ledger((self.shape[0], 1, 1, 1), self._leads[-1:])
 
-    def _forget_sets(self, slot: int) -> None:
-        for tracker in self.trackers.values():
-            tracker.pending[slot] = np.nan
+    def _quantiles(self, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        worth, activity = self.predictor.worth, self.predictor.activity()
+        scores = self.window.used(self.window.distances if kind == ELLIPSOID else self.window.scores)
+        if kind == EACH:  # a step need not wait for the later ones
+            settling = np.where(np.isinf(self.learned), np.nan, self.learned)
+            return peers.quantiles(np.concatenate([scores, settling], -1), worth, activity, self.alpha, sides=2)
+        if kind != ELLIPSOID:
+            scores = _band_scores(scores, float(kind))
+        worth, activity = worth.min((1, 2), keepdims=True), activity.min((1, 2), keepdims=True)
+        return peers.quantiles(scores, worth, activity, self.alpha, sides=1)
 
 
-def _band_scores(rows: np.ndarray, share: float) -> np.ndarray:
-    """The least multiple of the scales that holds this share of the known scores of each of rows (..., h, d)."""
-    sizes = np.abs(rows).reshape(*rows.shape[:-2], -1)
+def _band_scores(scores: np.ndarray, share: float) -> np.ndarray:
+    """The least multiple of the scales that holds this share of the known scores (m, h, d, n), as (m, 1, 1, n)."""
     if share == 1:
-        return np.fmax.reduce(sizes, -1)
-    held = outputs_held(share, torch.from_numpy((~np.isnan(sizes)).sum(-1))).numpy()
-    return np.take_along_axis(np.sort(sizes, -1), held[..., None] - 1, -1)[..., 0]
+        return np.fmax.reduce(np.abs(scores), (1, 2), keepdims=True)
+    sizes = np.sort(np.abs(scores).reshape(len(scores), 1, -1, scores.shape[-1]), 2)
+    held = outputs_held(share, torch.from_numpy((~np.isnan(sizes)).sum(2, keepdims=True))).numpy()
+    return np.take_along_axis(sizes, held - 1, 2)

@@ -1,207 +1,232 @@
-"""A centre and a scale for each step of a forecast, learned from the errors that have been settled so far."""
+"""A centre and a scale for each step of a forecast, learned from the errors that have been settled so far.
+
+An entry is one step and variable of one series. Its error is the value less the forecast, its residual is the value
+less the centre, and its unit is the usual size of a residual. Each entry has two regressions, in units: one for the
+error, and one for the size of the residual.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ccle_torch.streams.learners import (
+    FAST,
+    MEDIUM,
+    SLOW,
     TINY,
-    Clipper,
+    Learner,
+    Queue,
     Regression,
+    RobustMeans,
     RunningMeans,
     Shape,
-    Stored,
     clipped,
-    due,
     filled,
-    worth,
+    known_mean,
 )
-from ccle_torch.streams.seasons import LONGEST, History, Seasons
+from ccle_torch.streams.peers import Entries, SizeLines
+from ccle_torch.streams.seasons import ERRORS, SIZES, VALUES, Seasons
 
+FORECAST, CENTER, SCALE, UNIT = range(4)
+LIVELY, INTERMITTENT, NEARLY_DEAD = range(3)
+
+_STILLNESS = [0.3, 0.7]  # the shares of repeated values from which an entry is intermittent, and nearly dead
+_STUCK = 50  # a value that has repeated so often teaches nothing more, and would push out what is known of the noise
+_USUAL = np.array([0, 0.25, 0.75])  # the weights of the running means in a usual size
+_LEAST, _MOST = 0.35, 15.0  # scales, in units: a linear fit can go negative, and one residual must not decide it
+_CENTRE_FEATURES, _SCALE_FEATURES = 8, 6
+_BY_FORECAST, _BY_SEASON = 0, 1  # the places of these among the scale's features
 _FIT_EVERY, _SEARCH_EVERY = 4, 32  # steps; solving and searching cost far more than the rest, and change slowly
 
 
-class Values(Stored):
-    """What is remembered of the series themselves, with spikes clipped. Arrays are (m, 1, d)."""
+class Prediction(NamedTuple):
+    """What is kept of a forecast until it is settled.
 
-    def __init__(self, m: int, d: int) -> None:
-        self.last = np.full((m, 1, d), np.nan)
-        self.level, self.spread = RunningMeans((m, 1, d)), RunningMeans((m, 1, d))
-        self.clipper, self.seasons = Clipper((m, 1, d)), Seasons(m, d)
-
-    def update(self, value: np.ndarray, expected: np.ndarray, now: int) -> None:
-        level = np.where(self.level.count > 0, self.level.means[..., -1], value)
-        deviation = self.clipper.update(value - level)
-        self.level.update(level + deviation)
-        self.spread.update(np.abs(deviation))
-        self.last[...] = filled(level + deviation, filled(expected, self.last))
-        self.seasons.history.update(level + deviation, now)
-
-
-class Centre(Stored):
-    """Predicts each error by regression on recent errors and on where the forecast stands against past values.
-
-    What the errors' slow mean has beyond the usual size of a residual is plain bias, and is taken out first, so that
-    the coefficients still serve after a level shift. Throughout, `unit` is that size.
+    Args:
+        given: The FORECAST, CENTER, SCALE and UNIT, (m, h, d, 4). The first two are NaN where there is no forecast.
+            The unit is NaN where the entry has had no error of its own, and the scale infinite if peers cannot help.
+        features: Those of the two regressions, and last the shift that the first fitted, in units, (m, h, d, 15).
     """
 
-    _FEATURES = 9
-    _FARTHEST = 30.0  # units: a feature beyond this is left over from a wild stretch
-    _APART = 1.5  # units: noise seldom puts the running means further from each other, so the slower are out of date
-
-    def __init__(self, shape: Shape) -> None:
-        m, h, d = shape
-        self.clipper, self.means, self.errors = Clipper(shape), RunningMeans(shape), History(shape, LONGEST + h)
-        self.latest = np.zeros((m, 1, d))
-        self.regression = Regression(shape, self._FEATURES)
-        self.pending = np.zeros((h, *shape, self._FEATURES + 2))  # the features, the bias and the fitted rest
-
-    def predict(self, forecast: np.ndarray, unit: np.ndarray, values: Values, seasons: Seasons, now: int) -> np.ndarray:
-        """The correction to a forecast, (m, h, d)."""
-        h, past = forecast.shape[1], values.seasons
-        times, lags = now + np.arange(h)[:, None], past.lags(h)
-        bias = self.means.means[..., -1] - clipped(self.means.means[..., -1], unit)
-        guesses = (
-            self.latest,
-            *np.moveaxis(self.means.means, -1, 0),
-            self.errors.mean(times - seasons.lags(h), seasons.weights),
-            values.last - forecast,
-            values.level.means[..., 1] - forecast,
-            past.history.mean(times - lags, past.weights) - forecast,
-        )
-        change = values.last - past.history.mean(now - 1 - lags, past.weights)
-        features = _stacked((*(guess - bias for guess in guesses), change), forecast.shape)
-        features = clipped(features, (self.clipper.limit * (self.clipper.record > 0))[..., None])
-        fitted = self.regression(features)
-        self.pending[now % h] = np.concatenate([features, bias[..., None], fitted[..., None]], -1)
-        return bias + fitted
-
-    def update(self, errors: np.ndarray, unit: np.ndarray, moved: np.ndarray, now: int) -> np.ndarray:
-        """Learn from the forecasts' errors, and return them clipped."""
-        errors, pending, count = self.clipper.update(errors), due(self.pending, now), worth(len(self.pending))
-        self.means.update(errors, count)
-        self.means.restart(self.clipper.calmed(np.where(moved, errors, np.nan)), self.clipper.record)
-        fast = self.means.means[..., :1]
-        self.means.means[...] = fast + clipped(self.means.means - fast, self._APART * unit[..., None])
-        self.errors.update(errors, now)
-        self.latest[...] = filled(errors, fast[..., 0])[:, :1]
-
-        # Rows are weighted so that none is more than three units off, as in robust regression. The floor keeps a
-        # stretch that was predicted almost exactly from outweighing all that follow it.
-        targets, fitted = errors - pending[..., -2], pending[..., -1]
-        size = np.fmax(np.maximum(unit, 0.01 * self.clipper.record), np.abs(targets - fitted) / 3)
-        self.regression.update(clipped(pending[..., :-2] / size[..., None], self._FARTHEST), targets / size, count)
-        return errors
+    given: np.ndarray
+    features: np.ndarray
 
 
-class Spread(Stored):
-    """Predicts each absolute residual, as a multiple of their running mean, by regression."""
-
-    _FEATURES, _FARTHEST = 7, 4.5  # features are scaled to about 1, and a line is not followed far beyond them
-    _LEAST, _MOST = 0.4, 15.0  # multiples: a linear fit can go negative, and one residual must not decide it
-
-    def __init__(self, shape: Shape) -> None:
-        h = shape[1]
-        self.clipper, self.sizes, self.surprises = Clipper(shape), RunningMeans(shape), History(shape, LONGEST + h)
-        self.stillness, self.regression = RunningMeans((shape[0], 1, shape[2])), Regression(shape, self._FEATURES)
-        self.pending = np.full((h, *shape, self._FEATURES + 1), np.nan)  # the features, and the unit
-
-    @property
-    def unit(self) -> np.ndarray:
-        """The usual size of a residual, lately."""
-        return (self.sizes.means[..., 1] + 3 * self.sizes.means[..., 2]) / 4 + TINY
-
-    def predict(self, center: np.ndarray, shift: np.ndarray, values: Values, seasons: Seasons, now: int) -> np.ndarray:
-        """The scale of the residuals about `center`, which is `shift` from the forecast; NaN before any is known."""
-        # In a series that mostly stands still, a mean falls far below the size of the next event while it waits.
-        floor = 0.15 * self.clipper.record * self.stillness.means[..., -1]
-        h, unit = center.shape[1], np.where(self.sizes.count > 0, np.maximum(self.unit, floor), np.nan)
-        fast, medium = self.sizes.means[..., 0] / unit - 1, self.sizes.means[..., 1] / unit - 1
-        columns = (
-            np.ones(1),
-            fast,
-            2 * medium,
-            clipped(filled(fast[:, :1]), 1.0).mean((0, 2), keepdims=True),
-            self.surprises.mean(now + np.arange(h)[:, None] - seasons.lags(h), seasons.weights),
-            (center - values.level.means[..., -1]) / (2 * values.spread.means[..., -1] + TINY),
-            np.abs(shift) / (2 * unit),
-        )
-        features = clipped(_stacked(columns, center.shape), self._FARTHEST)
-        self.pending[now % h] = np.concatenate([features, unit[..., None]], -1)
-        # A mean of few residuals is often far too small, which would leave huge scores in the windows.
-        caution = 1 + 1 / np.maximum(self.sizes.count, 1)
-        return caution * unit * np.maximum(1 + self.regression(features), self._LEAST)
-
-    def update(self, residuals: np.ndarray, moved: np.ndarray, now: int) -> np.ndarray:
-        """Learn from the residuals about the centres that were given, and return them clipped."""
-        residuals, rows, count = self.clipper.update(residuals), due(self.pending, now), worth(len(self.pending))
-        surprises = np.minimum(np.abs(residuals) / rows[..., -1], self._MOST) - 1
-        # Far-out rows have noisy targets, and those of one upheaval would otherwise decide the coefficients.
-        size = np.sqrt(1 + (rows[..., 1:-1] ** 2).sum(-1) / 3)
-        self.regression.update(rows[..., :-1] / size[..., None], surprises / size, count)
-        self.surprises.update(surprises, now)
-        self.stillness.update(np.where(np.isnan(residuals).all(1, keepdims=True), np.nan, ~moved))
-        self.sizes.update(np.abs(residuals), count)
-        self.sizes.restart(self.clipper.calmed(np.where(moved, residuals, np.nan)), self.clipper.record)
-        # Once the noise has fallen, the slowest mean would stay high for hundreds of steps, so it is tied to the next.
-        _, medium, slow = np.moveaxis(self.sizes.means, -1, 0)
-        np.minimum(slow, 2 * medium, out=slow, where=moved)
-        return residuals
-
-
-class Predictor(Stored):
-    """The centre and the spread together, and the forecasts whose steps are not all settled yet.
+class Predictor(Learner):
+    """The learners of the centre and the scale for m series of d variables, and the forecasts that are outstanding.
 
     Attributes:
-        forecasts: The last h forecasts, (h, m, h, d), each at its time modulo h; NaN where none was made.
-        centers: Their centres.
-        scales: Their scales.
+        last: The latest value of each series and variable, (m, 1, d), with spikes clipped and gaps filled.
+        last_error: The latest error of the first step.
+        level: The means of the values.
+        spread: The means of their distances from the slowest of those.
+        previous: The value that last settled each entry, (m, h, d).
+        repeats: How often since then the value has told nothing new, by repeating or by being forecast exactly.
+        stillness: The share of such repeats.
+        worth: What one error counts as. Forecasts that overlap share most of their shocks, and tell little apart.
+        magnitudes: The means of the absolute forecasts.
+        errors: The means of the errors.
+        sizes: The means of the absolute residuals.
     """
 
-    def __init__(self, shape: Shape) -> None:
-        m, h, d = shape
-        self.values, self.seasons, self.centre, self.spread = Values(m, d), Seasons(m, d), Centre(shape), Spread(shape)
-        self.forecasts, self.centers, self.scales = (np.full((h, *shape), np.nan) for _ in range(3))
+    def __init__(self, shape: Shape, leads: np.ndarray) -> None:
+        m, _, d = shape
+        self._leads = leads
+        self._lines: SizeLines | None = None  # fitted when first needed after a value
+        self.last = np.full((m, 1, d), np.nan)
+        self.last_error = np.zeros((m, 1, d))
+        self.level = RunningMeans((m, 1, d))
+        self.spread = RobustMeans((m, 1, d))
+        self.seasons = Seasons(shape)
+        self.previous = np.zeros(shape)
+        self.repeats = np.zeros(shape)
+        self.stillness = RunningMeans(shape)
+        self.worth = np.ones(shape)
+        self.magnitudes = RunningMeans(shape)
+        self.errors = RobustMeans(shape)
+        self.sizes = RobustMeans(shape)
+        self.centre = Regression(shape, _CENTRE_FEATURES)
+        self.scale = Regression(shape, _SCALE_FEATURES)
+        self.given = Queue((*shape, 4), leads)
+        self.features = Queue((*shape, _CENTRE_FEATURES + _SCALE_FEATURES + 1), leads, np.float16)
 
-    def predict(self, forecast: np.ndarray, now: int) -> None:
-        """Take the forecast (m, h, d) for the times from `now` on, in place of any other."""
-        shift = self.centre.predict(forecast, self.spread.unit, self.values, self.seasons, now)
-        center, slot = forecast + shift, now % len(self.forecasts)
-        scale = self.spread.predict(center, shift, self.values, self.seasons, now)
-        self.forecasts[slot], self.centers[slot] = forecast, center
-        self.scales[slot] = np.maximum(scale, 1e-14 * np.abs(center))  # below this, rounding decides what is inside
+    def activity(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Whether each entry is LIVELY, INTERMITTENT or NEARLY_DEAD. Only entries that are alike in this are peers."""
+        return np.digitize(self.stillness.means[rows, ..., SLOW], _STILLNESS)
 
-    def update(
-        self, value: np.ndarray, usable: np.ndarray, moved: np.ndarray, now: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Learn from the value (m, 1, d) at time `now`; its errors are learned from only where it is `usable`.
+    def standing_values(self, rows: np.ndarray) -> np.ndarray:
+        """The value at which each entry that is often still now stands; NaN for the others."""
+        return np.where((self.activity(rows) != LIVELY) & (self.repeats[rows] > 0), self.previous[rows], np.nan)
 
-        Only values that `moved` can show that the noise has fallen, as a run of zeros between rare counts does not.
+    def predict(self, rows: np.ndarray, forecast: np.ndarray, now: int) -> Prediction:
+        """This step's prediction for these series, with the forecast (m, h, d) added to any earlier one."""
+        earlier = self.given.get(rows, now)
+        is_new = ~np.isnan(forecast) & (forecast != earlier[..., FORECAST])
+        if not is_new.any():
+            return Prediction(earlier, self.features.get(rows, now))
+        forecast = np.where(is_new, forecast, earlier[..., FORECAST])
+        if self._lines is None:
+            self._lines = SizeLines(self._entries(slice(None), 0.0), 6 * forecast[0].size)
+        entries = self._entries(rows, filled(forecast))
+        unit = self._lines.sizes(entries)
+        season, before = self.seasons.look_back(rows, self._leads, now)
+        errors, last = self.errors.means[rows], self.last[rows]
+        level, spread = self.level.means[rows, ..., SLOW], self.spread.means[rows, ..., SLOW]
+
+        # What the errors' slow mean has beyond one unit is plain bias. It is taken out first, so that the coefficients
+        # still serve after a level shift. The features are other guesses at the error, and the change over a period.
+        bias = errors[..., SLOW] - clipped(errors[..., SLOW], filled(unit))
+        guesses = [
+            self.last_error[rows],
+            *np.moveaxis(errors, -1, 0),
+            spread * season[..., ERRORS],
+            last - forecast,
+            filled(level + spread * season[..., VALUES], self.level.means[rows, ..., MEDIUM]) - forecast,
+        ]
+        change = last - level - spread * before[..., VALUES]
+        limit = np.fmin(3 * self.errors.clipper.record[rows] / unit, 1e3)[..., None]
+        for_centre = _features([(guess - bias) / unit for guess in guesses] + [change / unit], limit)
+        fitted = self.centre(rows, for_centre)
+        center = forecast + bias + filled(fitted * unit)
+
+        # These hint at the residual's size: the forecast's size, the season, the latest residuals, and how far the
+        # centre is from the series' level and from the forecast.
+        lately = self.sizes.means[rows] / np.where(entries.size > 0, entries.size, np.nan)[..., None] - 1
+        signs = [
+            (np.abs(forecast) - entries.magnitude) / (entries.magnitude + TINY) * 2,
+            season[..., SIZES],
+            lately[..., FAST],
+            2 * lately[..., MEDIUM],
+            (center - level) / np.where(spread > 0, 2 * spread, np.nan),
+            np.abs(center - forecast) / (2 * unit),
+        ]
+        for_scale = _features(signs, 6)  # a line is not followed far beyond the usual
+        scale = unit * np.maximum(1 + self.scale(rows, for_scale), _LEAST)
+        scale = filled(np.maximum(scale, 1e-14 * np.abs(center)), np.inf)  # below this, rounding decides what is inside
+
+        given = np.stack([forecast, center, scale, np.where(entries.seen > 0, unit, np.nan)], -1)
+        features = np.concatenate([for_centre, for_scale, clipped(fitted, 1e3)[..., None]], -1)
+        return Prediction(np.where(is_new[..., None], given, earlier), features)
+
+    def keep(self, rows: np.ndarray, prediction: Prediction, now: int) -> None:
+        self.given.put(rows, now, prediction.given)
+        self.features.put(rows, now, prediction.features)
+
+    def update(self, value: np.ndarray, now: int) -> tuple[np.ndarray, np.ndarray]:
+        """Learn from the value (m, 1, d) at time `now`.
 
         Returns:
-            The scores (value - centre) / scale of the steps that it settles, (m, h, d): as they are, and as they are to
-            be learned from, which is clipped, and NaN where the value is not usable.
+            The scores (value - centre) / scale of the entries that it settles, (m, h, d), as they are and as they are
+            to be learned from. The second are clipped; NaN where the entry is idle, as a stuck sensor is, or a solar
+            plant by night; and infinite where its scale was a mere guess.
         """
-        centers, scales, kept = due(self.centers, now), due(self.scales, now), np.where(usable, value, np.nan)
-        residuals = self.spread.update(kept - centers, moved, now)
-        errors = self.centre.update(kept - due(self.forecasts, now), self.spread.unit, moved, now)
-        self.seasons.history.update(errors[:, :1], now)
-        self.values.update(value, centers[:, :1], now)
+        overlap = self.given.waiting()[..., FORECAST]
+        forecast, center, scale, unit = np.moveaxis(self.given.pop(now), -1, 0)
+        for_centre, for_scale, fitted = np.split(self.features.pop(now), [_CENTRE_FEATURES, -1], -1)
+        settled = ~np.isnan(value - forecast)
+        moved = settled & (value != self.previous) & (value != forecast)
+        self.previous = np.where(settled, value, self.previous)
+        self.repeats = np.where(moved, 0, self.repeats + settled)
+        self.worth[settled] = np.minimum(1, 3 / overlap[settled])
+        stuck = self.repeats >= _STUCK
+        # An entry rests when it stands still as was foreseen, by the season or by a forecast of next to nothing.
+        still = ~moved | (value == 0)
+        out_of_season = still & (for_scale[..., _BY_SEASON] < -0.8)
+        resting = out_of_season | (still & (for_scale[..., _BY_FORECAST] < -1.6) & (self.activity() != NEARLY_DEAD))
+        self.stillness.update(np.where(settled & ~out_of_season, ~moved, np.nan))
+        self.magnitudes.update(np.where(settled & ~stuck, np.abs(forecast), np.nan), self.worth)
+        usable = np.where(stuck, np.nan, value)
+
+        surprises = np.minimum(self.sizes.learn(np.abs(usable - center), self.worth, moved) / unit, _MOST) - 1
+        # Once the noise has fallen, the slowest mean would stay high for hundreds of steps, so it is tied to the next.
+        slow = self.sizes.means[..., SLOW]
+        np.minimum(slow, 2 * self.sizes.means[..., MEDIUM], out=slow, where=moved)
+        # Far-out rows have noisy targets, and those of one upheaval would otherwise decide the coefficients.
+        damping = np.sqrt(1 + (for_scale**2).sum(-1) / 3)
+        self.scale.update(for_scale / damping[..., None], surprises / damping, self.worth)
+
+        errors = self.errors.learn(usable - forecast, self.worth, moved)
+        usual = self.sizes.means @ _USUAL + TINY
+        # Noise seldom puts the means more than 1.5 units apart, so the slower ones are then out of date.
+        fast = self.errors.means[..., :1]
+        self.errors.means = fast + clipped(self.errors.means - fast, 1.5 * usual[..., None])
+        self.last_error = filled(errors, fast[..., 0])[:, :1]
+        # Rows are weighted so that none is more than three units off, as in robust regression. The floor keeps a
+        # stretch that was predicted almost exactly from outweighing all that follow it.
+        residuals = errors - (center - forecast)
+        size = np.fmax(np.maximum(usual, 0.01 * self.errors.clipper.record), np.abs(residuals) / 3)
+        targets = (residuals + fitted[..., 0] * unit) / size
+        self.centre.update(clipped(for_centre * (unit / size)[..., None], 30), clipped(targets, 1e3), self.worth)
+
+        level = np.where(self.level.count > 0, self.level.means[..., SLOW], value)
+        deviation = np.sign(value - level) * self.spread.learn(np.abs(value - level), 1, moved.any(1, keepdims=True))
+        self.level.update(level + deviation)
+        self.last = filled(level + deviation, filled(center[:, :1], self.last))
+        spread = self.spread.means[..., SLOW] + TINY
+        self.seasons.update([deviation / spread, known_mean(errors, 1) / spread, known_mean(surprises, 1)], now)
+
         if now % _FIT_EVERY == 0:
-            self.centre.regression.fit()
-            self.spread.regression.fit()
+            for regression in (self.centre, self.scale):
+                regression.fit(3 * self._leads[:, None] + self.activity())
+                regression.coefficients[self.activity() == NEARLY_DEAD] = 0  # rare events would only make them noise
         if (now + 1) % _SEARCH_EVERY == 0:
             self.seasons.fit(now)
-            self.values.seasons.fit(now)
-        for pending in (self.forecasts, self.centers, self.scales):
-            pending[(now + 1) % len(pending)] = np.nan
-        # A scale that was still zero gives scores that would overflow.
-        return clipped((value - centers) / scales, 1e100), clipped(residuals / scales, 100.0)
+        self._lines = None
+        scores = clipped((value - center) / scale, 1e30)  # a scale that was still zero gives some that would overflow
+        return scores, np.select([settled & np.isnan(unit), stuck | resting], [np.inf, np.nan], clipped(scores, 100))
+
+    def _entries(self, rows: np.ndarray | slice, forecast: np.ndarray | float) -> Entries:
+        """Peers in size are as active, at the same step and variable, and alike in whether they are forecast as 0."""
+        # In a series that mostly stands still, a mean is far below the size of the next event.
+        floor = 0.35 * self.sizes.clipper.record[rows] * self.stillness.means[rows, ..., SLOW]
+        size = np.maximum(self.sizes.means[rows] @ _USUAL, floor)
+        magnitude = np.where(self.magnitudes.count[rows] > 0, self.magnitudes.means[rows] @ _USUAL, np.abs(forecast))
+        places = np.arange(size[0].size).reshape(size.shape[1:])
+        return Entries(size, self.sizes.count[rows], magnitude, 6 * places + 2 * self.activity(rows) + (magnitude > 0))
 
 
-def _stacked(columns: tuple[np.ndarray, ...], shape: Shape) -> np.ndarray:
-    """Features as (*shape, len(columns)), with zero for the unknown."""
-    features = np.empty((*shape, len(columns)))
-    for place, column in enumerate(columns):
-        features[..., place] = column
-    return filled(features)
+def _features(columns: list[np.ndarray], limit: np.ndarray | float) -> np.ndarray:
+    """The columns as (m, h, d, len(columns)), clipped to each entry's limit, with zero for the unknown."""
+    return clipped(filled(np.stack(np.broadcast_arrays(*columns), -1)), limit)

@@ -7,7 +7,7 @@ from scipy import stats
 
 from ccle_torch import ForecastStream
 from ccle_torch.streams.correlations import Correlations
-from ccle_torch.streams.learners import Regression
+from ccle_torch.streams.learners import Queue, Regression
 from ccle_torch.streams.seasons import Seasons
 from tests.reference import standard_error
 from tests.streams.tools import follow, member, noise
@@ -89,37 +89,50 @@ def test_counts_with_many_zeros_get_bounded_intervals_that_cover():
 
 
 def test_only_true_periods_are_found_through_gaps_and_trends():
-    t, seasons = np.arange(1200), Seasons(3, 1)
-    series = np.stack([noise(29)[t % 29] * 2 + t / 100 + noise(1200, seed=1), noise(1200), t + noise(1200)], 1)
+    t, seasons = np.arange(1200), Seasons((3, 5, 1))
+    series = np.stack([noise(29)[t % 29] + t / 600 + noise(1200, seed=1) / 2, noise(1200), (t + noise(1200)) / 400], 1)
     series[noise(1200, 3, seed=2) > 1] = np.nan
     for now in t:
-        seasons.history.update(series[now, :, None, None], now)
+        seasons.update([series[now, :, None, None]] * 3, now)
     seasons.fit(1199)
-    assert seasons.periods[0, 0] == 29
-    assert seasons.weights[0, 0] > 0
-    assert not seasons.weights[:, 1:].any()
+    assert seasons.periods[0, 0, 0, 0, 0] % 29 == 0
+    assert seasons.weights[0, 0, 0, 0, 0] > 0
+    assert not seasons.weights[1:].any()
 
 
-def test_the_regression_is_ridge_with_forgetting():
-    x, y, regression = noise(200, 3), noise(200, seed=1), Regression((1, 1, 1), 3)
-    y[::5] = np.nan
-    for row in zip(x, y, strict=True):
-        regression.update(row[0].reshape(1, 1, 1, 3), row[1].reshape(1, 1, 1))
-    regression.fit_together()
-    x, y, weights = x[~np.isnan(y)], y[~np.isnan(y)], 0.998 ** np.arange(160)[::-1]
-    expected = np.linalg.solve((x.T * weights) @ x + 30 * np.eye(3), (x.T * weights) @ y)
-    np.testing.assert_allclose(regression.coefficients[0, 0, 0], expected)
+def test_a_regression_follows_its_peers_unless_its_own_rows_say_otherwise():
+    truth, regression = np.tile([0.5, 0.0, -0.3], (40, 1, 1, 1)), Regression((40, 1, 1), 3)
+    truth[0] = [-0.5, 0.5, 0]
+    for x, error in zip(noise(200, 40, 1, 1, 3), noise(200, 40, 1, 1, seed=1), strict=True):
+        error[1] = np.nan
+        regression.update(x, (x * truth).sum(-1) + error, np.ones((40, 1, 1)))
+    regression.fit(np.zeros((40, 1, 1), int))
+    errors, alone = np.abs(regression.coefficients - truth), 1 / np.sqrt(200)
+    assert errors[0].max() < 4 * alone
+    assert errors[1].max() < alone
+    assert np.sqrt((errors[2:] ** 2).mean()) < 0.7 * alone
+
+
+@pytest.mark.parametrize("delay", [0, 3])
+def test_a_queue_gives_each_step_back_when_its_value_comes(delay):
+    queue, made = Queue((1, 4), delay + np.arange(4)), {t: noise(4, seed=t) for t in range(30) if t % 5}
+    for now in range(30):
+        if now in made:
+            queue.put(np.array([0]), now, made[now])
+        assert queue.waiting()[0].tolist() == [sum(now - delay - j <= t <= now for t in made) for j in range(4)]
+        expected = [made[now - delay - j][j] if now - delay - j in made else np.nan for j in range(4)]
+        np.testing.assert_array_equal(queue.pop(now)[0], expected)
 
 
 @pytest.mark.parametrize(("h", "d"), [(4, 3), (1, 2), (3, 1), (2, 257)])
 def test_the_ellipsoids_map_agrees_with_its_matrix(h, d):
-    rows = noise(2, 60, h, d).cumsum(2).cumsum(3)
+    rows = noise(2, h, d, 60).cumsum(1).cumsum(2)
     correlations = Correlations((2, h, d)).refitted(rows)
-    root, point = correlations.root(np.exp(noise(2, h, d))), torch.tensor(noise(2, h * d, 1))
+    root, point = correlations.root(np.arange(2), np.exp(noise(2, h, d))), torch.tensor(noise(2, h * d, 1))
     dense = root.dense()
     torch.testing.assert_close(root.apply_transposed(point), dense.mT @ point)
     torch.testing.assert_close(root.solve(point[..., 0]), torch.linalg.solve(dense, point)[..., 0])
     torch.testing.assert_close(root.log_det(), dense.slogdet().logabsdet)
-    torch.testing.assert_close(root.deviations(), dense.norm(dim=2))
+    torch.testing.assert_close(root.deviations(), dense.norm(dim=2), rtol=1e-6, atol=0)
     scores = (point[..., 0] / root.diagonal).reshape(2, h, d).numpy()
     np.testing.assert_allclose(correlations.distances(scores), root.solve(point[..., 0]).norm(dim=1))

@@ -56,6 +56,23 @@ def test_the_state_does_not_grow_with_the_history(stream):
     assert sizes[0] == sizes[1]
 
 
+@pytest.mark.parametrize(("h", "d"), [(1, 1), (5, 1), (12, 3), (48, 1)])
+@pytest.mark.filterwarnings("ignore:Some sets are unbounded")
+def test_the_state_is_under_4_kb_an_entry(h, d):
+    stream = ForecastStream()
+    for kind in ("each", "band", "ellipsoid"):
+        ASK[kind](stream, np.zeros((200, h, d)))
+    assert sum(tensor.nbytes for tensor in stream.state_dict().values()) < 4000 * 200 * h * d
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_warning_that_is_an_error_changes_nothing(stream):
+    before = dict(stream.state_dict())
+    with pytest.raises(UserWarning, match="unbounded"):
+        stream.intervals(1e9 * FORECASTS[60, :1], series=[5])
+    assert parts.equal(dict(stream.state_dict()), before)
+
+
 def test_asking_again_is_one_forecast(stream):
     other = copy.deepcopy(stream)
     for t in range(60, 70):
@@ -102,6 +119,13 @@ def test_a_start_from_nothing_is_unbounded_at_first(shape):
         (lambda stream: stream.intervals(FORECASTS[0], simultaneous=95), "`simultaneous` must be"),
         (lambda stream: stream.calibrate(VALUES[1:], FORECASTS), r"`values` must have shape \(T, m, ...\)"),
         (lambda stream: stream.calibrate(VALUES[:, 0, 0], FORECASTS[:, 0, :, 0]), "add its axis"),
+        (lambda stream: stream.observe(VALUES[0, :1]), "has 1 series but the stream has 2"),
+        (lambda stream: stream.observe(VALUES[0], series=[7]), "`series` has 1 rows but `value` has 2"),
+        (lambda stream: stream(FORECASTS[0], series=[7, 7]), "names the series 7 more than once"),
+        (lambda stream: stream(FORECASTS[0, :1], series=["a"]), "have no ids yet"),
+        (lambda stream: stream(FORECASTS[0, :1, :2], series=[7]), "`forecast` must have shape"),
+        (lambda stream: stream.forget([0, 7]), "ids that the stream does not, such as 7"),
+        (lambda stream: ForecastStream(delay=-1), "`delay` must be an integer >= 0"),
     ],
 )
 def test_a_bad_call_changes_nothing(stream, call, message):

@@ -3,10 +3,10 @@
 import numpy as np
 
 ASK = {
-    "each": lambda stream, forecast: stream.intervals(forecast, simultaneous=False),
-    "band": lambda stream, forecast: stream.intervals(forecast),
-    "share": lambda stream, forecast: stream.intervals(forecast, simultaneous=0.75),
-    "ellipsoid": lambda stream, forecast: stream(forecast),
+    "each": lambda stream, forecast, **ids: stream.intervals(forecast, simultaneous=False, **ids),
+    "band": lambda stream, forecast, **ids: stream.intervals(forecast, **ids),
+    "share": lambda stream, forecast, **ids: stream.intervals(forecast, simultaneous=0.75, **ids),
+    "ellipsoid": lambda stream, forecast, **ids: stream(forecast, **ids),
 }
 
 
@@ -21,12 +21,13 @@ def held(kind, sets, values):
 
 
 def follow(stream, values, forecasts, start, kind="each"):
-    """Calibrate on the first steps, then ask and observe; the sets, and which of them held the truth."""
+    """Calibrate on the first steps, then ask for each forecast; the sets, and which of them held the truth."""
     stream.calibrate(values[:start], forecasts[:start])
-    sets, hits, h = [], [], forecasts.shape[2]
-    for t in range(start, len(values) - h + 1):
-        sets.append(ASK[kind](stream, forecasts[t]))
-        hits.append(held(kind, sets[-1], values[t : t + h]))
+    sets, hits, h, delay = [], [], forecasts.shape[2], stream.delay
+    for t in range(start, len(values) - delay - h + 1):
+        if not np.isnan(forecasts[t]).all():
+            sets.append(ASK[kind](stream, forecasts[t]))
+            hits.append(held(kind, sets[-1], values[t + delay : t + delay + h]))
         stream.observe(values[t])
     return sets, np.array(hits)
 
