@@ -70,7 +70,7 @@ def fit_correction(
         errors = errors / adjustment.spread
 
     reach = fit_reach(baseline, errors, options.seed, ordered=ordered, shifts=adjusts)
-    if reach is not None:
+    if reach is not None and (reach.own_width is not None or reach.basis is not None):  # more than a skew was found
         reached = reach(baseline)
         errors = _observed(errors - reached.shift, rows)
         reach = replace(reach, gain=spread_of(errors / reached.factor))

@@ -44,7 +44,7 @@ def fit_network_spread(rows: Rows, alpha: float, seed: int) -> NetworkSpread | N
     typical = half.where(seen & (half > 0), math.nan).nanmedian(0).values.nan_to_num(1.0)
     errors = rows.residual() if rows.scale is None else rows.residual() / rows.scale
 
-    some = slice(None, None, math.ceil(errors.numel() / _MOST_ERRORS))
+    some = sample(outputs, _MOST_ERRORS // len(rows), seed).to(errors.device)
     grid = torch.cartesian_prod(*(half.new_tensor(values) for values in (_FLOORS, _POWERS, _SKEW_SHARES)))
     scales, skews = scale_and_skew((half / typical)[:, some], (lean / typical)[:, some], grid.T[..., None, None])
     choice = _chances(errors.where(seen, math.nan)[:, some], scales, skews, rows) @ grid

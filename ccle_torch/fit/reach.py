@@ -24,7 +24,7 @@ from ccle_torch.rows.rows import Rows
 # The basis, whose size sets the cost.
 _MOST_FEATURES = 128
 _MOST_CREASES = 96
-_ROWS_A_CREASE = 4
+_ROWS_A_CREASE = 6
 _FEW_INPUTS = 28  # in more dimensions a random crease seldom meets a bend that matters, so fewer are made
 _DIRECTION_LENGTH = 1.6  # which gives a combination of squashed columns a spread of about 1/2
 _SQUASH_ROWS = 256  # so many place a median well enough
@@ -33,6 +33,7 @@ _SQUASH_WIDTH = 2.5  # in mean deviations from the median: a column is nearly li
 # Rows that are wide are thinned to so many values, but never to fewer rows than this.
 _MOST_ELEMENTS = 2**17
 _ENOUGH_ROWS = 2048
+_FEW_OUTPUTS = 3  # so few have too little in common to be worth a regression of their own
 _MOST_OUTPUTS = 64  # more are a field, whose outputs share their regressions, and a sample of them fits those
 _MOST_STEPS = 4  # enough for widths that differ a thousandfold
 
@@ -72,7 +73,7 @@ def fit_reach(baseline: Baseline, errors: Tensor, seed: int, *, ordered: bool, s
 
     rows, gain = baseline.rows, torch.ones_like(errors[0])
     is_field = errors.shape[1] > _MOST_OUTPUTS
-    outputs = slice(None, None, math.ceil(errors.shape[1] / _MOST_OUTPUTS))
+    outputs = sample(errors.shape[1], _MOST_OUTPUTS, seed).to(errors.device)
     errors = errors[:, outputs]
     mask = None if rows.mask is None else rows.mask[:, outputs]
     given_skew = 0.0 if baseline.skew is None else baseline.skew[:, outputs]
@@ -148,6 +149,12 @@ class _OwnRidge:
 
     def __init__(self, hints: list[Tensor], folds: Folds, mask: Tensor | None, *, is_field: bool) -> None:
         self._is_field = is_field
+        if is_field:
+            self._stages = [True]
+        elif hints[0].shape[1] > _FEW_OUTPUTS:
+            self._stages = [True, False]
+        else:
+            self._stages = [False]
         self._zeros = torch.zeros_like(hints[0])
         self._ridge = Ridge(torch.stack([hint.T for hint in hints], 2), folds, None if mask is None else mask.T)
 
@@ -155,8 +162,7 @@ class _OwnRidge:
         """The sum of as many steps as help. `step_from` gives the next one from the values so far."""
         values, fits = self._zeros, []
         steps = step_from(values)
-        has_stages = values.shape[1] > 1 and not self._is_field
-        for pooled in (True, False) if has_stages else (True,):
+        for pooled in self._stages:
             for _ in range(_MOST_STEPS):
                 fit = self._ridge.fit(steps.T[..., None], pooled=pooled)
                 if fit is None:
@@ -204,8 +210,8 @@ def _hints(baseline: Baseline) -> Hints:
 
 
 def _basis(rows: Rows, seed: int) -> Basis | None:
-    feature_step = max(math.ceil(rows.features.shape[1] / _MOST_FEATURES), 1)
-    inputs = inputs_of(rows, feature_step)
+    features = sample(rows.features.shape[1], _MOST_FEATURES, seed).to(rows.features.device)
+    inputs = inputs_of(rows, features)
     if not inputs.shape[1]:
         return None
     count = min(len(rows) // _ROWS_A_CREASE, _MOST_CREASES)
@@ -215,7 +221,7 @@ def _basis(rows: Rows, seed: int) -> Basis | None:
     draws = torch.randn(inputs.shape[1] + 1, count, generator=generator, dtype=torch.float64, device="cpu")
     directions, offsets = draws[1:].to(inputs.device), draws[0].to(inputs.device)
     directions = _DIRECTION_LENGTH * directions / torch.linalg.vector_norm(directions, dim=0)
-    return Basis(feature_step, _squash(inputs), directions, offsets / 2)
+    return Basis(features, _squash(inputs), directions, offsets / 2)
 
 
 def _squash(values: Tensor) -> Squash:

@@ -19,7 +19,7 @@ from ccle_torch.rows.rows import Rows
 from ccle_torch.storage.parts import Part
 
 # A magnitude enters as log(magnitude / typical + floor). Between two floors, a regression finds where widths level off.
-_HINT_FLOORS = (0.005, 0.5)
+_FLOORS = (0.005, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,29 +39,29 @@ class Basis(Part, stored_as="reach_basis"):
     """The columns that all outputs share: squashed `inputs_of` a row, and h random creases in those.
 
     Args:
-        feature_step: Every so many features are taken, which bounds the cost of wide rows.
+        features: The positions of those that are taken, which for wide rows are a sample.
         squash: For the c columns that are taken.
         directions: (c, h).
         offsets: (h,).
     """
 
-    feature_step: int
+    features: Tensor
     squash: Squash
     directions: Tensor
     offsets: Tensor
 
     def __call__(self, rows: Rows) -> Tensor:
         """The columns at these rows, (m, c + h)."""
-        squashed = self.squash(inputs_of(rows, self.feature_step))
+        squashed = self.squash(inputs_of(rows, self.features))
         return torch.cat([squashed, (squashed @ self.directions + self.offsets).abs()], 1)
 
 
-def inputs_of(rows: Rows, feature_step: int) -> Tensor:
-    """Every so many features in float64, and the prediction if there is only one.
+def inputs_of(rows: Rows, positions: Tensor) -> Tensor:
+    """The features at these positions in float64, and the prediction if there is only one.
 
     No output may depend on another's prediction, since a query need not give those that it does not ask for.
     """
-    features = rows.features[:, ::feature_step].double()
+    features = rows.features.index_select(1, positions).double()
     if rows.prediction.shape[1] > 1:
         return features
     return torch.cat([features, rows.prediction.double()], 1)
@@ -84,7 +84,7 @@ class Hints(Part, stored_as="reach_hints"):
         columns = [self.squash(baseline.rows.prediction.double())]
         for magnitude, typical in zip(magnitudes_of(baseline), self.typical, strict=False):
             relative = magnitude / typical
-            columns += [(relative + floor).log() for floor in _HINT_FLOORS]
+            columns += [(relative + floor).log() for floor in _FLOORS]
         if baseline.skew is not None:
             columns.append(baseline.skew)
         return columns
