@@ -13,7 +13,7 @@ from ccle_torch.fit.correlation import correlation_root
 from ccle_torch.fit.folded import PENALTIES, Folds, Ridge
 from ccle_torch.fit.gathering import cluster_numbers
 from ccle_torch.fit.network_spread import fit_path_spread
-from ccle_torch.fit.reach import fit_reach
+from ccle_torch.fit.reach import explained_by_skew, fit_reach, range_of_widths
 from ccle_torch.models.baseline import Baseline
 from ccle_torch.models.correction import Adjustment, Correction
 from ccle_torch.models.model import Model
@@ -65,7 +65,9 @@ def fit_correction(
 
     adjustment = None
     if adjusts:
-        adjustment, errors = _linear_centre(baseline, errors, ordered)
+        explained = explained_by_skew(errors, baseline)
+        adjustment, left = _linear_centre(baseline, errors - explained, ordered)
+        errors = left + explained
         adjustment = replace(adjustment, spread=spread_of(errors))
         errors = errors / adjustment.spread
 
@@ -73,7 +75,7 @@ def fit_correction(
     if reach is not None and (reach.own_width is not None or reach.basis is not None):  # more than a skew was found
         reached = reach(baseline)
         errors = _observed(errors - reached.shift, rows)
-        reach = replace(reach, gain=spread_of(errors / reached.factor))
+        reach = replace(reach, gain=spread_of(errors / reached.factor), width_range=range_of_widths(reached.factor))
 
     if adjustment is not None and with_root:
         spread = spread_of(errors)

@@ -17,8 +17,8 @@ from ccle_torch.rows.rows import Rows
 
 # A floor keeps a zero spread harmless, and a power flattens a noisy spread or steepens a timid one.
 _FLOORS = (0.02, 0.2, 1.0, 3.0)
-_POWERS = (0.0, 0.4, 0.7, 1.0, 1.2)
-_SKEW_SHARES = (0.0, 0.5, 1.0)
+_POWERS = (0.0, 0.4, 0.7, 1.0, 1.2, 1.4)
+_SKEW_SHARES = (0.0, 1.0)
 _LEAST_POWER = 0.1  # below it, widths would vary too little to matter
 _BANDWIDTH = 0.3  # in normal scores: an end is the mean of the quantiles near its own level, which is less noisy
 _LEAST_ROWS = 12  # fewer cannot compare two powers

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.fit.folded import Folds, Ridge
-from ccle_torch.fit.gathering import cluster_numbers
+from ccle_torch.fit.gathering import cluster_numbers, observed
 from ccle_torch.models.baseline import Baseline
 from ccle_torch.models.reach import Basis, Hints, Reach, Regression, Squash, has_own_scale, inputs_of, magnitudes_of
 from ccle_torch.models.spans import MOST_SKEW
@@ -40,7 +40,8 @@ _MOST_STEPS = 4  # enough for widths that differ a thousandfold
 # Errors are measured in their mean size.
 _OUTLYING = 3.0  # larger ones pull no harder at the centre
 _TAIL = 2.3  # about where an interval ends
-_SLOPE = 0.22  # how fast the chance of a tail falls with the log width, for errors with tails like Laplace's
+_SLOPE = 0.3  # how fast the chance of a tail falls with the log width, for about normal errors
+_ONLY_STEP = 1.4  # a step that is taken only once is made this much longer, since the ridge shortens it
 _TINY = 1e-300
 
 
@@ -53,6 +54,8 @@ class Term(NamedTuple):
 
 def fit_reach(baseline: Baseline, errors: Tensor, seed: int, *, ordered: bool, shifts: bool) -> Reach | None:
     """What helps on errors (n, l) that are on one scale, and 0 where not observed; None if nothing does.
+
+    Its `gain` and `width_range` are left open, for the caller to set on all rows and outputs.
 
     Args:
         baseline: At the fit rows.
@@ -89,9 +92,9 @@ def fit_reach(baseline: Baseline, errors: Tensor, seed: int, *, ordered: bool, s
     if basis is not None:
         shared = _SharedRidge(basis(rows), folds, is_field=is_field)
         if shifts and not is_field:
-            shift = shared.fit(steps.centre(scaled))
+            shift = shared.fit(steps.centre(scaled - explained_by_skew(scaled, baseline)))
         if not has_own_scale(rows):
-            shared_width = shared.fit(steps.width(scaled - shift.values))
+            shared_width = shared.fit(_ONLY_STEP * steps.width(scaled - shift.values))
     standard = (scaled - shift.values) / shared_width.values.exp()
 
     skew = own.fit(lambda added: steps.skew(standard, given_skew + added))
@@ -106,8 +109,28 @@ def fit_reach(baseline: Baseline, errors: Tensor, seed: int, *, ordered: bool, s
         shared_width=shared_width.regression,
         skew=skew.regression,
         gain=gain,
-        width_range=torch.stack(_range(own_width.values + shared_width.values, is_field)),
+        width_range=gain.new_tensor([[-math.inf], [math.inf]]),
     )
+
+
+def range_of_widths(factors: Tensor) -> Tensor:
+    """`Reach.width_range`, from its factors at the fit rows while its gain is still 1."""
+    return torch.stack(_range(factors.log(), is_field=factors.shape[1] > _MOST_OUTPUTS))
+
+
+def explained_by_skew(errors: Tensor, baseline: Baseline) -> Tensor:
+    """The part of the errors' mean that a network's skew accounts for, (n, l).
+
+    Least squares moves a centre towards the longer tail. The skew has made room there already, so a centre that was
+    fitted to this part too would count it twice.
+    """
+    if baseline.skew is None:
+        return torch.zeros_like(errors)
+    skew = baseline.skew * observed(baseline.rows)
+    centred = skew - skew.mean(0)
+    slope = ((centred * errors).sum(0) / centred.square().sum(0)).nan_to_num(0.0)
+    # A skew that is right gives a slope of the errors' mean size, so any more than that is noise.
+    return skew * slope.clamp_min(0).minimum((errors - errors.mean(0)).abs().mean(0))
 
 
 class _Steps:
@@ -145,10 +168,11 @@ class _Steps:
 
 
 class _OwnRidge:
-    """Regresses each output on its own hints: what all outputs have in common first, and then how each differs."""
+    """Regresses each output on its own hints. A stage is pooled over the outputs, or else fits how each differs."""
 
     def __init__(self, hints: list[Tensor], folds: Folds, mask: Tensor | None, *, is_field: bool) -> None:
         self._is_field = is_field
+        self._observed = 1.0 if mask is None else mask.double()
         if is_field:
             self._stages = [True]
         elif hints[0].shape[1] > _FEW_OUTPUTS:
@@ -168,7 +192,7 @@ class _OwnRidge:
                 if fit is None:
                     break
                 fits.append(fit)
-                values = values + fit.held_out[..., 0].T
+                values = values + fit.held_out[..., 0].T * self._observed
                 steps = step_from(values)
         if not fits:
             return Term(None, values)
