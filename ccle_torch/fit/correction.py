@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,8 +33,8 @@ _ROUNDING = 1e-12  # an output that varies by less than this share of its mean i
 _MOST_DIRECTIONS = 256  # wider features are reduced to their principal components
 _PENALTIES = (*PENALTIES, 1e-4, 1e-6, 1e-9)  # a linear bias may be far larger than the noise
 _MARGIN = 0.5  # of a feature's range: so far beyond it, the centre still follows its slope
-_MOST_HARM = 0.1  # that a linear centre may do to the mean log size of the errors
-_NEGLIGIBLE = 0.05  # of the mean size: smaller errors count as this, since the log of 0 has no bound
+_MOST_HARM = 0.05  # that a linear centre may do to the mean log size of the errors
+_MOST_CHANGE = 2.0  # that counts in one error's log size, which has no bound near 0
 
 
 def fit_correction(
@@ -95,7 +96,7 @@ def _baseline(model: Model, rows: Rows) -> Baseline:
     """The baseline at all rows, less its roots. It is made a chunk at a time, as a tuning may need much memory."""
     chunks = model.layout.chunks(len(rows))
     parts = [model.baseline(rows.take(chunk))._replace(scale=None, root=None) for chunk in chunks]
-    joined = {}
+    joined: dict[str, Any] = {}
     for name in ("anchor", "features", "widths", "skew"):
         values = [getattr(part, name) for part in parts]
         if values[0] is not None and len(values[0]) == len(parts[0].rows):  # otherwise all rows share it
@@ -126,9 +127,9 @@ def _linear_centre(baseline: Baseline, errors: Tensor, ordered: bool) -> tuple[A
     left = _observed(left - mean, rows)
     left = torch.where(left.square().sum(0) > counts * (_ROUNDING * mean).square(), left, 0.0)
 
-    # Least squares serves the largest errors. Where sizes differ a thousandfold, its noise can swamp all the others.
-    floor = _NEGLIGIBLE * left.abs().mean(0) + 1e-300
-    if ((left.abs() + floor) / (errors.abs() + floor)).log().mean() > _MOST_HARM:
+    # Least squares serves the largest errors. After outliers, or at far higher levels, its noise swamps the others.
+    harm = (left / errors).abs().log().clamp(-_MOST_CHANGE, _MOST_CHANGE).nanmean()
+    if harm > _MOST_HARM:
         return nothing, errors
     return replace(found, mean=mean), left
 

@@ -137,7 +137,8 @@ class Ridge:
         rotated = directions.mT @ self._of_others(cross)
         path = _product(directions, rotated[..., None, :] / (variances[..., None] + self._penalties)[..., None])
         explained = (path * (2 * cross[..., None, :] - _product(grams, path))).sum(2)
-        gains = (_log_loss(squares) - _log_loss(squares - explained)).mean((0, 3))
+        varying = squares.sum(1).count_nonzero().clamp_min(1)  # a target that is always 0 has no say
+        gains = (_log_loss(squares) - _log_loss(squares - explained)).sum((0, 3)) / varying
         sure_gains = gains.mean(0) - self._folds.caution * gains.std(0) / math.sqrt(len(gains))
         best = int(sure_gains.argmax())
         if not sure_gains[best] > _LEAST_GAIN:

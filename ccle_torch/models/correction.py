@@ -76,8 +76,9 @@ class Correction(Part, stored_as="correction"):
 
     def center(self, baseline: Baseline) -> Tensor:
         """The centre of ellipsoids made without the paper's step, (m, l)."""
-        moves = self.reach is not None and self.reach.shift is not None
-        return self._center(baseline, self.reach(baseline) if moves else None)
+        if self.reach is None or self.reach.shift is None:
+            return self._center(baseline, None)
+        return self._center(baseline, self.reach(baseline))
 
     def spans(self, baseline: Baseline) -> Spans:
         """The centre and the two reaches of intervals."""

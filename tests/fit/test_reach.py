@@ -111,6 +111,14 @@ def test_features_that_identify_clusters_are_not_learned(count):
     assert np.mean(ratios) < 1.02
 
 
+def test_a_few_outliers_do_not_move_the_centre():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(1000, 3)), rng.normal(size=(1000, 2))
+    y[::50] = 1e9
+    found = each(PredictionEllipsoid().calibrate(x, 0 * y, y), x, 0 * y)
+    assert found.width.median() < 1.3 * NORMAL_WIDTH
+
+
 def test_extreme_queries_get_widths_within_the_range_that_was_seen():
     rng = np.random.default_rng(0)
     x, p = rng.normal(size=(2000, 3)), rng.lognormal(size=(2000, 2))
