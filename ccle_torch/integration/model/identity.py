@@ -81,7 +81,7 @@ class Probe:
             self._add(value)
 
     def stamp(self) -> Stamp:
-        marks = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in self._tensors]
+        marks = [*map(Tensor.data_ptr, self._tensors), *(t._version for t in self._tensors if not t.is_inference())]
         samples = [torch.cat(views).view(torch.uint8) for views in self._views.values()] or [
             torch.empty(0, device="cpu")
         ]
@@ -92,10 +92,11 @@ class Probe:
             self._tensors.append(value)
             kind = value.dtype, value.device
             self._constants.append((value.shape, kind))
-            # From its first value to its last. If it has gaps, the first stands for all.
-            if count := min(value.numel(), self._sampled):
-                spacing = (value.numel() - 1) // max(count - 1, 1) if value.is_contiguous() else 0
-                self._views[kind].append(value.detach().as_strided((count,), (spacing,)))
+            # A run from the middle, since a table's first row may be padding. If it has gaps, its first value will do.
+            size = value.numel() if value.is_contiguous() else min(value.numel(), 1)
+            count = min(size, self._sampled)
+            start = value.storage_offset() + (size - count) // 2
+            self._views[kind].append(value.detach().as_strided((count,), (1,), start))
         elif shards.is_shard(value):
             self._add(shards.own_part(value))
         elif hasattr(value, "__tensor_flatten__"):  # as quantised weights are

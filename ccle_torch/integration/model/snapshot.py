@@ -149,7 +149,10 @@ def is_plain(value: Any) -> bool:
 
 def differ(first: Tensor, second: Tensor) -> bool | Tensor:
     """Compare two tensors of one shape, with NaN equal to NaN. On an accelerator the answer stays there, unread."""
-    if first.is_cpu and torch.equal(first, second):
+    if first.is_cpu and first.dtype == second.dtype == torch.float32:  # numpy compares twice as fast
+        if np.array_equal(first.numpy(force=True), second.numpy(force=True)):
+            return False
+    elif first.is_cpu and torch.equal(first, second):
         return False
     found = ((first != second) & ~(first.isnan() & second.isnan())).any()
     return bool(found) if found.is_cpu else found

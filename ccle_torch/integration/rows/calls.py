@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ _PROBED = 4  # values of each tensor: other weights differ nearly everywhere
 _MOST_SETTINGS = 64  # a longer dictionary is a log or data
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 _REGISTERS = ("_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks")
-Mark = tuple[list[dict[Any, Any]], Stamp]
+Mark = tuple[list[Any], Stamp]
 
 
 class NotRecorded(BaseException):
@@ -78,15 +79,16 @@ class Marker:
         self._probe = Probe((value for held in self._members for value in held.values() if is_plain(value)), _PROBED)
 
     def mark(self) -> Mark:
-        copies = [*map(dict.copy, self._members), *(dict.copy(s) for s in self._settings if len(s) <= _MOST_SETTINGS)]
-        copies[0].pop("_current_fx_name", None)  # Lightning's note of which hook is running
-        return copies, self._probe.stamp()
+        # Lightning notes in the model's own attributes which hook is running.
+        own = self._members[0] | {"_current_fx_name": None}
+        dictionaries = (own, *self._members[1:], *(held for held in self._settings if len(held) <= _MOST_SETTINGS))
+        return list(chain.from_iterable(map(dict.values, dictionaries))), self._probe.stamp()
 
     def is_as_a_query(self, before: Mark, doubts: list[Tensor]) -> bool:
         """Say whether the model is in evaluation mode, and still as it was marked."""
-        copies, stamp = self.mark()
+        values, stamp = self.mark()
         with suppress(RuntimeError, ValueError):  # an array that was replaced cannot say that it is equal
-            unchanged = copies == before[0] and _may_be_false(stamp.differs(before[1]), doubts)
+            unchanged = values == before[0] and _may_be_false(stamp.differs(before[1]), doubts)
             return unchanged and not any(module.training for module in self._modules)
         return False
 
