@@ -42,6 +42,11 @@ def format_1_fingerprint(state: Mapping[str, Any]) -> int:
     return checksum((_dense(t.dequantize() if t.is_quantized else t.to_dense()) for t in whole), _is_halved(tensors))
 
 
+def uncompiled(key: str) -> str:
+    """Give a `state_dict`'s key as it is without `torch.compile`."""
+    return key.replace("_orig_mod.", "")
+
+
 def pruned_names(state: Mapping[str, Any]) -> list[str]:
     """List the tensors that `torch.nn.utils.prune` has split into `<name>_orig` and `<name>_mask`."""
     names = (key.removesuffix("_orig") for key in state if key.endswith("_orig"))

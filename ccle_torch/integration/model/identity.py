@@ -197,10 +197,10 @@ def _cached(model: nn.Module | None, like: Identity) -> _Cached | None:
 
 def _split(state: Mapping[str, Any], like: Identity) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """Part a state into its other entries and its tables, whose keys `torch.compile` may have changed since."""
-    keys = {key.replace("_orig_mod.", ""): key for key in like.limits}
+    keys = {fingerprints.uncompiled(key): key for key in like.limits}
     rest, weights = {}, {}
     for name, value in state.items():
-        key = keys.get(name.replace("_orig_mod.", ""))
+        key = keys.get(fingerprints.uncompiled(name))
         if key is not None and is_plain(value) and value.ndim == 2:
             weights[key] = value
         else:

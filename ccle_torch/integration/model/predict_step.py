@@ -10,6 +10,7 @@ from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.attachment import answered
 from ccle_torch.integration.reading.queries import Question
 from ccle_torch.integration.reading.reader import Reader
+from ccle_torch.integration.rows import sources
 
 
 def install(model: Any, reader: Reader, kind: bool | str = True) -> None:
@@ -32,7 +33,7 @@ def _predict_step(
 ) -> Any:
     def answer(attachment: Attachment) -> Any:
         if batch_idx == 0:
-            predictions.check_transfer_hooks(attachment, predictions.datamodule_of(model.trainer))
+            predictions.check_transfer_hooks(attachment, sources.datamodule_of(model.trainer))
         columns = attachment.reader.reading_batches_as(reader).query_batch(model, batch)
         return predictions.of_columns(question, attachment, model, columns)
 

@@ -67,7 +67,7 @@ def of_loader(question: Question, attachment: Attachment, model: nn.Module, load
             )
     # The transfer hooks are those of the data module that calibrated the head, or else of the model's latest run.
     trainer = getattr(model, "_trainer", None)
-    datamodule = attachment.datamodule if attachment.datamodule is not None else datamodule_of(trainer)
+    datamodule = attachment.datamodule if attachment.datamodule is not None else sources.datamodule_of(trainer)
     device = Placement.of(model).device or torch.device("cpu")
     shapes = []
 
@@ -91,11 +91,6 @@ def of_loader(question: Question, attachment: Attachment, model: nn.Module, load
             warn(message, CoverageWarning)
         with tqdm(loader, desc="Predicting", unit="batch", leave=False, disable=hidden) as batches:
             return queries.cropped(question, concatenate(answers(batches)), shapes)
-
-
-def datamodule_of(trainer: Any) -> Any:
-    """The data module of a Trainer's latest run, if any. `trainer.datamodule` may be left from an earlier one."""
-    return trainer and getattr(trainer._data_connector._datahook_selector, "datamodule", None)
 
 
 def check_transfer_hooks(attachment: Attachment, datamodule: Any) -> None:

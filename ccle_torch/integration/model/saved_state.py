@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ccle_torch.integration.checks.setup import is_a
 from ccle_torch.integration.distributed import collectives, shards
 from ccle_torch.integration.model import fingerprints
+from ccle_torch.integration.model.fingerprints import uncompiled
 from ccle_torch.integration.model.snapshot import is_plain
 
 
@@ -81,8 +82,8 @@ class SavedState:
 
     def counterparts(self, model: nn.Module) -> Callable[[str], Any]:
         """A function from a saved key to the model's own entry, or to None."""
-        state = {_uncompiled(name): value for name, value in model.state_dict().items()}
-        return lambda key: state.get(_uncompiled(self.renamed.get(key, key)))
+        state = {uncompiled(name): value for name, value in model.state_dict().items()}
+        return lambda key: state.get(uncompiled(self.renamed.get(key, key)))
 
     def as_weights_of(self, model: nn.Module) -> dict[str, Any]:
         """The model's `state_dict` as loading this would leave it. Entries that were not saved keep their values."""
@@ -90,10 +91,10 @@ class SavedState:
             return self.shared_out(model).as_weights_of(model)
         state = fingerprints.current_weights(model)
         entries = {self.renamed.get(key, key): value for key, value in self.entries.items()}
-        unmatched = {_uncompiled(key): value for key, value in fingerprints.unpruned(entries).items()}
+        unmatched = {uncompiled(key): value for key, value in fingerprints.unpruned(entries).items()}
         unmatched = {key: value for key, value in unmatched.items() if not nn.parameter.is_lazy(value)}
         pruned, plain = fingerprints.pruned_names(state), fingerprints.unpruned(state)
-        found = {name: unmatched.pop(_uncompiled(name)) for name in plain if _uncompiled(name) in unmatched}
+        found = {name: unmatched.pop(uncompiled(name)) for name in plain if uncompiled(name) in unmatched}
 
         # Extra keys are harmless and so are missing ones, but both at once may be the same weights under other names.
         if unmatched and len(found) < len(plain):
@@ -110,10 +111,6 @@ class SavedState:
             else:
                 state[name] = value
         return state
-
-
-def _uncompiled(name: str) -> str:
-    return name.replace("_orig_mod.", "")
 
 
 def _as_loaded(name: str, value: Any, live: Any) -> Any:

@@ -160,13 +160,13 @@ def running_sources(trainer: Any) -> list[Source]:
     loop = trainer.test_loop if trainer.testing else _validation_loop(trainer)
     loaders, mixed = _flattened(loop._combined_loader)
     pairs = enumerate(zip(loaders, loop._max_batches, strict=True))
-    return [Source(*pair, index, _hooked_datamodule(trainer), mixed, trainer.testing) for index, pair in pairs]
+    return [Source(*pair, index, datamodule_of(trainer), mixed, trainer.testing) for index, pair in pairs]
 
 
 def requested_sources(trainer: Any, model: Any, stage: str, afresh: bool = False) -> list[Source]:
     """List the loaders of a validation or test loop that is not running: those it has, or else new ones."""
     loop = trainer.test_loop if stage == "test" else _validation_loop(trainer)
-    datamodule = _hooked_datamodule(trainer)
+    datamodule = datamodule_of(trainer)
     if loop._combined_loader is not None and not (afresh and loop._data_source.is_module()):
         loaders, mixed = _flattened(loop._combined_loader)
     else:
@@ -195,13 +195,13 @@ def training_source(trainer: Any) -> Source | None:
     combined = trainer.fit_loop._combined_loader
     if combined is None or len(combined.flattened) != 1:
         return None
-    source = Source(combined.flattened[0], trainer.num_training_batches, datamodule=_hooked_datamodule(trainer))
+    source = Source(combined.flattened[0], trainer.num_training_batches, datamodule=datamodule_of(trainer))
     return source if source.repeatable else None
 
 
-def _hooked_datamodule(trainer: Any) -> Any:
-    """Find the one given to this run; `trainer.datamodule` may be left from an earlier one."""
-    return trainer._data_connector._datahook_selector.datamodule
+def datamodule_of(trainer: Any) -> Any:
+    """Find the data module of a Trainer's latest run, if any. `trainer.datamodule` may be left from an earlier one."""
+    return None if trainer is None else getattr(trainer._data_connector._datahook_selector, "datamodule", None)
 
 
 def _flattened(loaders: Any) -> tuple[list[Any], bool]:
