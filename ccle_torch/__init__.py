@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ccle_torch.conformal.exact import exact_p_value
+from ccle_torch.conformal.step.exact import exact_p_value
 from ccle_torch.head import PredictionEllipsoid
 from ccle_torch.online import OnlineEllipsoid
 from ccle_torch.rows.forecasting import residual_windows

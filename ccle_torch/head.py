@@ -42,9 +42,9 @@ class PredictionEllipsoid(packing.PackedModule):
         alpha: The default chance of a miss, in (0, 1). Use 0.1 for 90% coverage.
         score: How ellipsoids rank rows. "adjusted" gives the paper's F set, which is never empty. "joint" gives its E
             set, which is unbounded only when rows are too few.
-        ridge: The paper's lambda, in the data's own units. The default, "auto", is free of units: it uses almost no
-            ridge while rows outnumber columns 2 to 1, and otherwise tunes on some of the rows. With many outputs, it
-            learns a covariance that follows their axes.
+        ridge: The paper's lambda, in the data's own units. The default, "auto", is free of units. It uses almost no
+            ridge, unless there are under 2 rows a column, or over 16 features with under 6 rows each; then it tunes a
+            ridge on some of the rows. With many outputs, it learns a covariance that follows their axes.
         min_volume: Smaller ellipsoids, empty ones included, are grown to this volume.
         adaptive: Whether tuning also learns a centre and a shape that depend on the input. Without a call to
             `tune`, `calibrate` uses half of its rows for that.

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.conformal.exact import exact_p_value
 from ccle_torch.conformal.ranks import conformal_rank, rows_needed
+from ccle_torch.conformal.step.exact import exact_p_value
 from tests import reference
 from tests.reference import split, standard_error, table
 

@@ -18,7 +18,7 @@ from ccle_torch.conformal.calibration import Calibration, Group, Observed
 from ccle_torch.conformal.options import Options
 from ccle_torch.conformal.scores import Scores, Stretch, score_group
 from ccle_torch.conformal.split import Split
-from ccle_torch.conformal.step import Step
+from ccle_torch.conformal.step.ellipsoid import Step
 from ccle_torch.models.correction import Correction
 from ccle_torch.models.model import Model
 from ccle_torch.rows.folds import by_group

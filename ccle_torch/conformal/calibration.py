@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ccle_torch.conformal.errors import Errors
 from ccle_torch.conformal.ranks import Ranks
-from ccle_torch.conformal.step import Step
+from ccle_torch.conformal.step.ellipsoid import Step
 from ccle_torch.models.model import Model
 from ccle_torch.rows.layout import RowLayout
 from ccle_torch.rows.rows import Label

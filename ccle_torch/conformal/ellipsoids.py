@@ -17,7 +17,7 @@ from torch import Tensor
 from ccle_torch.conformal.calibration import Calibration
 from ccle_torch.conformal.queries import Queries
 from ccle_torch.conformal.ranks import Ranks
-from ccle_torch.conformal.step import squared_radii
+from ccle_torch.conformal.step.ellipsoid import squared_radii
 from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.rows.rows import Rows
 from ccle_torch.sets import masking, volumes

@@ -7,7 +7,6 @@ agree also where (1 - alpha)(n + 1) is a whole number.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -122,29 +121,3 @@ class Ranks(Part, stored_as="ranks"):
             return (levels - below + 1).to(scores.dtype) / (levels + 1)
         own = 1.0 if weights is None else weights.clamp_max(_HUGE_WEIGHT)
         return ((self.tail[0, below] + own) / (self.tail[0, 0] + own)).nan_to_num(nan=1.0)
-
-
-def sort_values(values: Tensor) -> tuple[Tensor, Tensor]:
-    """A vector in ascending order, and that order; numpy's vectorised sort is several times faster on the CPU."""
-    order = torch.from_numpy(values.numpy().argsort()) if values.is_cpu else values.argsort()
-    return values[order], order
-
-
-def kth_largest_of_few(vectors: Iterable[Tensor], rank: int) -> Tensor:
-    """The elementwise order statistic of a few long vectors, from the top, by insertion into the best so far."""
-    best: list[Tensor] = []
-    for vector in vectors:
-        for place, held in enumerate(best):
-            best[place] = torch.maximum(held, vector)
-            vector = torch.minimum(held, vector) if place < rank - 1 else vector
-        if len(best) < rank:
-            best.append(vector)
-    return best[-1]
-
-
-def kth_smallest(values: Tensor, rank: int) -> Tensor:
-    """The order statistic along the last dimension, counting from 1. May reorder `values` in place."""
-    if not values.is_cpu:
-        return values.kthvalue(rank, dim=-1).values
-    values.numpy().partition(rank - 1, axis=-1)
-    return values[..., rank - 1]

@@ -30,6 +30,7 @@ from ccle_torch.conformal.storing import ErrorStore
 from ccle_torch.models.baseline import Baseline
 from ccle_torch.models.correction import Correction
 from ccle_torch.models.model import Model
+from ccle_torch.rows.chunks import bounded_chunks
 from ccle_torch.rows.folds import effective_rows, sample
 from ccle_torch.rows.rows import Rows
 
@@ -176,7 +177,7 @@ def score_group(
     if has_union:
         union = Scored(positions, torch.cat(values["union"]), sampling)
     return Scores(
-        ball=Scored(members, _ball_scores(rows, members, model), Sampling.of(rows, members, options)),
+        ball=Scored(members, _ball_scores(rows, members), Sampling.of(rows, members, options)),
         band=Scored(positions, band, sampling).take(is_unfitted),
         distance=distance,
         union=union,
@@ -185,11 +186,11 @@ def score_group(
     )
 
 
-def _ball_scores(rows: Rows, members: Tensor, model: Model) -> Tensor:
+def _ball_scores(rows: Rows, members: Tensor) -> Tensor:
     """The squared norm of each raw residual, or with masks its mean square."""
     outputs = replace(rows, features=rows.features[:, :0], quantiles=None, samples=None, covariance=None)
     found = []
-    for chunk in model.layout.chunks(len(members)):
+    for chunk in bounded_chunks(len(members), rows.prediction.shape[1]):
         part = outputs.take(chunk if len(members) == len(rows) else members[chunk])
         squares = part.residual().square_().sum(1)
         found.append(squares if part.mask is None else squares / part.mask.sum(1))

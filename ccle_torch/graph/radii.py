@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal import radii
 from ccle_torch.conformal.ranks import Ranks, conformal_rank
-from ccle_torch.conformal.step import Step
+from ccle_torch.conformal.step import radii
+from ccle_torch.conformal.step.ellipsoid import Step
 from ccle_torch.storage.parts import Part
 
 _TIER_RATIO = 4.0  # between successive leverage caps; few queries pass the first, so coarse steps cost little

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ccle_torch import arguments, notices
 from ccle_torch.conformal.calibration import Calibration
 from ccle_torch.conformal.errors import Question
-from ccle_torch.conformal.step import Step
+from ccle_torch.conformal.step.ellipsoid import Step
 from ccle_torch.graph.ellipsoids import EllipsoidGraph, Outputs
 from ccle_torch.graph.intervals import IntervalGraph
 from ccle_torch.graph.queries import queries_in_graph

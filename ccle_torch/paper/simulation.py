@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ccle_torch.conformal import radii
-from ccle_torch.conformal.moments import ridge_moments
-from ccle_torch.conformal.ranks import conformal_rank, kth_smallest
+from ccle_torch.conformal.ranks import conformal_rank
+from ccle_torch.conformal.step import radii
+from ccle_torch.conformal.step.moments import ridge_moments
+from ccle_torch.conformal.step.selecting import kth_smallest
 from ccle_torch.sets import volumes
 
 METHODS = ("joint", "adjusted", "ball")

@@ -56,15 +56,6 @@ def fold_numbers(n: int, count: int, clusters: Tensor | None = None) -> Tensor:
     return numbers
 
 
-def cross_validation(clusters: Tensor, count: int, *, gap: bool) -> list[tuple[Tensor, Tensor]]:
-    """Masks of the rows that fit and that are held out. With `gap`, the next cluster on each side does neither."""
-    clusters, numbers, found = clusters.cpu(), fold_numbers(len(clusters), count, clusters), []
-    for held in (numbers == number for number in numbers.unique()):
-        beyond = (clusters < clusters[held].min() - 1) | (clusters > clusters[held].max() + 1)
-        found.append((beyond if gap and beyond.any() else ~held, held))
-    return found
-
-
 def turns_within(order: Tensor, labels: Tensor | None) -> Tensor:
     """For each row, how many rows of its own label come before it in the permutation `order`."""
     turns = torch.empty_like(order)

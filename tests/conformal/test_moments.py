@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from ccle_torch.conformal.moments import ridge_moments
+from ccle_torch.conformal.step.moments import ridge_moments
 
 
 @pytest.mark.parametrize("n", [7, 30_720])

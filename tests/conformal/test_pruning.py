@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from ccle_torch import PredictionEllipsoid
-from ccle_torch.conformal import pruning
-from ccle_torch.conformal.step import Step
+from ccle_torch.conformal.step import pruning
+from ccle_torch.conformal.step.ellipsoid import Step
 from tests import reference
 from tests.reference import split, table
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from ccle_torch.conformal.step import Step, squared_radii
+from ccle_torch.conformal.step.ellipsoid import Step, squared_radii
 from ccle_torch.storage import packing
 from tests.devices import DEVICE, Accelerator
 

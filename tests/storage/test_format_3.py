@@ -5,7 +5,7 @@ import json
 import pytest
 import torch
 
-from ccle_torch import ForecastStream, OnlineEllipsoid, PredictionEllipsoid, attach_head, load_calibrated
+from ccle_torch import OnlineEllipsoid, PredictionEllipsoid, attach_head, load_calibrated
 from ccle_torch.storage import parts
 from tests.lightning_tools import Model
 from tests.storage.fixtures import ROUNDING, opened, stored
@@ -73,12 +73,6 @@ def test_an_online_head_that_has_moved_its_centre():
     case = STORED["online"]
     online = loaded(OnlineEllipsoid(PredictionEllipsoid(), recenter=False), case)
     torch.testing.assert_close(online_answers(online, case["rows"]), case["answers"])
-
-
-def test_a_stream_with_a_forecast_in_flight():
-    case = STORED["stream"]
-    found = stream_answers(loaded(ForecastStream(), case), case["values"], case["forecasts"])
-    torch.testing.assert_close(found, case["answers"], rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("error:.*stale")

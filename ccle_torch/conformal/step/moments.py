@@ -11,6 +11,7 @@ from ccle_torch.rows.chunks import row_chunks
 _ILL_CONDITIONED = 1e-6  # below this a Gram matrix has lost too many digits, and QR takes over
 _DEPENDENT = 1e-12  # below this the column is a combination of the others, and gets this much ridge
 _SAMPLE = 1024  # rows that find a first mean, to about a thirtieth of a deviation
+_MANY_COLUMNS = 48  # with fewer, two products take as long as one
 
 
 def ridge_moments(
@@ -56,9 +57,19 @@ def _moments(features: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
     origin = sample[..., :1, :] + (sample - sample[..., :1, :]).mean(-2, keepdim=True)
     total, gram = origin.new_zeros(()), origin.new_zeros(())
     for rows in _centred(features, residual, origin):
-        total, gram = total + rows.sum(-2, keepdim=True), gram + rows.mT @ rows
+        total = total + rows.sum(-2, keepdim=True)
+        gram = gram + _gram(rows)
     offset = total / n
     return origin + offset, gram / n - offset.mT * offset
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """rows' rows. It is symmetric, so for many columns a quarter of it is copied rather than computed."""
+    if rows.shape[-1] < _MANY_COLUMNS:
+        return rows.mT @ rows
+    half = rows.shape[-1] // 2
+    corner, lower = rows[..., :half].mT @ rows[..., :half], rows[..., half:].mT @ rows
+    return torch.cat([torch.cat([corner, lower[..., :half].mT], -1), lower], -2)
 
 
 def _centred(features: Tensor, residual: Tensor, mean: Tensor) -> Iterator[Tensor]:

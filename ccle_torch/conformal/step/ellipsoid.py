@@ -1,4 +1,4 @@
-"""CCLE on one sample of (features, residual) rows, in float64."""
+"""What the paper's step keeps of n rows, and the centres, radii and p-values that follow from it."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal import radii
-from ccle_torch.conformal.moments import ridge_moments
-from ccle_torch.conformal.pruning import AdjustedQuantiles
-from ccle_torch.conformal.ranks import conformal_rank, sort_values
+from ccle_torch.conformal.ranks import conformal_rank
+from ccle_torch.conformal.step import radii
+from ccle_torch.conformal.step.moments import ridge_moments
+from ccle_torch.conformal.step.pruning import AdjustedQuantiles
+from ccle_torch.conformal.step.selecting import sort_values
 from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.storage.parts import Part
 
@@ -116,17 +116,22 @@ class Step(Part, stored_as="calibration"):
 
 
 def squared_radii(asked: Sequence[tuple[Step, Tensor, Tensor]], alpha: float) -> list[Tensor]:
-    """rho for each (calibration, whitened queries, leverages), with at most one read from the device in all."""
-    ranks = [conformal_rank(step.n, alpha) for step, _, _ in asked]
-    found = [step.unpruned_radius(h, rank) if len(h) else h for (step, _, h), rank in zip(asked, ranks, strict=True)]
-    pruned = [place for place, radius in enumerate(found) if radius is None]
-    on_host = torch.cat([asked[place][2] for place in pruned]).numpy(force=True) if pruned else np.empty(0)
+    """rho for each step with its whitened queries and their leverages, with at most one read from the device in all."""
+    found, pruned = [], []
+    for place, (step, _, leverage) in enumerate(asked):
+        radius = step.unpruned_radius(leverage, conformal_rank(step.n, alpha))
+        if radius is None and len(leverage):
+            pruned.append(place)
+        found.append(leverage if radius is None else radius)
+    if not pruned:
+        return found
+    on_host = torch.cat([asked[place][2] for place in pruned]).numpy(force=True)
     for place in pruned:
         step, whitened, leverage = asked[place]
-        own, on_host = on_host[: len(leverage)], on_host[len(leverage) :]
-        quantile = step.quantiles.quantile(whitened, leverage, ranks[place], own)
+        own, on_host = np.split(on_host, [len(leverage)])
+        quantile = step.quantiles.quantile(whitened, leverage, conformal_rank(step.n, alpha), own)
         found[place] = radii.adjusted_radius(quantile, leverage, step.n)
-    return cast("list[Tensor]", found)
+    return found
 
 
 def _squared_norms(rows: Tensor) -> Tensor:

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal.radii import adjusted_scores
-from ccle_torch.conformal.ranks import kth_largest_of_few, kth_smallest
-from ccle_torch.conformal.shortlists import Selector, Shortlist
+from ccle_torch.conformal.step.radii import adjusted_scores
+from ccle_torch.conformal.step.selecting import kth_largest_of_few, kth_smallest
+from ccle_torch.conformal.step.shortlists import Selector, Shortlist
 from ccle_torch.rows.chunks import row_chunks
 
 _LEVELS_PER_DOUBLING = 4  # of leverage, so that rounding it up to a level lengthens a shortlist by under a fifth

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ccle_torch.conformal.moments import ridge_moments
+from ccle_torch.conformal.step.moments import ridge_moments
 from ccle_torch.rows import inputs
 from ccle_torch.rows.chunks import row_chunks
 from ccle_torch.rows.inputs import Array
