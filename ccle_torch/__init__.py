@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ccle_torch.integration.export import freeze
     from ccle_torch.integration.reading.reading import Reading
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CCLECallback",

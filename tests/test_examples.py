@@ -83,6 +83,9 @@ def share(hits):
 
 def test_the_readmes_code():
     names = run_page("README.md")
+    assert covers(share(names["sets"].contains(names["y"])), 2000, 2000)
+    logged = EventAccumulator(names["trainer"].logger.log_dir).Reload().Tags()["scalars"]
+    assert {"ccle/val_coverage", "ccle/val_volume"} <= set(logged)
     assert covers(share(names["band"].contains(names["y"])), 1000, 2000)
 
 

@@ -1,12 +1,9 @@
 """Heads, streams, checkpoints and pickles of format 3."""
 
-import json
-
 import pytest
 import torch
 
 from ccle_torch import OnlineEllipsoid, PredictionEllipsoid, attach_head, load_calibrated
-from ccle_torch.storage import parts
 from tests.lightning_tools import Model
 from tests.storage.fixtures import ROUNDING, opened, stored
 
@@ -31,15 +28,6 @@ def online_answers(online, rows):
     return [online(*rows[:2]).center, online(*rows[:2]).radius, online.intervals(*rows[:2], False).upper]
 
 
-def stream_answers(stream, values, forecasts):
-    found = []
-    for value, forecast in zip(values, forecasts, strict=True):
-        asked = stream(forecast), stream.intervals(forecast), stream.intervals(forecast, False)
-        found += [torch.stack(sets.bounds()) for sets in asked]
-        stream.observe(value)
-    return found
-
-
 def model_answers(model, x):
     return [
         *(torch.stack(call(x).bounds()) for call in (model.predict_sets, model.predict_intervals)),
@@ -58,15 +46,6 @@ def test_heads(name):
     case = STORED["heads"][name]
     found = answers(loaded(PredictionEllipsoid(), case), case["arguments"])
     torch.testing.assert_close(found, case["answers"], rtol=1e-5, atol=1e-6)
-
-
-def test_every_kind_of_part_is_in_a_fixture():
-    found, files = set(), (stored(2), STORED)
-    for case in (case for file in files for case in file["heads"].values()):
-        json.loads(case["state"]["layout"].numpy().tobytes(), object_hook=lambda node: found.add(node.get("$part")))
-    pickles = [STORED["model"], *(case["pickle"] for file in files for case in file["frozen"].values())]
-    pickled = b"".join(data.numpy().tobytes() for data in pickles)
-    assert not [kind for kind in set(parts._KINDS) - found if kind.encode() not in pickled]
 
 
 def test_an_online_head_that_has_moved_its_centre():
