@@ -76,7 +76,9 @@ def fit_correction(
     if reach is not None and (reach.own_width is not None or reach.basis is not None):  # more than a skew was found
         reached = reach(baseline)
         errors = _observed(errors - reached.shift, rows)
-        reach = replace(reach, gain=spread_of(errors / reached.factor), width_range=range_of_widths(reached.factor))
+        reach = replace(reach, width_range=range_of_widths(reached.factor))
+        if adjusts:  # a tuning that is complete has already put the outputs on one scale, and from more rows
+            reach = replace(reach, gain=spread_of(errors / reached.factor))
 
     if adjustment is not None and with_root:
         spread = spread_of(errors)

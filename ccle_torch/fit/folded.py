@@ -87,7 +87,7 @@ class Fit(NamedTuple):
     """b regressions of t targets on d columns.
 
     Args:
-        slope: (b, d, t).
+        slope: (b, d, t), or (1, d, t) if they are pooled.
         intercept: (b, 1, t).
         held_out: Each row's values under the fit without its fold, (b, n, t).
     """
@@ -105,38 +105,42 @@ class Ridge:
         folds: Those of the n rows.
         mask: The rows that each regression observes, (b, n); None for all.
         penalties: Those to choose from.
+        pooled: Whether all b share their slope and their constant.
     """
 
     def __init__(
-        self, columns: Tensor, folds: Folds, mask: Tensor | None = None, penalties: tuple[float, ...] = PENALTIES
+        self,
+        columns: Tensor,
+        folds: Folds,
+        mask: Tensor | None = None,
+        penalties: tuple[float, ...] = PENALTIES,
+        *,
+        pooled: bool = False,
     ) -> None:
-        self._folds, self._penalties = folds, columns.new_tensor(penalties)
+        self._folds = folds
+        self.pooled = pooled
         weights = folds.weights[None] if mask is None else folds.weights * mask
         self._mean = weights[:, None] @ columns / weights.sum(1).clamp_min(_TINY)[:, None, None]
         self._weights = folds.split(weights[..., None]) * (folds.members >= 0)[..., None]
         self._design = folds.split(pad(columns, (0, 1), value=1.0)).sub_(pad(self._mean, (0, 1))[:, None])
-        self._grams = self._design.mT @ (self._design * self._weights)
-        self._spectra: dict[bool, tuple[Tensor, Tensor]] = {}
+        self._grams = self._pool(self._design.mT @ (self._design * self._weights))
+        variances, self._directions = torch.linalg.eigh(self._of_others(self._grams))
+        self._penalised = (variances[..., None] + columns.new_tensor(penalties))[..., None]
 
-    def fit(self, targets: Tensor, *, pooled: bool = False) -> Fit | None:
+    def fit(self, targets: Tensor) -> Fit | None:
         """The mean of the folds' fits to targets (b, n, t), at the surest penalty; None if none beats no fit at all.
 
-        All targets share the penalty, which keeps any exact linear relation among them. If `pooled`, the b
-        regressions share their coefficients too.
+        All targets share the penalty, which keeps any exact linear relation among them.
         """
         targets = self._folds.split(targets)
         weighted = targets * self._weights
-        grams, cross, squares = self._grams, self._design.mT @ weighted, (weighted * targets).sum(2, keepdim=True)
-        if pooled:
-            grams, cross, squares = (moments.mean(0, keepdim=True) for moments in (grams, cross, squares))
-        if pooled not in self._spectra:
-            self._spectra[pooled] = torch.linalg.eigh(self._of_others(grams))
-        variances, directions = self._spectra[pooled]
+        cross = self._pool(self._design.mT @ weighted)
+        squares = self._pool((weighted * targets).sum(2, keepdim=True))
 
         # The axes of a path are regression, fold, column, penalty and target.
-        rotated = directions.mT @ self._of_others(cross)
-        path = _product(directions, rotated[..., None, :] / (variances[..., None] + self._penalties)[..., None])
-        explained = (path * (2 * cross[..., None, :] - _product(grams, path))).sum(2)
+        rotated = self._directions.mT @ self._of_others(cross)
+        path = _product(self._directions, rotated[..., None, :] / self._penalised)
+        explained = (path * (2 * cross[..., None, :] - _product(self._grams, path))).sum(2)
         varying = squares.sum(1).count_nonzero().clamp_min(1)  # a target that is always 0 has no say
         gains = (_log_loss(squares) - _log_loss(squares - explained)).sum((0, 3)) / varying
         sure_gains = gains.mean(0) - self._folds.caution * gains.std(0) / math.sqrt(len(gains))
@@ -144,11 +148,14 @@ class Ridge:
         if not sure_gains[best] > _LEAST_GAIN:
             return None
 
-        coefficients = path[:, :, :, best].expand(len(targets), -1, -1, -1)
+        coefficients = path[:, :, :, best]
         held_out = (self._design @ coefficients).flatten(1, 2)[:, self._folds.places]
         mean = coefficients.mean(1)
         slope, constant = mean[:, :-1], mean[:, -1:]
         return Fit(slope, constant - self._mean @ slope, held_out)
+
+    def _pool(self, moments: Tensor) -> Tensor:
+        return moments.mean(0, keepdim=True) if self.pooled else moments
 
     def _of_others(self, moments: Tensor) -> Tensor:
         """For each fold, the sum of the moments of the folds that train without it."""

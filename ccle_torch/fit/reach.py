@@ -33,8 +33,8 @@ _SQUASH_WIDTH = 2.5  # in mean deviations from the median: a column is nearly li
 # Rows that are wide are thinned to so many values, but never to fewer rows than this.
 _MOST_ELEMENTS = 2**17
 _ENOUGH_ROWS = 2048
-_FEW_OUTPUTS = 3  # so few have too little in common to be worth a regression of their own
-_MOST_OUTPUTS = 64  # more are a field, whose outputs share their regressions, and a sample of them fits those
+_MOST_OUTPUTS = 32  # more are a field, whose outputs share their regressions
+_SAMPLED_OUTPUTS = 64  # of a field, which fit those
 _MOST_STEPS = 4  # enough for widths that differ a thousandfold
 
 # Errors are measured in their mean size.
@@ -42,6 +42,7 @@ _OUTLYING = 3.0  # larger ones pull no harder at the centre
 _TAIL = 2.3  # about where an interval ends
 _SLOPE = 0.3  # how fast the chance of a tail falls with the log width, for about normal errors
 _ONLY_STEP = 1.4  # a step that is taken only once is made this much longer, since the ridge shortens it
+_MOST_ADDED_SKEW = 0.4  # a side that is wrongly short at any output would widen the whole band
 _TINY = 1e-300
 
 
@@ -76,28 +77,30 @@ def fit_reach(baseline: Baseline, errors: Tensor, seed: int, *, ordered: bool, s
 
     rows, gain = baseline.rows, torch.ones_like(errors[0])
     is_field = errors.shape[1] > _MOST_OUTPUTS
-    outputs = sample(errors.shape[1], _MOST_OUTPUTS, seed).to(errors.device)
+    outputs = sample(errors.shape[1], _SAMPLED_OUTPUTS, seed).to(errors.device)
     errors = errors[:, outputs]
     mask = None if rows.mask is None else rows.mask[:, outputs]
     given_skew = 0.0 if baseline.skew is None else baseline.skew[:, outputs]
     steps = _Steps(folds, mask)
     hints, basis = _hints(baseline), _basis(rows, seed)
-    own = _OwnRidge([column[:, outputs] for column in hints(baseline)], folds, mask, is_field=is_field)
+    columns = torch.stack([column[:, outputs].T for column in hints(baseline)], 2)
+    own = Ridge(columns, folds, None if mask is None else mask.T, pooled=is_field)
 
     own_width = shift = shared_width = Term(None, torch.zeros_like(errors))
     if not has_own_scale(rows):
-        own_width = own.fit(lambda log_width: steps.width(errors / log_width.exp()))
+        own_width = _fit_own(own, errors, lambda log_width: steps.width(errors / log_width.exp()), mask)
     scaled = errors / own_width.values.exp()
 
     if basis is not None:
-        shared = _SharedRidge(basis(rows), folds, is_field=is_field)
+        shared = Ridge(basis(rows)[None], folds)
         if shifts and not is_field:
-            shift = shared.fit(steps.centre(scaled - explained_by_skew(scaled, baseline)))
+            shift = _fit_shared(shared, steps.centre(scaled - explained_by_skew(scaled, baseline)))
         if not has_own_scale(rows):
-            shared_width = shared.fit(_ONLY_STEP * steps.width(scaled - shift.values))
+            step = _ONLY_STEP * steps.width(scaled - shift.values)
+            shared_width = _fit_shared(shared, step.mean(1, keepdim=True) if is_field else step)
     standard = (scaled - shift.values) / shared_width.values.exp()
 
-    skew = own.fit(lambda added: steps.skew(standard, given_skew + added))
+    skew = _fit_own(own, errors, lambda added: steps.skew(standard, given_skew + added), mask, _MOST_ADDED_SKEW)
 
     if all(term.regression is None for term in (own_width, shift, shared_width, skew)):
         return None
@@ -115,7 +118,7 @@ def fit_reach(baseline: Baseline, errors: Tensor, seed: int, *, ordered: bool, s
 
 def range_of_widths(factors: Tensor) -> Tensor:
     """`Reach.width_range`, from its factors at the fit rows while its gain is still 1."""
-    return torch.stack(_range(factors.log(), is_field=factors.shape[1] > _MOST_OUTPUTS))
+    return torch.stack(_range(factors.log()))
 
 
 def explained_by_skew(errors: Tensor, baseline: Baseline) -> Tensor:
@@ -167,61 +170,39 @@ class _Steps:
         return (values * self._weights).sum(0)
 
 
-class _OwnRidge:
-    """Regresses each output on its own hints. A stage is pooled over the outputs, or else fits how each differs."""
-
-    def __init__(self, hints: list[Tensor], folds: Folds, mask: Tensor | None, *, is_field: bool) -> None:
-        self._is_field = is_field
-        self._observed = 1.0 if mask is None else mask.double()
-        if is_field:
-            self._stages = [True]
-        elif hints[0].shape[1] > _FEW_OUTPUTS:
-            self._stages = [True, False]
-        else:
-            self._stages = [False]
-        self._zeros = torch.zeros_like(hints[0])
-        self._ridge = Ridge(torch.stack([hint.T for hint in hints], 2), folds, None if mask is None else mask.T)
-
-    def fit(self, step_from: Callable[[Tensor], Tensor]) -> Term:
-        """The sum of as many steps as help. `step_from` gives the next one from the values so far."""
-        values, fits = self._zeros, []
-        steps = step_from(values)
-        for pooled in self._stages:
-            for _ in range(_MOST_STEPS):
-                fit = self._ridge.fit(steps.T[..., None], pooled=pooled)
-                if fit is None:
-                    break
-                fits.append(fit)
-                values = values + fit.held_out[..., 0].T * self._observed
-                steps = step_from(values)
-        if not fits:
-            return Term(None, values)
-        slope = torch.cat([fit.slope for fit in fits], 2).sum(2).T
-        intercept = torch.cat([fit.intercept for fit in fits], 2).sum((1, 2))
-        if self._is_field:
-            slope, intercept = slope[:, :1], intercept.mean(0, keepdim=True)
-        return Term(Regression(slope, intercept, *_range(values, self._is_field)), values)
+def _fit_own(
+    ridge: Ridge, errors: Tensor, step_from: Callable[[Tensor], Tensor], mask: Tensor | None, most: float = math.inf
+) -> Term:
+    """As many steps on the hints as help, within +-`most`. `step_from` gives the next from the values so far."""
+    values, fits = torch.zeros_like(errors), []
+    for _ in range(_MOST_STEPS):
+        fit = ridge.fit(step_from(values).T[..., None])
+        if fit is None:
+            break
+        fits.append(fit)
+        values = (values + fit.held_out[..., 0].T).clamp(-most, most)
+        if mask is not None:
+            values = values * mask
+    if not fits:
+        return Term(None, values)
+    slope = torch.cat([fit.slope for fit in fits], 2).sum(2).T
+    intercept = torch.cat([fit.intercept for fit in fits], 2).sum((1, 2))
+    if ridge.pooled:
+        intercept = intercept.mean(0, keepdim=True)
+    return Term(Regression(slope, intercept, *_range(values)), values)
 
 
-class _SharedRidge:
-    """Regresses each output on the basis, or for a field the mean of all."""
-
-    def __init__(self, columns: Tensor, folds: Folds, *, is_field: bool) -> None:
-        self._is_field = is_field
-        self._ridge = Ridge(columns[None], folds)
-
-    def fit(self, targets: Tensor) -> Term:
-        if self._is_field:
-            targets = targets.mean(1, keepdim=True)
-        if (fit := self._ridge.fit(targets[None])) is None:
-            return Term(None, torch.zeros_like(targets))
-        values = fit.held_out[0]
-        return Term(Regression(fit.slope[0], fit.intercept[0, 0], *_range(values, self._is_field)), values)
+def _fit_shared(ridge: Ridge, step: Tensor) -> Term:
+    """One step on the basis, if it helps."""
+    fit = ridge.fit(step[None])
+    if fit is None:
+        return Term(None, torch.zeros_like(step))
+    return Term(Regression(fit.slope[0], fit.intercept[0, 0], *_range(fit.held_out[0])), fit.held_out[0])
 
 
-def _range(values: Tensor, is_field: bool) -> tuple[Tensor, Tensor]:
+def _range(values: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest of values (n, j), for each output or for all of a field's together."""
-    if is_field:
+    if values.shape[1] > _MOST_OUTPUTS:
         values = values.reshape(-1, 1)
     return values.amin(0), values.amax(0)
 

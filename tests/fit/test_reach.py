@@ -41,7 +41,7 @@ def test_the_ridge_is_weighted_least_squares_without_each_fold(ordered, pooled):
     x, mask = rng.normal(size=(2, n, 3)), rng.random((2, n)) < 0.8
     y = x @ rng.normal(size=(3, 1)) + 0.1 * rng.normal(size=(2, n, 1))
     folds = Folds.of(torch.tensor(y[0]), torch.tensor(clusters), ordered=ordered)
-    fit = Ridge(torch.tensor(x), folds, torch.tensor(mask), (penalty,)).fit(torch.tensor(y), pooled=pooled)
+    fit = Ridge(torch.tensor(x), folds, torch.tensor(mask), (penalty,), pooled=pooled).fit(torch.tensor(y))
 
     weights = mask / np.bincount(clusters)[clusters] / len(set(clusters))
     means = (weights[..., None] * x).sum(1, keepdims=True) / weights.sum(1)[:, None, None]
