@@ -55,6 +55,9 @@ class OnlineEllipsoid(packing.PackedModule):
             raise ValueError(
                 f"`head` must be a PredictionEllipsoid, like `model.prediction_ellipsoid`, got {type(head).__name__}."
             )
+        self._start(head, rate, recenter)
+
+    def _start(self, head: PredictionEllipsoid, rate: float, recenter: bool) -> None:
         self.__dict__["head"] = head  # not a child: its state is packed with this module's, and loads with it or not
         self.rate = inputs.check_non_negative("rate", rate)
         self.recenter: bool = inputs.check_choice("recenter", recenter, (True, False))
@@ -202,15 +205,12 @@ class OnlineEllipsoid(packing.PackedModule):
     def _restore(self, state: dict[str, Any]) -> None:
         if "learners" not in state:
             state = format_3_streams.online(state)
-        restored = OnlineEllipsoid(head_from_state(state["head"]), state["rate"], recenter=state["recenter"])
+        self._start(head_from_state(state["head"]), state["rate"], state["recenter"])
+        self.rows_seen, self._misses = state["rows_seen"], state["misses"]
         for name, (arrays, past) in state["learners"].items():
-            learner = restored._trackers.get(name, restored._offset)
+            learner = self._trackers.get(name, self._offset)
             learner.load(arrays)
             learner.past = Past(**past)
-        self.__dict__["head"] = restored.head
-        self.rate, self.recenter = restored.rate, restored.recenter
-        self.rows_seen, self._misses = state["rows_seen"], state["misses"]
-        self._trackers, self._offset = restored._trackers, restored._offset
 
 
 def _keys(rows: Rows) -> np.ndarray:

@@ -44,7 +44,7 @@ def stream(state: dict[str, Any]) -> dict[str, Any]:
             given = _queue(pending, now)
         else:
             excess, given = excess[:, None, None], pending.swapaxes(0, 1)[:, :, None]
-        ledger = {"excess": excess, "given.items": given.clip(-1e30), "most_outstanding": np.full(excess.shape, h)}
+        ledger = {"excess": excess, "given.items": given.clip(-1e30), "most_outstanding": np.full((m, 1, 1), h)}
         arrays.update(_flattened({f"ledgers.{kind}": ledger}))
     panel = {path: torch.tensor(np.ascontiguousarray(array)) for path, array in arrays.items()}
     return {**new, "ids": list(range(m)), "shape": [m, h, d], "now": now, "kinds": kinds, "panel": panel}

@@ -1,7 +1,8 @@
 """The count of misses, which moves the thresholds. This file alone carries the guarantee, whatever the learners do.
 
 Take the sets of one kind that are given to one series, or to one step and variable of it. A set is outstanding from
-when it is given until its last value is due. Let k be the most that are ever outstanding at once. Then on any stream,
+when it is given until its last value is due. Let k be the most forecasts of the series that ever have such sets
+outstanding at once. Then on any stream,
 
     misses <= alpha n + 40 + 5 k    among the first n sets that are settled.
 
@@ -29,7 +30,7 @@ class Ledger(Learner):
     def __init__(self, shape: Shape, leads: np.ndarray) -> None:
         self.given = Queue(shape, leads, np.float32)
         self.excess = np.zeros(shape[:-1])
-        self.most_outstanding = np.ones(shape[:-1], np.float32)
+        self.most_outstanding = np.ones((shape[0], 1, 1))
 
     @property
     def allowance(self) -> np.ndarray:
@@ -55,7 +56,8 @@ class Ledger(Learner):
 
         Hits on `idle` values pay for earlier misses, but earn no credit that would narrow later sets.
         """
-        self.most_outstanding[...] = np.maximum(self.most_outstanding, self.given.waiting()[..., 0])
+        outstanding = self.given.waiting()[..., 0].max((1, 2), keepdims=True)
+        self.most_outstanding = np.maximum(self.most_outstanding, outstanding)
         thresholds = self.given.pop(now)
         settled = ~np.isnan(scores + thresholds).any(-1)
         missed = (scores > thresholds).any(-1)

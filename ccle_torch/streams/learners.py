@@ -171,7 +171,7 @@ class RobustMeans(RunningMeans):
 class Regression(Learner):
     """Ridge regressions with forgetting, one for each entry of (m, h, d), on features and targets near size 1."""
 
-    _CHANCE = 0.5  # the sum of squares that one useless feature explains, given the forgetting and the penalty
+    _CHANCE = 0.35  # the sum of squares that one useless feature explains, given the forgetting and the penalty
 
     def __init__(self, shape: Shape, features: int) -> None:
         self.products = np.zeros((*shape, features, features + 1), np.float32)  # X'X beside X'y
@@ -180,10 +180,10 @@ class Regression(Learner):
     def __call__(self, rows: np.ndarray, features: np.ndarray) -> np.ndarray:
         return (features * self.coefficients[rows]).sum(-1)
 
-    def update(self, features: np.ndarray, targets: np.ndarray, worth: np.ndarray) -> None:
-        """Learn from one row for each regression, which counts as `worth` rows."""
+    def update(self, features: np.ndarray, targets: np.ndarray, damping: np.ndarray, worth: np.ndarray) -> None:
+        """Learn from one row for each regression, which is divided by `damping` and counts as `worth` rows."""
         worth = np.where(np.isnan(targets), 0, worth)[..., None].astype(np.float32)
-        rows = filled(np.concatenate([features, targets[..., None]], -1, dtype=np.float32))
+        rows = filled(np.concatenate([features, targets[..., None]], -1) / damping[..., None]).astype(np.float32)
         self.products *= MEMORY ** worth[..., None]
         self.products += (worth * rows[..., :-1])[..., None] * rows[..., None, :]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ccle_torch.streams.learners import TINY, filled, known_mean
 
-_POOLED = 1000  # scores beyond a pooled quantile; more would make it no better
+_POOLED = 5000  # scores beyond a pooled quantile; more would make it no better
 _FEW = 3  # scores beyond an entry's own quantile; with fewer, one wild score would decide it
 _VAGUE = 0.7  # a guess at a log size with more variance than this is worth less than two errors of the entry's own
 

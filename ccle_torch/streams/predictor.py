@@ -33,6 +33,7 @@ FORECAST, CENTER, SCALE, UNIT = range(4)
 LIVELY, INTERMITTENT, NEARLY_DEAD = range(3)
 
 _STILLNESS = [0.3, 0.7]  # the shares of repeated values from which an entry is intermittent, and nearly dead
+_KINDS = 6  # of peers at one step and variable: three activities, each forecast as zero or not
 _STUCK = 50  # a value that has repeated so often teaches nothing more, and would push out what is known of the noise
 _USUAL = np.array([0, 0.25, 0.75])  # the weights of the running means in a usual size
 _LEAST, _MOST = 0.35, 15.0  # scales, in units: a linear fit can go negative, and one residual must not decide it
@@ -108,7 +109,7 @@ class Predictor(Learner):
             return Prediction(earlier, self.features.get(rows, now))
         forecast = np.where(is_new, forecast, earlier[..., FORECAST])
         if self._lines is None:
-            self._lines = SizeLines(self._entries(slice(None), 0.0), 6 * forecast[0].size)
+            self._lines = SizeLines(self._entries(slice(None), 0.0), _KINDS * forecast[0].size)
         entries = self._entries(rows, filled(forecast))
         unit = self._lines.sizes(entries)
         season, before = self.seasons.look_back(rows, self._leads, now)
@@ -126,7 +127,7 @@ class Predictor(Learner):
             filled(level + spread * season[..., VALUES], self.level.means[rows, ..., MEDIUM]) - forecast,
         ]
         change = last - level - spread * before[..., VALUES]
-        limit = np.fmin(3 * self.errors.clipper.record[rows] / unit, 1e3)[..., None]
+        limit = np.fmin(3 * self.errors.clipper.record[rows] / unit, 30)[..., None]
         for_centre = _features([(guess - bias) / unit for guess in guesses] + [change / unit], limit)
         fitted = self.centre(rows, for_centre)
         center = forecast + bias + filled(fitted * unit)
@@ -147,7 +148,7 @@ class Predictor(Learner):
         scale = filled(np.maximum(scale, 1e-14 * np.abs(center)), np.inf)  # below this, rounding decides what is inside
 
         given = np.stack([forecast, center, scale, np.where(entries.seen > 0, unit, np.nan)], -1)
-        features = np.concatenate([for_centre, for_scale, clipped(fitted, 1e3)[..., None]], -1)
+        features = np.concatenate([for_centre, for_scale, fitted[..., None]], -1)
         return Prediction(np.where(is_new[..., None], given, earlier), features)
 
     def keep(self, rows: np.ndarray, prediction: Prediction, now: int) -> None:
@@ -165,6 +166,7 @@ class Predictor(Learner):
         overlap = self.given.waiting()[..., FORECAST]
         forecast, center, scale, unit = np.moveaxis(self.given.pop(now), -1, 0)
         for_centre, for_scale, fitted = np.split(self.features.pop(now), [_CENTRE_FEATURES, -1], -1)
+
         settled = ~np.isnan(value - forecast)
         moved = settled & (value != self.previous) & (value != forecast)
         self.previous = np.where(settled, value, self.previous)
@@ -180,33 +182,18 @@ class Predictor(Learner):
         usable = np.where(stuck, np.nan, value)
 
         surprises = np.minimum(self.sizes.learn(np.abs(usable - center), self.worth, moved) / unit, _MOST) - 1
-        # Once the noise has fallen, the slowest mean would stay high for hundreds of steps, so it is tied to the next.
-        slow = self.sizes.means[..., SLOW]
-        np.minimum(slow, 2 * self.sizes.means[..., MEDIUM], out=slow, where=moved)
         # Far-out rows have noisy targets, and those of one upheaval would otherwise decide the coefficients.
-        damping = np.sqrt(1 + (for_scale**2).sum(-1) / 3)
-        self.scale.update(for_scale / damping[..., None], surprises / damping, self.worth)
-
+        self.scale.update(for_scale, surprises, np.sqrt(1 + (for_scale**2).sum(-1) / 3), self.worth)
         errors = self.errors.learn(usable - forecast, self.worth, moved)
-        usual = self.sizes.means @ _USUAL + TINY
-        # Noise seldom puts the means more than 1.5 units apart, so the slower ones are then out of date.
-        fast = self.errors.means[..., :1]
-        self.errors.means = fast + clipped(self.errors.means - fast, 1.5 * usual[..., None])
-        self.last_error = filled(errors, fast[..., 0])[:, :1]
-        # Rows are weighted so that none is more than three units off, as in robust regression. The floor keeps a
-        # stretch that was predicted almost exactly from outweighing all that follow it.
-        residuals = errors - (center - forecast)
-        size = np.fmax(np.maximum(usual, 0.01 * self.errors.clipper.record), np.abs(residuals) / 3)
-        targets = (residuals + fitted[..., 0] * unit) / size
-        self.centre.update(clipped(for_centre * (unit / size)[..., None], 30), clipped(targets, 1e3), self.worth)
+        residuals = (errors - (center - forecast)) / unit
+        # Rows are shrunk so that none is more than three units off, as in robust regression.
+        self.centre.update(for_centre, residuals + fitted[..., 0], np.maximum(np.abs(residuals) / 3, 1), self.worth)
+        self.last_error = filled(errors, self.errors.means[..., FAST])[:, :1]
+        self._hasten_slow_means(moved)
 
-        level = np.where(self.level.count > 0, self.level.means[..., SLOW], value)
-        deviation = np.sign(value - level) * self.spread.learn(np.abs(value - level), 1, moved.any(1, keepdims=True))
-        self.level.update(level + deviation)
-        self.last = filled(level + deviation, filled(center[:, :1], self.last))
+        deviation = self._follow_level(value, center[:, :1], moved.any(1, keepdims=True))
         spread = self.spread.means[..., SLOW] + TINY
         self.seasons.update([deviation / spread, known_mean(errors, 1) / spread, known_mean(surprises, 1)], now)
-
         if now % _FIT_EVERY == 0:
             for regression in (self.centre, self.scale):
                 regression.fit(3 * self._leads[:, None] + self.activity())
@@ -217,6 +204,22 @@ class Predictor(Learner):
         scores = clipped((value - center) / scale, 1e30)  # a scale that was still zero gives some that would overflow
         return scores, np.select([settled & np.isnan(unit), stuck | resting], [np.inf, np.nan], clipped(scores, 100))
 
+    def _hasten_slow_means(self, moved: np.ndarray) -> None:
+        """After a change they would be out of date for hundreds of steps, so they are tied to the faster ones."""
+        slow = self.sizes.means[..., SLOW]
+        np.minimum(slow, 2 * self.sizes.means[..., MEDIUM], out=slow, where=moved)
+        fast = self.errors.means[..., FAST, None]
+        by_noise = 1.5 * self.sizes.means @ _USUAL  # noise alone seldom puts the errors' means further apart
+        self.errors.means = fast + clipped(self.errors.means - fast, by_noise[..., None])
+
+    def _follow_level(self, value: np.ndarray, expected: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        """Learn from the value itself, and return its clipped deviation from the level."""
+        level = np.where(self.level.count > 0, self.level.means[..., SLOW], value)
+        deviation = np.sign(value - level) * self.spread.learn(np.abs(value - level), 1, moved)
+        self.level.update(level + deviation)
+        self.last = filled(level + deviation, filled(expected, self.last))
+        return deviation
+
     def _entries(self, rows: np.ndarray | slice, forecast: np.ndarray | float) -> Entries:
         """Peers in size are as active, at the same step and variable, and alike in whether they are forecast as 0."""
         # In a series that mostly stands still, a mean is far below the size of the next event.
@@ -224,7 +227,8 @@ class Predictor(Learner):
         size = np.maximum(self.sizes.means[rows] @ _USUAL, floor)
         magnitude = np.where(self.magnitudes.count[rows] > 0, self.magnitudes.means[rows] @ _USUAL, np.abs(forecast))
         places = np.arange(size[0].size).reshape(size.shape[1:])
-        return Entries(size, self.sizes.count[rows], magnitude, 6 * places + 2 * self.activity(rows) + (magnitude > 0))
+        kinds = 2 * self.activity(rows) + np.where(magnitude > 0, 1, 0)
+        return Entries(size, self.sizes.count[rows], magnitude, _KINDS * places + kinds)
 
 
 def _features(columns: list[np.ndarray], limit: np.ndarray | float) -> np.ndarray:

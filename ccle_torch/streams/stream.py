@@ -39,9 +39,9 @@ class ForecastStream(packing.PackedModule):
     first ids for all its series name them in order, and until then their ids are their positions.
 
     On any stream whatever, the first n sets of one kind that a series is given miss at most alpha n + 40 + 5 k times,
-    where k is the most of them that were ever outstanding at once. With `simultaneous=False` this holds for each step
-    and variable. Nothing is promised for one forecast or a short stretch, and sets are unbounded while the bound could
-    not otherwise be kept. A call that fails changes nothing.
+    where k is the most of its forecasts that ever wait for values at once. With `simultaneous=False` this holds for
+    each step and variable. Nothing is promised for one forecast or a short stretch, and sets are unbounded while the
+    bound could not otherwise be kept. A call that fails changes nothing.
 
     Args:
         alpha: The share of misses to aim for: 0.1 gives 90% coverage.

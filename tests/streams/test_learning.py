@@ -61,6 +61,15 @@ def test_faults_do_no_lasting_harm(kind):
     assert not [name for name, size, held in zip(FAULTS, sizes, coverage, strict=True) if size > 1.5 or held < least]
 
 
+def test_one_shock_does_not_decide_the_bands_of_a_long_horizon():
+    walks, h = noise(331, 4).cumsum(0), 36
+    walks[230] += 500
+    forecasts = np.repeat(walks[:, :, None], h, 2)
+    band = ForecastStream().calibrate(walks[1:], forecasts[:-1]).intervals(forecasts[-1])
+    best = 2 * np.quantile((np.abs(noise(5000, h).cumsum(1)) / np.sqrt(np.arange(1, h + 1))).max(1), 0.9)
+    assert (band.width.numpy() / np.sqrt(np.arange(1, h + 1))).mean() < 3 * best
+
+
 def test_a_forecaster_that_was_exact_for_a_while():
     path = 1e6 * noise(400, 2).cumsum(0)
     values = path + noise(400, 2, seed=1) * (np.arange(400) >= 100)[:, None]
@@ -105,7 +114,7 @@ def test_a_regression_follows_its_peers_unless_its_own_rows_say_otherwise():
     truth[0] = [-0.5, 0.5, 0]
     for x, error in zip(noise(200, 40, 1, 1, 3), noise(200, 40, 1, 1, seed=1), strict=True):
         error[1] = np.nan
-        regression.update(x, (x * truth).sum(-1) + error, np.ones((40, 1, 1)))
+        regression.update(x, (x * truth).sum(-1) + error, *np.ones((2, 40, 1, 1)))
     regression.fit(np.zeros((40, 1, 1), int))
     errors, alone = np.abs(regression.coefficients - truth), 1 / np.sqrt(200)
     assert errors[0].max() < 4 * alone
