@@ -18,7 +18,7 @@ from ccle_torch.streams.learners import Learner, clipped
 
 _STABLE_ROWS = 50  # a full step for more rows in flight than this would overshoot
 _REMEMBERED_ROWS, _REMEMBERED_VALUES = 100_000, 2**23
-_TETHER = 0.5  # how far the log of a factor may be from its anchor
+_TETHER = 0.75  # how far log(factor) may be from its anchor: enough to follow a doubling of the noise at full speed
 _LIMIT = 50.0  # on the anchor
 
 
