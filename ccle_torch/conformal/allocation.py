@@ -24,6 +24,7 @@ _RIDGE_SHARE = 1 / 3
 # In place of the paper's step, which regresses on all the rows, a ridge gets up to this share. With less, it would lose
 # much where every feature is useful.
 _STEP_RIDGE_SHARE = 3 / 4
+_RANKED_MISSES = 5  # it leaves rows for about so many, or half, since a rank among fewer follows an outlier
 # The shares that fit the group's correction. A tuning leaves little to correct.
 _UNTUNED_FIT_SHARE = 1 / 2
 _TUNED_FIT_SHARE = 1 / 5
@@ -139,9 +140,7 @@ def allocate(
     if options.adaptive:
         return _behind_tuning(size, int(_ADAPTIVE_SHARE * size), outline, options, wide=False)
     if ridge_replaces_step(outline, options, ordered=ordered):
-        # Many groups can give the ridge its rows with a smaller share of each.
-        wanted = _ROWS_A_FEATURE * (outline.features + outline.outputs) / outline.rows
-        tuning = rows_to_set_aside(size, int(min(max(wanted, _RIDGE_SHARE), _STEP_RIDGE_SHARE) * size), options.alpha)
+        tuning = _ridge_rows(size, outline, options)
         return Allocation(tuning, fit=tuning)  # no more can be spared, so the same rows serve twice
     if needs_ridge(outline, options):
         return _behind_tuning(size, int(_RIDGE_SHARE * size), outline, options, wide=False)
@@ -203,6 +202,15 @@ def ridge_replaces_step(outline: Outline, options: Options, *, ordered: bool) ->
     rows = outline.smallest_group(options.alpha)
     can_spare_half = rows >= 4 * options.rows_needed
     return can_spare_half and outline.features > _FEW_FEATURES and rows < _ROWS_A_FEATURE * outline.features
+
+
+def _ridge_rows(size: int, outline: Outline, options: Options) -> int:
+    """How many of a group's rows tune the ridge that replaces the paper's step."""
+    # Many groups can give the ridge its rows with a smaller share of each.
+    share = _ROWS_A_FEATURE * (outline.features + outline.outputs) / outline.rows
+    share = min(max(share, _RIDGE_SHARE), _STEP_RIDGE_SHARE)
+    ranked = min(_RANKED_MISSES * options.rows_needed, size // 2)
+    return rows_to_set_aside(size, min(int(share * size), size - ranked), options.alpha)
 
 
 def _behind_tuning(size: int, tuning: int, outline: Outline, options: Options, *, wide: bool) -> Allocation:
