@@ -26,7 +26,7 @@ _BROADEST_SHARE, _BROADEST_HINGE = 0.18, 1.4  # this share of the other rows cou
 _SIZE_GAINS = (0.8, 0.9, 1.0, 1.1, 1.2, 1.35, 1.5, 1.8)  # early stopping more often leaves the size too flat
 _SURE_UNITS = 400  # with fewer rows or clusters, the gain that they choose is noisy, and is shrunk towards 1
 _EVEN_LEVEL = 0.2  # coverage is evened out at this miscoverage or more, where there are rows enough to see it
-_DAMPING = 0.9  # of the gain that covers all rows alike: the mean size is less if the largest sets cover a little less
+_DAMPING = 0.93  # of the gain that covers all rows alike: the mean size is less if the largest sets cover a little less
 
 
 class FittedScale(NamedTuple):

@@ -28,8 +28,9 @@ from ccle_torch.models.table.centres import Stack, Term
 from ccle_torch.models.table.inputs import in_chunks
 from ccle_torch.rows import folds
 
-EXPERTS = 3  # are tried, each a stage of the progress bar
+EXPERTS = 4  # at most are tried, each a stage of the progress bar
 _RIVALRY = 0.25  # a model of the target rivals the prediction if its log size is at most this much larger
+_SIDE_EFFORT = 0.25  # for a model of the residual once there is such a rival, which leaves it little to find
 _LEAST_ROWS = 12  # that observe an output, for any model of it: four for each fold of the trees
 _FOLDS = 5  # for the weights, which are cheap to fit
 _COMMON_PRIOR = 10.0  # in rows: shrinks the weights that outputs share towards 0,
@@ -96,7 +97,7 @@ def fit_stack(table: Table, linear: LinearFit, advance: Callable[[], object]) ->
 def _fit_experts(
     table: Table, linear: LinearFit, coordinates: Tensor, from_features: int, advance: Callable[[], object]
 ) -> list[_Expert]:
-    """Learn the target afresh if a kernel shows that this can rival the prediction, and otherwise the residual."""
+    """Try a kernel of each kind. The other learners take the target only if its kernel rivals the prediction."""
     errors, target = linear.ridge.errors, table.target
     # Residuals that the network has partly memorised are neither learned from nor used to weigh rows.
     first_row = max(linear.first_row, table.first_honest_row(errors))
@@ -113,16 +114,16 @@ def _fit_experts(
         modelled = table.mask * sum(term.weights for term in terms)
         return _Expert(terms, (held_out - (target - errors)) * modelled, "target")
 
-    def of_residual(learner: Learner) -> _Expert:
+    def of_residual(learner: Learner, effort: float = 1.0) -> _Expert:
         advance()
-        task = Task(coordinates, errors, robust, table.clusters, table.generator)
+        task = Task(coordinates, errors, robust, table.clusters, table.generator, effort)
         terms, held_out = _fit_terms(learner, task, table.mask, first_row)
         return _Expert(terms, held_out * table.mask, "residual")
 
     first = of_target(fit_kernel)
     size = log_size((errors - first.change)[table.judging], table.alpha)
     if first.terms and size < log_size(errors[table.judging], table.alpha) + _RIVALRY:
-        experts = [first, of_target(fit_boosting), of_target(fit_perceptron)]
+        experts = [first, of_residual(fit_kernel, _SIDE_EFFORT), of_target(fit_boosting), of_target(fit_perceptron)]
     else:
         experts = [first, of_residual(fit_kernel), of_residual(fit_boosting)]
     return [expert for expert in experts if expert.terms]
@@ -146,7 +147,8 @@ def _fit_terms(learner: Learner, task: Task, mask: Tensor, first_row: int) -> tu
         if not width or count < _LEAST_ROWS or independent_units(count, clusters) < _FOLDS:
             continue
         values = task.values[rows][:, outputs > 0]
-        own = Task(task.coordinates[rows], values, task.weights[rows], clusters, task.generator, 1 / len(output_sets))
+        effort = task.effort / len(output_sets)
+        own = Task(task.coordinates[rows], values, task.weights[rows], clusters, task.generator, effort)
         if fitted := learner(own):
             model, predictions = fitted
             terms.append(Term(model, width, outputs))
