@@ -35,6 +35,7 @@ from ccle_torch.rows.folds import effective_rows, sample
 from ccle_torch.rows.rows import Rows
 
 _MOST_MISSES = 2000  # intervals rank at most this many over alpha: their miss rate is then within about 2% of alpha
+_COMPARED_ROWS = 32  # two models' widths are compared on the same rows, so few are needed
 _LEAST_HIGH_SHARE = 0.2  # rarer misses would say too little of how they gather in some blocks
 
 
@@ -148,10 +149,11 @@ def score_group(
 
     values = defaultdict(list)
     for scorer, part, stored in zip(models, parts, is_stored.split([len(part) for part in parts]), strict=True):
+        to_final_units = 1.0 if scorer is model else _width_ratio(scorer, model, group, rows, part)
         for chunk in scorer.layout.chunks(len(part)):
             baseline = scorer.baseline(rows.take(part[chunk]))
             spans = scorer.corrections[group].spans(baseline)
-            z = spans.standardised(baseline.rows)
+            z = spans.standardised(baseline.rows).mul_(to_final_units)
             store.add(baseline.rows, spans, z, stored[chunk])
             values["band"].append(z.abs().amax(1) * (1 + TIES))
             if has_distance:
@@ -184,6 +186,19 @@ def score_group(
         errors=store.errors(kept_sampling, fit_positions=members[split.fit[members]], seed=options.seed),
         worth=worth,
     )
+
+
+def _width_ratio(other: Model, final: Model, group: int, rows: Rows, positions: Tensor) -> float:
+    """How many times as wide as the final model's another one's intervals are, at some of the rows at `positions`.
+
+    A fit without a noisy stretch is narrower than the final one, which has already allowed for that noise. Unless its
+    errors are put in the final model's units, intervals are widened for that stretch twice.
+    """
+    if not len(positions):
+        return 1.0
+    rows = rows.take(positions[:: math.ceil(len(positions) / _COMPARED_ROWS)])
+    widths = [model.corrections[group].spans(model.baseline(rows)).width for model in (other, final)]
+    return float((widths[0] / widths[1]).log().mean().exp())
 
 
 def _ball_scores(rows: Rows, members: Tensor) -> Tensor:
