@@ -20,6 +20,9 @@ from ccle_torch.models.model import Model
 from ccle_torch.rows.folds import BLOCKS, by_group, shuffled, turns_within
 
 LEAST_TUNING_ROWS = 4  # two to fit on and two to choose by
+# Fewer than four clusters cannot validate a regression. They only show each output's spread, for which two will do.
+_LEAST_REGRESSION_CLUSTERS = 4
+_SPREAD_CLUSTERS = 2
 _STRETCHES = 4  # ordered rows are held out a quarter at a time,
 _GAP = 1 / 16  # and this share of them beside that quarter is left out too
 _TUNING_ONCE_SHARE = 2 / 3  # of the rows are not ranked, so that tuning on every other stretch still has nearly a third
@@ -156,7 +159,10 @@ def _queues(outline: Outline, options: Options) -> _Queues:
 
 def _spare_clusters(count: int, needed: int) -> int:
     """Few clusters are worth more ranked than fitted, so a sixth of the surplus is spared, rising to half."""
-    return max(math.ceil((count - needed) / 6), (count - 4 * needed) // 2)
+    spare = max(math.ceil((count - needed) / 6), (count - 4 * needed) // 2)
+    if spare < _LEAST_REGRESSION_CLUSTERS:
+        return min(spare, _SPREAD_CLUSTERS)
+    return spare
 
 
 def _places(ranked: Tensor, groups: Tensor | None) -> Tensor:
