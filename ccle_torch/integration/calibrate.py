@@ -146,8 +146,16 @@ class Calibrator:
         if self.findings.transfer_hooks is None:
             self.findings.transfer_hooks = self.source.changing_hooks(trainer, model)
         dtype = borrowing.Placement.of(model).dtype
-        hooks, datamodule = self.findings.transfer_hooks, self.source.datamodule
-        attachment = Attachment(head, reader, shard.weights, dtype, input_range, hooks, datamodule)
+        attachment = Attachment(
+            head,
+            reader,
+            shard.weights,
+            dtype,
+            input_range,
+            self.findings.transfer_hooks,
+            self.source.datamodule,
+            saw_edits=self.findings.is_edited and not self.findings.has_replayed,
+        )
         return Outcome(attachment, evaluation, warnings, _sample(shard.columns))
 
     def _tune(self, trainer: Any, model: Any, reader: Reader, options: dict[str, Any], shard: Shard) -> None:

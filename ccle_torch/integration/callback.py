@@ -240,7 +240,7 @@ class CCLECallback(Callback, _StandaloneCallback):
 
     @override
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        self._current.raise_postponed()
+        self._current.messages.raise_postponed()
 
     @override
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:

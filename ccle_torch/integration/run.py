@@ -12,31 +12,33 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from ccle_torch.integration import emergencies, reporting
 from ccle_torch.integration.calibrate import Calibrator, Outcome
 from ccle_torch.integration.checkpoints import darts
 from ccle_torch.integration.checkpoints.saves import Saves
-from ccle_torch.integration.checks import setup
+from ccle_torch.integration.checks import loaders, setup
+from ccle_torch.integration.checks.edits import EditWatch
 from ccle_torch.integration.checks.preflight import Preflight
 from ccle_torch.integration.checks.units import RecentLosses
 from ccle_torch.integration.distributed import collectives, lockstep, shards, spawn
+from ccle_torch.integration.messages import Messages
 from ccle_torch.integration.model import identity, overrides
 from ccle_torch.integration.model.attachment import Attachment, attach, calibrated_attachment
 from ccle_torch.integration.model.fingerprints import current_weights
-from ccle_torch.integration.rows import samplers, sources
+from ccle_torch.integration.rows import sources
 from ccle_torch.integration.rows.choice import ChosenLoader
 from ccle_torch.integration.rows.collection import Collector
 from ccle_torch.integration.rows.loop import Loop, is_shown, needs_replay
 from ccle_torch.integration.rows.sources import Source
 from ccle_torch.metrics.evaluation import Evaluation
-from ccle_torch.rows.warn import CoverageWarning, warn
+from ccle_torch.rows.warn import CoverageWarning
 
 
 class Phase(Enum):
@@ -93,6 +95,7 @@ class Run:
             calibrator.start(trainer)
         self.loader = ChosenLoader(trainer, model, plan.loader, inherited)
         self.saves = Saves(trainer, model, self, plan.amends)
+        self.messages = Messages(trainer)
         self.losses = RecentLosses()
         self._preflight = Preflight(trainer, model)
         self._every_rank_loops = not setup.may_skip_ranks(trainer, model)
@@ -103,8 +106,8 @@ class Run:
         self._evaluations: dict[int, Evaluation] = {}  # the latest, by loader
         self._tested: Attachment | None = None
         self._inspected_loader: Any = None
-        self._said: set[str] = set()
-        self._postponed: CoverageWarning | None = None
+        self._has_validated = False  # in a loop that is no sanity check
+        self._warnings = WeakKeyDictionary[Attachment, list[UserWarning]]()  # of each head, until it is known to stay
         self._predicting = ExitStack()
 
     # Before training
@@ -123,36 +126,23 @@ class Run:
         with self._protecting_the_fit():
             source = self._source()
             if self._reads_ahead(source):
-                self._say(self._preflight.read_ahead(self.calibrator.previewer(source)))
+                self.messages.say(self._preflight.read_ahead(self.calibrator.previewer(source)))
             self.calibrator.training = sources.training_source(self.trainer)
             index = None if source.separate else source.index
-            self._say_of_coverage(setup.selection_warning(self.trainer, index, self.loader.is_one_of_several))
+            self.messages.say_of_coverage(setup.selection_warning(self.trainer, index, self.loader.is_one_of_several))
             if not self._preflight.picks_rows:
-                self._say_of_coverage(setup.overlap_warning(self.calibrator.training, source))
+                self.messages.say_of_coverage(setup.overlap_warning(self.calibrator.training, source))
             self._check_limit(source)
         self.phase = Phase.TRAINING
 
     # Each validation, and the sanity check
 
     def start_validation(self) -> None:
-        """Decide how this loop's rows are read: from its steps, by a replay, or only a few for the preflight."""
-        self._loop, self._collectors = None, []
+        self._loop = None
+        self._collectors = []
         with self._protecting_the_fit(self._every_rank_loops):
-            source = self.calibrator.source = self.loader.source_in_validation(self.phase is Phase.TRAINING)
-            if self.phase is Phase.VALIDATING:
-                self._check_limit(source)
-            if not (source.repeatable or is_shown(self.trainer, self.model, source) or self.phase is Phase.TRAINING):
-                raise ValueError(
-                    "A step that takes `dataloader_iter`, a CombinedLoader that mixes loaders, or a sharded model "
-                    "needs a second pass, and this iterator cannot be read again. Use a DataLoader, or pass "
-                    "`calibration_loader`."
-                )
-            if self._calibrates_in_loop():
-                self._collectors = [self.calibrator.collector(source)]
-            elif self.calibrator.findings.listened is None and is_shown(self.trainer, self.model, source):
-                self._collectors = [self.calibrator.previewer(source)]
-            if self._collectors and self._preflight.is_due and not self._reads_ahead(source):
-                self._collectors[0].first = []
+            with self._together(self._every_rank_loops):  # a rank that started its loop alone would wait for the others
+                self._collectors = self._validators()
             self._start_loop()
 
     def begin_batch(self, batch: Any, index: int) -> None:
@@ -169,6 +159,10 @@ class Run:
     def end_validation(self) -> None:
         with self._protecting_the_fit(self._every_rank_loops):
             self._end_loop()
+        if self.trainer.sanity_checking:  # a step may behave otherwise from now on, so the next loop decides anew
+            self.calibrator.findings.listened = None
+        else:
+            self._has_validated = True
         if self._calibrates_in_loop():
             with self._protecting_the_fit():
                 self._keep(self._attempt(self._from_loop), in_loop=True)
@@ -189,7 +183,7 @@ class Run:
     def replay_for(self, wanted: Mapping[str, Any]) -> Attachment | None:
         outcome = self._attempt(lambda: self._from_replay(wanted, measure=False), is_optional=True)
         if outcome is not None and self.phase is Phase.APPLYING:  # this head is about to be used
-            self._say(outcome.warnings)
+            self.messages.say(outcome.warnings)
         return outcome.attachment if outcome else None
 
     # The end of a run
@@ -207,6 +201,7 @@ class Run:
                 attach(self.model, attachment)
                 darts.follow_best_model(self.model)
                 self._say_of(self._kept)
+            self._say_of_saved_heads()
 
     def tear_down(self, stage: str) -> None:
         with self._protecting_the_fit():
@@ -221,22 +216,17 @@ class Run:
             with self._protecting_the_fit():
                 spawn.send_to_parent(self.trainer, self.model)
             identity.forget(self.model)
-        self.raise_postponed()
-
-    def raise_postponed(self) -> None:
-        """Raise a warning that the user has made an error, now that any checkpoint that was due has been written."""
-        error, self._postponed = self._postponed, None
-        if error is not None:
-            raise error
+        self.messages.raise_postponed()
 
     def abandon(self) -> None:
         """Let go of the model after an exception, and wait for nothing."""
         if self._loop is not None:
             self._loop.close()
         self._predicting.__exit__(KeyboardInterrupt, None, None)
-        if self._kept is not None:  # the model keeps this head, and so may the last checkpoint
-            with suppress(UserWarning):  # made an error, it would hide the one that ends the run
-                self._say(self._kept.warnings)
+        with suppress(UserWarning):  # made an error, it would hide the one that ends the run
+            if self._kept is not None:  # the model keeps this head, and so may the last checkpoint
+                self.messages.say(self._kept.warnings)
+            self._say_of_saved_heads()
 
     # Tests and predictions
 
@@ -261,8 +251,9 @@ class Run:
         self._predicting.close()
 
     def _apply_query_options(self) -> None:
-        if message := overrides.apply_options(self.model, self.calibrator.options, self.plan.sets_alpha):
-            self._say([UserWarning(message)])
+        message = overrides.apply_options(self.model, self.calibrator.options, self.plan.sets_alpha)
+        if message is not None:
+            self.messages.say([UserWarning(message)])
 
     def _testers(self, found: list[Source]) -> list[Collector]:
         """Make collectors for the head of the weights under test, which a checkpoint may just have replaced."""
@@ -306,34 +297,58 @@ class Run:
         wanted = self.plan.each_validation or self.phase is Phase.VALIDATING
         return wanted and self._every_rank_loops and not self.trainer.sanity_checking
 
+    def _validators(self) -> list[Collector]:
+        """Decide which of a validation loop's rows are wanted: all, a few for the preflight, or none."""
+        source = self.calibrator.source = self.loader.source_in_validation(self.phase is Phase.TRAINING)
+        shown = is_shown(self.trainer, self.model, source)
+        if self.phase is Phase.VALIDATING:
+            self._check_limit(source)
+        if not (source.repeatable or shown or self.phase is Phase.TRAINING):
+            raise ValueError(
+                "A step that takes `dataloader_iter`, a CombinedLoader that mixes loaders, or a sharded model needs a "
+                "second pass, and this iterator cannot be read again. Use a DataLoader, or pass `calibration_loader`."
+            )
+        if self._calibrates_in_loop():
+            collector = self.calibrator.collector(source)
+        elif shown and not self._has_validated:
+            collector = self.calibrator.previewer(source)
+        else:
+            return []
+        if self._preflight.is_due and not self._reads_ahead(source):
+            collector.first = []
+        return [collector]
+
     def _start_loop(self) -> None:
         trainer, model = self.trainer, self.model
-        replayed = [
-            own for own in self._collectors if needs_replay(trainer, model, own) and not trainer.sanity_checking
-        ]
+        replayed = []
+        if not trainer.sanity_checking:
+            replayed = [own for own in self._collectors if needs_replay(trainer, model, own)]
         followed = [own for own in self._collectors if own not in replayed]
-        if not followed and not trainer.testing and self.calibrator.findings.listened is None:
-            # The preflight must see a step all the same, though on rows that are not wanted.
+        edits = None
+        if not trainer.testing:
             source = sources.running_sources(trainer)[0] if self.loader.is_separate else self._source()
-            if is_shown(trainer, model, source):
-                followed = [self.calibrator.previewer(replace(source, batches=1))]
-        self._loop = Loop(trainer, model, followed, replayed)
+            edits = EditWatch(trainer.strategy, source.index, self.calibrator.findings)
+            if not followed and not self._has_validated and is_shown(trainer, model, source):
+                # The preflight must see a step all the same, and its effect, though on rows that are not wanted.
+                followed = [self.calibrator.previewer(replace(source, batches=min(source.batches, 3)))]
+        self._loop = Loop(trainer, model, followed, replayed, edits)
 
     def _end_loop(self) -> None:
-        loop, self._loop = self._loop, None
+        loop = self._loop
+        self._loop = None
         if loop is None:
             return
         loop.finish()
-        self._say_of_coverage(self.calibrator.findings.departure)
+        self.messages.say_of_coverage(self.calibrator.findings.departure)
         for collector in self._collectors:
-            self._say(self._preflight.of_first_batches(collector))
+            self.messages.say(self._preflight.of_first_batches(collector))
         if self.phase is Phase.BEFORE_TRAINING:
             self._raise_any_error()
 
     def _raise_any_error(self) -> None:
         for collector in self._collectors:
             if collector.error is not None:
-                self._say_of_coverage(self.calibrator.findings.departure)  # which may be the cause
+                self.messages.say_of_coverage(self.calibrator.findings.departure)  # which may be the cause
                 raise collector.error
 
     # Heads
@@ -358,14 +373,17 @@ class Run:
                 outcome = calibrate()
                 self._check_rows()
                 # Doubts on coverage come and go with the weights, so they wait for the head that is kept.
-                self._say(warning for warning in outcome.warnings if not isinstance(warning, CoverageWarning))
+                self.messages.say(warning for warning in outcome.warnings if not isinstance(warning, CoverageWarning))
                 if self.phase is Phase.VALIDATING:
                     self._say_of(outcome)
         except Exception as error:
             if self.phase is Phase.VALIDATING and not is_optional:
                 raise
-            self._survive(error, "Calibration", ", so these weights have no head and their checkpoints will hold none")
+            self.messages.survive(
+                error, "Calibration", ", so these weights have no head and their checkpoints will hold none"
+            )
             return None
+        self._warnings[outcome.attachment] = outcome.warnings
         return outcome
 
     def _keep(self, outcome: Outcome | None, in_loop: bool) -> None:
@@ -376,7 +394,8 @@ class Run:
             reporting.log_figures(self.trainer, self.model, "val", evaluation, in_loop)
         if outcome is not None:
             attach(self.model, outcome.attachment)
-            self._kept, self._settings = outcome, identity.settings(self.model)
+            self._kept = outcome
+            self._settings = identity.settings(self.model)
             if self.phase is Phase.TRAINING:
                 self.saves.note_validated(outcome.attachment)
 
@@ -407,43 +426,35 @@ class Run:
     def _protecting_the_fit(self, every_rank_is_here: bool = True) -> Iterator[None]:
         """Make an error on any rank that of all. Once training has begun, it becomes a warning."""
         try:
-            with collectives.together(self.trainer) if every_rank_is_here else nullcontext():
+            with self._together(every_rank_is_here):
                 yield
         except Exception as error:
             if self.phase not in (Phase.TRAINING, Phase.AFTER_TRAINING):
                 raise
-            self._survive(error, "CCLECallback")
+            self.messages.survive(error, "CCLECallback")
 
-    def _survive(self, error: Exception, subject: str, consequence: str = "") -> None:
-        if isinstance(error, CoverageWarning):  # the user has made it an error, which waits for the next save
-            self._postponed = self._postponed or error
-        elif self.trainer.is_global_zero:
-            warn(f"{subject} failed at step {self.trainer.global_step}{consequence}. The run goes on. {error}")
+    def _together(self, every_rank_is_here: bool) -> AbstractContextManager[None]:
+        return collectives.together(self.trainer) if every_rank_is_here else nullcontext()
 
     def _check_limit(self, source: Source) -> None:
         if not self.trainer.fast_dev_run and self.calibrator.options["ordered"] is not False:
-            self._say_of_coverage(samplers.limit_warning(source.loader, source.batches))
+            self.messages.say_of_coverage(loaders.limit_warning(source.loader, source.batches))
 
     def _check_rows(self) -> None:
         """Warn if the rows that have just calibrated are no fair draw, or not those that the loop would have given."""
         source = self._source()
         if source.loader is not self._inspected_loader:  # every rank looks, in case the sampler talks to the others
             self._inspected_loader = source.loader
-            self._say_of_coverage(samplers.sampler_warning(source.loader, source.batches))
-        self._say_of_coverage(setup.replay_warning(self.calibrator.findings))
+            self.messages.say_of_coverage(loaders.sampler_warning(source.loader, source.batches))
+        self.messages.say_of_coverage(setup.replay_warning(self.calibrator.findings))
 
     def _say_of(self, outcome: Outcome) -> None:
         """Give the warnings of a head that the user will predict with."""
-        self._say([*outcome.warnings, *self._preflight.of_final_rows(outcome.rows, self.losses.typical(self.trainer))])
+        self.messages.say(
+            [*outcome.warnings, *self._preflight.of_final_rows(outcome.rows, self.losses.typical(self.trainer))]
+        )
 
-    def _say_of_coverage(self, message: str | None) -> None:
-        if message is not None:
-            self._say([CoverageWarning(message)])
-
-    def _say(self, warnings: Iterable[UserWarning]) -> None:
-        """Warn on rank zero, once a run for each message, whatever the figures in it."""
-        for warning in warnings:
-            wording = re.sub(r"[-\d.]+", "", str(warning))
-            if self.trainer.is_global_zero and wording not in self._said:
-                self._said.add(wording)
-                warn(str(warning), type(warning))
+    def _say_of_saved_heads(self) -> None:
+        """Give the warnings of the best checkpoints' heads, which the user may load in place of the model's own."""
+        for attachment in self.saves.best_heads().values():
+            self.messages.say(self._warnings.get(attachment, ()), preface="Of the head in the best checkpoint: ")

@@ -1,6 +1,7 @@
 """A step that learns, and what a replay or a loaded model would miss: each is read rightly, or else told once."""
 
 import collections
+import contextlib
 import math
 from types import SimpleNamespace
 
@@ -35,8 +36,10 @@ class Remembering(Model):
     def validation_step(self, batch, index):
         if self.call is not None:
             getattr(self, self.call)(batch[0])
-        if index < self.start:
-            return
+        if index >= self.start and not self.trainer.sanity_checking:
+            self.remember(batch)
+
+    def remember(self, batch):
         if self.memory == "buffer":
             self.buffer.copy_(batch[1])
         elif self.memory == "attribute":
@@ -45,14 +48,41 @@ class Remembering(Model):
             self.nested.history.append(batch[1])
 
 
+class RememberingInAHook(Remembering):
+    def on_validation_batch_end(self, outputs, batch, index):
+        if not self.trainer.sanity_checking:
+            self.remember(batch)
+
+
+class RememberingFirst(Remembering):
+    def validation_step(self, batch, index):
+        if index > 0:
+            self.remember(batch)
+        self(batch[0])
+
+
 @pytest.mark.parametrize(
-    ("memory", "call"), [("attribute", "__call__"), ("buffer", "forward"), ("nested", "net"), ("buffer", None)]
+    "build",
+    [
+        lambda: Remembering("attribute", "__call__"),
+        lambda: Remembering("buffer", "forward"),
+        lambda: Remembering("nested", "net"),
+        lambda: Remembering("buffer", None),
+        lambda: RememberingInAHook("buffer", "net", start=math.inf),
+    ],
 )
-def test_a_step_that_learns_is_read_before_it_does(memory, call):
-    model = Remembering(memory, call).eval()
+@pytest.mark.parametrize("fits", [False, True])
+def test_a_step_that_learns_is_read_before_it_does(build, fits):
+    model = build()
+    model.net = torch.nn.Linear(3, 2)
     with torch.no_grad():
         before_each = model.net(X.flatten(0, 1)) + torch.cat([0 * WALKS[:1], WALKS[:-1]]).flatten(0, 1)
-        trainer(CCLECallback(ordered=False)).validate(model, STEPS, verbose=False)
+    runner = trainer(CCLECallback(ordered=False), max_epochs=1)
+    if fits:
+        runner.fit(model, loader(TRAIN), STEPS)
+    else:
+        runner.validate(model, STEPS, verbose=False)
+    with torch.no_grad():
         head = PredictionEllipsoid(ordered=False).calibrate(X.flatten(0, 1), before_each, WALKS.flatten(0, 1))
         assert_same_sets(model.predict_sets(X[0]), head(X[0], model(X[0])))
 
@@ -64,9 +94,10 @@ def test_a_replay_says_that_it_does_not_run_such_a_step():
         )
 
 
-def test_so_it_does_if_the_step_only_starts_to_learn_later():
+@pytest.mark.parametrize("build", [lambda: Remembering("nested", "net", 3), lambda: RememberingFirst("buffer", None)])
+def test_so_it_does_if_the_step_only_starts_to_learn_later(build):
     with pytest.raises(CoverageWarning, match="learns from each batch"):
-        trainer(CCLECallback(ordered=False)).validate(Remembering("nested", "net", start=3), STEPS, verbose=False)
+        trainer(CCLECallback(ordered=False)).validate(build(), STEPS, verbose=False)
 
 
 def test_a_model_that_samples_is_not_taken_to_learn():
@@ -81,9 +112,10 @@ def test_a_model_that_samples_is_not_taken_to_learn():
     assert model.prediction_ellipsoid.calibration_rows == 101
 
 
-def shifting(amount):
+def shifting(amount, part=0, since=0):
     def shift(trainer, model, batch, *_):
-        batch[0] = batch[0] + amount
+        if trainer.current_epoch >= since:
+            batch[part] = batch[part] + amount
 
     return LambdaCallback(on_validation_batch_start=shift)
 
@@ -91,7 +123,10 @@ def shifting(amount):
 def test_another_callbacks_edits_are_part_of_the_loops_rows():
     model, runner = fitted(shifting(0.5), CCLECallback())
     assert_fresh(model, (VAL[0] + 0.5, VAL[1]))
-    assert "batch_to_device" not in vars(runner.strategy)
+    assert not {"batch_to_device", "validation_step"} & vars(runner.strategy).keys()
+    runner.save_checkpoint("a.ckpt")
+    with pytest.raises(CoverageWarning, match="Another callback edited"):
+        load_calibrated(Model, "a.ckpt").predict_sets(loader(TEST))
 
 
 @pytest.mark.parametrize(
@@ -102,6 +137,23 @@ def test_a_replay_says_that_it_lacks_them(options, saving):
     with pytest.warns(CoverageWarning, match="another callback edits") as caught:
         fitted(shifting(0.5), CCLECallback(**options), ModelCheckpoint(**saving))
     assert sum(warning.category is CoverageWarning for warning in caught) == 1
+
+
+def test_so_it_does_of_edits_that_begin_in_a_later_epoch():
+    with pytest.raises(CoverageWarning, match="another callback edits"):
+        fitted(shifting(0.5, part=1, since=1), CCLECallback(calibrate_on="fit_end"))
+
+
+@pytest.mark.parametrize(("part", "since"), [(0, 0), (1, 0), (1, 1)])
+def test_an_edit_that_comes_after_our_turn_is_told_once_and_the_step_is_not_blamed(part, since):
+    with pytest.warns(CoverageWarning, match="listed after CCLECallback") as caught:
+        fitted(CCLECallback(), shifting(0.5, part, since))
+    assert sum(warning.category is CoverageWarning for warning in caught) == 1
+
+
+def test_a_hook_that_only_adds_to_the_batch_is_no_such_edit():
+    adding = LambdaCallback(on_validation_batch_start=lambda _, __, batch, *___: batch.append(torch.ones(2)))
+    assert_fresh(fitted(CCLECallback(), adding, max_epochs=1)[0])
 
 
 def test_a_callback_that_changes_no_value_is_no_edit():
@@ -129,6 +181,17 @@ def test_a_loaded_model_knows_whether_a_data_module_changed_its_batches(factor, 
     assert any("on_after_batch_transfer" in str(warning.message) for warning in recwarn) == (factor != 1)
 
 
+def test_a_data_module_without_that_hook_does_not_stand_in_for_it():
+    class Plain(L.LightningDataModule):
+        def predict_dataloader(self):
+            return loader(TEST)
+
+    model, _ = fitted()
+    trainer(CCLECallback()).validate(model, Scaling(0.8), verbose=False)
+    with pytest.raises(CoverageWarning, match="on_after_batch_transfer"):
+        trainer(CCLECallback(return_sets=True)).predict(model, Plain())
+
+
 class Seasonal(Model):
     """Its errors follow the rows' order in the epochs that it is given."""
 
@@ -147,10 +210,26 @@ class Seasonal(Model):
         self(batch[0])
 
 
-@pytest.mark.parametrize("wrong_in", [0, 1])
-def test_the_order_warning_is_that_of_the_head_that_is_kept(wrong_in, recwarn):
+def order_warnings(recwarn, wrong_in, *callbacks):
     noise = torch.randn(400, 4, generator=torch.Generator().manual_seed(0))
     rows = torch.cat([torch.linspace(0, 1, 400)[:, None], noise[:, :2]], 1), noise[:, :2] + 0.3 * noise[:, 2:]
-    trainer(CCLECallback()).fit(Seasonal(wrong_in), loader(TRAIN), loader(rows, 100))
+    with contextlib.suppress(ZeroDivisionError):
+        trainer(CCLECallback(), *callbacks).fit(Seasonal(wrong_in), loader(TRAIN), loader(rows, 100))
     said = [str(warning.message) for warning in recwarn if warning.category is CoverageWarning]
-    assert ["depend on their order" in message for message in said] == [True] * wrong_in
+    assert all("depend on their order" in message for message in said)
+    return said
+
+
+@pytest.mark.parametrize("wrong_in", [0, 1])
+def test_the_order_warning_is_that_of_the_head_that_is_kept(wrong_in, recwarn):
+    assert len(order_warnings(recwarn, wrong_in, ModelCheckpoint())) == wrong_in
+
+
+def test_the_best_checkpoints_head_is_kept_too(recwarn):
+    (message,) = order_warnings(recwarn, 0, ModelCheckpoint(monitor="epoch"))
+    assert "best checkpoint" in message
+
+
+def test_an_interrupted_fit_gives_the_warnings_that_it_held_back(recwarn):
+    failing = LambdaCallback(on_train_epoch_start=lambda trainer, _: 1 / (trainer.current_epoch - 1))
+    assert len(order_warnings(recwarn, 0, ModelCheckpoint(), failing)) == 1

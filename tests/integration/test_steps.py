@@ -19,7 +19,7 @@ from tests.lightning_tools import TEST, TRAIN, VAL, Model, assert_fresh, assert_
 pytestmark = pytest.mark.filterwarnings("error::ccle_torch.CoverageWarning", "error:.*failed")
 
 BATCHES = 21  # of five rows, in `VAL`
-OWN = 3  # passes of ours in a run's first loop: before and after its first step, and before its last
+OWN = 3  # passes of ours in a run's first loop: before its first step, and before and after its last but one
 SWITCH = {"shift": 0.0}
 
 
@@ -160,7 +160,7 @@ def test_a_later_epoch_builds_on_the_first_but_may_depart(change):
             model(x)
 
     model, _ = fitted(model=Changing(step))
-    assert model.passes() - model.before == 4 + {"none": 1, "mode": 4, "global": 2 + 4}[change]
+    assert model.passes() - model.before == 4 + {"none": 2, "mode": 4 + 1, "global": 2 + 4}[change]
     assert_fresh(model)
 
 

@@ -59,10 +59,14 @@ class Saves:
     def forget_replay(self) -> None:
         self._replayed = None
 
+    def best_heads(self) -> dict[int | None, Attachment]:
+        """Give the heads in each ModelCheckpoint's best file, and those that were added to files, by fingerprint."""
+        return {head.fingerprint: head for head in (*self._best.values(), *self._added) if head is not None}
+
     def alternatives(self, final: Attachment) -> dict[int, Attachment]:
-        """The heads of the weights that a library or the user may load back after the fit, by fingerprint."""
-        heads = [*(self._recent or ()), *self._best.values(), *self._added, final]
-        return {head.fingerprint: head for head in heads if head is not None and head.fingerprint is not None}
+        """Give the heads of the weights that a library or the user may load back after the fit, by fingerprint."""
+        heads = [*(self._recent or ()), *self.best_heads().values(), final]
+        return {head.fingerprint: head for head in heads if head.fingerprint is not None}
 
     def head_with_all_ranks(self, wanted: Mapping[str, Any]) -> Attachment | None:
         """The head of these weights, where every rank is known to call."""

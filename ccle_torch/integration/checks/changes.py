@@ -1,11 +1,12 @@
 """Telling whether two readings of a batch, or two copies of one, differ by more than rounding."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ccle_torch.integration.model.snapshot import differ, is_plain
+from ccle_torch.integration.model.snapshot import differ
 from ccle_torch.integration.reading import structures
 from ccle_torch.integration.reading.reading import Columns
 from ccle_torch.rows import inputs
@@ -16,13 +17,13 @@ _OF_RANGE, _LAST_DIGITS = 1e-5, 4
 _ABOVE_NOISE = 10  # times the largest difference between two readings that ought to agree
 
 
-def changes(before: Columns, after: Columns, again: Columns | None = None) -> dict[str, bool | Tensor]:
+def changes(before: Columns, after: Columns, repeats: Sequence[Columns] = ()) -> dict[str, bool | Tensor]:
     """Say of each column whether it has changed. On an accelerator the answers stay there, unread.
 
     Args:
         before: One reading.
         after: Another.
-        again: `before` made a second time, which shows how much the model varies by itself.
+        repeats: Two readings that ought to agree, which show how much the model varies by itself.
     """
     found: dict[str, bool | Tensor] = {}
     for name, values in before.items():
@@ -36,21 +37,26 @@ def changes(before: Columns, after: Columns, again: Columns | None = None) -> di
             numbers = _numbers(values)
             low, high = numbers.aminmax(dim=0)
             allowed = _OF_RANGE * (high - low) + _LAST_DIGITS * torch.finfo(numbers.dtype).eps * high.abs()
-            if again is not None:
-                allowed += _ABOVE_NOISE * (_numbers(again[name]) - numbers).abs().max()
+            if repeats and name in repeats[0]:
+                once, twice = (_numbers(reading[name]) for reading in repeats)
+                allowed += _ABOVE_NOISE * (once - twice).abs().max()
             found[name] = ((_numbers(after[name]) - numbers).abs() > allowed).any()
     return found
 
 
 def was_edited(before: Any, after: Any) -> bool:
-    """Say whether a batch's tensors have other values than they had, on whatever device and at whatever precision."""
-    old, new = (
-        {path: inputs.plain(tensor).cpu() for path, tensor in structures.tensors(batch).items() if is_plain(tensor)}
-        for batch in (before, after)
-    )
-    if old.keys() != new.keys():
-        return True
-    return any(old[path].shape != values.shape or differ(old[path].to(values), values) for path, values in new.items())
+    """Say whether a batch has gained tensors, or those that it had were overwritten."""
+    return structures.tensors(before).keys() != structures.tensors(after).keys() or was_overwritten(before, after)
+
+
+def was_overwritten(before: Any, after: Any) -> bool:
+    """Say whether any of a batch's tensors is gone or has other values, on whatever device and at any precision."""
+    now = structures.dense_tensors(after)
+    for path, old in structures.dense_tensors(before).items():
+        new = now.get(path)
+        if new is None or new.shape != old.shape or differ(old.to(new), new):
+            return True
+    return False
 
 
 def _numbers(values: Tensor) -> Tensor:

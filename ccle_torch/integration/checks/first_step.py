@@ -10,7 +10,7 @@ from torch import nn
 
 from ccle_torch.integration import adapters
 from ccle_torch.integration.checks import steps
-from ccle_torch.integration.checks.changes import changes, was_edited
+from ccle_torch.integration.checks.changes import changes
 from ccle_torch.integration.checks.differences import Differences
 from ccle_torch.integration.model.borrowing import Purpose, borrowed
 from ccle_torch.integration.model.identity import is_metric
@@ -25,31 +25,22 @@ from ccle_torch.integration.rows.listening import Listener
 
 
 class FirstListener(Listener):
-    """A run's first listener. It reads its first batch in every way, and fills in the run's `Findings`.
+    """A run's first listener. It reads its first batch in both ways, and fills in the run's `Findings`.
 
     | the reading | is compared with | which shows |
     |---|---|---|
-    | asked before the step | that asked after it | whether the step learns from its batch |
     | asked before the step | that heard from it | whether we may listen |
     | its calls and its prediction | the step's | whether the step validates another predictor |
-
-    It must be made before the loop draws that batch.
     """
 
     def __init__(self, model: Any, collector: Collector) -> None:
         super().__init__(model, collector)
         self._differences: Differences | None = None
-        self._transferred: list[Any] = []
-        # No hook lies between the transfer, which a replay repeats, and the other callbacks, which it does not.
-        self._strategy = model.trainer.strategy
-        vars(self._strategy).setdefault("batch_to_device", self._transfer)
 
     def begin(self, batch: Any) -> None:
         if self.collector.batches > 0:
             super().begin(batch)
             return
-        self.stop()
-        self.findings.is_edited = any(was_edited(earlier, batch) for earlier in self._transferred)
         self.batch = structures.cloned(batch)
         with suppress(Exception):  # the model may need the step's own autocast, which has yet to be seen
             self.asked = self.ask()
@@ -65,7 +56,8 @@ class FirstListener(Listener):
         if self.collector.batches > 0:
             super().end()
             return
-        step, findings = self.stop(), self.findings
+        findings = self.findings
+        step = self.stop()
         assert step is not None
         findings.listened = []
         if self.collector.stage == "val" and step.calls:  # a test keeps the conditions of its head
@@ -73,24 +65,18 @@ class FirstListener(Listener):
             if conditions != findings.conditions:
                 findings.conditions = conditions
                 self.asked = None
-        after = self._ask_and_compare(step)
-        findings.learns = self.has_learnt(after)
-        columns = self.asked or after
-        # A doubt about what was heard takes a replay to settle.
-        if self.collector.source.repeatable and not findings.learns and self._is_heard(step, columns):
+        columns = self.asked
+        is_heard = columns is not None and self._is_heard(step, columns)
+        if columns is not None and is_heard:
+            self._compare(step, [], columns)  # the step has made each of our calls itself
+        else:
+            columns = self._ask_and_compare(step)
+            is_heard = self.asked is None and self._is_heard(step, columns)
+        if is_heard and self.collector.source.repeatable:  # a doubt about what was heard takes a replay to settle
             findings.listened = list(dict.fromkeys(step.answered))
         self.collector.add(self.batch, columns)
-
-    def stop(self) -> Recording | None:
-        if vars(self._strategy).get("batch_to_device") == self._transfer:
-            del self._strategy.batch_to_device
-        return super().stop()
-
-    def _transfer(self, *arguments: Any, **keywords: Any) -> Any:
-        batch = type(self._strategy).batch_to_device(self._strategy, *arguments, **keywords)
-        with suppress(Exception):
-            self._transferred = [structures.cloned(batch)]
-        return batch
+        if self.collector.source.batches == 1:  # no later batch will prompt this
+            self.reread()
 
     def _is_heard(self, step: Recording, asked: Columns) -> bool:
         """Say whether the step's calls give the very reading that asking does, with no draws that are dear to undo."""
@@ -102,7 +88,7 @@ class FirstListener(Listener):
         return not any(step.doubts) and not any(changes(asked, heard).values())
 
     def _ask_and_compare(self, step: Recording) -> Columns:
-        """Ask the model again, and compare that reading with what the step did."""
+        """Ask the model again to see which calls that makes, compare them with the step's, and return the rows."""
         own = Recording(self.model, list({call.module for call in step.calls}))
         try:
             columns = self.ask()
@@ -113,13 +99,17 @@ class FirstListener(Listener):
             raise
         finally:
             own.stop()
-        self._compare(step, own.calls, self.asked or columns)
+        if self.asked is not None:  # the step may have learnt from this batch
+            columns = self.asked
+        self._compare(step, own.calls, columns)
         return columns
 
     def _compare(self, step: Recording, own: list[Call], columns: Columns | None) -> None:
+        reader, findings = self.collector.reader, self.findings
         if self._differences is None or not step.is_whole:
             return
-        reader, findings = self.collector.reader, self.findings
+        if findings.departure is not None:  # a hook has edited the batch, and the step is not to blame
+            return
         with suppress(RuntimeError, TypeError):  # tensors that cannot be compared
             findings.departure = steps.inputs_warning(self.batch, step.calls, own)
             if findings.departure or not columns or not (self._differences.found or self._differences.sums):

@@ -100,7 +100,6 @@ def statistics(model_inputs: Any, watched: tuple[str, ...], like: Tensor, every_
 
 def _of_tensor(values: Tensor, rows: int) -> Tensor:
     """Take columns of a table, or of an image or a series the means and deviations of bands."""
-    values = inputs.plain(values).detach()
     if len(values) != rows:  # the sample of a query, or of the nodes of some graphs
         values = values[_spaced(len(values), rows)]
     flat = inputs.flatten_rows(values)
@@ -118,8 +117,4 @@ def _spaced(length: int, count: int) -> Tensor:
 
 def _leaves(model_inputs: Any) -> dict[str, Tensor]:
     """Find the dense tensors that have rows, by their path. A bare tensor is named as the first of a sequence."""
-    return {
-        ".".join(map(str, path)) or "0": values
-        for path, values in structures.tensors(model_inputs).items()
-        if values.layout == torch.strided and not values.is_nested and values.ndim and values.numel()
-    }
+    return {".".join(map(str, path)) or "0": values for path, values in structures.dense_tensors(model_inputs).items()}

@@ -90,7 +90,7 @@ def _dependence(
         before, again = read(batches[0]), read(batches[0])
         for path, scrambled in carriers.items():
             batch = structures.mapped(batches[0], {**samples[0].leaves, path: scrambled}.get)
-            changed = changes(before, read(batch), again)
+            changed = changes(before, read(batch), repeats=(before, again))
             if names := {name.partition(" ")[0] for name in changed if changed[name]}.intersection(_BUILT_FROM):
                 found[path] = names
     return found

@@ -34,16 +34,15 @@ def warning(target: Tensor, prediction: Tensor | None = None) -> str | None:
             continue
         others = flat[real]
         far = (others - value).abs().min() > _APART * others.std()
-        if value == 0:  # zeros that mean "none" pull a trained model's level towards them
+        is_code = spikes[place] >= _SPIKE and _is_unforeseen(value, predicted[padded], predicted[real], others)
+        if value == 0:
+            # Zeros that mean "none" pull a trained model's level towards them.
             level = predicted[real | padded].mean()
-            far &= (level - others.mean()).abs() < (level - flat[real | padded].mean()).abs()
+            is_ignored = (level - others.mean()).abs() < (level - flat[real | padded].mean()).abs()
+            far &= is_ignored
+            if place == 0:  # it may be a floor, as of sales or rain, and the other values then reach down to it
+                is_code &= is_ignored & (others.min() > others.std())
         lone_negative = value < 0 <= others.min() and value.is_integer()
-        is_floor = value == 0 and place == 0  # as of sales or rain
-        is_code = (
-            spikes[place] >= _SPIKE
-            and not is_floor
-            and _is_unforeseen(value, predicted[padded], predicted[real], others)
-        )
         if far or lone_negative or is_code or _only_ends_rows(target, value):
             return (
                 f"Many targets are exactly {value:g}, which looks like padding or a code for a missing value, but "

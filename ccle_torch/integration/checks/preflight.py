@@ -3,7 +3,8 @@
 | what it looks at | for | in |
 |---|---|---|
 | the Trainer's set-up | rows that also train the model or choose its weights | `setup` |
-| the first step | how to read batches; a step that learns, or that validates another predictor | `first_step` |
+| the first step | how to read batches; a step that validates another predictor | `first_step` |
+| each loop's first batch | a hook that edits it | `edits` |
 | the first batches | unused masks, padding, time as the first axis, a leaked target, refused values | here |
 | the rows of the head that is kept | codes for missing values and mismatched units, which only training shows | here |
 """

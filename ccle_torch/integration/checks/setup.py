@@ -79,8 +79,8 @@ def replay_warning(findings: Findings) -> str | None:
     cause = "another callback edits each validation batch in a hook"
     remedy = "Move that edit into `on_after_batch_transfer`"
     if findings.learns:
-        cause = "`validation_step` changes the model's later predictions, as when it learns from each batch"
-        remedy = "Leave the model as it is in that step"
+        cause = "the step or a hook changes the model's later predictions, as when it learns from each batch"
+        remedy = "Leave the model as it is in that loop"
     return (
         f"In the validation loop {cause}, but a head was calibrated by a second pass over its rows, without that. Its "
         f"sets have no coverage guarantee if the same happens when you predict. {remedy}, or finish with "

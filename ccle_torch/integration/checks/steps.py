@@ -75,8 +75,7 @@ def outputs_warning(batch: Any, steps: list[Call], differences: Differences, col
 
 
 def _numbers(structure: Any) -> list[Tensor]:
-    tensors = (inputs.plain(tensor).detach() for tensor in structures.tensors(structure).values())
-    return [t for t in tensors if t.layout == torch.strided and t.ndim and t.numel() and not t.is_complex()]
+    return list(structures.dense_tensors(structure).values())
 
 
 def _varies(structure: Any) -> bool:

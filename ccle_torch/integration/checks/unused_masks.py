@@ -9,7 +9,6 @@ from ccle_torch.integration.reading import structures
 from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.integration.reading.reading import Columns
 from ccle_torch.integration.reading.structures import Path
-from ccle_torch.rows import inputs
 
 _MASK_WORDS = ("mask", "valid", "observed", "weight")
 _LENGTH_WORDS = ("length", "_len", "lens")
@@ -20,7 +19,7 @@ def warning(reader: Reader, batches: list[Any], readings: list[Columns]) -> str 
     """Warn of a mask, or of the rows' lengths, in batches that were read without one."""
     if any("mask" in columns for columns in readings):
         return None
-    leaves = [_dense(batch) for batch in batches]
+    leaves = [structures.dense_tensors(batch) for batch in batches]
     taken = reader.taken(batches[0])
     if isinstance(batches[0], tuple | list):
         taken += [key % len(batches[0]) for key in taken if isinstance(key, int)]
@@ -40,11 +39,6 @@ def warning(reader: Reader, batches: list[Any], readings: list[Columns]) -> str 
                 f"pass `mask=lambda batch: torch.arange(T) < {where}[:, None]`, with T the batch's padded length."
             )
     return None
-
-
-def _dense(batch: Any) -> dict[Path, Tensor]:
-    found = structures.tensors(batch).items()
-    return {path: inputs.plain(t) for path, t in found if t.layout == torch.strided and not t.is_complex()}
 
 
 def _is_mask(path: Path, pairs: list[tuple[Tensor, Tensor]]) -> bool:
@@ -67,7 +61,7 @@ def _is_named(path: Path, words: tuple[str, ...]) -> bool:
 
 
 def _could_mask(values: Tensor, target: Tensor) -> bool:
-    if not values.ndim or values.ndim > target.ndim or torch.equal(values.to(target), target):
+    if values.ndim > target.ndim or torch.equal(values.to(target), target):
         return False
     fits = len(values) == len(target) and all(a in (1, b) for a, b in zip(values.shape, target.shape, strict=False))
     return fits and bool(((values == 0) | (values == 1)).all())

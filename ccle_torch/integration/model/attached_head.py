@@ -34,6 +34,7 @@ class Attachment:
         input_range: Where the calibration rows' inputs lay.
         transfer_hooks: The names of the data module's hooks, if they changed the calibration batches.
         datamodule: That data module, which is never stored.
+        saw_edits: Whether another callback edited those batches.
         alternatives: The heads of other weights from the same fit, by `fingerprint`, in case those are loaded back.
     """
 
@@ -44,6 +45,7 @@ class Attachment:
     input_range: InputRange | None = None
     transfer_hooks: tuple[str, ...] = ()
     datamodule: Any = None
+    saw_edits: bool = False
     alternatives: dict[int, Attachment] = field(default_factory=dict)
 
     @property
@@ -72,6 +74,7 @@ class Attachment:
             "dtype": self.dtype and str(self.dtype).removeprefix("torch."),
             "input_range": self.input_range,
             "transfer_hooks": list(self.transfer_hooks),
+            "saw_edits": self.saw_edits,
         }
         return {
             "format_version": packing.FORMAT_VERSION,
@@ -95,6 +98,7 @@ class Attachment:
             model["dtype"] and getattr(torch, model["dtype"]),
             model.get("input_range"),
             tuple(model.get("transfer_hooks", ())),
+            saw_edits=model.get("saw_edits", False),
         )
 
     def copy_with(self, functions: Mapping[str, Any]) -> Attachment:

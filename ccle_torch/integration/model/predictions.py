@@ -10,18 +10,24 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
-from ccle_torch.integration.checks import input_range
+from ccle_torch.integration.checks import input_range, loaders
 from ccle_torch.integration.distributed import lockstep
 from ccle_torch.integration.model.attached_head import Attachment
 from ccle_torch.integration.model.borrowing import Placement
 from ccle_torch.integration.reading import queries, structures
 from ccle_torch.integration.reading.queries import Question
 from ccle_torch.integration.reading.reading import Columns
-from ccle_torch.integration.rows import samplers, sources
+from ccle_torch.integration.rows import sources
 from ccle_torch.rows import frames, reads
 from ccle_torch.rows.warn import CoverageWarning, warn
 from ccle_torch.sets.batch import labelled
 from ccle_torch.sets.joining import concatenate
+
+_LACKS_EDITS = (
+    "Another callback edited the calibration batches, and a loader's batches pass through no callback's hook here. "
+    "Unless they already hold what it would make of them, the sets have no coverage guarantee. Move that edit into "
+    "`on_after_batch_transfer`, or pass a tensor that is ready for `forward`."
+)
 
 
 def is_loader(x: Any) -> bool:
@@ -87,17 +93,21 @@ def of_loader(question: Question, attachment: Attachment, model: nn.Module, load
     hidden = None if attachment.head.progress else True  # None draws the bar on a terminal only
     with torch.no_grad(), lockstep.in_step(model):
         check_transfer_hooks(attachment, datamodule)
-        if message := samplers.query_warning(loader):
+        if attachment.saw_edits:
+            warn(_LACKS_EDITS, CoverageWarning)
+        message = loaders.query_warning(loader)
+        if message is not None:
             warn(message, CoverageWarning)
         with tqdm(loader, desc="Predicting", unit="batch", leave=False, disable=hidden) as batches:
             return queries.cropped(question, concatenate(answers(batches)), shapes)
 
 
 def check_transfer_hooks(attachment: Attachment, datamodule: Any) -> None:
-    """Warn if calibration's batches were changed by a data module, and a query's batches pass through none."""
-    if attachment.transfer_hooks and datamodule is None:
+    """Warn if calibration's batches were changed by a data module's hook, and a query's data module has no such."""
+    missing = [name for name in attachment.transfer_hooks if not sources.defines(datamodule, name)]
+    if missing:
         warn(
-            f"The data module's `{attachment.transfer_hooks[0]}` changed the calibration batches, and these batches "
+            f"The data module's `{missing[0]}` changed the calibration batches, and these batches "
             "do not pass through it. Unless they already hold what it would make of them, the sets have no coverage "
             "guarantee. Use `trainer.predict(model, datamodule=...)` with `CCLECallback(return_sets=True)`, or pass "
             "`predict_sets` a tensor that is ready for `forward`.",

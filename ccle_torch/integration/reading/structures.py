@@ -8,6 +8,7 @@ from enum import Enum
 from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.nn.utils.rnn import PackedSequence
@@ -97,6 +98,11 @@ def tensors(value: Any) -> dict[Path, Tensor]:
     return found
 
 
+def dense_tensors(value: Any) -> dict[Path, Tensor]:
+    """Find those that have rows of real numbers, which are all that the checks look at, as plain tensors."""
+    return {path: inputs.plain(tensor).detach() for path, tensor in tensors(value).items() if _is_dense(tensor)}
+
+
 def cloned(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) else mapped(value, lambda _, tensor: tensor.clone())
 
@@ -130,6 +136,12 @@ def _shapes(parts: Any) -> str:
     if len(parts) > _DESCRIBED_ITEMS:
         shapes.append("...")
     return ", ".join(shapes)
+
+
+def _is_dense(tensor: Tensor) -> bool:
+    if tensor.layout != torch.strided or tensor.is_nested or tensor.is_complex():
+        return False
+    return tensor.ndim > 0 and tensor.numel() > 0
 
 
 def _is_graph(value: Any) -> bool:

@@ -42,9 +42,9 @@ class Findings:
         conditions: Those under which the model is run.
         listened: The modules whose calls are taken from the step. If there are none we ask the model ourselves. It is
             None until the first step has been seen.
-        departure: A warning, if the step validates another predictor than the one that is read.
+        departure: A warning, if the step gets another batch or validates another predictor than the one that is read.
         learns: Whether the step changes the model's predictions, as when it puts the batch's targets into a memory.
-        is_edited: Whether another callback edits the loop's batches.
+        is_edited: Whether another callback edits the loop's batches before they are read.
         has_replayed: Whether a head's rows have come from a replay, which does neither of those.
         transfer_hooks: The data module's `Source.changing_hooks`, once a head has needed them.
     """
@@ -135,7 +135,8 @@ class Collector:
         try:
             yield
         except Exception as error:
-            self.error = self.error or error
+            if self.error is None:
+                self.error = error
 
     def read(self, loan: Loan, batch: Any, hidden: list[Tensor] | None = None) -> Columns:
         """Read one batch, which is left as it is. The first may show that the model needs gradients."""

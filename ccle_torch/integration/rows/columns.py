@@ -117,10 +117,12 @@ def in_shapes_of(head: PredictionEllipsoid, columns: Columns, has_mask: bool = F
 
     Outputs change their shape only for a head that saw masks, or for labelled rows that come with a mask, `has_mask`.
     """
-    pipeline, shape = calibration_of(head), columns["prediction"].shape[1:]
-    if (pipeline.observed is not None or has_mask) and not inputs.same_layout(shape, pipeline.fixed.shape):
-        shape = pipeline.fixed.shape
-    return resized(columns, pipeline.fixed.feature_shape if pipeline.fixed.width else None, shape)
+    calibration = calibration_of(head)
+    layout = calibration.layout
+    shape = columns["prediction"].shape[1:]
+    if (calibration.observed is not None or has_mask) and not inputs.same_layout(shape, layout.shape):
+        shape = layout.shape
+    return resized(columns, layout.feature_shape if layout.width else None, shape)
 
 
 def answerable(head: PredictionEllipsoid, columns: Columns) -> Columns:

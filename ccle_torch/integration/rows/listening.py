@@ -3,11 +3,15 @@
 Either way a batch is read as a query would be, just before the step. Asking makes that very call. Listening makes the
 same reading afterwards, with the network's calls answered from the step's, and so spares a forward pass. What the
 checks on each call cannot see, such as a global switch, is caught by reading a few batches both ways.
+
+Each of those is read a third time when the next batch begins, and so after its step and all of its hooks. If that
+reading is another, the model has learnt from the batch.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -21,7 +25,7 @@ from ccle_torch.integration.reading.reading import Columns
 from ccle_torch.integration.rows.calls import Marker, NotRecorded, Recording
 from ccle_torch.integration.rows.collection import Collector
 
-_CHECKED_BATCHES = (64, 64**2, 64**3)  # and the last, or else the first: a few, however long the loader is
+_CHECKED_BATCHES = (64, 64**2, 64**3)  # and one near the end: a few, however long the loader is
 
 
 class Listener:
@@ -34,6 +38,8 @@ class Listener:
         self.asked: Columns | None = None  # its reading at that time, if one was made
         self.recording: Recording | None = None
         self._doubt: bool | Tensor = False  # whether any heard rows were not the reading's; it may be on an accelerator
+        self._has_asked_late = False  # whether any rows were asked for after their step, which had made no such call
+        self._rereadings: list[tuple[Columns, Columns]] = []  # of one batch each: after its step, and before
 
     @cached_property
     def marker(self) -> Marker:
@@ -41,9 +47,11 @@ class Listener:
 
     def begin(self, batch: Any) -> None:
         """Copy the batch before the step can write to it, and ask or start to listen."""
+        if self._is_checked(self.collector.batches):
+            self.reread()
         self.batch = structures.cloned(batch)
         self.asked = None
-        if not self.findings.listened or self._is_checked():
+        if not self.findings.listened or self._is_checked(self.collector.batches + 1):
             self.asked = self.ask()
         if self.findings.listened:
             self.recording = Recording(self.model, self.findings.listened, self.marker, self.layer)
@@ -51,12 +59,22 @@ class Listener:
     def end(self) -> None:
         """Hand the batch's rows to the collector, once the step has run."""
         recording = self.stop()
-        heard = self.hear(recording) if recording else None
-        if recording and heard:
-            disagreements = changes(self.asked, heard).values() if self.asked else []
-            for doubt in (*recording.doubts, *disagreements):
-                self._doubt = self._doubt | (doubt.to(self.model.device) if isinstance(doubt, Tensor) else doubt)
-        self.collector.add(self.batch, self.asked or heard or self.ask())
+        heard = None if recording is None else self.hear(recording)
+        if recording is not None and heard is not None:
+            self._note(recording.doubts)
+            if self.asked is not None:
+                self._note(changes(self.asked, heard).values())
+
+        columns = heard if self.asked is None else self.asked
+        if columns is None:
+            self._has_asked_late = True
+            columns = self.ask()
+        self.collector.add(self.batch, columns)
+
+    def reread(self) -> None:
+        """Read the latest batch again, now that its step has run. The two readings are compared when the loop ends."""
+        if self.asked is not None:
+            self._rereadings.append((self.ask(), self.asked))
 
     def stop(self) -> Recording | None:
         """Leave the model as it was, however the step has ended."""
@@ -67,11 +85,12 @@ class Listener:
 
     def is_refuted(self) -> bool:
         """Say, after the last step, whether the rows must be read again. If so, the run asks from now on."""
-        if not self._doubt:
-            return False
-        self.findings.listened = []
-        self.findings.learns |= self.has_learnt(self.ask())
-        return True
+        learns = self._has_learnt()
+        is_refuted = bool(self._doubt) or (learns and self._has_asked_late)
+        self.findings.learns |= learns
+        if learns or is_refuted:
+            self.findings.listened = []
+        return is_refuted
 
     def ask(self, purpose: Purpose = Purpose.BATCH, hidden: list[Tensor] | None = None) -> Columns:
         """Borrow the model to read the batch."""
@@ -88,18 +107,27 @@ class Listener:
                 return self.ask(Purpose.HEARD_BATCH, hidden)
         return None
 
-    def has_learnt(self, after: Columns) -> bool:
-        """Say whether the last step changed the reading of its own batch by more than another pass of ours would.
+    def _note(self, doubts: Iterable[bool | Tensor]) -> None:
+        for doubt in doubts:
+            if isinstance(doubt, Tensor):
+                doubt = doubt.to(self.model.device)
+            self._doubt = self._doubt | doubt
+
+    def _has_learnt(self) -> bool:
+        """Say whether a step changed the reading of its own batch by more than another pass of ours would.
 
         A model that samples, or that moves its own state whenever it runs, differs between any two passes.
         """
-        if self.asked is None or not any(changes(self.asked, after).values()):
+        changed = [pair for pair in self._rereadings if any(changes(*pair).values())]
+        if not changed:
             return False
         with borrowed(self.model, self.findings.conditions, Purpose.BATCH) as loan:
-            once, twice = (self.collector.read(loan, self.batch) for _ in range(2))
-        return any(changes(once, self.asked, again=twice).values())
+            repeats = [self.collector.read(loan, self.batch) for _ in range(2)]
+        return any(any(changes(*pair, repeats).values()) for pair in changed)
 
-    def _is_checked(self) -> bool:
-        number = self.collector.batches + 1
+    def _is_checked(self, number: int) -> bool:
+        """Say whether the batch of this number, counted from one, is read in every way."""
         last = self.collector.source.batches
-        return number in _CHECKED_BATCHES or number == (1 if last == math.inf else last)
+        if last == math.inf:
+            return number in (2, *_CHECKED_BATCHES)
+        return number in (max(last - 1, 1), *_CHECKED_BATCHES)

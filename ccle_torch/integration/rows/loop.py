@@ -6,6 +6,7 @@ from typing import Any
 
 from torch.nn.parallel import DistributedDataParallel
 
+from ccle_torch.integration.checks.edits import EditWatch
 from ccle_torch.integration.checks.first_step import FirstListener
 from ccle_torch.integration.distributed import shards
 from ccle_torch.integration.rows import samplers, sources
@@ -36,10 +37,13 @@ class Loop:
         model: Its module.
         followed: Collectors of the loop's own batches, each for another of its loaders.
         replayed: Collectors that read their loaders themselves.
+        edits: What watches the batch hooks, in a validation loop.
     """
 
-    def __init__(self, trainer: Any, model: Any, followed: list[Collector], replayed: list[Collector]) -> None:
-        self._trainer, self._model = trainer, model
+    def __init__(
+        self, trainer: Any, model: Any, followed: list[Collector], replayed: list[Collector], edits: EditWatch | None
+    ) -> None:
+        self._trainer, self._model, self._edits = trainer, model, edits
         self._collectors = followed + replayed
         self._unread = list(replayed)
         self._listeners: dict[int, Listener] = {}
@@ -50,6 +54,8 @@ class Loop:
         self._has_begun = False
 
     def begin_batch(self, batch: Any, index: int) -> None:
+        if self._edits is not None:
+            self._edits.note_our_turn(batch)
         if not self._has_begun:
             self._has_begun = True
             _share_buffers(self._trainer.strategy.model)
@@ -83,6 +89,8 @@ class Loop:
 
     def close(self) -> None:
         """Leave the model, the Trainer and the loaders as they were, however the loop has ended."""
+        if self._edits is not None:
+            self._edits.stop()
         for listener in self._listeners.values():
             listener.stop()
         for collector in self._collectors:

@@ -78,7 +78,7 @@ class Source:
 
     def changing_hooks(self, trainer: Any, model: Any) -> tuple[str, ...]:
         """Name the data module's transfer hooks, unless the first batch shows that they leave its values alone."""
-        names = [name for name in _TRANSFER_HOOKS if _defines(self.datamodule, name)]
+        names = [name for name in _TRANSFER_HOOKS if defines(self.datamodule, name)]
         if names and self.indexed:
             with suppress(Exception):  # without its hooks a batch may not even reach the device
                 first = []
@@ -100,13 +100,14 @@ class Source:
 def transferred(model: Any, datamodule: Any, batch: Any, device: Any, index: int = 0) -> Any:
     """Give the batch as a step would get it. As in Lightning, a data module's hook replaces the model's."""
     for name in _TRANSFER_HOOKS:
-        hook = getattr(datamodule if _defines(datamodule, name) else model, name, None)
+        hook = getattr(datamodule if defines(datamodule, name) else model, name, None)
         if hook is not None:  # a plain module has none, and its inputs are moved when it runs
             batch = hook(batch, device, index) if name == "transfer_batch_to_device" else hook(batch, index)
     return batch
 
 
-def _defines(datamodule: Any, name: str) -> bool:
+def defines(datamodule: Any, name: str) -> bool:
+    """Say whether a data module, if there is one, has a hook of its own under this name."""
     hook = getattr(datamodule, name, None)
     return hook is not None and not getattr(hook, "__qualname__", "").startswith("DataHooks.")
 

@@ -42,6 +42,12 @@ class Feed:
         self.rows = rows
         self.batches = iter(rows.split(50)) if once else rows.split(50)
 
+    @classmethod
+    def around(cls, inner):
+        feed = cls(TEST[0])
+        feed.batches = inner
+        return feed
+
     def __iter__(self):
         yield from self.batches
 
@@ -79,6 +85,18 @@ def test_a_loader_whose_results_would_not_match_its_rows(model, options, word, r
     model.predict_sets(loader(TEST, **options))
     said = [str(warning.message) for warning in recwarn if warning.category is CoverageWarning]
     assert [word in message for message in said] == ([True] if word else [])
+
+
+@pytest.mark.parametrize("wrapped", [iter, Feed.around])
+@pytest.mark.parametrize(("options", "word"), [({"shuffle": True}, "shuffles"), ({"drop_last": True}, "drop_last")])
+def test_such_a_loader_is_seen_through_a_wrapper(model, wrapped, options, word):
+    with pytest.warns(CoverageWarning, match=word):
+        model.predict_sets(wrapped(loader(TEST, **options)))
+
+
+def test_a_batch_sampler_that_drops_rows_in_the_place_of_a_sampler(model):
+    with pytest.warns(CoverageWarning, match="drop_last"):
+        model.predict_sets(loader(TEST, None, sampler=torch.utils.data.BatchSampler(range(203), 50, drop_last=True)))
 
 
 def test_every_kind_of_result_from_a_loader(model):

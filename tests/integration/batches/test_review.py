@@ -156,6 +156,15 @@ def test_zeros_apart_from_the_rest_are_missing_if_the_model_ignores_them(missing
     assert "`mask=0.0`" in message if missing else message is None
 
 
+@pytest.mark.parametrize("missing", [False, True])
+def test_so_are_zeros_just_below_the_rest(missing):
+    level = 3 + 4 * UNIFORM
+    is_seen = torch.rand(level.shape, generator=torch.Generator().manual_seed(1)) > 0.2
+    prediction = level if missing else 0.8 * level
+    message = preflight.of_rows({"prediction": prediction, "target": (level + 0.1 * NOISE[:, :6]) * is_seen})
+    assert "`mask=0.0`" in message if missing else message is None
+
+
 @pytest.mark.parametrize(
     ("prediction", "target", "wrong"),
     [

@@ -9,7 +9,8 @@ import torch
 from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from ccle_torch import CCLECallback, CoverageWarning
-from ccle_torch.integration.rows.samplers import Order, sampler_warning
+from ccle_torch.integration.checks.loaders import sampler_warning
+from ccle_torch.integration.rows.samplers import Order
 from tests.lightning_tools import VAL, Model, loader, trainer
 
 ITEMS = list(range(23))
