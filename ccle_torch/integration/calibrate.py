@@ -25,7 +25,9 @@ from ccle_torch.metrics.evaluation import Evaluation
 from ccle_torch.rows.warn import held_warnings
 
 _TRAINING_ROWS = 50_000  # the most that tuning reads, so that its time does not grow with the training set
-_REVIEWED_VALUES, _REVIEWED_ROWS = 2**18, 128  # the least of each that the preflight gets: a few milliseconds of work
+# The least of each that the preflight gets, which is a few milliseconds of work.
+_REVIEWED_VALUES = 2**18
+_REVIEWED_ROWS = 128
 
 
 @dataclass
@@ -61,7 +63,9 @@ class Calibrator:
     """
 
     def __init__(self, options: dict[str, Any], reader: Reader, max_rows: int | Literal["auto"] | None) -> None:
-        self.options, self.reader, self.max_rows = options, reader, check_max_rows(max_rows)
+        self.options = options
+        self.reader = reader
+        self.max_rows = check_max_rows(max_rows)
         self.source: Source | None = None
         self.training: Source | None = None
         self.findings = Findings(Conditions())
@@ -117,7 +121,8 @@ class Calibrator:
     def measure(self, trainer: Any, model: Any, attachment: Attachment, shard: Shard) -> Evaluation:
         """Measure a head on test rows, which leave it as it is."""
         columns = merging.merged(trainer, shard).columns
-        head, reader = attachment.head, attachment.reader
+        head = attachment.head
+        reader = attachment.reader
         return collectives.on_rank_zero(
             trainer, lambda: heads.evaluated(reader, model, head, answerable(head, columns))
         )
@@ -172,7 +177,8 @@ class Calibrator:
         with collectives.together(trainer):
             if shard.columns:
                 self.tuned = heads.tuned(reader, options, shard.columns, training)
-        self._tuned_targets, self._tuned_checksum = targets, checksum
+        self._tuned_targets = targets
+        self._tuned_checksum = checksum
 
     def _training_rows(self, trainer: Any, model: Any, reader: Reader) -> Columns:
         if self.training is None:

@@ -82,7 +82,8 @@ class CCLECallback(Callback, _StandaloneCallback):
         max_features: The most feature columns accepted.
         max_rows: The most calibration rows kept, drawn by position as they stream in. "auto" is 250,000, or as many
             as hold 2^28 values; None keeps all. With `clusters`, each cluster keeps at most an equal part of them,
-            or, if there are masks or groups too, fewer clusters stay and those whole.
+            or, if there are masks or groups too, fewer clusters stay and those whole. If that would leave under 50,
+            they are thinned after all, with a warning.
         seed: Seeds every split and fit.
         progress: Whether the adaptive fit shows a progress bar.
 
@@ -178,7 +179,7 @@ class CCLECallback(Callback, _StandaloneCallback):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         defaults = CCLECallback()._options
-        options = state.pop("_options", None) or old_callback.options_in(state, defaults)
+        options = state.pop("_options") if "_options" in state else old_callback.options_in(state, defaults)
         vars(self).update({name: value for name, value in state.items() if name not in (*_DERIVED, "log")})
         self._configure(defaults | options)
 

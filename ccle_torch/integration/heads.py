@@ -37,7 +37,8 @@ from ccle_torch.rows.rows import Rows
 from ccle_torch.rows.warn import CoverageWarning, held_warnings, warn
 
 _CHECKED_TARGETS = 2**20  # about at most, which sort in a tenth of a second
-_HOLDOUT_SHARE, _TUNING_SHARE = 1 / 3, 1 / 2  # of the calibration rows: beside training rows, or in their place
+_HOLDOUT_SHARE = 1 / 3  # of the calibration rows, which tuning gets beside the training rows
+_TUNING_SHARE = 1 / 2  # or in their place
 UNUSABLE = "Training rows cannot be used for tuning, so half of the calibration rows are: {}"
 
 
@@ -48,13 +49,13 @@ class Tuned:
     Args:
         head: Tuned, not calibrated.
         finite: Which of the calibration loader's rows were not dropped for NaN or inf.
-        roles: Those of these rows, some of which tuning used.
+        split: That of these rows, some of which tuning used.
         in_model_units: The same for the second head, if there is one.
     """
 
     head: PredictionEllipsoid
     finite: Tensor
-    roles: Split
+    split: Split
     in_model_units: Tuned | None = None
 
 
@@ -109,19 +110,22 @@ def _tuned(options: dict[str, Any], columns: Columns, training: Columns, may_ove
             check_columns(head, arguments(training))
             usable = _for_tuning(training)
     with unless_it_fails("Tuning failed, so the sets are valid but untuned: {}"):
-        roles = split_before_tuning(head, rows, _HOLDOUT_SHARE if usable else _TUNING_SHARE)
+        split = split_before_tuning(head, rows, _HOLDOUT_SHARE if usable else _TUNING_SHARE)
         finite = _finite(columns, rows)
-        if roles.tuning.any():
-            held = _for_tuning(take(columns, finite.nonzero()[roles.tuning, 0]))
-            if roles.blocks is not None:
-                held.setdefault("clusters", roles.blocks[roles.tuning])
-            head.tune(**(usable or held), holdout=held if usable else None)
+        if split.tuning.any():
+            held = _for_tuning(take(columns, finite.nonzero()[split.tuning, 0]))
+            if split.blocks is not None:
+                held.setdefault("clusters", split.blocks[split.tuning])
+            if usable:
+                head.tune(**usable, holdout=held)
+            else:
+                head.tune(**held)
             mark_checked(head)
         elif usable:
             head.tune(**usable)
         else:
             raise ValueError("There are no training rows, and no calibration rows can be set aside.")
-        return Tuned(head, finite, roles)
+        return Tuned(head, finite, split)
     return None
 
 
@@ -132,21 +136,21 @@ def _calibrated(
     measure: bool,
     back: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[PredictionEllipsoid, Evaluation | None]:
-    roles = None
+    split = None
     if tuning is None:
         head = head_with(options | {"adaptive": False, "components": 1})
     else:
         head = copy.deepcopy(tuning.head)
         kept = tuning.finite.nonzero()[:, 0]
-        if not tuning.roles.is_ordered:
-            kept = kept[~tuning.roles.tuning]
+        if not tuning.split.is_ordered:
+            kept = kept[~tuning.split.tuning]
         else:  # ordered rows need to know where the tuning rows lay
-            roles = tuning.roles
+            split = tuning.split
         columns = take(columns, kept)
     rows = check_columns(head, arguments(columns))
-    if roles is not None:  # other weights may give NaN in other rows
-        roles = roles.take(_finite(columns, rows))
-    calibration = calibrate_on(head, rows, roles)
+    if split is not None:  # other weights may give NaN in other rows
+        split = split.take(_finite(columns, rows))
+    calibration = calibrate_on(head, rows, split)
     if measure:
         with unless_it_fails("The validation figures could not be computed; the head is not affected. {}"):
             return head, cross_evaluate(head, rows, calibration, back)
@@ -165,7 +169,7 @@ def unless_it_fails(message: str) -> Iterator[None]:
 
 
 def _finite(columns: Columns, checked: Rows) -> Tensor:
-    """Say which rows of the columns are among the `checked` ones, to which roles refer."""
+    """Say which rows of the columns are among the `checked` ones, to which a split refers."""
     count = len(columns["target"])
     found = Rows.read(**arguments(columns)).nonfinite() if len(checked) < count else None
     return torch.ones(count, dtype=torch.bool, device="cpu") if found is None else ~found[0].cpu()

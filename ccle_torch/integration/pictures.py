@@ -28,7 +28,8 @@ def picture(examples: Examples) -> np.ndarray:
 
 def figure(examples: Examples) -> Figure:
     """Maps for a field, bands for a horizon, and otherwise the sets on two outputs."""
-    intervals, target = examples.intervals, examples.target
+    intervals = examples.intervals
+    target = examples.target
     sides = sorted(size for size in target.shape[1:] if size > 1)
     if intervals is None or not sides:
         return _outlines(examples)

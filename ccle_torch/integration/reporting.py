@@ -86,7 +86,8 @@ def log_pictures(trainer: Any, stage: str, evaluation: Evaluation) -> None:
         if not is_a(logger, "TensorBoardLogger"):
             continue
         with _harmless("The histogram of sizes"):
-            if len(sizes := evaluation.sizes[evaluation.sizes.isfinite()].double()):
+            sizes = evaluation.sizes[evaluation.sizes.isfinite()].double()
+            if len(sizes):
                 logger.experiment.add_histogram(f"ccle/{stage}_sizes", sizes, trainer.global_step, bins=_edges(sizes))
         with _harmless("The figure of sets"):
             if importlib.util.find_spec("matplotlib") is not None:

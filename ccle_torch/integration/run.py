@@ -88,7 +88,10 @@ class Run:
     """
 
     def __init__(self, trainer: Any, model: Any, calibrator: Calibrator, plan: Plan) -> None:
-        self.trainer, self.model, self.calibrator, self.plan = trainer, model, calibrator, plan
+        self.trainer = trainer
+        self.model = model
+        self.calibrator = calibrator
+        self.plan = plan
         self.phase = {"fit": Phase.BEFORE_TRAINING, "validate": Phase.VALIDATING}.get(trainer.state.fn, Phase.APPLYING)
         inherited = calibrator.source if self.phase is Phase.APPLYING else None
         if inherited is None:

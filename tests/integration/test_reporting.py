@@ -92,7 +92,7 @@ def test_the_summary_says_when_the_features_do_harm(useful):
     generator = torch.Generator().manual_seed(0)
     x, noise = torch.randn(1060, 22, generator=generator).split([20, 2], 1)
     y = noise + 5 * useful * x[:, :2]
-    head = PredictionEllipsoid().calibrate(x[:60], 0 * y[:60], y[:60])
+    head = PredictionEllipsoid(ridge=1e-3).calibrate(x[:60], 0 * y[:60], y[:60])
     text = summary(evaluate(head, {"features": x[60:], "prediction": 0 * y[60:], "target": y[60:]}), head)
     for phrase in ("larger than the plain ball", "The correction adds error", "`tune=True`"):
         assert (phrase in text) != useful

@@ -32,8 +32,10 @@ def find(reader: ReadingOptions, model: Any, batch: Any) -> Any:
     if name is None and not isinstance(batch, Tensor):
         tokenised = isinstance(batch, Mapping) and "input_ids" in batch and "transformers" in sys.modules
         name = "transformers" if tokenised else _library(batch, _OF_BATCHES)
+    if name is None:
+        return None
     try:
-        return name and import_module(f"{__name__}.{name}")
+        return import_module(f"{__name__}.{name}")
     except ImportError as error:
         raise ValueError(
             f"The adapter for {name} does not fit the installed version ({error}). Install the one named in "

@@ -44,7 +44,8 @@ def _spread(model: Any, output: Tensor) -> Any:
         mean, evidence, shape, rate = output.unbind(-1)
         variance = rate * (1 + evidence) / (evidence * shape)  # the squared scale of its predictive t distribution
     elif isinstance(predictor, QuantileFFN):
-        (middle, width), tail = output.unbind(-1), float(getattr(predictor.criterion, "alpha", 0.1)) / 2
+        (middle, width) = output.unbind(-1)
+        tail = float(getattr(predictor.criterion, "alpha", 0.1)) / 2
         return {tail: middle - width / 2, 1 - tail: middle + width / 2}
     else:
         return None

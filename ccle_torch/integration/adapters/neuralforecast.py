@@ -34,11 +34,15 @@ def read(model: Any, batch: Any, current: Pass) -> Reading:
             "units. Give the model a `scaler_type` instead.",
         )
     view = copy.copy(model)  # the library keeps what to predict in attributes
-    view.n_predicts, view.predict_horizon, view.explain, view.predict_step_size = 1, model.h, False, model.step_size
+    view.n_predicts = 1
+    view.predict_horizon = model.h
+    view.explain = False
+    view.predict_step_size = model.step_size
     if current.labelled:
         batch, view.test_size = _period(model, batch, current.stage)
     elif not isinstance(batch, Mapping):
-        batch, view.test_size = _whole_series(model, batch), model.h if model.futr_exog_list else 0
+        batch = _whole_series(model, batch)
+        view.test_size = model.h if model.futr_exog_list else 0
     elif model.futr_exog_list and not model.test_size:
         view.test_size = model.h
     output = current.run(lambda series: view.predict_step(series, 0), batch)

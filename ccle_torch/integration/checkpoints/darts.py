@@ -19,7 +19,8 @@ def is_saving() -> bool:
 
 def follow_best_model(model: Any) -> None:
     """With `load_best=True`, darts is about to build a new module from the best checkpoint. Give that one its head."""
-    frame, attachment = _frame("_train"), attachment_of(model)
+    frame = _frame("_train")
+    attachment = attachment_of(model)
     if frame is None or attachment is None or frame.f_locals.get("ckpt_callback") is None:
         return
     wrapper = frame.f_locals["self"]

@@ -47,7 +47,8 @@ def read_weights(path: str, *, weights_only: bool, like: Callable[[str], Any] = 
     flat = {key: _room(index.state_dict_metadata[key], like(place[1])) for key, place in places.items()}
 
     # These are the steps of `dcp.load`, which would unpickle the index unchecked, and before torch 2.7 call every rank.
-    reader, planner = dcp.FileSystemReader(folder), _Planner(weights_only)
+    reader = dcp.FileSystemReader(folder)
+    planner = _Planner(weights_only)
     try:
         reader.set_up_storage_reader(index, True)
         planner.set_up_planner(flat, index, True)

@@ -33,7 +33,8 @@ def save_head(model: nn.Module, path: str | PathLike[str]) -> None:
             alone, so its weights are not looked at now; `attach_head` still refuses any others than the head's.
         path: A local path or an fsspec URL. A file already there is replaced only once the new one reads back.
     """
-    module, path = _module(model), check_path(path, "the file to write")
+    module = _module(model)
+    path = check_path(path, "the file to write")
     attachment = attachment_of(module)
     if attachment is None or not (attachment.head.is_calibrated and shards.is_sharded(module)):
         attachment = calibrated_attachment(module, stale_is_error=True)
@@ -50,13 +51,15 @@ def attach_head(model: Model, path: str | PathLike[str], **functions: Callable[.
             run.
         **functions: Any callback option that was a function, under its name.
     """
-    module, path = _module(model), check_path(path, "a file written by `save_head`")
+    module = _module(model)
+    path = check_path(path, "a file written by `save_head`")
     try:
         contents = read_tensors(path)
     except (pickle.UnpicklingError, RuntimeError, EOFError, AttributeError, ValueError) as error:
         raise ValueError(f"`path` {path!r} is damaged, or was not written by `save_head`: {error}") from error
     attachment = attachment_in(contents, path, functions, "attach_head(model, path, {})")
-    if unknown := functions.keys() - set(attachment.reader.state()["functions"]):
+    unknown = functions.keys() - set(attachment.reader.state()["functions"])
+    if unknown:
         raise ValueError(f"`{min(unknown)}` was not a function in the callback that made this head. Leave it out.")
     if not attach_if_it_belongs(module, attachment):
         raise ValueError(
@@ -76,7 +79,8 @@ def attachment_in(contents: Any, path: str, functions: Mapping[str, Any], call: 
     # Its tensors may be mapped from the file, which someone may overwrite while the head is in use.
     attachment = Attachment.from_stored(copy.deepcopy(contents[CHECKPOINT_KEY]), functions)
     needed = attachment.reader.state()["functions"]
-    if missing := [name for name in needed if name not in functions and name not in BATCH_OPTIONS]:
+    missing = [name for name in needed if name not in functions and name not in BATCH_OPTIONS]
+    if missing:
         raise ValueError(
             "The callback was given functions, which a file cannot hold. Pass them again: "
             f"`{call.format(', '.join(f'{name}=...' for name in missing))}`."
@@ -84,10 +88,10 @@ def attachment_in(contents: Any, path: str, functions: Mapping[str, Any], call: 
     return attachment
 
 
-def _module(model: Any) -> nn.Module:
+def _module(model: Any) -> Any:
     if not isinstance(model, nn.Module):
         raise ValueError(
             f"`model` must be a torch module, got {type(model).__name__}. If a library wraps one, pass that, as in "
             "`model.model`."
         )
-    return model._modules.get("_orig_mod") or model  # `torch.compile` wraps it
+    return model._modules.get("_orig_mod", model)  # `torch.compile` wraps it

@@ -59,7 +59,8 @@ def replace(path: str, contents: dict[str, Any], plugin: Any = None) -> None:
     if renames:
         path = str(local)  # a link stays a link
     # The folder takes any companion files. The name differs too, since a plugin may go by that alone.
-    name, token = Path(path).name, uuid.uuid4().hex[:8]
+    name = Path(path).name
+    token = uuid.uuid4().hex[:8]
     folder = f"{path.removesuffix(name)}.ccle-{token}"
     spare = f"{folder}/{token}-{name}"
     system, inner_folder = fsspec.core.url_to_fs(folder)
@@ -102,7 +103,8 @@ def _write(path: str, contents: dict[str, Any], plugin: Any) -> dict[str, Any]:
         except RuntimeError as error:  # torch hides the disk's own error behind one about offsets
             raise error.__context__ or error from None
     written = read(path, plugin)
-    if missing := contents.keys() - written.keys():
+    missing = contents.keys() - written.keys()
+    if missing:
         raise OSError(f"The checkpoint plugin did not store {sorted(missing)}.")
     return written
 

@@ -21,7 +21,8 @@ from ccle_torch.integration.model.saved_state import SavedState
 from ccle_torch.rows.warn import warn
 
 # How many heads of the last validations are kept, for a library that holds its best weights in memory.
-_RECENT_HEADS, _RECENT_BYTES = 64, 32 << 20
+_RECENT_HEADS = 64
+_RECENT_BYTES = 32 << 20
 
 
 class Replayer(Protocol):
@@ -36,13 +37,16 @@ class Saves:
     """What one run has saved. Every rank creates it at the same point, and says whether it will `amend`."""
 
     def __init__(self, trainer: Any, model: Any, replayer: Replayer, amends: bool) -> None:
-        self._trainer, self._model, self._replayer, self._amends = trainer, model, replayer, amends
+        self._trainer = trainer
+        self._model = model
+        self._replayer = replayer
+        self._amends = amends
         self._meetings = Meetings(trainer)
         self._renamed: Mapping[str, str] = {}  # as in `SavedState`, from the latest save
         self._written: set[tuple[int, int]] = set()  # the step and the signature of each checkpoint
         self._inherited: dict[str, bool] = {}  # as from `_best_and_last_files`, when the fit began
         self._replayed: Attachment | None = None  # the latest, since several files often hold the same weights
-        self._recent: deque[Attachment] | None = None
+        self._recent = deque[Attachment]()
         self._best: dict[str, Attachment | None] = {}  # by each ModelCheckpoint's best path and score
         self._added: list[Attachment] = []  # those that `amend` put into files
 
@@ -51,7 +55,7 @@ class Saves:
         self._inherited = self._best_and_last_files()
 
     def note_validated(self, attachment: Attachment) -> None:
-        if self._recent is None:  # a run's heads are all of about one size
+        if self._recent.maxlen is None:  # a run's heads are all of about one size
             size = sum(tensor.nbytes for tensor in attachment.stored()["head"].values())
             self._recent = deque(maxlen=min(_RECENT_HEADS, _RECENT_BYTES // size))
         self._recent.append(attachment)
@@ -65,7 +69,7 @@ class Saves:
 
     def alternatives(self, final: Attachment) -> dict[int, Attachment]:
         """Give the heads of the weights that a library or the user may load back after the fit, by fingerprint."""
-        heads = [*(self._recent or ()), *self.best_heads().values(), final]
+        heads = [*self._recent, *self.best_heads().values(), final]
         return {head.fingerprint: head for head in heads if head.fingerprint is not None}
 
     def head_with_all_ranks(self, wanted: Mapping[str, Any]) -> Attachment | None:
@@ -103,7 +107,8 @@ class Saves:
     def _head_while_saving(self, saved: SavedState) -> Attachment | None:
         """This rank may be the only one that saves, so it makes no collective call until it has met the others."""
         trainer, model = self._trainer, self._model
-        stopping, sharded = emergencies.is_under_way(trainer), shards.is_sharded(model)
+        stopping = emergencies.is_under_way(trainer)
+        sharded = shards.is_sharded(model)
         if sharded and not self._meetings.all_attend(not stopping, all_will_come=True):
             raise ValueError("The run is being stopped, and this save does not wait for the other ranks.")
 
@@ -128,7 +133,8 @@ class Saves:
         if attachment is None and can_replay:
             reason = "this save must not wait" if stopping else "not every rank is here"
             raise ValueError(f"Its weights were never validated, and {reason} to calibrate them.")
-        if attachment is None and (stale := attachment_of(model)) and stale.head.is_calibrated:
+        stale = attachment_of(model)
+        if attachment is None and stale is not None and stale.head.is_calibrated:
             raise ValueError("The model's head is stale, and this run cannot renew it. Call `trainer.validate`.")
         return attachment
 

@@ -88,9 +88,10 @@ class Differences(overrides.TorchFunctionMode):
             with suppress(RuntimeError):  # what cannot be copied tells nothing
                 self._keep(self.sums if name in _ADDITIONS else self.found, tensors[:2], origins[:2])
         result = function(*arguments, **keywords)
+        joint = frozenset().union(*origins)
         if name == "broadcast_tensors":
             self._origins.update(zip(result, origins, strict=True))
-        elif joint := frozenset().union(*origins):
+        elif joint:
             for leaf in tree_leaves(arguments[0] if name == "__setitem__" else result):
                 if isinstance(leaf, Tensor):
                     self._origins[leaf] = joint

@@ -32,7 +32,9 @@ class EditWatch:
     """
 
     def __init__(self, strategy: Any, index: int, findings: Findings) -> None:
-        self._strategy, self._index, self._findings = strategy, index, findings
+        self._strategy = strategy
+        self._index = index
+        self._findings = findings
         self._copy: Any = None
         self._stand_ins = {"batch_to_device": self._transfer, "validation_step": self._step}
         for name, stand_in in self._stand_ins.items():

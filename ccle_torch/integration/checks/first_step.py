@@ -105,7 +105,8 @@ class FirstListener(Listener):
         return columns
 
     def _compare(self, step: Recording, own: list[Call], columns: Columns | None) -> None:
-        reader, findings = self.collector.reader, self.findings
+        reader = self.collector.reader
+        findings = self.findings
         if self._differences is None or not step.is_whole:
             return
         if findings.departure is not None:  # a hook has edited the batch, and the step is not to blame

@@ -18,8 +18,8 @@ from ccle_torch.rows import inputs
 from ccle_torch.rows.warn import CoverageWarning, warn
 from ccle_torch.storage.parts import Part
 
-# Input tensors, at most, and the numbers taken from each in each row. Calibration keeps 256 bytes a row at most.
-_WATCHED, _STATISTICS = 4, 16
+_WATCHED = 4  # input tensors, at most
+_STATISTICS = 16  # numbers taken from each in each row, so that calibration keeps 256 bytes a row at most
 _BAND = 64  # elements behind the mean and the deviation of one band of an image or a series
 _LEAST_ROWS = 30  # fewer say little about a range
 _QUERY_ROWS = 64  # that are looked at: enough for a majority to be no accident

@@ -24,8 +24,11 @@ from ccle_torch.rows import inputs
 
 _BUILT_FROM = ("prediction", "features", "scale", "covariance", "quantiles", "samples")
 # The most that is compared. A copy shows in any part of it, so these only bound the work: 4 MB a tensor in float64.
-_ROWS, _COLUMNS, _ELEMENTS = 64, 64, 2**13  # rows; columns of the target; elements in a row of any other tensor
-_CHANNELS, _WINDOW = 8, 8  # channels and time steps of a series
+_ROWS = 64
+_COLUMNS = 64  # of the target
+_ELEMENTS = 2**13  # in a row of any other tensor
+_CHANNELS = 8  # of a series
+_WINDOW = 8  # time steps of a series
 _DISTINCT = 6  # values that a column needs before a match is no accident
 # Bounds on 1 - |correlation| between a rescaled copy and its original. Within them, their rounding decides.
 _LEAST_MISMATCH, _MOST_MISMATCH = 1e-11, 1e-7
@@ -82,7 +85,8 @@ def _dependence(
         if room and columns["target"].shape[1:] == readings[0]["target"].shape[1:]:
             target = columns["target"] if reader.inverse_transform is None else read(batch)["target"]
             samples.append(_Sample(structures.tensors(batch), target, _observed(columns)[:room]))
-    carriers = {path: scrambled for path in samples[0].leaves if (scrambled := _scrambled(path, samples)) is not None}
+    tried = {path: _scrambled(path, samples) for path in samples[0].leaves}
+    carriers = {path: scrambled for path, scrambled in tried.items() if scrambled is not None}
     if not carriers:
         return {}
     found = {}
@@ -91,7 +95,8 @@ def _dependence(
         for path, scrambled in carriers.items():
             batch = structures.mapped(batches[0], {**samples[0].leaves, path: scrambled}.get)
             changed = changes(before, read(batch), repeats=(before, again))
-            if names := {name.partition(" ")[0] for name in changed if changed[name]}.intersection(_BUILT_FROM):
+            names = {name.partition(" ")[0] for name in changed if changed[name]}.intersection(_BUILT_FROM)
+            if names:
                 found[path] = names
     return found
 
@@ -138,7 +143,8 @@ def _scrambled(path: Path, samples: list[_Sample]) -> Tensor | None:
     def numbers(places: Tensor, of_target: bool = False) -> Tensor:
         return pooled(places, of_target).double().nan_to_num_(0, 0, 0)
 
-    width, l = first.shape[1:].numel(), target.shape[1:].numel()
+    width = first.shape[1:].numel()
+    l = target.shape[1:].numel()
     outputs = torch.arange(0, l, l // _COLUMNS + 1, device="cpu")
     places = _places_for_columns(width, l, outputs)
     values = numbers(places)

@@ -68,7 +68,8 @@ def _only_ends_rows(target: Tensor, value: float) -> bool:
     if target.ndim < 2:
         return False
     steps = target.reshape(*target.shape[:2], -1)
-    padded, missing = (steps == value).all(2), steps.isnan().all(2)
+    padded = (steps == value).all(2)
+    missing = steps.isnan().all(2)
     resumed = padded.cummax(1).values & ~padded & ~missing
     ended = padded.any(1) & ~padded[:, 0]
     several = ended.sum() >= _LEAST_ROWS and (padded[ended].sum(1) > 1).any()

@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from ccle_torch.head import head_with
 from ccle_torch.integration.checks import leaks, padding, units, unused_masks
 from ccle_torch.integration.distributed import lockstep
-from ccle_torch.integration.reading import reading
+from ccle_torch.integration.reading import masks, reading
 from ccle_torch.integration.reading.reader import Reader
 from ccle_torch.integration.reading.reading import Columns
 from ccle_torch.integration.rows.collection import Collector
@@ -62,7 +62,8 @@ class Preflight:
 
     def of_first_batches(self, collector: Collector) -> list[UserWarning]:
         """Look at the batches that a collector has kept for this, if it was asked to. Every rank calls it."""
-        first, collector.first = collector.first, None
+        first = collector.first
+        collector.first = None
         if first is None:
             return []
         self.is_due = False
@@ -87,14 +88,15 @@ def of_batches(
 ) -> dict[str, str]:
     """Find what can be told from the first batches and their columns, whatever the weights, by subject."""
     detectors: dict[str, Callable[[], str | None]] = {
-        MASKS: lambda: unused_masks.warning(reader, batches, readings) or _padding(readings),
+        MASKS: lambda: _masks(reader, batches, readings),
         "the axis of rows": lambda: _time_first(readings, loader),
         "a target among the inputs": lambda: leaks.warning(reader, model, batches, readings, loader),
     }
     found = {}
     for subject, detector in detectors.items():
         try:
-            if message := detector():
+            message = detector()
+            if message:
                 found[subject] = message
         except Exception as error:  # this must neither stop the run nor pass for a clean result
             found[subject] = f"The first batches could not be checked for {subject}. {type(error).__name__}: {error}"
@@ -104,7 +106,10 @@ def of_batches(
 def of_rows(columns: Columns, loss: float | None = None) -> str | None:
     """Find what can be told from a trained model's calibration rows, and the loss of its last training steps."""
     prediction, target = _thinned(columns["prediction"]).cpu().double(), _observed(columns)
-    return padding.warning(target, prediction) or units.warning(prediction, target, loss)
+    message = padding.warning(target, prediction)
+    if message is not None:  # padding also skews the units
+        return message
+    return units.warning(prediction, target, loss)
 
 
 def _refusal(options: dict[str, Any], columns: Columns) -> str | None:
@@ -127,13 +132,18 @@ def _refusal(options: dict[str, Any], columns: Columns) -> str | None:
     return None
 
 
-def _padding(readings: list[Columns]) -> str | None:
+def _masks(reader: Reader, batches: list[Any], readings: list[Columns]) -> str | None:
+    """Warn of a mask that no option uses, or else of the padding that it would have marked."""
+    message = unused_masks.warning(reader, batches, readings)
+    if message is not None:
+        return message
     shape = readings[0]["target"].shape[1:]
     return padding.warning(torch.cat([_observed(own) for own in readings if own["target"].shape[1:] == shape]))
 
 
 def _time_first(readings: list[Columns], loader: Any) -> str | None:
-    shape, size = readings[0]["target"].shape, getattr(loader, "batch_size", None) or 0
+    shape = readings[0]["target"].shape
+    size = getattr(loader, "batch_size", None) or 0
     if len(readings) == 1 or len(shape) < 3 or size < _LEAST_BATCH or shape[0] == size or shape[1] != size:
         return None
     return (
@@ -145,9 +155,10 @@ def _time_first(readings: list[Columns], loader: Any) -> str | None:
 def _observed(columns: Columns) -> Tensor:
     """Give the target, thinned, in float64 on the CPU, and NaN where it is masked."""
     target = _thinned(columns["target"]).cpu().double()
-    if (mask := columns.get("mask")) is None:
+    mask = columns.get("mask")
+    if mask is None:
         return target
-    mask = mask.reshape(*mask.shape, *[1] * (columns["target"].ndim - mask.ndim)).expand_as(columns["target"])
+    mask = masks.by_element(mask, columns["target"].shape)
     return target.where(_thinned(mask).cpu(), torch.nan)
 
 

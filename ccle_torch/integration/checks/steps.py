@@ -57,7 +57,8 @@ def outputs_warning(batch: Any, steps: list[Call], differences: Differences, col
     paths = {path for path, tensor in structures.tensors(batch).items() if _is_among(target, _numbers(tensor))}
     changed = None
     for ours, theirs in differences.found:
-        is_output, is_target = _is_among(ours.values, outputs), _is_among(theirs.values, [target])
+        is_output = _is_among(ours.values, outputs)
+        is_target = _is_among(theirs.values, [target])
         if is_output is not False and is_target is not False:
             return None
         if theirs.origins & paths and not ours.origins & paths:

@@ -56,7 +56,8 @@ def warning(prediction: Tensor, target: Tensor, loss: float | None = None) -> st
     standardised = (level.abs() < _CENTRED) & (correlation > _SLIGHT) & ((spread - correlation).abs() < _NEAR * spread)
 
     # An untrained network may be far off too, but its outputs are small and unrelated to the targets.
-    shifted, stretched = (level - true_level).abs() > _APART * true_spread, spread > _APART * true_spread
+    shifted = (level - true_level).abs() > _APART * true_spread
+    stretched = spread > _APART * true_spread
     large = reach > _APART * true_reach.clamp_min(1)
     apart = (shifted | stretched) & (correlated | standardised | large | unseen_in_training)
     # One that is still learning varies too little, but is near the right level, or far below unit spread.
@@ -80,6 +81,7 @@ def _in_training(errors: Tensor, loss: float | None) -> tuple[bool, bool]:
     """Say whether the loss is what these errors would give, and whether it is far too small for them."""
     if loss is None or not loss > 0:
         return False, False
-    absolute, squared = float(errors.mean()), float(errors.square().mean())
+    absolute = float(errors.mean())
+    squared = float(errors.square().mean())
     fits = _LEEWAY * loss > squared or loss / _LEEWAY < absolute < _LEEWAY * loss
     return fits, _APART * _LEEWAY * loss < min(absolute, squared)

@@ -161,7 +161,8 @@ def _overlap(sketches: list[_Sketch]) -> bool:
 
 def _repeated_by_workers(sketch: _Sketch) -> bool:
     """Whether rows come once from each worker, as far as the share of them that was kept can show."""
-    workers, kept = sketch.share.workers, len(sketch.rows) / sketch.seen
+    workers = sketch.share.workers
+    kept = len(sketch.rows) / sketch.seen
     if workers == 1:
         return False
     by_row = sketch.rows.unique(return_counts=True)[1]

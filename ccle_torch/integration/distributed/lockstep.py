@@ -121,7 +121,8 @@ class _Lockstep:
     def _meeting(self, index: int, peers: list[int]) -> Callable[..., None]:
         def meet(*_: Any) -> None:
             needs = self.wait_for(_Need.PEERS, index)
-            if absent := [rank for rank in peers if needs[rank] != (_Need.PEERS, index)]:
+            absent = [rank for rank in peers if needs[rank] != (_Need.PEERS, index)]
+            if absent:
                 raise collectives.PeerError(
                     f"Rank {absent[0]} shares tensor-parallel layers with this one, and has failed or has no batch "
                     "left. Give such ranks the same batches."

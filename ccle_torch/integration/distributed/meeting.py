@@ -23,7 +23,8 @@ class Meetings:
     """The meetings of one run. Every rank must create it at the same point."""
 
     def __init__(self, trainer: Any) -> None:
-        self._trainer, self._held = trainer, Counter[int]()
+        self._trainer = trainer
+        self._held = Counter[int]()
         self._name = collectives.from_rank_zero(trainer, uuid.uuid4().hex)
 
     def all_attend(self, willing: bool, *, all_will_come: bool = False) -> bool:

@@ -30,7 +30,8 @@ def merged(trainer: Any, shard: Shard, warns: bool = True) -> Shard:
     with collectives.together(trainer):
         if shard.error is not None:
             raise shard.error
-        columns, shard.columns = shard.columns, {}
+        columns = shard.columns
+        shard.columns = {}
         counted = duplicates.rows_that_count(trainer, columns, shard.share, shard.seen, warns)
         rows = np.arange(len(shard.positions))[counted]
         clusters = None if shard.clusters is None else shard.clusters[rows]
@@ -46,7 +47,8 @@ def merged(trainer: Any, shard: Shard, warns: bool = True) -> Shard:
         if "features" not in whole.shapes:
             columns.pop("features", None)
 
-        if parts := collectives.gathered(trainer, (columns, shard.positions[rows])):
+        parts = collectives.gathered(trainer, (columns, shard.positions[rows]))
+        if parts:
             # The longest row may not have been kept, but new rows may be as long.
             whole.columns = resized(_in_order(parts), whole.shapes.get("features"), whole.shapes["prediction"])
         return whole

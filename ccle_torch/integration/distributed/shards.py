@@ -111,7 +111,8 @@ def swapped(model: nn.Module, weights: dict[str, Any]) -> Iterator[None]:
 
     try:
         for name, live in model.state_dict().items():
-            if not holds_the_same(live, value := weights.pop(name, live)):
+            value = weights.pop(name, live)
+            if not holds_the_same(live, value):
                 displaced[name] = own_part(live).to("cpu", copy=True) if isinstance(live, Tensor) else live
                 load(name, live, value)
         yield

@@ -66,7 +66,8 @@ def _attach_in_parent(stored: Any, alternatives: Any, weights_follow: bool) -> N
     trainer = next((frame.f_locals["trainer"] for frame in frames if frame.f_locals.get("trainer")), None)
     if trainer is None:
         raise ValueError("Use `load_calibrated` on a checkpoint.")
-    model, callback = trainer.lightning_module, callback_of(trainer)
+    model = trainer.lightning_module
+    callback = callback_of(trainer)
     functions = callback.functions() if callback else {}
     attachment = Attachment.from_stored(stored, functions)
     attachment.alternatives = {key: Attachment.from_stored(other, functions) for key, other in alternatives.items()}

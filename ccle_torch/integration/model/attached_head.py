@@ -70,8 +70,8 @@ class Attachment:
     def stored(self) -> Stored:
         model = {
             "reader": self.reader.state(),
-            "weights": self.weights and vars(self.weights),
-            "dtype": self.dtype and str(self.dtype).removeprefix("torch."),
+            "weights": None if self.weights is None else vars(self.weights),
+            "dtype": None if self.dtype is None else str(self.dtype).removeprefix("torch."),
             "input_range": self.input_range,
             "transfer_hooks": list(self.transfer_hooks),
             "saw_edits": self.saw_edits,
@@ -95,7 +95,7 @@ class Attachment:
             head,
             Reader.from_state(model["reader"], functions),
             Identity(**weights) if weights else None,
-            model["dtype"] and getattr(torch, model["dtype"]),
+            getattr(torch, model["dtype"]) if model["dtype"] else None,
             model.get("input_range"),
             tuple(model.get("transfer_hooks", ())),
             saw_edits=model.get("saw_edits", False),

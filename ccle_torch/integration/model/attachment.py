@@ -44,8 +44,11 @@ def attach(model: nn.Module, attachment: Attachment) -> None:
 
     with LOCK:
         if _ATTRIBUTE not in members:
-            for name in filter(has_own, ("predict_sets", "prediction_ellipsoid")):
-                raise ValueError(f"{type(model).__name__} already has `{name}`, which the callback adds. Rename it.")
+            taken = [name for name in ("predict_sets", "prediction_ellipsoid") if has_own(name)]
+            if taken:
+                raise ValueError(
+                    f"{type(model).__name__} already has `{taken[0]}`, which the callback adds. Rename it."
+                )
             for name, hook in zip(_HOOKS, (_on_save, _on_load), strict=True):
                 members[name] = partial(hook, model, members.get(name))
         for method in _METHODS:
@@ -92,7 +95,11 @@ def match_precision(model: nn.Module, attachment: Attachment) -> bool:
 def present_attachment(model: nn.Module) -> Attachment | None:
     """Return the model's attachment, exchanged for an alternative if the model now holds that one's weights."""
     attachment = attachment_of(model)
-    if attachment is None or attachment.weights is None or not attachment.alternatives:
+    return None if attachment is None else _exchanged(model, attachment)
+
+
+def _exchanged(model: nn.Module, attachment: Attachment) -> Attachment:
+    if attachment.weights is None or not attachment.alternatives:
         return attachment
     shards.release(model)
     present = identity.of(fingerprints.current_weights(model), attachment.weights, model)
@@ -112,8 +119,7 @@ def _after_loading(model: nn.Module, _: Any) -> None:
 def calibrated_attachment(model: nn.Module, stale_is_error: bool = False) -> Attachment:
     """Return the model's attachment, ready to predict with, after a warning if it is stale."""
     with LOCK:
-        attachment = _usable_attachment(model)
-        attachment = present_attachment(model) or attachment
+        attachment = _exchanged(model, _usable_attachment(model))
         if not attachment.is_stale(model):
             return attachment
     message = (
@@ -287,9 +293,12 @@ def own_load_hook(model: nn.Module) -> Callable[[dict[str, Any]], None] | None:
     """Find the user's `on_load_checkpoint`, if there is one."""
     hook = vars(model).get("on_load_checkpoint")
     earlier = hook.args[1] if isinstance(hook, partial) and hook.func is _on_load else hook
+    if earlier is not None:
+        return earlier
     method = getattr(type(model), "on_load_checkpoint", None)
-    overridden = method is not None and not getattr(method, "__qualname__", "").startswith("CheckpointHooks.")
-    return earlier or (partial(method, model) if method and overridden else None)
+    if method is None or getattr(method, "__qualname__", "").startswith("CheckpointHooks."):
+        return None
+    return partial(method, model)
 
 
 def _on_save(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
@@ -298,11 +307,14 @@ def _on_save(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
     This is the module's hook, not the callback's, because only it runs for weights-only checkpoints.
     """
     before = dict(checkpoint.get("state_dict") or {})
-    (earlier or partial(type(model).on_save_checkpoint, model))(checkpoint)
+    if earlier is None:
+        type(model).on_save_checkpoint(model, checkpoint)
+    else:
+        earlier(checkpoint)
     try:
         saved = SavedState.between(before, checkpoint.get("state_dict"))
         callback = callback_of(getattr(model, "_trainer", None))
-        run = callback and callback.run_of(model)  # the parent of spawned processes has none
+        run = None if callback is None else callback.run_of(model)  # the parent of spawned processes has none
         attachment = run.saves.head_for(saved) if run else _attachment_if_fresh(model, saved)
         if attachment is not None and attachment.head.is_calibrated:
             checkpoint[CHECKPOINT_KEY] = attachment.stored()
@@ -320,7 +332,10 @@ def _attachment_if_fresh(model: nn.Module, saved: SavedState) -> Attachment | No
 
 
 def _on_load(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
-    (earlier or partial(type(model).on_load_checkpoint, model))(checkpoint)
+    if earlier is None:
+        type(model).on_load_checkpoint(model, checkpoint)
+    else:
+        earlier(checkpoint)
     if CHECKPOINT_KEY not in checkpoint:
         return
     trainer = getattr(model, "_trainer", None)
@@ -334,7 +349,8 @@ def _on_load(model: Any, earlier: Any, checkpoint: dict[str, Any]) -> None:
             raise
         warn(f"{error} This run goes on {'and calibrates a new one' if callback else 'without it'}.")
         return
-    attachment.datamodule = current and current.datamodule
+    if current is not None:
+        attachment.datamodule = current.datamodule
     if trainer is None:  # under a Trainer, its `precision` decides
         match_precision(model, attachment)
     attach(model, attachment)

@@ -55,7 +55,8 @@ class Placement:
     """
 
     def __init__(self, modules: list[nn.Module], conditions: Conditions) -> None:
-        self.model, self.conditions = modules[0], conditions
+        self.model = modules[0]
+        self.conditions = conditions
         self._parameters = [p for module in modules for p in module._parameters.values() if p is not None]
         dtypes = {parameter.dtype for parameter in self._parameters if parameter.dtype.is_floating_point}
         self.dtype = dtypes.pop() if len(dtypes) == 1 else None
@@ -196,9 +197,9 @@ def swapped(model: nn.Module, weights: Mapping[str, Any]) -> Iterator[None]:
         if shards.is_sharded(model):
             stack.enter_context(emergencies.signals_deferred())
             stack.enter_context(shards.swapped(model, dict(weights)))
-        elif others := _differing(model, weights):
+        elif _differing(model, weights):
             stack.enter_context(preserved(model))
-            load(model, others)
+            _load(model, weights)
         yield
 
 
@@ -215,10 +216,10 @@ def preserved(model: nn.Module) -> Iterator[None]:
             yield
         finally:
             kept.restore()
-            load(model, opaque)
+            _load(model, opaque)
 
 
-def load(model: nn.Module, weights: Mapping[str, Any]) -> None:
+def _load(model: nn.Module, weights: Mapping[str, Any]) -> None:
     """Load these entries of a `state_dict` into a model that is not sharded, within `preserved`."""
     others = _differing(model, weights)
     if not others:

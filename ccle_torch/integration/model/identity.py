@@ -82,9 +82,9 @@ class Probe:
 
     def stamp(self) -> Stamp:
         marks = [*map(Tensor.data_ptr, self._tensors), *(t._version for t in self._tensors if not t.is_inference())]
-        samples = [torch.cat(views).view(torch.uint8) for views in self._views.values()] or [
-            torch.empty(0, device="cpu")
-        ]
+        samples = [torch.cat(views).view(torch.uint8) for views in self._views.values()]
+        if not samples:
+            samples = [torch.empty(0, device="cpu")]
         return Stamp(self._constants + marks, torch.cat([sample.to(samples[0].device) for sample in samples]))
 
     def _add(self, value: Any) -> None:

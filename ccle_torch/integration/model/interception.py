@@ -45,7 +45,8 @@ class _Forward:
     """It looks like the method that it replaces, and a copy or a pickle of the module is made without it."""
 
     def __init__(self, module: nn.Module, handler: Handler) -> None:
-        self._module, self._handler = module, handler
+        self._module = module
+        self._handler = handler
         self._replaced = {name: vars(module)[name] for name in ("forward", "__getstate__") if name in vars(module)}
         self._thread: int | None = threading.get_ident()
         self._module_state = module.__getstate__

@@ -24,7 +24,8 @@ def apply_options(model: nn.Module, options: Mapping[str, Any], sets_alpha: bool
     if sets_alpha:
         chosen.append("alpha")
     differing = [name for name in chosen if options[name] != getattr(attachment.head, name)]
-    if free := [name for name in differing if name in _FREE]:
+    free = [name for name in differing if name in _FREE]
+    if free:
         head = copy.deepcopy(attachment.head)
         for name in free:
             setattr(head, name, options[name])

@@ -24,7 +24,8 @@ def remove(model: Any) -> None:
     step = vars(model).get("predict_step")
     if isinstance(step, partial) and step.func is _predict_step:
         del model.predict_step
-        if (own := step.args[2]) is not None:
+        own = step.args[2]
+        if own is not None:
             vars(model)["predict_step"] = own
 
 

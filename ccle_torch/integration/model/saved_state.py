@@ -36,7 +36,8 @@ class SavedState:
     @classmethod
     def between(cls, before: dict[str, Any], after: dict[str, Any] | None) -> SavedState:
         """From the `state_dict` before and after the model's save hook, which may have moved all of it elsewhere."""
-        after = after or before
+        if not after:
+            return cls(before)
         names = {id(value): name for name, value in before.items()}
         renamed = {key: names[id(value)] for key, value in after.items() if key not in before and id(value) in names}
         return cls(after, renamed)
@@ -63,7 +64,8 @@ class SavedState:
         shared = SavedState({}, renamed, is_shared_out=True)
         live_entry = shared.counterparts(model)
         for key in in_shards:
-            value, live = self.entries.get(key), live_entry(key)
+            value = self.entries.get(key)
+            live = live_entry(key)
             if not in_shards[key]:
                 value = collectives.from_rank_zero(trainer, value)
                 if is_folder:
@@ -93,7 +95,8 @@ class SavedState:
         entries = {self.renamed.get(key, key): value for key, value in self.entries.items()}
         unmatched = {uncompiled(key): value for key, value in fingerprints.unpruned(entries).items()}
         unmatched = {key: value for key, value in unmatched.items() if not nn.parameter.is_lazy(value)}
-        pruned, plain = fingerprints.pruned_names(state), fingerprints.unpruned(state)
+        pruned = fingerprints.pruned_names(state)
+        plain = fingerprints.unpruned(state)
         found = {name: unmatched.pop(uncompiled(name)) for name in plain if uncompiled(name) in unmatched}
 
         # Extra keys are harmless and so are missing ones, but both at once may be the same weights under other names.

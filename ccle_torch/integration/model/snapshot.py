@@ -26,7 +26,8 @@ _LARGEST_STATE = 64 << 20  # a larger array that is no parameter is data, not so
 _ROOM = 256 << 20  # bytes of copies that may stay on an accelerator; any more go to the host
 # Of a longer container, which is a log or data, only the length is kept. A light snapshot may be taken for each batch,
 # so it must not grow with the lists in which a step keeps its outputs.
-_MOST_ITEMS, _MOST_ITEMS_IF_LIGHT = 10_000, 64
+_MOST_ITEMS = 10_000
+_MOST_ITEMS_IF_LIGHT = 64
 _DEEPEST = 8  # containers and objects below a module
 _ATOMS = frozenset({type(None), bool, int, float, str})
 _CONTAINERS = (dict, list, set, deque, tuple)
@@ -49,7 +50,8 @@ class Snapshot:
     def __init__(
         self, roots: Iterable[Any], skipped: Iterable[nn.Module] = (), *, light: bool = False, generators: bool = True
     ) -> None:
-        self._light, self._generators = light, generators
+        self._light = light
+        self._generators = generators
         self._seen = set(map(id, skipped))
         self._room = math.inf if light else _ROOM
         self._undo: list[Callable[[], bool]] = []

@@ -16,8 +16,9 @@ class UnreadableError(ValueError):
 
 def with_a_reader(error: UnreadableError, batch: Any) -> UnreadableError:
     """Add a `reader` in this batch's own terms, which serves whatever the options cannot say."""
-    given, target = "batch", "..."
-    parts = dict(enumerate(batch)) if conventions.is_positional(batch) else structures.members(batch) or {}
+    given = "batch"
+    target = "..."
+    parts = structures.parts(batch)
     keys = [key for key, part in parts.items() if any(map(Tensor.is_floating_point, structures.tensors(part).values()))]
     if len(keys) > 1:
         last = next(iter(conventions.target_keys(parts)), keys[-1])

@@ -1,7 +1,7 @@
 """Telling a batch's inputs from its target, and passing them to `forward`, when no option says how."""
 
 import inspect
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from inspect import Parameter, Signature
 from types import MethodType
@@ -43,11 +43,16 @@ def is_input(key: Any) -> bool:
 
 
 def target_keys(named: Mapping[Any, Any]) -> list[Any]:
-    return keys_among(named, _TARGET_KEYS) or keys_among(named, _RARER_TARGET_KEYS)
+    return keys_among(named, _TARGET_KEYS, _RARER_TARGET_KEYS)
 
 
-def keys_among(keys: Iterable[Any], names: Collection[str]) -> list[Any]:
-    return [key for key in keys if str(key).lower() in names]
+def keys_among(keys: Collection[Any], *vocabularies: Collection[str]) -> list[Any]:
+    """List the keys that are in the first of these vocabularies to hold any."""
+    for names in vocabularies:
+        found = [key for key in keys if str(key).lower() in names]
+        if found:
+            return found
+    return []
 
 
 def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[str, Any]:
@@ -66,7 +71,10 @@ def input_forms(batch: Any, function: Function, taken: Collection[Any]) -> dict[
     if len(matched) > 1 and _accepts(function, (), matched):
         forms["keywords"] = dict(matched)
     free = [key for key in others if key not in taken]
-    sole = keys_among(free, _INPUT_KEYS) or [key for key in explicit[:1] if key in others] or free
+    sole = keys_among(free, _INPUT_KEYS)
+    if not sole:
+        names_first_argument = bool(explicit) and explicit[0] in others
+        sole = explicit[:1] if names_first_argument else free
     if len(sole) == 1 and _accepts(function, *spread(function, others[sole[0]])):
         forms[f"member {sole[0]}"] = others[sole[0]]
     if any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters):

@@ -25,7 +25,8 @@ def choose(columns: Columns, model_inputs: Any, max_features: int) -> str:
     either where only some of its elements are asked for, since it is arbitrary at the others.
     """
     candidates: dict[str, Tensor] = {}
-    prediction, mask = columns["prediction"], columns["mask"]
+    prediction = columns["prediction"]
+    mask = columns["mask"]
     if columns["features"] is not None:
         candidates["reading"] = columns["features"]
     elif isinstance(model_inputs, Tensor) and model_inputs.shape[:1] == prediction.shape[:1]:

@@ -38,7 +38,7 @@ def shaped(values: Any, prediction: Tensor) -> Tensor:
         if inputs.same_layout(mask.shape[1:], shape[1:]):
             return mask.reshape(shape)
         if mask.ndim <= len(shape) and all(size in (1, full) for size, full in zip(mask.shape, shape, strict=False)):
-            return _by_element(mask, shape)
+            return by_element(mask, shape)
     raise ValueError(
         f"`mask` has shape {tuple(mask.shape)} but `prediction` has shape {tuple(shape)}. Give one entry per row or "
         "per element, True where the target is observed."
@@ -49,9 +49,10 @@ def combined(prediction: Tensor, *masks: Any) -> Tensor | None:
     """Find where all of the masks that are not None are true."""
     present = [shaped(mask, prediction) for mask in masks if mask is not None]
     if any(mask.ndim > 1 for mask in present):
-        present = [_by_element(mask, prediction.shape) for mask in present]
+        present = [by_element(mask, prediction.shape) for mask in present]
     return reduce(torch.logical_and, present) if present else None
 
 
-def _by_element(mask: Tensor, shape: tuple[int, ...]) -> Tensor:
+def by_element(mask: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Repeat a mask along the last axes of this shape, which it lacks."""
     return mask.reshape(*mask.shape, *[1] * (len(shape) - mask.ndim)).expand(shape)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,16 +89,18 @@ class ReadingOptions:
 
     def __post_init__(self) -> None:
         for name, expected in _EXPECTED.items():
-            if not _is_valid(name, value := getattr(self, name)):
+            value = getattr(self, name)
+            if not _is_valid(name, value):
                 raise ValueError(f"`{name}` must be {expected} or None, got {type(value).__name__} {value!r:.60}.")
-        if self.reader is not None and (both := self.shorthand()):
-            raise ValueError(f"`{both[0]}` is shorthand for a `reader`, and both were given. Do it in the reader.")
-        if {"quantiles", "samples"} <= set(self.shorthand()):
+        given = self.shorthand()
+        if self.reader is not None and given:
+            raise ValueError(f"`{given[0]}` is shorthand for a `reader`, and both were given. Do it in the reader.")
+        if {"quantiles", "samples"} <= set(given):
             raise ValueError("Both `quantiles` and `samples` were given. Pass one of them.")
 
     def shorthand(self) -> list[str]:
         """List the options that were given which say how to run the model or what to take from its output."""
-        given = [name for name in SHORTHAND if getattr(self, name) is not None]
+        given = list(self._given(SHORTHAND))
         if self.uses_quantiles and self.quantiles != "auto":
             given.append("quantiles")
         return given
@@ -114,7 +116,10 @@ class ReadingOptions:
     def pickers(self, batch: Any) -> dict[str, Any]:
         """Give the options that pick something out of this batch, by name."""
         names = (name for name in PICKED if name != "mask" or masks.padding_value(self.mask, batch) is None)
-        return {name: picker for name in names if (picker := getattr(self, name)) is not None}
+        return self._given(names)
+
+    def _given(self, names: Iterable[str]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
 def _is_valid(name: str, value: Any) -> bool:

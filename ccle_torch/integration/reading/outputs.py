@@ -47,9 +47,10 @@ def read(
     if chosen.median is not None:
         axis, index = chosen.median
         slices = prediction.split(1, axis) if chosen.keeps_axis else prediction.unbind(axis)
-        prediction, picked = slices[index], dict(zip(chosen.levels, slices, strict=False))
+        prediction = slices[index]
+        picked = dict(zip(chosen.levels, slices, strict=False))
     if isinstance(given.get("quantiles"), Tensor):
-        given["quantiles"] = _by_level(given["quantiles"], _levels(options, model), prediction) or given["quantiles"]
+        given["quantiles"] = _by_level(given["quantiles"], _levels(options, model), prediction)
     if options.uses_quantiles and all(value is None for value in given.values()):
         # A function may have changed the prediction's units, and the output's other parts would be in the old ones.
         others = {} if callable(options.prediction) else parts(output)
@@ -61,7 +62,7 @@ def parts(output: Any) -> dict[Any, Any]:
     """Give the members or items of an output, less losses and other scalars."""
     if isinstance(output, Tensor | Distribution):
         return {}
-    found = structures.members(output) or (dict(enumerate(output)) if isinstance(output, tuple | list) else {})
+    found = structures.parts(output)
     return {key: part for key, part in found.items() if part is not None and getattr(part, "ndim", None) != 0}
 
 
@@ -70,14 +71,15 @@ def _by_convention(output: Any, quantiles: Any, samples: Any) -> Any:
     if isinstance(output, Tensor) and quantiles is None and samples is None:
         return output
     found = parts(output)
-    candidates = conventions.keys_among(found, _PREDICTION_KEYS) or conventions.keys_among(found, _RARER_KEYS)
+    candidates = conventions.keys_among(found, _PREDICTION_KEYS, _RARER_KEYS)
     if samples is not None:
         samples = inputs.as_tensor("samples", samples)
         if len(candidates) != 1 or getattr(found[candidates[0]], "ndim", 0) >= samples.ndim:
             return samples.to(inputs.result_dtype(samples)).mean(min(1, samples.ndim - 1))
     if quantiles is not None and not candidates:
         return quantiles
-    candidates = candidates or list(found)
+    if not candidates:
+        candidates = list(found)
     return found[candidates[0]] if len(candidates) == 1 else output
 
 
@@ -101,7 +103,8 @@ def fits(first: Tensor, second: Tensor) -> bool:
 
 def _with_quantile_axis(chosen: Choices, levels: list[float], prediction: Tensor, target: Tensor) -> Choices:
     """Note the axis that the target lacks, if the prediction has one of as many entries as levels."""
-    if fits(prediction, target) or (axis := _axis_of_levels(prediction, levels, target)) is None:
+    axis = _axis_of_levels(prediction, levels, target)
+    if axis is None or fits(prediction, target):
         return chosen
     keeps_axis = prediction.narrow(axis, 0, 1).shape == target.shape
     return replace(chosen, median=(axis, levels.index(_middle(levels))), levels=tuple(levels), keeps_axis=keeps_axis)
@@ -112,9 +115,10 @@ def _axis_of_levels(values: Tensor, levels: list[float], like: Tensor) -> int | 
     return axes[0] if len(axes) == 1 else None
 
 
-def _by_level(values: Tensor, levels: list[float], prediction: Tensor) -> dict[float, Tensor]:
+def _by_level(values: Tensor, levels: list[float], prediction: Tensor) -> dict[float, Tensor] | Tensor:
+    """Part a tensor along its axis of levels. One that has no such axis is left as it is."""
     axis = _axis_of_levels(values, levels, prediction)
-    return {} if axis is None else dict(zip(levels, values.unbind(axis), strict=True))
+    return values if axis is None else dict(zip(levels, values.unbind(axis), strict=True))
 
 
 def _own_spread(found: dict[Any, Any], prediction: Tensor, options: ReadingOptions, model: nn.Module) -> dict[str, Any]:

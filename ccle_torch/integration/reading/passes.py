@@ -53,12 +53,16 @@ class Pass:
     def __init__(
         self, reader: ReadingOptions, model: Any, stage: str, placement: Placement | None, loader: Any = None
     ) -> None:
-        self.reader, self.model, self.stage, self.placement, self.loader = reader, model, stage, placement, loader
+        self.reader = reader
+        self.model = model
+        self.stage = stage
+        self.placement = placement
+        self.loader = loader
         self.labelled = stage not in ("predict", "query")
         self.chosen = reader.chosen or Choices()
         self._settles = self.labelled and reader.chosen is None
         self._inputs: Any = None  # as the model was last given them
-        self._names: Any = None  # of the target's columns, which a conversion drops
+        self._names: list[str] = []  # of the target's columns, which a conversion drops
 
     def columns(self, batch: Any, given: Columns, hidden: list[Tensor]) -> Columns:
         """Read a batch into those of its columns that are not None.
@@ -78,7 +82,8 @@ class Pass:
         observed = [reading.mask, given.get("mask")]
         if self.labelled:
             by_output["target"] = _target(reading)
-            if (padding := masks.padding_value(reader.mask, batch)) is not None:
+            padding = masks.padding_value(reader.mask, batch)
+            if padding is not None:
                 observed.append(masks.unpadded(by_output["target"], padding))
         elif reading.mask is not None and reading.mask.ndim == 1:  # it only chooses calibration rows
             del observed[0]
@@ -179,9 +184,11 @@ class Pass:
 
     def _settle(self, reading: Reading, adapter: Any) -> None:
         """Make the choices that do not depend on how the batch was passed to the model."""
-        names = self._names or _names_of(reading.target) or []
+        names = self._names
         if hasattr(adapter, "output_names"):
             names = adapter.output_names(self.model)
+        elif not names:
+            names = _names_of(reading.target)
         transform = lookup.function(self.model, "inverse_transform", self.reader.inverse_transform)
         bends = transform is not None and transforms.is_increasing_but_not_affine(transform, reading.prediction)
         self.chosen = replace(
@@ -268,7 +275,8 @@ class Pass:
     def _warn_of_missing_inputs(self, function: Function) -> None:
         """A query that leaves out an optional input gets other predictions than calibration saw, and no error."""
         given = conventions.optional_tensors(function, self._inputs)
-        if missing := [name for name in self.chosen.optional if name not in given]:
+        missing = [name for name in self.chosen.optional if name not in given]
+        if missing:
             warn(
                 f"`forward` was given `{missing[0]}` in calibration and is not now, so these sets have no coverage "
                 "guarantee if it changes the prediction. Put it in `x`, or calibrate without it, using `unpack`.",
@@ -280,7 +288,8 @@ class Pass:
         conditions = self.reader.conditions
         if self.placement is None and conditions.autocast is None and conditions.gradients == "off":
             return function(structures.cloned(model_inputs))  # `forward` may write to its input
-        return (self.placement or Placement.of(self.model, conditions)).call(function, model_inputs)
+        placement = Placement.of(self.model, conditions) if self.placement is None else self.placement
+        return placement.call(function, model_inputs)
 
     def _features(self, columns: Columns) -> Any:
         option = self.reader.features
@@ -302,12 +311,12 @@ class Pass:
         return self._call(lookup.function(self.model, "features", option), self._inputs)
 
 
-def _names_of(target: Any) -> list[str] | None:
+def _names_of(target: Any) -> list[str]:
     """Find a data frame's columns, or the `labels` that a subclass of Tensor gives to its own."""
     if not isinstance(target, Tensor):
-        return frames.column_names(target)
+        return frames.column_names(target) or []
     labels = getattr(target, "labels", None)
-    return labels if isinstance(labels, list) and all(isinstance(label, str) for label in labels) else None
+    return labels if isinstance(labels, list) and all(isinstance(label, str) for label in labels) else []
 
 
 def _has_one_row(model_inputs: Any, target: Any) -> bool:

@@ -56,7 +56,8 @@ def answer(question: Question, head: PredictionEllipsoid, reader: Reader, model:
 
     # A sum of transformed outputs is no function of their sum, so it is calibrated in original units.
     has_ends = question.method in ("intervals", "quantiles") and not question.projects
-    other_head, in_model_units = interval_head_of(head), reader.in_model_units(columns)
+    other_head = interval_head_of(head)
+    in_model_units = reader.in_model_units(columns)
     if has_ends and other_head is not None and in_model_units is not None:
         if question.method == "intervals" and options.get("alpha") is None:
             options["alpha"] = head.alpha
@@ -93,7 +94,8 @@ def _mapped_back(found: Intervals | Tensor, back: Callable[[Tensor], Tensor], pr
 
 
 def _padded_weights(project: Any, own: Shape, shape: Shape) -> Tensor:
-    weights, l = torch.atleast_2d(inputs.as_tensor("project", project)), math.prod(own)
+    weights = torch.atleast_2d(inputs.as_tensor("project", project))
+    l = math.prod(own)
     if weights.shape[1:] != (l,):
         raise ValueError(f"`project` must have shape (j, {l}) or ({l},) for this query, got {tuple(weights.shape)}.")
     return padded(weights.reshape(-1, *own), shape, 0).flatten(1)

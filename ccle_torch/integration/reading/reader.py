@@ -68,7 +68,7 @@ class Reader(ReadingOptions):
 
     def query(self, model: nn.Module, x: Any, **given: Any) -> Columns:
         """Read what `predict_sets` was given. Options that name members of `x` are read from it."""
-        keys = {name: key for name in PICKED if isinstance(key := getattr(self, name), str)}
+        keys = {name: key for name, key in self._given(PICKED).items() if isinstance(key, str)}
         named = structures.members(x) or {}
         if frames.is_frame(x) and self.reader is None and adapters.find(self, model, x) is None:
             x, named = self._of_frame(x, list(keys.values()))
@@ -117,7 +117,7 @@ class Reader(ReadingOptions):
     def reading_batches_as(self, other: Reader) -> Reader:
         """Return this reader, with whatever `other` says about batches."""
         names = [name for name in BATCH_OPTIONS if self.reader is None or name not in SHORTHAND]
-        return replace(self, **{name: value for name in names if (value := getattr(other, name)) is not None})
+        return replace(self, **other._given(names))
 
     def functions(self) -> dict[str, Any]:
         options = self._options().items()
@@ -126,7 +126,9 @@ class Reader(ReadingOptions):
     def state(self) -> dict[str, Any]:
         """Give the options as plain values, with functions only named."""
         options = self._options()
-        options.update(chosen=self.chosen and asdict(self.chosen), conditions=asdict(self.conditions))
+        options["conditions"] = asdict(self.conditions)
+        if self.chosen is not None:
+            options["chosen"] = asdict(self.chosen)
         return {
             "values": {name: value for name, value in options.items() if not callable(value)},
             "functions": [name for name, value in options.items() if callable(value)],
@@ -136,7 +138,8 @@ class Reader(ReadingOptions):
     def from_state(cls, state: dict[str, Any], functions: Mapping[str, Any]) -> Reader:
         values: dict[str, Any] = {"format_1": True, **state["values"]}
         values["conditions"] = Conditions(**values.get("conditions", {}))
-        if chosen := values.get("chosen"):
+        chosen = values.get("chosen")
+        if chosen:
             tuples = {name: tuple(value) for name, value in chosen.items() if isinstance(value, list)}
             values["chosen"] = Choices(**chosen | tuples)
         return cls(**values | {name: functions.get(name) or MissingFunction(name) for name in state["functions"]})

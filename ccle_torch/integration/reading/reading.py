@@ -71,9 +71,11 @@ def is_by_output(name: str) -> bool:
 def arguments(columns: Columns) -> dict[str, Any]:
     """Give the columns as the keyword arguments of a head's methods."""
     found = {"features": None} | {name: values for name, values in columns.items() if name in _MEMBERS}
-    if quantiles := _numbered(columns, "quantiles "):
+    quantiles = _numbered(columns, "quantiles ")
+    if quantiles:
         found["quantiles"] = quantiles
-    if samples := _numbered(columns, "samples "):
+    samples = _numbered(columns, "samples ")
+    if samples:
         found["samples"] = torch.stack(list(samples.values()), 1)
     return found
 

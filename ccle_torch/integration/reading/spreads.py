@@ -23,7 +23,9 @@ _DRAWS = 200  # from a distribution that has no formula, which puts ten beyond e
 
 def columns(reading: Reading) -> Columns:
     """Make a column for each of the reading's quantiles or samples. Many samples are reduced to quantiles."""
-    prediction, quantiles, samples = reading.prediction, reading.quantiles, reading.samples
+    prediction = reading.prediction
+    quantiles = reading.quantiles
+    samples = reading.samples
     if samples is not None:
         if quantiles is not None:
             raise ValueError("The `Reading` has both `quantiles` and `samples`. Give one of them.")
@@ -71,8 +73,8 @@ def centre(distribution: Distribution) -> Tensor:
         mean = distribution.mean
     with suppress(*_NO_ICDF):
         median = distribution.icdf(torch.tensor(0.5)).expand(distribution.batch_shape + distribution.event_shape)
-    if median is None and isinstance(location := getattr(distribution, "loc", None), Tensor):
-        median = location
+    if median is None and isinstance(getattr(distribution, "loc", None), Tensor):
+        median = distribution.loc  # type: ignore[attr-defined]
     if mean is not None:
         return mean if median is None else mean.where(mean.isfinite(), median)
     if median is None:

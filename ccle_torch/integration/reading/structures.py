@@ -40,6 +40,14 @@ def members(value: Any) -> dict[Any, Any] | None:
     return found if holds_tensors or dataclasses.is_dataclass(value) else None
 
 
+def parts(value: Any) -> dict[Any, Any]:
+    """Give a structure's parts by name or else by position, and none for what is no structure."""
+    named = members(value)
+    if named is not None:
+        return named
+    return dict(enumerate(value)) if isinstance(value, tuple | list) else {}
+
+
 def replaced(value: Any, changes: Mapping[Any, Any]) -> Any:
     """Make a shallow copy of a structure with names, with some of its parts exchanged."""
     if isinstance(value, tuple):
@@ -83,9 +91,9 @@ def mapped(value: Any, function: Callable[[Path, Any], Any], kinds: Any = Tensor
     named = members(value)
     if named is None and not isinstance(value, tuple | list):
         return value
-    parts = dict(enumerate(value)) if named is None else named
-    results = {key: mapped(part, function, kinds, (*path, key)) for key, part in parts.items()}
-    changes = {key: result for key, result in results.items() if result is not parts[key]}
+    old = dict(enumerate(value)) if named is None else named
+    results = {key: mapped(part, function, kinds, (*path, key)) for key, part in old.items()}
+    changes = {key: result for key, result in results.items() if result is not old[key]}
     if not changes:
         return value
     return type(value)(results.values()) if named is None else replaced(value, changes)
@@ -123,7 +131,8 @@ def describe(value: Any) -> str:
     """Describe a structure's make and the shapes in it, for an error message."""
     if isinstance(value, Tensor):
         return f"a Tensor of shape {tuple(value.shape)}"
-    if (named := members(value)) is not None:
+    named = members(value)
+    if named is not None:
         kind = "dict with keys" if isinstance(value, Mapping) else f"{type(value).__name__} with members"
         return f"a {kind} {list(named)} ({_shapes(list(named.values()))})"
     if isinstance(value, tuple | list):

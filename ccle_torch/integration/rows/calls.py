@@ -122,12 +122,14 @@ class Recording:
         self.answered: list[nn.Module] = []
         self.doubts: list[Tensor] = []
         self.is_whole = True
-        self._device_type, self._marker, self._differences = model.device.type, marker, differences
+        self._device_type = model.device.type
+        self._marker = marker
+        self._differences = differences
         self._layers = [] if layer is None else [layer]
         self._is_inside = False
         self._stack = ExitStack()
         self._stack.enter_context(intercepted(modules, self._record))
-        self._before = marker and marker.mark()
+        self._before = None if marker is None else marker.mark()
         if differences is not None:
             self._stack.enter_context(differences)
 
@@ -148,7 +150,8 @@ class Recording:
                     unused.remove(call)
                     self.answered.append(module)
                     self.doubts += doubts
-                    hidden[:] = call.hidden or hidden
+                    if call.hidden:
+                        hidden[:] = call.hidden
                     return call.output
             raise NotRecorded
 
@@ -178,7 +181,9 @@ class Recording:
     def _started(self, module: nn.Module, arguments: Any) -> Call | None:
         if len(self.calls) == _MOST_CALLS:
             return None
-        is_as_a_query = bool(self._marker and self._before and self._marker.is_as_a_query(self._before, self.doubts))
+        is_as_a_query = False
+        if self._marker is not None and self._before is not None:
+            is_as_a_query = self._marker.is_as_a_query(self._before, self.doubts)
         self.calls.append(
             Call(module, _copied(arguments), Conditions.of_call(self._device_type, arguments), is_as_a_query)
         )

@@ -33,7 +33,10 @@ class ChosenLoader:
     """
 
     def __init__(self, trainer: Any, model: Any, choice: Any, inherited: Source | None) -> None:
-        self._trainer, self._model, self._choice, self._source = trainer, model, choice, inherited
+        self._trainer = trainer
+        self._model = model
+        self._choice = choice
+        self._source = inherited
         self.is_separate = not isinstance(choice, int | None)
         self.is_one_of_several = False
         self._period: int | None = None
@@ -76,7 +79,8 @@ class ChosenLoader:
         self._keep(found[self._choice or 0])
 
     def _keep(self, source: Source) -> None:
-        self._source, self._period = source, self._present_period()
+        self._source = source
+        self._period = self._present_period()
 
     def _present_period(self) -> int:
         epochs = self._trainer.reload_dataloaders_every_n_epochs

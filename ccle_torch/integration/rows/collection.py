@@ -183,7 +183,8 @@ class Collector:
             if rows["mask"].ndim == 1:
                 del rows["mask"]
         if real is not None and not real.all():
-            rows, positions = take(rows, real), positions[real]
+            rows = take(rows, real)
+            positions = positions[real]
         self._rows.add(rows, positions)
 
     def identify(self, model: Any) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ccle_torch.head import PredictionEllipsoid, calibration_of
+from ccle_torch.integration.reading.masks import by_element
 from ccle_torch.integration.reading.reading import Columns, is_by_output
 from ccle_torch.rows import inputs
 from ccle_torch.rows.warn import warn
@@ -54,7 +55,8 @@ def joined(blocks: list[Columns]) -> Columns:
     if any(shapes != all_shapes[0] for shapes in all_shapes):
         whole = largest(all_shapes)
         for position, shapes in enumerate(all_shapes):
-            if missing := whole.keys() - shapes.keys() - {"mask"}:
+            missing = whole.keys() - shapes.keys() - {"mask"}
+            if missing:
                 raise ValueError(f"`{min(missing)}` is given for some batches and not for others.")
             blocks[position] = resized(blocks[position], whole.get("features"), whole["prediction"], "mask" in whole)
     columns = {}
@@ -79,10 +81,12 @@ def resized(
         masked: Whether to give a `mask` even if no output is padded.
     """
     columns = dict(columns)
-    features, prediction = columns.get("features"), columns["prediction"]
+    features = columns.get("features")
+    prediction = columns["prediction"]
     if features is not None and feature_shape is not None and features.ndim - 1 == len(feature_shape):
         columns["features"] = padded(features, feature_shape, 0)
-    old, shape = prediction.shape[1:], tuple(output_shape)
+    old = prediction.shape[1:]
+    shape = tuple(output_shape)
     if len(old) != len(shape) or (old == shape and not masked):
         return columns
 
@@ -96,7 +100,8 @@ def resized(
         elif name == "mask" or is_by_output(name):
             columns[name] = padded(_by_output(name, values, prediction), shape, 0)
         elif name == "covariance":  # an added output has a variance of one, and no covariance
-            rows, l = len(prediction), math.prod(shape)
+            rows = len(prediction)
+            l = math.prod(shape)
             covariance = padded(values.reshape(rows, *old, *old), (*shape, *shape), 0).reshape(rows, l, l)
             columns[name] = covariance + padded(covariance.new_zeros(1, *old), shape, 1).flatten().diag()
     return columns
@@ -148,5 +153,5 @@ def _by_output(name: str, values: Any, prediction: Tensor) -> Tensor:
     """Values shaped as the prediction, from those or from one for each row."""
     values = inputs.as_tensor(name, values).to(prediction.device)
     if values.numel() == len(values) == len(prediction):
-        return values.reshape(-1, *[1] * (prediction.ndim - 1)).expand_as(prediction)
+        return by_element(values.flatten(), prediction.shape)
     return inputs.match_shape(name, values, prediction.shape).reshape(prediction.shape)

@@ -32,7 +32,9 @@ class Listener:
     """Feeds a collector from one loader's steps."""
 
     def __init__(self, model: Any, collector: Collector) -> None:
-        self.model, self.collector, self.findings = model, collector, collector.findings
+        self.model = model
+        self.collector = collector
+        self.findings = collector.findings
         self.layer = features.layer(model, collector.reader.features)
         self.batch: Any = None  # the latest, as it was before its step
         self.asked: Columns | None = None  # its reading at that time, if one was made
@@ -78,7 +80,8 @@ class Listener:
 
     def stop(self) -> Recording | None:
         """Leave the model as it was, however the step has ended."""
-        recording, self.recording = self.recording, None
+        recording = self.recording
+        self.recording = None
         if recording is not None:
             recording.stop()
         return recording

@@ -43,7 +43,9 @@ class Loop:
     def __init__(
         self, trainer: Any, model: Any, followed: list[Collector], replayed: list[Collector], edits: EditWatch | None
     ) -> None:
-        self._trainer, self._model, self._edits = trainer, model, edits
+        self._trainer = trainer
+        self._model = model
+        self._edits = edits
         self._collectors = followed + replayed
         self._unread = list(replayed)
         self._listeners: dict[int, Listener] = {}
@@ -68,7 +70,8 @@ class Loop:
                 self._stepping = listener
 
     def end_batch(self) -> None:
-        listener, self._stepping = self._stepping, None
+        listener = self._stepping
+        self._stepping = None
         if listener is not None:
             with listener.collector.keeping_errors():
                 listener.end()

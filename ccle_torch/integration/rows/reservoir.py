@@ -68,7 +68,8 @@ class RowLimit:
             shapes: Those of a row.
             clusters: Each block's `label_hashes`, if rows have clusters.
         """
-        tickets, limit = self.tickets(np.concatenate(positions)), self.rows(shapes)
+        tickets = self.tickets(np.concatenate(positions))
+        limit = self.rows(shapes)
         kept = np.ones(len(tickets), dtype=bool)
         if clusters and limit < math.inf:
             cluster_tickets = self.tickets(np.concatenate(clusters))
@@ -143,12 +144,14 @@ class Reservoir:
         return self.limit.rows(self.shapes)
 
     def add(self, columns: Columns, positions: np.ndarray) -> None:
-        if (shapes := shapes_of(columns)) != self.shapes:
+        shapes = shapes_of(columns)
+        if shapes != self.shapes:
             self.shapes = largest([self.shapes, shapes])
         self.seen += len(positions)
         if self._highest_ticket is not None:
             may_stay = self.limit.tickets(positions) < self._highest_ticket
-            columns, positions = take(columns, may_stay), positions[may_stay]
+            columns = take(columns, may_stay)
+            positions = positions[may_stay]
         if len(positions):
             self._blocks.append(columns)
             self._positions.append(positions)
@@ -170,7 +173,8 @@ class Reservoir:
         return joined(self._blocks), np.concatenate(self._positions)
 
     def _thin(self) -> None:
-        columns, positions = joined(self._blocks), np.concatenate(self._positions)
+        columns = joined(self._blocks)
+        positions = np.concatenate(self._positions)
         clusters = [label_hashes(columns["clusters"])] if "clusters" in columns else []
         (kept,) = self.limit.lowest([positions], self.shapes, clusters)
         self._blocks = [take(columns, kept)]

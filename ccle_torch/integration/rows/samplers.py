@@ -69,7 +69,8 @@ class Order:
             deals_in_turn = type(sampler).__iter__ is DistributedSampler.__iter__ or unwrapped(sampler) is not sampler
             ordered = type(sampler) is DistributedSampler and not sampler.shuffle
             self.share = Share(sampler.rank, sampler.num_replicas, deals_in_turn and follows_sampler, ordered)
-            self._own_items, self._real_items = len(sampler), len(sampler.dataset)  # type: ignore[arg-type]
+            self._own_items = len(sampler)
+            self._real_items = len(sampler.dataset)  # type: ignore[arg-type]
 
         self._indices: deque[int] = deque()  # those of the items still to come, as far as they are known
         self._listener: _Listener | None = None
@@ -110,7 +111,9 @@ class _Listener:
     """Takes a sampler's place in a BatchSampler until that starts to draw, and notes the indices that it gives."""
 
     def __init__(self, batcher: Any, indices: deque[int]) -> None:
-        self._batcher, self.sampler, self._indices = batcher, batcher.sampler, indices
+        self._batcher = batcher
+        self.sampler = batcher.sampler
+        self._indices = indices
 
     def __len__(self) -> int:
         return len(self.sampler)

@@ -185,7 +185,8 @@ def separate_source(trainer: Any, model: Any, choice: Any) -> Source:
     if not isinstance(choice, str):
         return Source(choice, datamodule=trainer.datamodule, separate=True)
     for owner in (trainer.datamodule, model):
-        if callable(method := getattr(owner, choice, None)):
+        method = getattr(owner, choice, None)
+        if callable(method):
             with _undisturbed(model.device, [model, trainer.datamodule]):
                 return Source(method(), datamodule=trainer.datamodule, separate=True)
     raise ValueError(f"`calibration_loader={choice!r}` names no method of the data module or the model.")

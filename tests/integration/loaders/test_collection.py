@@ -71,7 +71,7 @@ def test_training_rows_of_other_lengths_still_tune(training, calibration):
     runner.fit(model, ragged(training, seed=2)[0], ragged(calibration)[0])
     assert model.prediction_ellipsoid.tuning_report is not None
     assert (
-        runner.callbacks[0]._calibrator.tuned.roles.tuning.sum() == 40
+        runner.callbacks[0]._calibrator.tuned.split.tuning.sum() == 40
     )  # a third; without training rows it would be half
 
 
