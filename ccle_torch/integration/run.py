@@ -145,7 +145,8 @@ class Run:
         self._collectors = []
         with self._protecting_the_fit(self._every_rank_loops):
             with self._together(self._every_rank_loops):  # a rank that started its loop alone would wait for the others
-                self._collectors = self._validators()
+                collectors = self._validators()
+            self._collectors = collectors
             self._start_loop()
 
     def begin_batch(self, batch: Any, index: int) -> None:
@@ -168,7 +169,9 @@ class Run:
             self._has_validated = True
         if self._calibrates_in_loop():
             with self._protecting_the_fit():
-                self._keep(self._attempt(self._from_loop), in_loop=True)
+                # Without a collector the loader could not be found, and that has been said.
+                outcome = self._attempt(self._from_loop) if self._collectors else None
+                self._keep(outcome, in_loop=True)
 
     def end_epoch(self) -> None:
         """Keep up with reloaded loaders, which can no longer be asked for this epoch's rows once the fit has ended."""
@@ -357,8 +360,6 @@ class Run:
     # Heads
 
     def _from_loop(self) -> Outcome:
-        if not self._collectors:
-            raise ValueError("The validation loader could not be read.")
         emergencies.check(self.trainer)
         return self.calibrator.from_loop(self.trainer, self.model, self._collectors.pop(), self._tunes())
 
@@ -383,9 +384,10 @@ class Run:
             if self.phase is Phase.VALIDATING and not is_optional:
                 raise
             self.messages.survive(
-                error, "Calibration", ", so these weights have no head and their checkpoints will hold none"
+                error, "Calibration", ", so while this lasts new weights get no head and checkpoints hold none"
             )
             return None
+        self.messages.note_success()
         self._warnings[outcome.attachment] = outcome.warnings
         return outcome
 

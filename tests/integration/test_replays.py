@@ -233,3 +233,15 @@ def test_the_best_checkpoints_head_is_kept_too(recwarn):
 def test_an_interrupted_fit_gives_the_warnings_that_it_held_back(recwarn):
     failing = LambdaCallback(on_train_epoch_start=lambda trainer, _: 1 / (trainer.current_epoch - 1))
     assert len(order_warnings(recwarn, 0, ModelCheckpoint(), failing)) == 1
+
+
+@pytest.mark.parametrize(("failing", "messages"), [({0, 1, 2}, 1), ({0, 2}, 2)])
+def test_a_failure_is_told_once_for_as_long_as_it_lasts(failing, messages):
+    class Diverging(Model):
+        def forward(self, x):
+            fails = self.global_step > 0 and (self.global_step - 1) // 4 in failing
+            return self.net(x) + (math.nan if fails else 0.0)
+
+    with pytest.warns(UserWarning, match="Calibration failed") as caught:
+        fitted(model=Diverging(), max_epochs=3)
+    assert sum("Calibration failed" in str(warning.message) for warning in caught) == messages

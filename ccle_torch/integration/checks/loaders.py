@@ -65,7 +65,7 @@ def query_warning(loader: Any) -> str | None:
 def _innermost(loader: Any) -> Any:
     """Look through a wrapper around one DataLoader, such as a progress bar, or through a DataLoader's iterator."""
     if hasattr(loader, "_index_sampler") and not isinstance(loader, DataLoader):
-        return SimpleNamespace(batch_sampler=loader._index_sampler, dataset=loader._dataset)
+        return SimpleNamespace(batch_sampler=loader._index_sampler, dataset=getattr(loader, "_dataset", None))
     wrapped = [member for member in getattr(loader, "__dict__", {}).values() if isinstance(member, DataLoader)]
     return wrapped[0] if len(wrapped) == 1 else loader
 

@@ -41,7 +41,7 @@ class Listener:
         self.recording: Recording | None = None
         self._doubt: bool | Tensor = False  # whether any heard rows were not the reading's; it may be on an accelerator
         self._has_asked_late = False  # whether any rows were asked for after their step, which had made no such call
-        self._rereadings: list[tuple[Columns, Columns]] = []  # of one batch each: after its step, and before
+        self._rereadings: list[tuple[Any, Columns, Columns]] = []  # a batch, its reading after its step, and before
 
     @cached_property
     def marker(self) -> Marker:
@@ -76,7 +76,7 @@ class Listener:
     def reread(self) -> None:
         """Read the latest batch again, now that its step has run. The two readings are compared when the loop ends."""
         if self.asked is not None:
-            self._rereadings.append((self.ask(), self.asked))
+            self._rereadings.append((self.batch, self.ask(), self.asked))
 
     def stop(self) -> Recording | None:
         """Leave the model as it was, however the step has ended."""
@@ -121,12 +121,14 @@ class Listener:
 
         A model that samples, or that moves its own state whenever it runs, differs between any two passes.
         """
-        changed = [pair for pair in self._rereadings if any(changes(*pair).values())]
-        if not changed:
-            return False
-        with borrowed(self.model, self.findings.conditions, Purpose.BATCH) as loan:
-            repeats = [self.collector.read(loan, self.batch) for _ in range(2)]
-        return any(any(changes(*pair, repeats).values()) for pair in changed)
+        for batch, after, before in self._rereadings:
+            if not any(changes(after, before).values()):
+                continue
+            with borrowed(self.model, self.findings.conditions, Purpose.BATCH) as loan:
+                repeats = [self.collector.read(loan, batch) for _ in range(2)]
+            if any(changes(after, before, repeats).values()):
+                return True
+        return False
 
     def _is_checked(self, number: int) -> bool:
         """Say whether the batch of this number, counted from one, is read in every way."""
