@@ -112,6 +112,17 @@ def test_a_model_that_samples_is_not_taken_to_learn():
     assert model.prediction_ellipsoid.calibration_rows == 101
 
 
+def test_but_one_that_samples_and_learns_is():
+    class Sampling(Remembering):
+        def forward(self, x):
+            return super().forward(x) + 1e-3 * torch.randn(len(x), 2)
+
+    with pytest.raises(CoverageWarning, match="learns from each batch"):
+        trainer(CCLECallback(ordered=False, calibrate_on="fit_end"), max_epochs=1).fit(
+            Sampling("buffer", "__call__"), loader(TRAIN), STEPS
+        )
+
+
 def shifting(amount, part=0, since=0):
     def shift(trainer, model, batch, *_):
         if trainer.current_epoch >= since:

@@ -1,6 +1,5 @@
 """Telling whether two readings of a batch, or two copies of one, differ by more than rounding."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -17,13 +16,13 @@ _OF_RANGE, _LAST_DIGITS = 1e-5, 4
 _ABOVE_NOISE = 10  # times the largest difference between two readings that ought to agree
 
 
-def changes(before: Columns, after: Columns, repeats: Sequence[Columns] = ()) -> dict[str, bool | Tensor]:
+def changes(before: Columns, after: Columns, again: Columns | None = None) -> dict[str, bool | Tensor]:
     """Say of each column whether it has changed. On an accelerator the answers stay there, unread.
 
     Args:
         before: One reading.
         after: Another.
-        repeats: Two readings that ought to agree, which show how much the model varies by itself.
+        again: `before` made a second time, which shows how much the model varies by itself.
     """
     found: dict[str, bool | Tensor] = {}
     for name, values in before.items():
@@ -37,11 +36,22 @@ def changes(before: Columns, after: Columns, repeats: Sequence[Columns] = ()) ->
             numbers = _numbers(values)
             low, high = numbers.aminmax(dim=0)
             allowed = _OF_RANGE * (high - low) + _LAST_DIGITS * torch.finfo(numbers.dtype).eps * high.abs()
-            if repeats and name in repeats[0]:
-                once, twice = (_numbers(reading[name]) for reading in repeats)
-                allowed += _ABOVE_NOISE * (once - twice).abs().max()
+            if again is not None:
+                allowed += _ABOVE_NOISE * (_numbers(again[name]) - numbers).abs().max()
             found[name] = ((_numbers(after[name]) - numbers).abs() > allowed).any()
     return found
+
+
+def stands_out(readings: tuple[Columns, Columns], repeats: tuple[Columns, Columns]) -> bool:
+    """Say whether the change between two readings is more than the model makes by itself between two repeats.
+
+    If it makes any, most predictions must have changed by far more. A few may jump by chance, as where a quantiser's
+    range creeps past their values.
+    """
+    change, noise = ((_numbers(a["prediction"]) - _numbers(b["prediction"])).abs() for a, b in (readings, repeats))
+    if not noise.any():
+        return True
+    return bool(change.median() > _ABOVE_NOISE * noise.max())
 
 
 def was_edited(before: Any, after: Any) -> bool:

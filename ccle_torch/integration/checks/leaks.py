@@ -94,7 +94,7 @@ def _dependence(
         before, again = read(batches[0]), read(batches[0])
         for path, scrambled in carriers.items():
             batch = structures.mapped(batches[0], {**samples[0].leaves, path: scrambled}.get)
-            changed = changes(before, read(batch), repeats=(before, again))
+            changed = changes(before, read(batch), again)
             names = {name.partition(" ")[0] for name in changed if changed[name]}.intersection(_BUILT_FROM)
             if names:
                 found[path] = names

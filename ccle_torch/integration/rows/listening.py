@@ -18,7 +18,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ccle_torch.integration.checks.changes import changes
+from ccle_torch.integration.checks.changes import changes, stands_out
 from ccle_torch.integration.model.borrowing import Purpose, borrowed
 from ccle_torch.integration.reading import features, structures
 from ccle_torch.integration.reading.reading import Columns
@@ -125,8 +125,8 @@ class Listener:
             if not any(changes(after, before).values()):
                 continue
             with borrowed(self.model, self.findings.conditions, Purpose.BATCH) as loan:
-                repeats = [self.collector.read(loan, batch) for _ in range(2)]
-            if any(changes(after, before, repeats).values()):
+                once, twice = (self.collector.read(loan, batch) for _ in range(2))
+            if stands_out((after, before), (once, twice)):
                 return True
         return False
 

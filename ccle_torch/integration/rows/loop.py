@@ -64,7 +64,7 @@ class Loop:
             if _starts_early(self._trainer, self._model):
                 self._replay()
         listener = self._listeners.get(index)
-        if listener is not None and listener.collector.wants_more:
+        if listener is not None and listener.collector.wants_more and not self._is_stopping():
             with listener.collector.keeping_errors():
                 listener.begin(batch)
                 self._stepping = listener
@@ -72,7 +72,7 @@ class Loop:
     def end_batch(self) -> None:
         listener = self._stepping
         self._stepping = None
-        if listener is not None:
+        if listener is not None and not self._is_stopping():
             with listener.collector.keeping_errors():
                 listener.end()
                 if listener.collector.batches == 1:  # the step has given any lazy layers their weights
@@ -98,6 +98,10 @@ class Loop:
             listener.stop()
         for collector in self._collectors:
             collector.close()
+
+    def _is_stopping(self) -> bool:
+        """Say whether a fit is to save and stop after this loop. It then gets no head, so its rows are not wanted."""
+        return bool(self._trainer.received_sigterm) and self._trainer.state.fn == "fit"
 
     def _replay(self) -> None:
         while self._unread:
