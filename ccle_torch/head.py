@@ -129,11 +129,15 @@ class PredictionEllipsoid(packing.PackedModule):
     @property
     def tuning_report(self) -> dict[str, Any] | None:
         """What tuning chose, for reading; None if there was none."""
-        if self._calibration is not None and self._calibration.model.tuning is not None:
-            return dict(self._calibration.model.tuning.report)
-        if self._tuned is not None and self._tuned.tuning is not None:
-            return dict(self._tuned.tuning.report)
-        return None
+        calibration = self._calibration
+        if calibration is not None and calibration.model.tuning is not None:
+            return dict(calibration.model.tuning.report)
+        if self._tuned is None or self._tuned.tuning is None:
+            return None
+        report = dict(self._tuned.tuning.report)
+        if calibration is not None and calibration.steps:  # the calibration rows outgrew the tuning, and took its place
+            report.update(takes_step=True, features_kept=len(calibration.steps[0].feature_mean))
+        return report
 
     @torch.inference_mode(False)
     @torch.no_grad()

@@ -28,7 +28,6 @@ Transform: TypeAlias = Callable[[Tensor], Tensor]
 
 INTERVAL_KEYS = ("interval_coverage", "interval_width", "interval_score")
 KEYS = ("coverage", *VOLUME_STATISTICS, "size_vs_ball", "rmse_raw", "rmse_corrected", *INTERVAL_KEYS)
-UNION_KEYS = ("union_coverage", "union_size", "union_size_vs_ellipsoid")
 _FALSE_ALARMS = 0.005
 FIELD_OUTPUTS = 1024  # a row with so many is taken for an image or a field
 _PICTURED_ROWS = 6
@@ -52,7 +51,7 @@ class Evaluation:
     """How sets did on rows that did not calibrate them.
 
     Args:
-        figures: A value for each of `KEYS`, and of `UNION_KEYS` if the head has components. The intervals' coverage
+        figures: A value for each of `KEYS`, and three on unions if the head has components. The intervals' coverage
             and width are those of simultaneous ones, and their score that of each output's own. All three are NaN for
             a head of format 1.
         rows: How many rows were measured.

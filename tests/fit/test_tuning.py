@@ -88,6 +88,7 @@ def test_calibration_rows_refine_a_slope_from_few_tuning_rows():
     assert head.tuning_report["features_kept"] == 0
     x, _, target = source(600)
     head.tune(x, target, target, holdout=source(30)).calibrate(*source(3000))
+    assert head.tuning_report["features_kept"] >= 20
     assert head.tuning_report["judging_rows"] == 30
     # The 30 rows alone would leave sqrt(1 + 20 / 9) = 1.8 times the best size.
     assert size(head, source(200)) < 1.15 * source.best_size
