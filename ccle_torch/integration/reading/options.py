@@ -42,6 +42,7 @@ class Choices:
         model_units: Whether `inverse_transform` is elementwise, increasing and not affine.
         names: Those of the outputs, if the target or an adapter has them.
         several: Whether the inputs were a sequence of several.
+        paths: Whether many samples are kept as such, as in `spreads.keeps_paths`.
     """
 
     features: str | None = None
@@ -55,6 +56,7 @@ class Choices:
     model_units: bool = False
     names: tuple[str, ...] = ()
     several: bool = False
+    paths: bool = False
 
 
 @dataclass(frozen=True)

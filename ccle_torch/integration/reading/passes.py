@@ -88,7 +88,7 @@ class Pass:
         elif reading.mask is not None and reading.mask.ndim == 1:  # it only chooses calibration rows
             del observed[0]
         if reader.uses_quantiles or reader.samples is not None:
-            by_output |= spreads.columns(reading)
+            by_output |= spreads.columns(reading, self.chosen.paths)
         found = vars(reading) | dict.fromkeys(("target", "quantiles", "samples")) | self._in_both_units(by_output)
         found |= {name: column for name, column in given.items() if column is not None}
         found["mask"] = masks.combined(reading.prediction, *observed)
@@ -196,6 +196,7 @@ class Pass:
             ordered=hasattr(adapter, "is_ordered") and adapter.is_ordered(self.model, self.loader),
             watched=() if adapters.rearranges_inputs(adapter) else input_range.choose(self._inputs, _target(reading)),
             model_units=bends,
+            paths=spreads.keeps_paths(reading.prediction),
             names=tuple(map(str, names)) if len(set(names)) == reading.prediction.shape[1:].numel() else (),
         )
 

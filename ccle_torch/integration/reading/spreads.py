@@ -18,11 +18,21 @@ LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)  # the centre, the quartiles, and the end
 _NORMAL = {level: NormalDist().inv_cdf(level) for level in LEVELS}
 _NO_ICDF = (RuntimeError, TypeError, ValueError)  # NotImplementedError is the first; other libraries raise the rest
 _MOST_DRAWS = 32  # that are kept as they are; each takes as much memory as the prediction
+_PATHS = 64  # that are kept of more, where the widths of totals can follow them
+_LONGEST_PATH = 512  # outputs; the draws of wider rows would leave room for too few of those
 _DRAWS = 200  # from a distribution that has no formula, which puts ten beyond each outer level
 
 
-def columns(reading: Reading) -> Columns:
-    """Make a column for each of the reading's quantiles or samples. Many samples are reduced to quantiles."""
+def keeps_paths(prediction: Tensor) -> bool:
+    """Say whether many draws are worth their memory, for showing how outputs of this shape move together."""
+    return 1 < prediction.shape[1:].numel() <= _LONGEST_PATH
+
+
+def columns(reading: Reading, as_paths: bool = False) -> Columns:
+    """Make a column for each of the reading's quantiles or samples.
+
+    Of many samples the first few are kept `as_paths`, or else all are reduced to quantiles.
+    """
     prediction = reading.prediction
     quantiles = reading.quantiles
     samples = reading.samples
@@ -35,8 +45,9 @@ def columns(reading: Reading) -> Columns:
                 f"`samples` has shape {tuple(samples.shape)} but `prediction` has shape {tuple(prediction.shape)}. "
                 "Put rows first, then draws, then the prediction's other axes."
             )
-        if samples.shape[1] <= _MOST_DRAWS:
-            return {f"samples {i}": _like(prediction, "samples", draw) for i, draw in enumerate(samples.unbind(1))}
+        if as_paths or samples.shape[1] <= _MOST_DRAWS:
+            draws = samples[:, :_PATHS].unbind(1)
+            return {f"samples {i}": _like(prediction, "samples", draw) for i, draw in enumerate(draws)}
         quantiles = _of_samples(samples)
     if isinstance(quantiles, Distribution):
         flat = {level: values.reshape(prediction.shape) for level, values in _of_distribution(quantiles).items()}

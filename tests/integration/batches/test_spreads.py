@@ -131,6 +131,33 @@ def test_a_distribution_becomes_quantiles(distribution, law, tolerance):
     assert torch.equal(torch.get_rng_state(), state)
 
 
+def test_totals_follow_the_first_paths_of_many():
+    noise = torch.randn(100, 3, generator=torch.Generator().manual_seed(0))
+
+    def paths(x):
+        """The two outputs move together where the first input is positive, and against each other elsewhere."""
+        together = noise[:, :1] * torch.stack([torch.ones(len(x)), x[:, 0].sign()], 1)[:, None]
+        return (x @ SLOPE)[:, None] + together + 0.3 * noise[:, 1:]
+
+    x, query = MANY[0], TEST[0]
+    y = paths(x)[torch.arange(len(x)), torch.randint(100, (len(x),), generator=torch.Generator().manual_seed(1))]
+    model = validated(Given(lambda x: {"forecast": x @ SLOPE, "samples": paths(x)}), loader((x, y), 150))
+    found = model.predict_intervals(query, project=[1.0, 1.0])
+    head = PredictionEllipsoid().calibrate(x, x @ SLOPE, y, samples=paths(x)[:, :64])
+    expected = head.intervals(query, query @ SLOPE, project=[1.0, 1.0], samples=paths(query)[:, :64])
+    torch.testing.assert_close(found.bounds(), expected.bounds(), rtol=1e-4, atol=1e-4)
+    assert found.width[query[:, 0] > 0].mean() > 2 * found.width[query[:, 0] < 0].mean()
+
+
+def test_a_reader_stored_without_that_choice_still_makes_quantiles():
+    model = validated(Given(lambda x: {"forecast": x @ SLOPE, "samples": members(x).repeat(1, 20, 1)}), loader(MANY))
+    state = model._ccle_attachment.reader.state()
+    del state["values"]["chosen"]["paths"]
+    found = arguments(Reader.from_state(state, {}).query(model, TEST[0]))
+    assert "quantiles" in found
+    assert "samples" not in found
+
+
 def test_many_draws_become_quantiles():
     draws = torch.arange(101.0).flip(0)[None, :, None].expand(500, -1, 2)
     found = arguments(spreads.columns(Reading(ONES, samples=draws)))["quantiles"]
