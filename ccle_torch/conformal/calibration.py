@@ -124,10 +124,6 @@ class Calibration(Part, stored_as="head_calibration"):
         return self.model.layout
 
     @property
-    def fixed(self) -> RowLayout:
-        return self.model.layout
-
-    @property
     def steps(self) -> list[Step]:
         """The paper's step of each group; empty where it is not taken."""
         return [group.step for group in self.groups if group.step is not None]

@@ -25,8 +25,10 @@ class CoverageWarning(UserWarning):
         On the first validation batch, it warns if `validation_step` gives the model other inputs than the batch's, puts
         the output through a further layer, adds an input to it, or changes only the output or only the target before
         taking their difference. That misses compiled steps, sharded models, libraries with an adapter, and other
-        changes whose loss is formed after the step or without a difference. If that step learns from its batch, or
-        another callback edits the batch, it warns of any head that comes from a second pass over the rows.
+        changes whose loss is formed after the step or without a difference.
+
+        It looks for a step that learns on a few batches of each loop, and for another callback's edits on each loop's
+        first batch. If it finds either, it warns of any head that comes from a second pass over the rows.
 
         An unused mask is a member of zeros and ones shaped as the target or its rows, or of integers named as lengths.
         Rows are taken to lie along axis 1 if that has the loader's `batch_size`. A padding value repeats in five rows
