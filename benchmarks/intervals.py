@@ -112,7 +112,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
         ax.annotate(name, point, (0, 6), textcoords="offset points", color=colour, ha="center", fontsize="small")
     ax.set(xlabel="seconds to fit, calibrate and predict", ylabel="interval score over split conformal's")
     ax.set_title(f"90% intervals on {len(data.TABLES)} public tables: lower is better", fontsize="medium")
-    ax.margins(0.12)
+    ax.margins(x=0.18, y=0.1)
     figure.savefig(path, dpi=100)
 
 
