@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,23 @@ from ccle_torch.rows.rows import Groups, Label
 
 
 def read_ids(name: str, given: Any) -> list[Label]:
-    groups = Groups.read(given, name)
-    ids = [groups.labels[code] for code in groups.codes.tolist()]
-    if len(groups.labels) < len(ids):
+    """The distinct ids in a list or an array, or a single one."""
+    if isinstance(given, str | Integral):
+        given = [given]
+    if isinstance(given, list | tuple) and len({isinstance(label, str) for label in given}) > 1:
+        # In one array 7 would become "7", which is another series.
+        ids = [_labels(name, [label])[0] for label in given]
+    else:
+        ids = _labels(name, given)
+    if len(set(ids)) < len(ids):
         [(repeated, _)] = Counter(ids).most_common(1)
         raise ValueError(f"`{name}` names the series {repeated!r} more than once. Give each series one id.")
     return ids
+
+
+def _labels(name: str, given: Any) -> list[Label]:
+    groups = Groups.read(given, name)
+    return [groups.labels[code] for code in groups.codes.tolist()]
 
 
 def labels_of(name: str, argument: Any, axis: int) -> list[Label] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Set as AbstractSet
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from typing_extensions import Self
 
 from ccle_torch.rows import frames, inputs
 from ccle_torch.rows.inputs import Array
+from ccle_torch.rows.rows import Label
 from ccle_torch.sets.batch import labelled
 from ccle_torch.sets.ellipsoids import Ellipsoids, from_parts
 from ccle_torch.sets.intervals import Intervals, check_simultaneous
@@ -159,10 +161,13 @@ class ForecastStream(packing.PackedModule):
         panel.observe(rows, values)
         self._roster, self._panel = roster, panel
 
-    def forget(self, series: Array) -> None:
-        """Drop all that is known of the series with these ids. If one comes again, it joins as a new series."""
+    def forget(self, series: Array | AbstractSet[Label] | Label) -> None:
+        """Drop all that is known of the series with this id, or these. If one comes again, it joins afresh."""
+        if isinstance(series, AbstractSet):  # their order does not matter here
+            series = list(series)
         leaving = set(read_ids("series", series))
-        if unknown := leaving - self._roster.rows.keys():
+        unknown = leaving - self._roster.rows.keys()
+        if unknown:
             raise ValueError(f"`series` has ids that the stream does not, such as {unknown.pop()!r}. Leave those out.")
         if leaving and self._panel is not None:
             staying = {label: row for label, row in self._roster.rows.items() if label not in leaving}

@@ -110,6 +110,20 @@ def test_a_forgotten_series_comes_back_as_a_new_one(named):
         other.observe(VALUES[t, [0, 2, 3, 1]])
 
 
+def test_an_integer_id_among_strings_is_still_that_series(plain):
+    other = copy.deepcopy(plain)
+    plain.intervals(np.full((5, 3), np.nan), series=[10, 11, 12, 13, 14])
+    assert_same(plain.intervals(FORECASTS[40, :2], series=["new", 11])[1:], other.intervals(FORECASTS[40])[1:2])
+
+
+@pytest.mark.parametrize("leaving", ["a", {"a"}, {"a": 0}.keys(), np.array(["a"])])
+def test_one_id_or_a_set_of_them_can_be_forgotten(named, leaving):
+    expected = copy.deepcopy(named)
+    expected.forget(["a"])
+    named.forget(leaving)
+    assert_same(named.intervals(FORECASTS[40, :4]), expected.intervals(FORECASTS[40, :4]))
+
+
 def test_forgetting_frees_the_state_and_spares_the_rest(named, plain):
     def size(stream):
         return sum(tensor.nbytes for key, tensor in stream.state_dict().items() if key != "layout")
