@@ -119,7 +119,8 @@ class OnlineEllipsoid(packing.PackedModule):
         return f"factor={self.factor:.4g}, rows_seen={self.rows_seen}, recenter={self.recenter}, head={self.head}"
 
     def _read(self, features: Any, prediction: Any, target: Any, options: dict[str, Any]) -> tuple[Calibration, Rows]:
-        if unknown := set(options) - set(_ROW_OPTIONS):
+        unknown = set(options) - set(_ROW_OPTIONS)
+        if unknown:
             raise ValueError(
                 f"OnlineEllipsoid takes {', '.join(f'`{name}`' for name in _ROW_OPTIONS)}, got {sorted(unknown)}. "
                 "It tracks the head's alpha; make another for another level."

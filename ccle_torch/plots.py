@@ -196,7 +196,8 @@ def plot_field(
         raise ValueError(f"`intervals` must have rows with two axes or more, got shape {shape}. Use `plot_bands`.")
     plane = sorted(np.argsort(shape, kind="stable")[-2:].tolist())
     height, width = (shape[axis] for axis in plane)
-    if inputs.check_count("channel", channel, least=0) >= (channels := math.prod(shape) // (height * width)):
+    channels = math.prod(shape) // (height * width)
+    if inputs.check_count("channel", channel, least=0) >= channels:
         raise ValueError(f"`channel` must be below {channels}, the number of maps in shape {shape}, got {channel}.")
     if axes is None:
         from matplotlib import pyplot
@@ -289,7 +290,8 @@ def _labelled_bands(sets: Any) -> tuple[list[str], list[_Band]]:
         bands = [sets]
     for band in bands:
         _check_one_row("sets", band, (Intervals, Ellipsoids))
-    if len(shapes := {tuple(band.prediction.shape) for band in bands}) != 1:
+    shapes = {tuple(band.prediction.shape) for band in bands}
+    if len(shapes) != 1:
         raise ValueError(f"`sets` must hold one or more bands of the same row, got shapes {sorted(shapes)}.")
     if isinstance(sets, Mapping):
         return [str(label) for label in sets], bands

@@ -138,7 +138,8 @@ def tradeoff(covariance: Array, k: int, alpha: float = 0.1, ridge: float = 0.0, 
 
 def largest_safe_ridge(covariance: Array, k: int, alpha: float = 0.1, dof: float = math.inf) -> float:
     """The largest ridge for which `tradeoff` stays at or below 1; the paper's lambda_0."""
-    if (start := tradeoff(covariance, k, alpha, 0.0, dof)) > 1:
+    start = tradeoff(covariance, k, alpha, 0.0, dof)
+    if start > 1:
         raise ValueError(
             f"No ridge is safe for this `covariance`: `tradeoff` is {start:.3g} at ridge 0, above 1. "
             'Use fewer features, or `score="adjusted"`.'

@@ -115,7 +115,8 @@ def _linear_centre(baseline: Baseline, errors: Tensor, ordered: bool) -> tuple[A
         return nothing, errors
 
     found, left = nothing, errors
-    if features.shape[1] and (folds := Folds.of(errors, clusters, ordered=ordered)) is not None:
+    folds = Folds.of(errors, clusters, ordered=ordered) if features.shape[1] else None
+    if folds is not None:
         low, high = features.amin(0), features.amax(0)
         feature_mean = features.mean(0).clamp(low, high)  # so that rounding cannot make a constant column vary
         slope, held_out = _slopes(features - feature_mean, errors, rows.mask, folds)

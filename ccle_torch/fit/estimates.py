@@ -113,7 +113,8 @@ def shrunk_spread(errors: Tensor, mask: Tensor | None = None, clusters: Tensor |
     It is 0 for an output whose errors are all 0 or never observed.
     """
     variance, noise = mean_and_noise(errors.square(), mask, clusters)
-    if not (known := variance > 0).any():
+    known = variance > 0
+    if not known.any():
         return variance
     logs = variance[known].log()
     log_noise = (noise / variance)[known].square().nanmean()

@@ -49,7 +49,8 @@ def gather(parts: list[Rows], scale_of: ScaleOf) -> tuple[Rows, Tensor]:
         names=first.names,
         clusters=_joined_clusters(parts),
     )
-    if not (mask := torch.cat([observed(part).cpu() for part in parts])).all():
+    mask = torch.cat([observed(part).cpu() for part in parts])
+    if not mask.all():
         rows = replace(rows, mask=mask)
     residuals = []
     for part in parts:

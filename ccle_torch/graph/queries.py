@@ -38,7 +38,7 @@ def queries_in_graph(calibration: Calibration, columns: Mapping[str, Any]) -> Qu
         flat["features"], prediction, prediction, (layout.width,), layout.names, levels=layout.levels, **options
     )
     labels = flat["groups"][:, 0] if "groups" in flat else None
-    return Queries.in_graph(calibration, rows._without_masked_values(), labels)
+    return Queries.in_graph(calibration, rows.without_masked_values(), labels)
 
 
 def _check(calibration: Calibration, flat: dict[str, Tensor], shape: torch.Size) -> None:

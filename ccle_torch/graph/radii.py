@@ -61,7 +61,8 @@ class TraceableRadius(Part, stored_as="traceable_radius"):
 
     def __call__(self, step: Step, whitened: Tensor, leverage: Tensor) -> Tensor:
         """rho, (m,), for queries whitened by the calibration that this was made from."""
-        if (radius := step.unpruned_radius(leverage, self.rank)) is not None:
+        radius = step.unpruned_radius(leverage, self.rank)
+        if radius is not None:
             return radius
         assert self.scores is not None and self.rows is not None and step.rows is not None  # noqa: PT018
         assert self.caps is not None and self.spans is not None  # noqa: PT018

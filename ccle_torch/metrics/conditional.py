@@ -36,7 +36,8 @@ class CoverageByGroup(Metric):
     def update(self, sets: Sets, target: Tensor, groups: Tensor, mask: Tensor | None = None) -> None:
         hits, read = functional.covered(sets, target, mask), Groups.read(groups)
         inputs.check_rows("groups", len(read.codes), len(sets), "sets")
-        if unknown := [label for label in read.labels if label not in range(self.num_groups)]:
+        unknown = [label for label in read.labels if label not in range(self.num_groups)]
+        if unknown:
             raise ValueError(f"`groups` must be integers from 0 to {self.num_groups - 1}, got {unknown[0]!r}.")
         labels = torch.tensor(read.labels, dtype=torch.int64)[read.codes].to(hits.device)
         self.group_hits += labels[hits].bincount(minlength=self.num_groups)

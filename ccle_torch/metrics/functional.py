@@ -197,7 +197,8 @@ def _observed_target(sets: Sets, target: Any, mask: Any) -> Tensor:
     """The target, which must be finite where it is observed: a missing one is neither a hit nor a miss."""
     points = read_points(checked(sets), "target", target)
     points = points.where(observed(sets, mask).to(points.device), 0.0)
-    if (bad := inputs.nonfinite_rows(points)) is not None:
+    bad = inputs.nonfinite_rows(points)
+    if bad is not None:
         raise ValueError(f"{inputs.describe_nonfinite('target', bad)}. Pass `mask`, True where it is observed.")
     return points.reshape(sets.prediction.shape)
 

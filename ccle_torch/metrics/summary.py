@@ -35,7 +35,8 @@ def summary(evaluation: Evaluation, head: PredictionEllipsoid) -> str:
             f"intervals {figures['interval_coverage']:.3f} coverage of all outputs at once, "
             + (f"with mean width {width:.4g}" if math.isfinite(width) else "all unbounded")
         )
-    if math.isfinite(score := figures["interval_score"]):
+    score = figures["interval_score"]
+    if math.isfinite(score):
         lines.append(f"score     {score:.4g}, the interval score of each output's own interval (smaller is better)")
     if "union_coverage" in figures:
         lines.append(

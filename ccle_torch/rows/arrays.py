@@ -65,7 +65,8 @@ def is_missing(array: np.ndarray) -> np.ndarray:
     """Where an array of any dtype holds None, NaN, NaT or `pd.NA`."""
     if array.dtype != object:
         return np.asarray(array != array)
-    if (pandas := get_pandas()) is not None:  # `pd.NA` can only be there once its owner has imported pandas
+    pandas = get_pandas()
+    if pandas is not None:  # `pd.NA` can only be there once its owner has imported pandas
         return np.asarray(pandas.isna(array))
     missing = [entry is None or (isinstance(entry, float) and entry != entry) for entry in array.flat]
     return np.array(missing, bool).reshape(array.shape)
@@ -95,12 +96,14 @@ def _parsed(name: str, value: Any, array: np.ndarray) -> np.ndarray:
         raise _not_an_array(name, value)
     if array.size == 0:
         return np.empty(array.shape)
-    if (parsed := _as_floats(array)) is not None:
+    parsed = _as_floats(array)
+    if parsed is not None:
         return parsed
     columns = array.reshape(len(array), -1).T
     place, column = next((place, column) for place, column in enumerate(columns) if _as_floats(column) is None)
     row = next(row for row in range(len(column)) if _as_floats(column[row : row + 1]) is None)
-    if names := column_names(value):
+    names = column_names(value)
+    if names:
         where = f"column {names[place]!r}"
     elif array.ndim > 1:
         where = f"column {place}"

@@ -104,7 +104,8 @@ class ColumnNames(Part, stored_as="column_names"):
         prediction = arguments.get("prediction")
         known = [self.prediction, self.target]
         # Results follow the prediction and carry no labels, so a prediction in another order is refused.
-        if (in_order := _as_outputs("prediction", prediction, known)) is not prediction:
+        in_order = _as_outputs("prediction", prediction, known)
+        if in_order is not prediction:
             raise ValueError(
                 f"`prediction` has {_described(prediction)} but the head knows {_described(in_order)}, the order in "
                 "which its results come. Select them in that order."
@@ -278,7 +279,8 @@ def aligned(name: str, value: Any, known: Axes | None, strict: bool = True, lead
     if axes is None or len(axes) != len(known):
         return value
     for given, axis in zip(axes, known, strict=True):
-        if (order := _label_order(name, given, axis, strict)) is None:
+        order = _label_order(name, given, axis, strict)
+        if order is None:
             continue
         if given.name is None:
             value = nw.from_native(value, eager_only=True)[:, order].to_native()
@@ -369,7 +371,8 @@ def _order(name: str, what: str, given: list[str], known: list[str], strict: boo
 
 def check_indexes(**arguments: Any) -> None:
     """Refuse arguments that hold the same rows in different orders, and warn of those that hold other rows."""
-    if isinstance(quantiles := arguments.get("quantiles"), Mapping):
+    quantiles = arguments.get("quantiles")
+    if isinstance(quantiles, Mapping):
         arguments |= {f"quantiles[{level}]": values for level, values in quantiles.items()}
     indexes = {name: index for name, value in arguments.items() if (index := index_along(value)) is not None}
     if "features" in indexes and "prediction" in indexes and _counts_rows(indexes["prediction"]):

@@ -112,7 +112,8 @@ def as_mask(name: str, value: Any) -> Tensor:
     if values.dtype == torch.bool:
         return values
     mask = values == 1
-    if (bad := ~flatten_rows(mask | (values == 0)).all(1)).any():
+    bad = ~flatten_rows(mask | (values == 0)).all(1)
+    if bad.any():
         raise ValueError(
             f"`{name}` must hold only True and False, or 1 and 0, but has other or missing values in {int(bad.sum())} "
             f"rows, first in row {int(bad.nonzero()[0])}. Pass True where the target is observed."
@@ -200,7 +201,8 @@ def describe_nonfinite(name: str, bad: Tensor) -> str:
 
 
 def refuse_nonfinite(name: str, values: Tensor) -> None:
-    if (bad := nonfinite_rows(values)) is not None:
+    bad = nonfinite_rows(values)
+    if bad is not None:
         raise ValueError(f"{describe_nonfinite(name, bad)}. Fix those rows or leave them out.")
 
 

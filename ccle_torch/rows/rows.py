@@ -171,7 +171,7 @@ class Rows:
             index=frames.index_of_rows(given["features"], given["prediction"]),
             **columns,
         )
-        return rows._without_masked_values()._examined(groups)
+        return rows.without_masked_values()._examined(groups)
 
     def __len__(self) -> int:
         return self.prediction.shape[0]
@@ -220,7 +220,8 @@ class Rows:
         """The rows with NaN or inf anywhere and a sentence on them, or None when there are none."""
         bad_rows, sentences = [], []
         for name, values in self._columns().items():
-            if (bad := inputs.nonfinite_rows(values)) is not None:
+            bad = inputs.nonfinite_rows(values)
+            if bad is not None:
                 bad_rows.append(bad)
                 sentences.append(inputs.describe_nonfinite(name, bad))
         if not bad_rows:
@@ -231,7 +232,8 @@ class Rows:
         """Raise an error that names the first column and row with a value that is not allowed, if there is one."""
         if self.sound:
             return
-        if found := self.nonfinite():
+        found = self.nonfinite()
+        if found:
             raise ValueError(f"{found[1]}. Fix those rows or leave them out.")
         if self.scale is not None:
             _refuse("scale", "positive", (self.scale <= 0).any(1), "Pass standard deviations, not their logarithms.")
@@ -271,9 +273,10 @@ class Rows:
             inputs.check_rows("groups", len(groups.codes), len(self))
         return replace(self, groups=groups, sound=bool(reads.to_host(sound)))
 
-    def _without_masked_values(self) -> Rows:
+    def without_masked_values(self) -> Rows:
         """Harmless values where the mask allows any, NaN included."""
-        if (mask := self.mask) is None:
+        mask = self.mask
+        if mask is None:
             return self
         used = mask.any(1, keepdim=True)
         changed: dict[str, Any] = {}
@@ -287,7 +290,8 @@ class Rows:
             identity = torch.eye(mask.shape[1], dtype=self.covariance.dtype, device=mask.device)
             changed["covariance"] = self.covariance.where(used[..., None], identity)
         for name in ("quantiles", "samples"):
-            if (members := getattr(self, name)) is not None:
+            members = getattr(self, name)
+            if members is not None:
                 changed[name] = members.where(mask[:, None] | members.isfinite(), 0)
         if self.weights is not None:
             changed["weights"] = self.weights.where(used[:, 0], 0.0)

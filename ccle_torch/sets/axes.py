@@ -29,7 +29,8 @@ class Axis(Part, stored_as="axis"):
     def fibres(self, rows: Tensor) -> Tensor:
         """Rows (m, l) as (m, fibres, block)."""
         lines = rows.unflatten(1, (-1, self.length, self.stride)).mT
-        if padding := -self.length % self.block:
+        padding = -self.length % self.block
+        if padding:
             lines = pad(lines, (0, padding))
         return lines.flatten(1).unflatten(1, (-1, self.block))
 

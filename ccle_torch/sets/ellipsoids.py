@@ -161,7 +161,8 @@ class Ellipsoids(Batch):
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         """Points drawn uniformly from each set, (count, *prediction.shape). Masked outputs stay at the centre."""
         count = inputs.check_count("count", count, least=0)
-        if (improper := self.is_empty | self.is_unbounded).any():
+        improper = self.is_empty | self.is_unbounded
+        if improper.any():
             raise ValueError(
                 f"{int(improper.sum())} sets are empty or unbounded and have no uniform distribution. "
                 "Sample from `sets[~(sets.is_empty | sets.is_unbounded)]`."
@@ -267,7 +268,8 @@ class Ellipsoids(Batch):
 
     def _of_roots(self, member: str, function: Callable[[Tensor], Tensor]) -> Tensor:
         """`function` of the dense roots: once if they are shared, else a chunk of rows at a time."""
-        if (l := self._center.shape[1]) > MATRIX_OUTPUTS:
+        l = self._center.shape[1]
+        if l > MATRIX_OUTPUTS:
             raise ValueError(
                 f"`{member}` needs an l x l matrix, and these sets have l = {l} outputs, above the limit of "
                 f"{MATRIX_OUTPUTS}. Use `project` to choose some first; `contains`, `size` and `bounds` need no matrix."

@@ -34,7 +34,8 @@ def concatenate(results: Iterable[Result]) -> Result:
     parts: list[Any] = []
     for result in results:
         first = parts[0] if parts else result
-        if (kind := _described(result)) != _described(first):
+        kind = _described(result)
+        if kind != _described(first):
             raise ValueError(
                 f"`results` must be alike, but the first holds {_described(first)} and number {len(parts)} holds "
                 f"{kind}. Join each kind on its own."

@@ -19,7 +19,8 @@ def migrate(state: State) -> Part:
     """The tuning that gives the same sets as this nested dictionary did."""
     members = {"standardiser": build("standardiser", state["inputs"]), "penalty": state["penalty"]}
     kept = 0
-    if (features := state["features"]) is not None:
+    features = state["features"]
+    if features is not None:
         matrix, kept = features["projection"], features["projection"].shape[1]
         bound = {name: features[name] for name in ("radius", "least_rows")}
         members["features"] = build("projection", {"matrix": matrix, **bound})

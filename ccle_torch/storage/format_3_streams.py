@@ -23,7 +23,8 @@ def online(state: dict[str, Any]) -> dict[str, Any]:
         arrays = {"log_factor": old["log_factor"], "anchor": old["log_factor"], "keys": old["keys"]}
         past = {"times": old["times"].tolist(), "arrays": old["factors"]}
         learners[kind] = [{**arrays, "times": old["times"][old["calls"]]}, past]
-    if old := state.get("offset"):
+    old = state.get("offset")
+    if old:
         arrays = _flattened({name: old[name] for name in ("means", "sizes", "clipper")})
         arrays["products"] = old["regression"]["products"].sum((0, 1, 2))
         learners["offset"] = [arrays, {"times": old["times"], "arrays": old["issued"]}]

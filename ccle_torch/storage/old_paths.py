@@ -45,7 +45,8 @@ def find(homes: tuple[str, ...], name: str) -> Any:
     """The first `name` in these modules of the package. They are imported only now, so Lightning is only if needed."""
     name = _RENAMED.get(name, name)
     for home in () if name.startswith("__") else homes:
-        if hasattr(module := import_module(_PACKAGE + home), name):
+        module = import_module(_PACKAGE + home)
+        if hasattr(module, name):
             return getattr(module, name)
     raise AttributeError(name)
 

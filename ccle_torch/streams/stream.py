@@ -199,7 +199,8 @@ class ForecastStream(packing.PackedModule):
 
     def _state(self) -> dict[str, Any]:
         state = {"alpha": self.alpha, "delay": self.delay, "outputs": self._outputs, "panel": None}
-        if (panel := self._panel) is not None:
+        panel = self._panel
+        if panel is not None:
             state |= {"shape": panel.shape, "now": panel.now, "kinds": list(panel.ledgers), "panel": panel.state()}
         return state | {"ids": list(self._roster.rows), "is_named": self._roster.is_named}
 
@@ -216,7 +217,8 @@ class ForecastStream(packing.PackedModule):
 
 def _read(name: str, given: Array) -> np.ndarray:
     values = inputs.as_tensor(name, given).detach().cpu().double().contiguous().numpy()
-    if infinite := int(np.isinf(values).sum()):
+    infinite = int(np.isinf(values).sum())
+    if infinite:
         raise ValueError(f"`{name}` has {infinite} infinite entries. Pass NaN for what is missing or cannot be right.")
     return values.clip(-_LARGEST, _LARGEST)
 

@@ -87,7 +87,8 @@ def fit_scale(sample: Residuals, structure: Structure, options: Options) -> Stru
     if axes:
         scale = replace(scale, inner=fit_variances(rows, options.alpha, own=True, has_units=False).sqrt()[None])
         rows.values.div_(scale.inner)
-    if not (seen := sample.output_counts()[None] > 0).all():
+    seen = sample.output_counts()[None] > 0
+    if not seen.all():
         scale = replace(scale, coupled=seen)
     return _with_factor(scale, rows, options.alpha) if structure.factor else scale
 

@@ -228,7 +228,8 @@ def _describe(table: Table, linear: LinearFit, plain: Candidate, chosen: Candida
         "size_vs_uncorrected": _rounded(math.exp(log_ratio)),
         "features_kept": 0,  # for the step, which behind a tuning takes none
     }
-    if columns := int(linear.ridge.slope.any(1).sum()):
+    columns = int(linear.ridge.slope.any(1).sum())
+    if columns:
         report |= {"centre": ["linear", *centre], "linear_columns": columns, "linear_ridge": linear.ridge.penalty}
     return report
 

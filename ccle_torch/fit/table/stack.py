@@ -149,7 +149,8 @@ def _fit_terms(learner: Learner, task: Task, mask: Tensor, first_row: int) -> tu
         values = task.values[rows][:, outputs > 0]
         effort = task.effort / len(output_sets)
         own = Task(task.coordinates[rows], values, task.weights[rows], clusters, task.generator, effort)
-        if fitted := learner(own):
+        fitted = learner(own)
+        if fitted:
             model, predictions = fitted
             terms.append(Term(model, width, outputs))
             held_out[rows] += predictions * outputs
