@@ -95,3 +95,14 @@ def test_few_clusters_give_the_interval_of_students_law():
 def test_the_smoothed_quantile_approaches_the_true_one():
     scores = (torch.arange(100_000, dtype=torch.float64) + 0.5) / 100_000
     assert estimates.log_quantile(-scores.log(), 0.1).exp() == pytest.approx(math.log(10), rel=0.005)
+
+
+def test_few_rows_of_a_spectrum_do_not_magnify_its_faintest_directions():
+    # The columns outnumber the rows, but their rank does not. A new row is unusual in the faintest direction alone.
+    sizes = torch.logspace(0, -4, 8, dtype=torch.float64)
+    directions = torch.linalg.qr(normal(0, 100, 8)).Q.T * 10
+    factors = normal(1, 35, 8)
+    targets = factors.sum(1, keepdim=True) + 0.1 * normal(2, 35, 1)
+    fit = fit_ridge(factors * sizes @ directions, targets)
+    unusual = 0.01 * directions[-1]
+    assert (unusual @ fit.slope).abs() < targets.std()

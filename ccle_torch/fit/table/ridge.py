@@ -18,8 +18,8 @@ from ccle_torch.fit.estimates import (
 )
 from ccle_torch.rows import folds
 
-# With as many directions as rows, a smaller penalty leaves held-out errors of 0 / 0. With as many as clusters, it
-# magnifies directions in which those clusters hardly vary and the next one may.
+# With as many columns as rows or clusters, a smaller penalty magnifies directions in which those hardly vary and the
+# next one may, as in a spectrum. It can also leave held-out errors of 0 / 0.
 _LEAST_WIDE_PENALTY = 1e-3
 _CLUSTER_FOLDS = 8  # each fit then lacks only an eighth of the clusters
 _MOST_COMPARED = 2**18  # errors on which penalties are compared, which bounds the time and the memory
@@ -103,7 +103,7 @@ def fit_ridge(
 
     variances = whole.directions.variances
     penalties = targets.new_tensor(PENALTIES)
-    if len(variances) >= units - 2:
+    if inputs.shape[1] >= units - 2:
         penalties = penalties[penalties >= _LEAST_WIDE_PENALTY]
     every = math.ceil(n * l / max(_MOST_COMPARED, 8 * n))  # so that at least eight outputs are compared
     path = held_out_errors(penalties, slice(None, None, every))
