@@ -44,7 +44,7 @@ _FEW_FEATURES = 16
 _TABLE_OUTPUTS = 32
 _TABLE_GRID_OUTPUTS = 16
 _MOST_UNION_OUTPUTS = 64  # only the tuning for tables fits unions, which it does up to this many outputs
-_MOST_DENSE_OUTPUTS = 128  # past this the dense methods are slow, however many rows there are
+MOST_TABLE_OUTPUTS = 128  # past this the dense methods are slow, however many rows there are
 _DENSE_ROWS_AN_OUTPUT = 50  # with this many, a dense covariance costs about 1% in size
 
 
@@ -177,7 +177,7 @@ def is_wide(outline: Outline, options: Options) -> bool:
         return False
     if options.components > 1 and outline.outputs <= _MOST_UNION_OUTPUTS:
         return False
-    if outline.outputs > _MOST_DENSE_OUTPUTS:
+    if outline.outputs > MOST_TABLE_OUTPUTS:
         return True
     return outline.smallest_group(options.alpha) < _DENSE_ROWS_AN_OUTPUT * outline.outputs
 

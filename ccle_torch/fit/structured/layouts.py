@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from ccle_torch.conformal.allocation import MOST_TABLE_OUTPUTS
 from ccle_torch.models.structured.sites import Layout
 
 # Neighbours mean little along a shorter axis, and a longer one is not taken for a list of channels.
@@ -11,7 +12,6 @@ _LEAST_SIDE, _MOST_FIELD_CHANNELS = 8, 16
 _LEAST_STEPS = 4  # fewer channels are more likely coordinates than a horizon
 _LARGE_IMAGE = 2048  # reading the lines of a larger image as series costs much time for little gain
 _MOST_CHANNELS = 1024  # a site's inputs are the columns of a regression, which is solved densely
-_MOST_DENSE_OUTPUTS = 128  # up to here, outputs may be treated as a table
 
 WHOLE_ROW = Layout("row", [])
 
@@ -48,4 +48,4 @@ def shared_layouts(shape: tuple[int, ...], feature_shape: tuple[int, ...]) -> li
 def accepts_features(feature_shape: tuple[int, ...], shape: tuple[int, ...]) -> bool:
     """Whether the features lie on the outputs' grid, where they are read site by site however many they are."""
     layouts = shared_layouts(shape, feature_shape)
-    return math.prod(shape) > _MOST_DENSE_OUTPUTS and any(lies_on(feature_shape, layout) for layout in layouts)
+    return math.prod(shape) > MOST_TABLE_OUTPUTS and any(lies_on(feature_shape, layout) for layout in layouts)
