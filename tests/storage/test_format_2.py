@@ -3,9 +3,8 @@
 import pytest
 import torch
 
-from ccle_torch import OnlineEllipsoid, PredictionEllipsoid, attach_head, load_calibrated
-from tests.lightning_tools import Model
-from tests.storage.fixtures import ROUNDING, opened, stored
+from ccle_torch import OnlineEllipsoid, PredictionEllipsoid
+from tests.storage.fixtures import ROUNDING, models_from, opened, stored
 
 STORED = stored(2)
 
@@ -48,10 +47,7 @@ def test_an_online_head_with_feedback_in_flight():
 
 @pytest.mark.filterwarnings("error:.*stale")
 def test_a_checkpoint_a_saved_head_and_a_whole_model(tmp_path):
-    for name, data in STORED["files"].items():
-        (tmp_path / name).write_bytes(data.numpy().tobytes())
-    plain = Model.load_from_checkpoint(tmp_path / "model.ckpt")
-    models = load_calibrated(Model, tmp_path / "model.ckpt"), attach_head(plain, tmp_path / "head.pt")
+    models = models_from(STORED["files"], tmp_path)
     for model in (*models, opened(STORED["pickles"]["model"])):
         torch.testing.assert_close(model_answers(model, STORED["x"]), STORED["model_answers"], **ROUNDING)
 

@@ -3,9 +3,8 @@
 import pytest
 import torch
 
-from ccle_torch import OnlineEllipsoid, PredictionEllipsoid, attach_head, load_calibrated
-from tests.lightning_tools import Model
-from tests.storage.fixtures import ROUNDING, opened, stored
+from ccle_torch import OnlineEllipsoid, PredictionEllipsoid
+from tests.storage.fixtures import ROUNDING, models_from, opened, stored
 
 STORED = stored(3)
 
@@ -56,10 +55,7 @@ def test_an_online_head_that_has_moved_its_centre():
 
 @pytest.mark.filterwarnings("error:.*stale")
 def test_a_checkpoint_a_saved_head_and_a_whole_model(tmp_path):
-    for name, data in STORED["files"].items():
-        (tmp_path / name).write_bytes(data.numpy().tobytes())
-    plain, given = Model.load_from_checkpoint(tmp_path / "model.ckpt"), {"inverse_transform": torch.exp}
-    models = load_calibrated(Model, tmp_path / "model.ckpt", **given), attach_head(plain, tmp_path / "head.pt", **given)
+    models = models_from(STORED["files"], tmp_path, inverse_transform=torch.exp)
     for model in (*models, opened(STORED["model"])):
         torch.testing.assert_close(model_answers(model, STORED["x"]), STORED["model_answers"], **ROUNDING)
 

@@ -5,10 +5,10 @@ import json
 import pytest
 import torch
 
-from ccle_torch import ForecastStream, OnlineEllipsoid, PredictionEllipsoid, attach_head, load_calibrated
+from ccle_torch import ForecastStream, OnlineEllipsoid, PredictionEllipsoid
 from ccle_torch.storage import parts
-from tests.lightning_tools import Model, fitted
-from tests.storage.fixtures import ROUNDING, opened, stored
+from tests.lightning_tools import fitted
+from tests.storage.fixtures import ROUNDING, models_from, opened, stored
 from tests.storage.test_format_3 import answers, loaded, model_answers, online_answers
 
 STORED = stored(4)
@@ -57,10 +57,7 @@ def test_a_stream_with_ids_a_delay_and_sets_outstanding():
 
 @pytest.mark.filterwarnings("error:.*stale")
 def test_a_checkpoint_a_saved_head_and_a_whole_model(tmp_path):
-    for name, data in STORED["files"].items():
-        (tmp_path / name).write_bytes(data.numpy().tobytes())
-    plain = Model.load_from_checkpoint(tmp_path / "model.ckpt")
-    models = load_calibrated(Model, tmp_path / "model.ckpt"), attach_head(plain, tmp_path / "head.pt")
+    models = models_from(STORED["files"], tmp_path)
     for model in (*models, opened(STORED["model"])):
         torch.testing.assert_close(model_answers(model, STORED["x"]), STORED["model_answers"], **ROUNDING)
 
